@@ -1,0 +1,24 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Pinned for development only; the package itself accepts a wide range.
+TORCH := torch==2.13.0
+
+.PHONY: run test lint
+
+run: .venv/installed
+	$(BIN)/activerel run configs/truss.yaml
+
+test: .venv/installed
+	$(BIN)/pytest -n 2
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet $(TORCH)
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,69 @@
+"""Rare failure probabilities from a few dozen simulator runs.
+
+Names load on first use, so that the command line starts without waiting for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from activerel import acquisition, estimators, methods, models, simulators, test_functions
+    from activerel.inputs import (
+        Beta,
+        Exponential,
+        Gamma,
+        Gumbel,
+        Inputs,
+        LogNormal,
+        Normal,
+        Truncated,
+        Uniform,
+        Weibull,
+    )
+    from activerel.problem import Problem
+    from activerel.study import Result, Status, Step, Study, estimate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Beta",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
+    "Inputs",
+    "LogNormal",
+    "Normal",
+    "Problem",
+    "Result",
+    "Status",
+    "Step",
+    "Study",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+    "acquisition",
+    "estimate",
+    "estimators",
+    "methods",
+    "models",
+    "simulators",
+    "test_functions",
+]
+
+_SUBPACKAGES = {"acquisition", "estimators", "methods", "models", "simulators", "test_functions"}
+_HOMES = ("inputs", "problem", "study")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name in __all__:
+        for home in _HOMES:
+            module = import_module(f"{__name__}.{home}")
+            if name in module.__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

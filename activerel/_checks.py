@@ -1,0 +1,38 @@
+"""Argument checks whose errors name the argument, show the value and say what would do."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists them all."""
+    known = list(choices)
+    nearest = difflib.get_close_matches(str(word), known, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from {', '.join(map(repr, known))}."
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if value not in known:
+        raise ValueError(f"{name}={value!r} is not known. {suggestion(value, known)}")
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+
+
+def check_between(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
+    """Require a finite number strictly between `low` and `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limits = [f" above {low:g}"] * math.isfinite(low) + [f" below {high:g}"] * math.isfinite(high)
+        raise ValueError(f"{name} must be a finite number{' and'.join(limits)}, got {value!r}.")
+
+
+def check_seed(seed: object) -> None:
+    if seed is not None:
+        check_count("seed", seed, minimum=0)
