@@ -1,0 +1,157 @@
+"""Marginals from the distribution objects of SciPy, torch and Pyro."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+from torch.distributions import Distribution
+
+from activerel._tensors import to_numpy
+from activerel.inputs.base import ClosedForm, Marginal, describe
+from activerel.inputs.families import (
+    GumbelFamily,
+    LogNormalFamily,
+    NormalFamily,
+    UniformFamily,
+    WeibullFamily,
+)
+from activerel.inputs.scipy_marginal import ScipyMarginal
+
+_DISCRETE = "is discrete; inputs must be continuous. Run one analysis for each of its values."
+_BATCHED = "describes several variables; give one scalar distribution for each, and `correlation=` if needed."
+
+# torch has no survival functions and few quantile functions, so its laws are restated as SciPy's.
+# Class name: the parameters to read, and the same law in SciPy.
+_TORCH_LAWS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "AffineBeta": ("concentration1 concentration0 loc scale", stats.beta),
+    "Beta": ("concentration1 concentration0", stats.beta),
+    "Cauchy": ("loc scale", stats.cauchy),
+    "Exponential": ("rate", lambda rate: stats.expon(0, 1 / rate)),
+    "FisherSnedecor": ("df1 df2", stats.f),
+    "Gamma": ("concentration rate", lambda shape, rate: stats.gamma(shape, 0, 1 / rate)),
+    "GeneralizedPareto": ("concentration loc scale", stats.genpareto),
+    "Gumbel": ("loc scale", stats.gumbel_r),
+    "HalfCauchy": ("scale", lambda scale: stats.halfcauchy(0, scale)),
+    "HalfNormal": ("scale", lambda scale: stats.halfnorm(0, scale)),
+    "InverseGamma": ("concentration rate", lambda shape, rate: stats.invgamma(shape, 0, rate)),
+    "Laplace": ("loc scale", stats.laplace),
+    "Logistic": ("loc scale", stats.logistic),
+    "LogNormal": ("loc scale", lambda loc, scale: stats.lognorm(scale, 0, math.exp(loc))),
+    "Normal": ("loc scale", stats.norm),
+    "Pareto": ("scale alpha", lambda scale, alpha: stats.pareto(alpha, 0, scale)),
+    "StudentT": ("df loc scale", stats.t),
+    "Uniform": ("low high", lambda low, high: stats.uniform(low, high - low)),
+    "Weibull": ("scale concentration", lambda scale, shape: stats.weibull_min(shape, 0, scale)),
+}
+
+# SciPy's name: our family, and its parameters from SciPy's shapes, `loc` and `scale`.
+_CLOSED_FORMS: dict[str, tuple[Any, Callable[..., tuple[float, ...]]]] = {
+    "expon": (WeibullFamily, lambda loc, scale: (1.0, scale, loc)),
+    "gumbel_r": (GumbelFamily, lambda loc, scale: (loc, scale)),
+    "lognorm": (LogNormalFamily, lambda s, loc, scale: (math.log(scale), s, loc)),
+    "norm": (NormalFamily, lambda loc, scale: (loc, scale)),
+    "uniform": (UniformFamily, lambda loc, scale: (loc, loc + scale)),
+    "weibull_min": (WeibullFamily, lambda c, loc, scale: (c, scale, loc)),
+}
+
+
+def as_marginal(law: Any) -> Marginal:
+    """`law` as a marginal, or an error that says why it cannot be one."""
+    if isinstance(law, Marginal):
+        return law
+    if isinstance(law, type):
+        raise TypeError(f"{law.__name__} is a class; call it with its parameters.")
+    if isinstance(law, Distribution):
+        return _from_torch(law)
+    generator = getattr(law, "dist", law)
+    if isinstance(generator, stats.rv_discrete):
+        raise TypeError(f"scipy.stats.{generator.name} {_DISCRETE}")
+    if isinstance(law, stats.rv_histogram):  # it has no parameters left to freeze
+        return _from_frozen(law())
+    if isinstance(law, stats.rv_continuous):
+        raise TypeError(
+            f"scipy.stats.{law.name} is not frozen; call it with its parameters: {law.name}(...)."
+        )
+    if isinstance(generator, stats.rv_continuous):
+        return _from_frozen(law)
+    if all(hasattr(law, method) for method in ("icdf", "iccdf", "cdf", "ccdf", "logpdf", "support")):
+        return _from_scipy_object(law)
+    if type(law).__module__.startswith("scipy.stats._multivariate"):
+        raise TypeError(f"{type(law).__name__} {_BATCHED}")
+    raise TypeError(
+        f"{law!r} is not a distribution. Use a marginal such as Normal(mean=..., std=...), a frozen SciPy "
+        "distribution or a torch distribution; a constant belongs inside the limit state."
+    )
+
+
+def _from_frozen(law: Any, description: str | None = None) -> Marginal:
+    generator = law.dist
+    names = [*(generator.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
+    if any(np.ndim(value) for value in given.values()):
+        raise TypeError(f"scipy.stats.{generator.name} with array parameters {_BATCHED}")
+    parameters = {name: float(given[name]) for name in names}
+    is_stock = type(getattr(stats, generator.name, None)) is type(generator)
+    title = f"scipy.stats.{generator.name}" if is_stock else type(generator).__name__
+    description = description or describe(title, parameters)
+    with np.errstate(all="ignore"):
+        lower, upper = map(float, law.support())
+    if not (lower < upper and math.isfinite(parameters["loc"] + parameters["scale"])):
+        raise ValueError(f"{description} has parameters outside their range; is the scale above 0?")
+    if is_stock and generator.name in _CLOSED_FORMS:
+        family, convert = _CLOSED_FORMS[generator.name]
+        return ClosedForm(description, family, convert(*parameters.values()), (lower, upper))
+    return ScipyMarginal(description if is_stock else description + _fingerprint(law.ppf), law)
+
+
+def _from_scipy_object(law: Any) -> Marginal:
+    name = type(law).__name__
+    if any(base.__name__ == "DiscreteDistribution" for base in type(law).__mro__):
+        raise TypeError(f"{name} {_DISCRETE}")
+    lower, upper = law.support()
+    if np.ndim(lower):
+        raise TypeError(f"{name} with array parameters {_BATCHED}")
+    if not lower < upper:
+        raise ValueError(f"{name} has parameters outside their range; is the scale above 0?")
+    if name in ("Normal", "StandardNormal"):
+        return _from_frozen(stats.norm(law.mean(), law.standard_deviation()))
+    if name == "Uniform":
+        return _from_frozen(stats.uniform(lower, upper - lower))
+    return ScipyMarginal(" ".join(str(law).split()) + _fingerprint(law.icdf), law)
+
+
+def _fingerprint(quantile: Callable[[np.ndarray], np.ndarray]) -> str:
+    """Tells apart laws that their name and parameters do not, such as two histograms."""
+    values = quantile(np.array([0.001, 0.1, 0.4, 0.9, 0.999]))
+    return f" with quantiles [{', '.join(f'{value:.8g}' for value in values)}]"
+
+
+def _from_torch(law: Distribution) -> Marginal:
+    title = type(law).__name__
+    if law.batch_shape.numel() != 1 or law.event_shape.numel() != 1:
+        raise TypeError(f"{title} of shape {tuple(law.batch_shape + law.event_shape)} {_BATCHED}")
+    # By name and through the bases, which covers Pyro's subclasses without importing Pyro.
+    for base in type(law).__mro__:
+        if base.__name__ in _TORCH_LAWS and base.__module__.startswith(("torch.", "pyro.")):
+            names, in_scipy = _TORCH_LAWS[base.__name__]
+            parameters = {name: _as_typed(getattr(law, name)) for name in names.split()}
+            return _from_frozen(
+                in_scipy(*parameters.values()), describe(f"torch.{base.__name__}", parameters)
+            )
+    if getattr(law.support, "is_discrete", False):
+        raise TypeError(f"{title} {_DISCRETE}")
+    raise TypeError(
+        f"torch cannot give the tails of {title} exactly. Use the same law from scipy.stats, or one of "
+        f"{', '.join(_TORCH_LAWS)}."
+    )
+
+
+def _as_typed(parameter: Tensor | float) -> float:
+    """The number that the user wrote: torch stores 0.1 in float32, whose shortest decimal is 0.1 again."""
+    if isinstance(parameter, Tensor) and parameter.dtype == torch.float32:
+        return float(np.format_float_scientific(to_numpy(parameter).ravel()[0], unique=True))
+    return float(parameter.item() if isinstance(parameter, Tensor) else parameter)

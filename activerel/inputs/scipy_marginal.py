@@ -1,0 +1,134 @@
+"""A marginal that SciPy computes."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from activerel._tensors import as_float64, to_numpy
+from activerel.inputs.base import Numerical
+from activerel.inputs.tails import FARTHEST
+
+_LARGEST = np.finfo(np.float64).max
+# Nearer the median than this, even a quantile found from `1 - p` has eleven digits.
+_TRUSTED_DEVIATIONS = 4.0
+
+
+class ScipyMarginal(Numerical):
+    """Wraps a frozen distribution, or one of SciPy's newer distribution objects."""
+
+    def __init__(self, description: str, distribution: Any) -> None:
+        self._description = description
+        self._distribution = distribution
+        self._is_frozen = hasattr(distribution, "ppf")
+        lower, upper = distribution.support()
+        self.support = float(lower), float(upper)
+        first, self._median, third = map(float, self._quantile(np.array([0.25, 0.5, 0.75]), upper=False))
+        self._spread = third - first
+
+    def _quantile(self, p: np.ndarray, upper: bool) -> np.ndarray:
+        names = ("ppf", "isf") if self._is_frozen else ("icdf", "iccdf")
+        return getattr(self._distribution, names[upper])(p)
+
+    def _tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
+        names = ("cdf", "sf") if self._is_frozen else ("cdf", "ccdf")
+        return getattr(self._distribution, names[upper])(x)
+
+    def _from_standard(self, u: Tensor) -> Tensor:
+        points = to_numpy(u)
+        x = np.full(points.shape, np.nan)
+        with _quietly():
+            for upper, side in ((False, points <= 0), (True, points > 0)):
+                if side.any():
+                    x[side] = self._tail_quantile(np.abs(points[side]), upper)
+        return as_float64(x, u.device)
+
+    def _tail_quantile(self, deviations: np.ndarray, upper: bool) -> np.ndarray:
+        """SciPy's quantile, checked far out: for many laws it is inexact, infinite or NaN there."""
+        p = special.ndtr(-np.minimum(deviations, FARTHEST))
+        try:
+            x = np.array(self._quantile(p, upper), dtype=np.float64)
+        except (OverflowError, RuntimeError, ValueError):  # its root finders give up in these ways
+            x = np.full(p.shape, np.nan)
+        suspect = (deviations > _TRUSTED_DEVIATIONS) | ~np.isfinite(x)
+        if suspect.any():
+            found, wanted = x[suspect], p[suspect]
+            outwards = 4 * np.abs(np.spacing(found)) * (1 if upper else -1)
+            less, more = self._tail(np.stack([found + outwards, found - outwards]), upper)
+            suspect[suspect] = ~((less <= wanted * (1 + 1e-10)) & (more >= wanted * (1 - 1e-10)))
+        if suspect.any():
+            wanted = p[suspect]
+            edge = float(np.clip(self.support[upper], -_LARGEST, _LARGEST))
+            x[suspect] = _bisect(lambda x: self._tail(x, upper) > wanted, self._median, edge, len(wanted))
+        return x
+
+    def _to_standard(self, x: Tensor) -> Tensor:
+        points = to_numpy(x)
+        u = np.full(points.shape, np.nan)
+        with _quietly():
+            for upper, side in ((False, points <= self._median), (True, points > self._median)):
+                if side.any():
+                    deviations = -special.ndtri(self._tail(points[side], upper).clip(0, 1))
+                    u[side] = deviations if upper else -deviations
+        return as_float64(u, x.device)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return _LogDensity.apply(x, self)
+
+    def _log_density(self, x: np.ndarray) -> np.ndarray:
+        with _quietly():
+            return self._distribution.logpdf(x)
+
+    def _score(self, x: np.ndarray) -> np.ndarray:
+        """The slope of the log density by central differences, with a step that stays in the support."""
+        lower, upper = self.support
+        with _quietly():
+            step = 1e-5 * np.minimum(
+                self._spread + np.abs(x - self._median), np.minimum(x - lower, upper - x)
+            )
+            left, right = x - step, x + step
+            slope = (self._log_density(right) - self._log_density(left)) / (right - left)
+        return np.nan_to_num(slope, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+class _LogDensity(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, marginal: ScipyMarginal) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.marginal = marginal
+        return as_float64(marginal._log_density(to_numpy(x)), x.device)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        (x,) = ctx.saved_tensors
+        return grad * as_float64(ctx.marginal._score(to_numpy(x)), x.device), None
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Far tails make SciPy warn of overflows whose results we check ourselves."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+def _bisect(holds: Callable[[np.ndarray], np.ndarray], start: float, end: float, count: int) -> np.ndarray:
+    """For `count` conditions that hold at `start`, the float towards `end` at which each stops holding.
+
+    Halving the range of bit patterns, not of values, finds any float in 64 steps whatever its size.
+    """
+
+    def ordered(bits: np.ndarray) -> np.ndarray:  # its own inverse
+        return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+
+    inner, outer = (ordered(np.full(count, value).view(np.int64)) for value in (start, end))
+    for _ in range(64):
+        middle = (inner >> 1) + (outer >> 1) + (inner & outer & 1)
+        inside = holds(ordered(middle).view(np.float64))
+        inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+    return ordered(outer).view(np.float64)

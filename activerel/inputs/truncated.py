@@ -1,0 +1,89 @@
+"""A marginal restricted to an interval."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from activerel._checks import check_between
+from activerel._tensors import as_float64
+from activerel.inputs.adapters import as_marginal
+from activerel.inputs.base import Numerical, describe
+from activerel.inputs.marginals import as_number
+from activerel.inputs.tails import from_log_tails, log_mass, ndtr
+
+# Within this many of the parent's deviations from a cut, differences of its probabilities have lost their
+# digits, while the midpoint rule on the density has gained them.
+_NEAR_CUT = 1e-5
+
+
+class Truncated(Numerical):
+    """`marginal` given that it lies between `lower` and `upper`; either may be left out.
+
+    The parameters of `marginal` describe the law before the cut. The work is done on log probabilities in
+    the parent's standard normal space, so the interval may lie far out in a tail.
+    """
+
+    def __init__(self, *, marginal: Any, lower: float | None = None, upper: float | None = None) -> None:
+        self._parent = parent = as_marginal(marginal)
+        if lower is None and upper is None:
+            raise ValueError("Truncated needs lower, upper or both.")
+        lower, upper = _limit("lower", lower, -math.inf), _limit("upper", upper, math.inf)
+        if lower >= upper:
+            raise ValueError(f"Truncated: lower={lower:g} must be below upper={upper:g}.")
+        limits = {name: value for name, value in (("lower", lower), ("upper", upper)) if math.isfinite(value)}
+        self._description = describe("Truncated", {"marginal": parent, **limits})
+        self.support = max(lower, parent.support[0]), min(upper, parent.support[1])
+
+        low, high = parent.to_standard(as_float64(self.support)).tolist()
+        self._cuts = (
+            low if lower > parent.support[0] else -math.inf,
+            high if upper < parent.support[1] else math.inf,
+        )
+        self._log_mass = float(log_mass(*as_float64(self._cuts)))
+        if self.support[0] >= self.support[1] or not math.isfinite(self._log_mass):
+            raise ValueError(
+                f"Truncated: {parent!r} has no probability between {lower:g} and {upper:g}; "
+                "check the limits and their units."
+            )
+
+    def _from_standard(self, u: Tensor) -> Tensor:
+        low, high = as_float64(self._cuts, u.device)
+        below, above = log_ndtr(u), log_ndtr(-u)
+        v = from_log_tails(
+            torch.logaddexp(log_ndtr(low) + above, log_ndtr(high) + below),
+            torch.logaddexp(log_ndtr(-low) + above, log_ndtr(-high) + below),
+        )
+        x = self._parent.from_standard(v)
+        for edge, cut, inwards in zip(self.support, self._cuts, (1, -1), strict=True):
+            near = ((v - cut).abs() < _NEAR_CUT) & (inwards * u <= 0)
+            if near.any():
+                mass = inwards * ndtr(inwards * u[near])
+                gap = torch.zeros_like(mass)
+                for _ in range(2):
+                    gap = mass / self.log_prob(edge + gap / 2).exp()
+                x[near] = torch.where(gap.isfinite(), edge + gap, x[near])
+        return x
+
+    def _to_standard(self, x: Tensor) -> Tensor:
+        low, high = as_float64(self._cuts, x.device)
+        v = self._parent.to_standard(x)
+        tails = [log_mass(low, v) - self._log_mass, log_mass(v, high) - self._log_mass]
+        for tail, edge, cut in zip(tails, self.support, self._cuts, strict=True):
+            near = (v - cut).abs() < _NEAR_CUT
+            if near.any():
+                tail[near] = (x[near] - edge).abs().log() + self.log_prob((x[near] + edge) / 2)
+        return torch.where(v.isinf(), v, from_log_tails(*tails))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return self._parent.log_prob(x) - self._log_mass
+
+
+def _limit(name: str, value: Any, absent: float) -> float:
+    value = as_number(value)
+    if value is None or value == absent:
+        return absent
+    check_between(f"Truncated: {name}", value)
+    return float(value)
