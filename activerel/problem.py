@@ -117,7 +117,7 @@ class Problem:
         return [list(cut_set) for cut_set in self.system]
 
     def system_margin(self, margins: Tensor) -> Tensor:
-        """From `... x m` margins to the `...` margin of the whole: the least, over cut sets, of the largest."""
+        """From `... x m` margins to the system's `...`: the least, over cut sets, of the largest in each."""
         cut_sets = self.cut_sets(margins.shape[-1])
         return torch.stack([margins[..., cut_set].amax(-1) for cut_set in cut_sets]).amin(0)
 

@@ -47,15 +47,15 @@ class Columns:
         return X.clamp(*self._interior) if self._is_bounded else X
 
     def to_standard(self, X: Tensor) -> Tensor:
-        inside = (X > self._lower) & (X < self._upper)
+        inside = (self._lower < X) & (self._upper > X)
         if inside.all():
             return _finite(self._apply("to_standard", X))
         Z = _finite(self._apply("to_standard", torch.where(inside, X, self._medians)))
         Z = Z.masked_fill(~inside, torch.nan)
-        return Z.masked_fill(X == self._lower, -torch.inf).masked_fill(X == self._upper, torch.inf)
+        return Z.masked_fill(self._lower == X, -torch.inf).masked_fill(self._upper == X, torch.inf)
 
     def log_prob(self, X: Tensor) -> Tensor:
-        outside = (X < self._lower) | (X > self._upper) | X.isinf()
+        outside = (self._lower > X) | (self._upper < X) | X.isinf()
         return self._apply("log_prob", torch.where(outside, self._medians, X)).masked_fill(
             outside, -torch.inf
         )

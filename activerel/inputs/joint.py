@@ -98,7 +98,7 @@ class Inputs:
         points = as_float64(points)
         if points.shape[-1:] != (self.dim,):
             raise ValueError(
-                f"{name} must have shape ... x {self.dim}, with a column for each of {', '.join(self.names)}; "
+                f"{name} must have shape ... x {self.dim}, a column for each of {', '.join(self.names)}; "
                 f"got shape {tuple(points.shape)}."
             )
         return points
