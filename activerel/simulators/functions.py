@@ -1,0 +1,102 @@
+"""Limit states from Python functions that do not take a tensor."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from activerel._checks import suggestion
+from activerel._tensors import as_float64, to_numpy
+
+
+def pointwise(f: Callable[..., Any]) -> Callable[[Tensor], Any]:
+    """A limit state from a function of one point, which takes each input by name, as a float.
+
+    `f` returns a number, or a sequence of them for a system. `Problem` checks its parameters against the
+    names of the inputs before any call.
+
+    Example:
+        >>> limit_state = pointwise(lambda R, S: R - S)
+    """
+    return _Pointwise(f)
+
+
+def from_numpy(f: Callable[..., Any]) -> Callable[[Tensor], Any]:
+    """A limit state from a function of an `n x d` float64 NumPy array."""
+    return _FromNumpy(f)
+
+
+class _Wrapper:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"A simulator must be a function, got {function!r}.")
+        self.function = function
+
+    @property
+    def _name(self) -> str:
+        return getattr(self.function, "__qualname__", repr(self.function))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Used as a decorator, a wrapper takes over the name by which pickle would find the function.
+        path = f"{getattr(self.function, '__module__', None)}:{self._name}"
+        try:
+            owner = pkgutil.resolve_name(path)
+        except (AttributeError, ImportError, ValueError):
+            return self.__dict__
+        is_shadowed = isinstance(owner, _Wrapper) and owner.function is self.function
+        return self.__dict__ | {"function": path} if is_shadowed else self.__dict__
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if isinstance(state["function"], str):
+            self.function = pkgutil.resolve_name(state["function"]).function
+
+
+class _FromNumpy(_Wrapper):
+    def __call__(self, X: Tensor) -> Any:
+        return self.function(to_numpy(as_float64(X)))
+
+    def __repr__(self) -> str:
+        return f"from_numpy({self._name})"
+
+
+class _Pointwise(_Wrapper):
+    def __init__(self, function: Callable[..., Any], names: Sequence[str] = ()) -> None:
+        super().__init__(function)
+        self.names = tuple(names)
+
+    def bind_input_names(self, names: Sequence[str]) -> "_Pointwise":
+        """Called by `Problem`. The result is a new object, since several problems may share this one."""
+        faults = _mismatches(self.function, names)
+        if faults:
+            raise TypeError(f"{self!r} does not fit the inputs {', '.join(names)}. {' '.join(faults)}")
+        return _Pointwise(self.function, names)
+
+    def __call__(self, X: Tensor) -> list[Any]:
+        if not self.names:
+            raise TypeError(f"{self!r} does not know the names of the inputs yet; give it to a Problem.")
+        return [self.function(**dict(zip(self.names, row, strict=True))) for row in as_float64(X).tolist()]
+
+    def __repr__(self) -> str:
+        return f"pointwise({self._name})"
+
+
+def _mismatches(function: Callable[..., Any], names: Sequence[str]) -> list[str]:
+    """A sentence for each reason why `function` cannot be called with these keywords."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # compiled functions may not publish a signature
+        return []
+    keywords = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    faults = []
+    for p in parameters:
+        if p.default is p.empty and p.kind is p.POSITIONAL_ONLY:
+            faults.append(f"Its parameter {p.name!r} is positional-only, but inputs are passed by name.")
+        elif p.default is p.empty and p.name in keywords and p.name not in names:
+            faults.append(f"Its parameter {p.name!r} is not an input. {suggestion(p.name, names)}")
+    unused = [name for name in names if name not in keywords]
+    if unused and not any(p.kind is p.VAR_KEYWORD for p in parameters):
+        faults.append(f"It has no parameter for {', '.join(map(repr, unused))}; add it, or take **others.")
+    return faults
