@@ -167,8 +167,8 @@ def _as_numbers(Y: Any) -> Tensor:
     def plain(value: Any) -> Any:
         if isinstance(value, Tensor):
             return to_numpy(value.double() if value.is_floating_point() else value)
-        if np.ma.isMaskedArray(value) and value.dtype.kind in "fiu":
-            return value.astype(np.float64).filled(np.nan)  # what lies under a mask is not an output
+        if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiu":
+            return np.ma.filled(value.astype(float), np.nan)  # what lies under a mask is not an output
         return [plain(entry) for entry in value] if isinstance(value, list | tuple) else value
 
     if Y is None:
