@@ -1,0 +1,5 @@
+"""The `activerel` command."""
+
+from activerel.cli.app import main
+
+__all__ = ["main"]

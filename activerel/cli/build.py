@@ -1,0 +1,134 @@
+"""From a config to a problem, a method and a run."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import activerel
+from activerel import inputs, simulators, test_functions
+from activerel._checks import check_choice, suggestion
+from activerel.cli.errors import ConfigError, blamed_on
+from activerel.cli.schema import Config, MethodChoice, Variable
+from activerel.cli.user_code import faults_in, load_function, locate
+from activerel.problem import Problem
+
+if TYPE_CHECKING:
+    from activerel.study import Result
+
+_RULE = ("threshold", "fails", "system")
+
+
+def run_config(config: Config, directory: Path, progress: bool | None) -> "Result":
+    problem = build_problem(config, directory)
+    method = build_method(config.method)
+    options = config.given("budget", "rtol", "q", "seed", "device")
+    source = locate(config.limit_state, directory)[0] if _names_a_file(config) else None
+    with blamed_on(), faults_in(source):
+        return activerel.estimate(problem, method, progress=progress, **options)
+
+
+def build_problem(config: Config, directory: Path) -> Problem:
+    """The config's problem. A file that it names is looked for from `directory`."""
+    marginals = {name: _marginal(name, variable) for name, variable in (config.inputs or {}).items()}
+    rule = config.given(*_RULE)
+    limit_state: Any
+    if _names_a_file(config):
+        if not marginals:
+            raise ConfigError("inputs: this key is required, unless limit_state names a test function.")
+        limit_state = _user_limit_state(config, directory)
+    else:
+        known = _test_function(config)
+        _check_columns(list(marginals) or known.inputs.names, known.inputs.names, config.limit_state)
+        marginals = marginals or known.inputs.marginals
+        limit_state = known.limit_state
+        rule = {key: getattr(known, key) for key in _RULE} | rule
+    correlation = config.correlation
+    if isinstance(correlation, dict):
+        correlation = _matrix_from_pairs(correlation, list(marginals))
+    with blamed_on("correlation"):
+        joint = inputs.Inputs(marginals, correlation)
+    with blamed_on():
+        return Problem(joint, limit_state, **rule)
+
+
+def build_method(choice: MethodChoice) -> Any:
+    from activerel.methods import METHODS
+
+    settings = choice.model_extra or {}
+    with blamed_on():
+        check_choice("method", choice.name, METHODS)
+    known = [field.name for field in dataclasses.fields(METHODS[choice.name]) if field.init]
+    for key in settings:
+        if key not in known:
+            raise ConfigError(f"method: {choice.name!r} has no setting {key!r}. {suggestion(key, known)}")
+    with blamed_on("method"):
+        return METHODS[choice.name](**settings)
+
+
+def _names_a_file(config: Config) -> bool:
+    return ":" in config.limit_state or config.limit_state.endswith(".py")
+
+
+def _marginal(name: str, variable: Variable) -> Any:
+    law = getattr(inputs, variable.distribution)
+    known = inspect.signature(law).parameters
+    with blamed_on(f"inputs.{name}"):
+        for key in variable.parameters:
+            if key not in known:
+                is_limit = key in ("lower", "upper")
+                advice = f"Write 'truncate: {{{key}: ...}}'." if is_limit else suggestion(key, known)
+                raise ValueError(f"{variable.distribution} has no parameter {key!r}. {advice}")
+        # With None for what is missing, the marginal says what it needs better than Python would.
+        required = {key: None for key, parameter in known.items() if parameter.default is parameter.empty}
+        marginal = law(**(required | variable.parameters))
+        if variable.truncate is None:
+            return marginal
+        return inputs.Truncated(marginal=marginal, **variable.truncate.model_dump())
+
+
+def _user_limit_state(config: Config, directory: Path) -> Any:
+    function = load_function(*locate(config.limit_state, directory))
+    if config.call == "pointwise":
+        return simulators.pointwise(function)
+    try:
+        inspect.signature(function).bind("X")
+    except TypeError:
+        raise ConfigError(
+            f"limit_state: {config.limit_state} does not take one argument, the n x d points. "
+            "If it takes each input by name, add 'call: pointwise'."
+        ) from None
+    except ValueError:  # compiled functions may not publish a signature
+        pass
+    return simulators.from_numpy(function) if config.call == "numpy" else function
+
+
+def _test_function(config: Config) -> Problem:
+    if config.call != "torch":
+        raise ConfigError("call: this applies to a 'file.py:function', not to a test function. Remove it.")
+    with blamed_on("limit_state"):
+        return test_functions.get(config.limit_state, components=config.system is not None)
+
+
+def _check_columns(names: list[str], wanted: list[str], test_function: str) -> None:
+    """A test function reads its columns by position, so inputs in another order would be mixed up."""
+    misplaced = any(name in wanted and wanted.index(name) != column for column, name in enumerate(names))
+    if misplaced or len(names) != len(wanted):
+        raise ConfigError(
+            f"inputs: {test_function!r} takes {', '.join(wanted)}, in this order; got {', '.join(names)}."
+        )
+
+
+def _matrix_from_pairs(pairs: dict[str, dict[str, float]], names: list[str]) -> list[list[float]]:
+    entries: dict[frozenset[str], float] = {frozenset([name]): 1.0 for name in names}
+    for first, row in pairs.items():
+        for second, value in row.items():
+            for name in (first, second):
+                if name not in names:
+                    raise ConfigError(f"correlation: {name!r} is not an input. {suggestion(name, names)}")
+            earlier = entries.setdefault(frozenset([first, second]), value)
+            if earlier != value:
+                raise ConfigError(
+                    f"correlation: {first!r} with {second!r} is both {earlier:g} and {value:g}."
+                )
+    return [[entries.get(frozenset([first, second]), 0.0) for second in names] for first in names]

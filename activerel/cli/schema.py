@@ -1,0 +1,143 @@
+"""The keys of a config and the types of their values. The library checks that the values make sense."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from activerel._checks import suggestion
+from activerel.cli.errors import ConfigError
+from activerel.cli.yaml_file import read_yaml
+
+DISTRIBUTIONS = ("Normal", "LogNormal", "Gumbel", "Weibull", "Gamma", "Beta", "Uniform", "Exponential")
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, str) and "," in value:
+        raise ValueError(f"{value!r} is not a number. Write a decimal point, and no commas.")
+    if isinstance(value, bool):  # pydantic would take it for 0 or 1
+        raise ValueError(f"needs a number, got {str(value).lower()}.")
+    return value
+
+
+def _one_of(*choices: str) -> BeforeValidator:
+    def choose(value: Any) -> str:
+        spellings = {choice.lower(): choice for choice in choices}
+        if str(value).lower() not in spellings:
+            raise ValueError(f"{value!r} is not known. {suggestion(value, choices)}")
+        return spellings[str(value).lower()]
+
+    return BeforeValidator(choose)
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Count = Annotated[int, BeforeValidator(_number)]
+
+
+class _Section(BaseModel):
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, entries: Any) -> Any:
+        if not isinstance(entries, dict):
+            needed = [key for key, field in cls.model_fields.items() if field.is_required()]
+            example = (needed or list(cls.model_fields))[0]
+            raise ValueError(f"needs keys and values, such as '{example}: ...'; got {entries!r:.60}.")
+        for key, value in entries.items():
+            if key.isdigit() and value is None:  # what `{mean: 0,5}` comes to
+                raise ValueError(f"a comma splits the number that ends in {key}. Write a decimal point.")
+            if key not in cls.model_fields and cls.model_config.get("extra") != "allow":
+                raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+            # A forgotten value must not turn into a default.
+            if value is None and key in cls.model_fields and key not in ("seed", "device"):
+                raise ValueError(f"{key!r} has no value. Give one, or remove the key.")
+        return entries
+
+
+class Truncation(_Section):
+    lower: Number | None = None
+    upper: Number | None = None
+
+
+class Variable(_Section):
+    distribution: Annotated[str, _one_of(*DISTRIBUTIONS)]
+    truncate: Truncation | None = None
+    mean: Number | None = None
+    std: Number | None = None
+    cov: Number | None = None
+    loc: Number | None = None
+    scale: Number | None = None
+    shape: Number | None = None
+    rate: Number | None = None
+    alpha: Number | None = None
+    beta: Number | None = None
+    lower: Number | None = None
+    upper: Number | None = None
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self.model_dump(exclude={"distribution", "truncate"}, exclude_unset=True)
+
+
+class MethodChoice(_Section):
+    """A method's name; the other keys are its settings, which the method itself checks."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+
+def _name_as_mapping(method: Any) -> Any:
+    return {"name": method} if isinstance(method, str) else method
+
+
+class Config(_Section):
+    """Only the keys that the file gives are passed on, so the defaults are the library's."""
+
+    limit_state: str
+    call: Annotated[Literal["torch", "numpy", "pointwise"], _one_of("torch", "numpy", "pointwise")] = "torch"
+    inputs: Annotated[dict[str, Variable], Field(min_length=1)] | None = None
+    correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
+    threshold: Number | list[Number] | None = None
+    fails: Annotated[str, _one_of("below", "above")] | None = None
+    system: Annotated[str, _one_of("series", "parallel")] | list[list[Count]] | None = None
+    method: Annotated[MethodChoice, BeforeValidator(_name_as_mapping)] = MethodChoice(name="auto")
+    budget: Count | None = None
+    rtol: Number | None = None
+    q: Count | None = None
+    seed: Count | None = None
+    device: str | None = None
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in keys if key in self.model_fields_set}
+
+
+# pydantic reports on every branch of a union. One sentence for the whole key reads better.
+_UNION_FORMS = {
+    "correlation": "a matrix such as [[1, 0.5], [0.5, 1]], or pairs such as {R: {S: 0.5}}",
+    "threshold": "a number such as 0.12, or a list with one for each output of a system",
+    "system": "'series', 'parallel' or a list of cut sets such as [[0, 1], [2]]",
+}
+
+
+def read_config(path: Path) -> Config:
+    entries = read_yaml(path)
+    if entries is None:
+        raise ConfigError("is empty. A config needs at least 'limit_state: ...'.")
+    try:
+        return Config.model_validate(entries)
+    except ValidationError as error:
+        faults = dict.fromkeys(_describe(fault, entries) for fault in error.errors())
+        raise ConfigError("\n".join(faults)) from None
+
+
+def _describe(fault: Mapping[str, Any], entries: Any) -> str:
+    location = fault["loc"]
+    if location and location[0] in _UNION_FORMS:
+        return f"{location[0]}: needs {_UNION_FORMS[location[0]]}; got {entries[location[0]]!r:.200}."
+    if fault["type"] == "value_error":
+        message = str(fault["ctx"]["error"])
+    elif fault["type"] == "missing":
+        message = "this key is required."
+    else:
+        message = f"{fault['msg'].removeprefix('Input ')}; got {fault['input']!r:.60}."
+    return f"{'.'.join(map(str, location))}: {message}" if location else message

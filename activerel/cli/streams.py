@@ -1,0 +1,28 @@
+"""Keeps standard output for the result."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Divert what is printed, by Python and also by the compiled code and programs that a simulator runs."""
+    _flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _flush()
+        os.dup2(original, 1)
+        os.close(original)
+
+
+def _flush() -> None:
+    sys.stdout.flush()
+    if os.name == "posix":
+        ctypes.CDLL(None).fflush(None)  # or C's buffer would be written at exit, after the result

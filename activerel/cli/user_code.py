@@ -1,0 +1,61 @@
+"""Loads the function that a config names as `file.py:function`."""
+
+import importlib.util
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from activerel._checks import suggestion
+from activerel.cli.errors import ConfigError
+
+
+def locate(reference: str, directory: Path) -> tuple[Path, str]:
+    """The file and the name in `file.py:function`."""
+    file, _, name = reference.rpartition(":")  # the last colon, since a Windows path has one of its own
+    if not file.strip().endswith(".py") or not name.strip():
+        raise ConfigError(f"limit_state: write a function as 'file.py:function', got {reference!r}.")
+    return (directory / Path(file.strip()).expanduser()).resolve(), name.strip()
+
+
+def load_function(path: Path, name: str) -> Callable[..., Any]:
+    if not path.is_file():
+        raise ConfigError(f"limit_state: there is no file {path}. The path is relative to the config.")
+    # The module keeps its own name if that is free, so that pickle and its neighbours can import it.
+    # The folder goes last, so that a user's `random.py` cannot hide a module that torch has yet to import.
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    module_name = path.stem.replace(".", "_")
+    found = None if module_name in sys.modules else importlib.util.find_spec(module_name)
+    if found is None or found.origin != str(path):
+        module_name = f"_activerel_user_{module_name}"
+    spec = importlib.util.spec_from_file_location(module_name, path)
+    assert spec is not None
+    assert spec.loader is not None
+    sys.modules[module_name] = module = importlib.util.module_from_spec(spec)
+    try:
+        with faults_in(path):
+            spec.loader.exec_module(module)
+    except (OSError, SyntaxError) as error:
+        raise ConfigError(f"limit_state: {path.name} cannot be loaded: {error}") from error
+    function = getattr(module, name, None)
+    if not callable(function):
+        functions = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
+        advice = suggestion(name, functions) if functions else "It defines none."
+        raise ConfigError(f"limit_state: {path.name} has no function {name!r}. {advice}")
+    return function
+
+
+@contextmanager
+def faults_in(path: Path | None) -> Iterator[None]:
+    """Report an exception that came out of the user's file by its line there."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        if not frames:
+            raise
+        place = f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}"
+        raise ConfigError(f"limit_state: {place}: {type(error).__name__}: {error}") from error

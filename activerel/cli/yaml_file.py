@@ -1,0 +1,77 @@
+"""Reads YAML as people write it.
+
+PyYAML follows YAML 1.1, where `1e-3` is text, `010` is eight, `no` is false and a repeated key silently wins.
+"""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from activerel.cli.errors import ConfigError
+
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
+_TAG = "tag:yaml.org,2002:"
+_DIGITS = "[0-9]+(_[0-9]+)*"
+_SCALARS = {
+    "null": "~|null|Null|NULL|",
+    "bool": "true|True|TRUE|false|False|FALSE",
+    "int": f"[-+]?{_DIGITS}",
+    "float": rf"[-+]?(({_DIGITS}(\.({_DIGITS})?)?|\.{_DIGITS})([eE][-+]?[0-9]+)?|\.(inf|Inf|INF))",
+    "merge": "<<",
+}
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise ConfigError(f"cannot be read: {error.strerror}.") from None
+    # YAML marks its encoding as JSON does: by a byte-order mark, or by where the zero bytes fall.
+    # Bytes of a legacy code page do no harm in a comment; anywhere else the loader refuses them.
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        advice = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        context = f"{error.context}, " if error.context else ""
+        raise ConfigError(f"line {line}: {context}{error.problem}.{advice}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise ConfigError(f"is not YAML text: {str(error).splitlines()[0]}.") from None
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 (PyYAML's own way to start afresh)
+
+    def compose_scalar_node(self, anchor: Any) -> yaml.ScalarNode:
+        node = super().compose_scalar_node(anchor)
+        if _UNDECODED in node.value:
+            raise _fault(node, f"{node.value!r} is not valid Unicode. Save the file as UTF-8")
+        return node
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
+        first_lines: dict[str, int] = {}
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise _fault(key, "a key must be a name")
+            if key.value in first_lines:
+                raise _fault(
+                    key, f"{key.value!r} is already given on line {first_lines[key.value]}. Keep one"
+                )
+            first_lines[key.value] = key.start_mark.line + 1
+            if key.tag != _TAG + "merge":
+                key.tag = _TAG + "str"  # an input may be called `null`, `true` or `1`
+        return node
+
+
+def _fault(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+
+
+for _kind, _pattern in _SCALARS.items():
+    _Loader.add_implicit_resolver(_TAG + _kind, re.compile(f"({_pattern})$"), None)
+_Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
