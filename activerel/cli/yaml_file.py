@@ -32,6 +32,9 @@ def read_yaml(path: Path) -> Any:
     # YAML marks its encoding as JSON does: by a byte-order mark, or by where the zero bytes fall.
     # Bytes of a legacy code page do no harm in a comment; anywhere else the loader refuses them.
     text = raw.decode(json.detect_encoding(raw), errors="replace")
+    text = text.replace(
+        "\N{NO-BREAK SPACE}", " "
+    )  # comes with text pasted from a web page, and cannot be seen
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:

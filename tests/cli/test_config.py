@@ -54,6 +54,10 @@ def test_encodings(load, encoding):
     assert repr(load(BEAM.replace("\n", "\r\n"), encoding)) == repr(load(BEAM))
 
 
+def test_no_break_spaces(load):
+    assert repr(load(BEAM.replace(" ", "\N{NO-BREAK SPACE}"))) == repr(load(BEAM))
+
+
 def test_a_code_page_is_not_guessed_at(load):
     with pytest.raises(ConfigError, match=r"line 3.*UTF-8"):
         load(BEAM.replace("S:", "Größe:"), "cp1252")
