@@ -17,6 +17,10 @@ from activerel.inputs.tails import FARTHEST
 _LARGEST = np.finfo(np.float64).max
 # Nearer the median than this, even a quantile found from `1 - p` has eleven digits.
 _TRUSTED_DEVIATIONS = 4.0
+# The double exponential rule on (0, inf), which suits tails that fall as a power or faster.
+_STEPS = np.arange(-64, 65) / 16
+_HALF_LINE_NODES = np.exp(np.pi / 2 * np.sinh(_STEPS))
+_HALF_LINE_WEIGHTS = _HALF_LINE_NODES * np.pi / 2 * np.cosh(_STEPS) / 16
 
 
 class ScipyMarginal(Numerical):
@@ -30,14 +34,37 @@ class ScipyMarginal(Numerical):
         self.support = float(lower), float(upper)
         first, self._median, third = map(float, self._quantile(np.array([0.25, 0.5, 0.75]), upper=False))
         self._spread = third - first
+        self._coarse_tails: dict[bool, bool] = {}
 
     def _quantile(self, p: np.ndarray, upper: bool) -> np.ndarray:
         names = ("ppf", "isf") if self._is_frozen else ("icdf", "iccdf")
         return getattr(self._distribution, names[upper])(p)
 
-    def _tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
+    def _scipy_tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
         names = ("cdf", "sf") if self._is_frozen else ("cdf", "ccdf")
         return getattr(self._distribution, names[upper])(x)
+
+    def _tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
+        """The probability beyond `x`: SciPy's, or the integral of the density where SciPy's has no digits."""
+        tail = np.array(self._scipy_tail(x, upper))
+        far = tail < 1e-5
+        if far.any() and self._is_coarse(upper):
+            start = x[far]
+            decay_length = 1 / np.abs(self._score(start))
+            points = start[:, None] + (1 if upper else -1) * decay_length[:, None] * _HALF_LINE_NODES
+            density = np.nan_to_num(np.exp(self._log_density(points)), nan=0.0, posinf=0.0)
+            tail[far] = np.where(np.isfinite(decay_length), decay_length * (density @ _HALF_LINE_WEIGHTS), 0)
+        return tail
+
+    def _is_coarse(self, upper: bool) -> bool:
+        """Whether SciPy finds an unbounded tail as `1 - p`, which shows as a jump from 1e-16 to zero."""
+        if upper not in self._coarse_tails:
+            self._coarse_tails[upper] = False
+            if np.isinf(self.support[upper]):
+                edge = _LARGEST if upper else -_LARGEST
+                x = _bisect(lambda x: self._scipy_tail(x, upper) > 1e-20, self._median, edge, 1)
+                self._coarse_tails[upper] = bool(self._scipy_tail(x, upper)[0] <= 0)
+        return self._coarse_tails[upper]
 
     def _from_standard(self, u: Tensor) -> Tensor:
         points = to_numpy(u)

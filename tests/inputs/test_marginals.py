@@ -152,6 +152,16 @@ class TestTails:
         expected = -special.log_ndtr(-np.array([8.0, 30.0]))
         np.testing.assert_allclose(quantiles(Logistic()(), 8, 30), expected, rtol=1e-12)
 
+    def test_a_law_whose_survival_function_is_one_minus_its_cdf(self):
+        u = np.array([5.0, 8.0, 12.0])
+        expected = (special.ndtr(u) / special.ndtr(-u)) ** (1 / 3)
+        np.testing.assert_allclose(quantiles(stats.fisk(3), *u), expected, rtol=1e-10)
+        np.testing.assert_allclose(ar.Inputs([stats.fisk(3)]).to_standard(expected[:, None])[:, 0], u)
+        # A Rice law with no offset is Rayleigh's.
+        np.testing.assert_allclose(
+            quantiles(stats.rice(0), *u), np.sqrt(-2 * special.log_ndtr(-u)), rtol=1e-10
+        )
+
     @pytest.mark.parametrize("cut", [10, 50, 500])
     def test_truncation_far_in_a_tail(self, cut):
         # An exponential forgets where it was cut.
