@@ -34,7 +34,7 @@ class ScipyMarginal(Numerical):
         self.support = float(lower), float(upper)
         first, self._median, third = map(float, self._quantile(np.array([0.25, 0.5, 0.75]), upper=False))
         self._spread = third - first
-        self._coarse_tails: dict[bool, bool] = {}
+        self._handovers: dict[bool, float | None] = {}
 
     def _quantile(self, p: np.ndarray, upper: bool) -> np.ndarray:
         names = ("ppf", "isf") if self._is_frozen else ("icdf", "iccdf")
@@ -44,27 +44,44 @@ class ScipyMarginal(Numerical):
         names = ("cdf", "sf") if self._is_frozen else ("cdf", "ccdf")
         return getattr(self._distribution, names[upper])(x)
 
+    def _integrated_tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
+        decay_length = 1 / np.abs(self._score(x))
+        points = x[:, None] + (1 if upper else -1) * decay_length[:, None] * _HALF_LINE_NODES
+        density = np.nan_to_num(np.exp(self._log_density(points)), nan=0.0, posinf=0.0)
+        return np.where(np.isfinite(decay_length), decay_length * (density @ _HALF_LINE_WEIGHTS), 0.0)
+
     def _tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
         """The probability beyond `x`: SciPy's, or the integral of the density where SciPy's has no digits."""
-        tail = np.array(self._scipy_tail(x, upper))
-        far = tail < 1e-5
-        if far.any() and self._is_coarse(upper):
-            start = x[far]
-            decay_length = 1 / np.abs(self._score(start))
-            points = start[:, None] + (1 if upper else -1) * decay_length[:, None] * _HALF_LINE_NODES
-            density = np.nan_to_num(np.exp(self._log_density(points)), nan=0.0, posinf=0.0)
-            tail[far] = np.where(np.isfinite(decay_length), decay_length * (density @ _HALF_LINE_WEIGHTS), 0)
+        if upper not in self._handovers:
+            self._handovers[upper] = self._find_handover(upper)
+        handover = self._handovers[upper]
+        if handover is None:
+            return self._scipy_tail(x, upper)
+        far = x > handover if upper else x < handover
+        tail = np.empty(x.shape)
+        tail[far], tail[~far] = self._integrated_tail(x[far], upper), self._scipy_tail(x[~far], upper)
         return tail
 
-    def _is_coarse(self, upper: bool) -> bool:
-        """Whether SciPy finds an unbounded tail as `1 - p`, which shows as a jump from 1e-16 to zero."""
-        if upper not in self._coarse_tails:
-            self._coarse_tails[upper] = False
-            if np.isinf(self.support[upper]):
-                edge = _LARGEST if upper else -_LARGEST
-                x = _bisect(lambda x: self._scipy_tail(x, upper) > 1e-20, self._median, edge, 1)
-                self._coarse_tails[upper] = bool(self._scipy_tail(x, upper)[0] <= 0)
-        return self._coarse_tails[upper]
+    def _find_handover(self, upper: bool) -> float | None:
+        """Where to begin integrating, if this tail is unbounded and SciPy loses it, as in `1 - cdf`."""
+        if np.isfinite(self.support[upper]):
+            return None
+        near = self._solve(self._scipy_tail, np.array([1e-4]), upper, self._median)
+        if not np.isclose(self._integrated_tail(near, upper)[0], 1e-4, rtol=1e-3, atol=0):
+            return None  # the density is not smooth enough for the rule
+        far = self._solve(self._integrated_tail, np.array([1e-14]), upper, near[0])
+        return None if np.isclose(self._scipy_tail(far, upper)[0], 1e-14, rtol=1e-7, atol=0) else near[0]
+
+    def _solve(self, tail: Callable[..., np.ndarray], p: np.ndarray, upper: bool, start: float) -> np.ndarray:
+        """The points beyond `start` at which `tail` falls to `p`."""
+        edge = np.clip(self.support[upper], -_LARGEST, _LARGEST)
+        # Step outwards for a bracket: absurdly far out, some of SciPy's tails rise again.
+        for power in 1.25 ** np.arange(33):
+            end = start + (1 if upper else -1) * self._spread * np.exp2(power)
+            end = min(end, edge) if upper else max(end, edge)
+            if end == edge or not tail(np.array([end]), upper)[0] > p.min():
+                break
+        return _bisect(lambda x: tail(x, upper) > p, start, end, len(p))
 
     def _from_standard(self, u: Tensor) -> Tensor:
         points = to_numpy(u)
@@ -89,9 +106,7 @@ class ScipyMarginal(Numerical):
             less, more = self._tail(np.stack([found + outwards, found - outwards]), upper)
             suspect[suspect] = ~((less <= wanted * (1 + 1e-10)) & (more >= wanted * (1 - 1e-10)))
         if suspect.any():
-            wanted = p[suspect]
-            edge = float(np.clip(self.support[upper], -_LARGEST, _LARGEST))
-            x[suspect] = _bisect(lambda x: self._tail(x, upper) > wanted, self._median, edge, len(wanted))
+            x[suspect] = self._solve(self._tail, p[suspect], upper, self._median)
         return x
 
     def _to_standard(self, x: Tensor) -> Tensor:

@@ -162,6 +162,13 @@ class TestTails:
             quantiles(stats.rice(0), *u), np.sqrt(-2 * special.log_ndtr(-u)), rtol=1e-10
         )
 
+    def test_a_law_known_only_by_its_density(self):
+        class Bell(stats.rv_continuous):  # SciPy's quadrature misses the bell from far away
+            def _pdf(self, x):
+                return np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+
+        np.testing.assert_allclose(quantiles(Bell()(), -12, -6, 6, 12), [-12, -6, 6, 12], rtol=1e-9)
+
     @pytest.mark.parametrize("cut", [10, 50, 500])
     def test_truncation_far_in_a_tail(self, cut):
         # An exponential forgets where it was cut.
