@@ -1,0 +1,7 @@
+"""Criteria for the next simulator run, as BoTorch acquisition functions. Larger is better."""
+
+from activerel.acquisition.expected_feasibility import ExpectedFeasibility
+from activerel.acquisition.sur import qSUR
+from activerel.acquisition.u_function import UFunction
+
+__all__ = ["ExpectedFeasibility", "UFunction", "qSUR"]

@@ -1,0 +1,83 @@
+"""What the criteria share: pending points, and conditioning on a batch."""
+
+from abc import abstractmethod
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from activerel._checks import check_between
+from activerel._tensors import as_float64
+from activerel.models.botorch_predictor import as_predictor
+from activerel.models.predictor import Predictor
+
+# The share of its variance that a repeated point keeps, so that a batch's covariance stays invertible.
+_REPEAT_SHARE = 1e-9
+
+
+class Criterion(AcquisitionFunction):
+    """An acquisition function that reads its model through a predictor, made once on construction."""
+
+    def __init__(self, model: Model | Predictor, threshold: float, X_pending: Tensor | None) -> None:
+        super().__init__(model)
+        self.threshold = float(threshold)
+        check_between("threshold", self.threshold)
+        self.predictor = as_predictor(model)
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        super().set_X_pending(None if X_pending is None or not len(X_pending) else as_float64(X_pending))
+
+    def behind_pending(self, X: Tensor) -> Tensor:
+        """Each batch of `b x q x d` in float64, with the pending points put before it."""
+        X = as_float64(X)
+        if self.X_pending is None:
+            return X
+        return torch.cat([self.X_pending.to(X).expand(*X.shape[:-2], -1, -1), X], dim=-2)
+
+    def batch_factor(self, X: Tensor, variance: Tensor) -> Tensor:
+        """The `b x q x q` Cholesky factor of the correlation matrix of each batch in `b x q x d`."""
+        if X.shape[-2] == 1:
+            return torch.ones_like(variance)[..., None]
+        precision = variance.rsqrt()
+        correlation = self.predictor.covariance(X, X) * precision[..., None] * precision[..., None, :]
+        return _forgiving_cholesky(correlation)
+
+
+def _forgiving_cholesky(correlation: Tensor) -> Tensor:
+    """Cholesky by columns. Near the data the correlations are mostly rounding, and may not be definite."""
+    size = correlation.shape[-1]
+    rows = torch.arange(size, device=correlation.device)
+    left = torch.ones_like(correlation[..., 0])
+    columns = []
+    for j in range(size):
+        deviation = left.clamp_min(_REPEAT_SHARE).sqrt()
+        pivot = deviation[..., j : j + 1]
+        below = (correlation[..., j] / pivot).clamp(-deviation, deviation) * (rows > j)
+        columns.append(below + pivot * (rows == j))
+        left = left - below.square()
+        correlation = correlation - below[..., None] * below[..., None, :]
+    return torch.stack(columns, dim=-1)
+
+
+class PointwiseCriterion(Criterion):
+    """A criterion of one point's mean and deviation, extended to batches.
+
+    Each point is scored with the deviation that remains once the pending points and those before it in the
+    batch are known. The batch's value is the mean of the scores.
+    """
+
+    @abstractmethod
+    def _score(self, distance: Tensor, std: Tensor, share: Tensor) -> Tensor:
+        """From `|mean - threshold|`, the deviation, and the share of the deviation that remains."""
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `b x q x d` batches, giving `b` values."""
+        q = X.shape[-2]
+        X = self.behind_pending(X)
+        mean, variance = self.predictor.moments(X)
+        share = self.batch_factor(X, variance).diagonal(dim1=-2, dim2=-1)
+        return self._score((mean - self.threshold).abs(), variance.sqrt(), share)[..., -q:].mean(-1)

@@ -1,0 +1,113 @@
+"""Stepwise uncertainty reduction in closed form."""
+
+import math
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from activerel._checks import check_choice
+from activerel._tensors import as_float64
+from activerel.acquisition.base import Criterion
+from activerel.models.predictor import chunk_rows, in_chunks
+
+LOSSES = ("misclassification", "variance")
+
+_NEGLIGIBLE_SHARE = 1e-6
+_TINY = 1e-12
+_RULE = [((x + 1) / 2, w / 2) for x, w in np.column_stack(np.polynomial.legendre.leggauss(12)).tolist()]
+
+
+class qSUR(Criterion):
+    """The share of the uncertainty about the failure set that a batch is expected to remove, from 0 to 1.
+
+    The uncertainty is the weighted sum over the nodes of `min(p, 1 - p)` (Bect et al., 2012) or of
+    `p (1 - p)`, where `p` is the probability that the node lies below the threshold. Its expectation after
+    the batch and the pending points is exact but for a one-dimensional quadrature; no fantasies are drawn.
+    Runs are taken to be free of noise.
+
+    Args:
+        model: A fitted single-output Gaussian model.
+        nodes: `m x d` integration points, such as draws of the inputs.
+        weights: `m` non-negative weights of any scale; equal by default.
+        threshold: The output level that separates safe from failed.
+        X_pending: `p x d` points whose runs have not come back.
+        loss: `"misclassification"` or `"variance"`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        nodes: Tensor,
+        weights: Tensor | None = None,
+        threshold: float = 0.0,
+        X_pending: Tensor | None = None,
+        *,
+        loss: str = "misclassification",
+    ) -> None:
+        super().__init__(model, threshold, X_pending)
+        check_choice("loss", loss, LOSSES)
+        self.loss = loss
+        nodes, weights = checked_nodes(nodes, weights)
+        with torch.no_grad():
+            mean, variance = self.predictor.moments(nodes)
+        distance = (mean - self.threshold).abs() * variance.rsqrt()
+        log_loss = torch.special.log_ndtr(-distance)
+        if loss == "variance":
+            log_loss = log_loss + torch.special.log_ndtr(distance)
+        shares = (weights.log() + log_loss).softmax(0)
+        keep = shares >= _NEGLIGIBLE_SHARE / len(shares)
+        self._nodes, self._precision = nodes[keep], variance[keep].rsqrt()
+        self._distance, self._log_loss, self._shares = distance[keep], log_loss[keep], shares[keep]
+        self._already = self._wedge(torch.full_like(self._distance, 0.5)) if loss == "variance" else 0.0
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `b x q x d` batches, giving `b` values."""
+        X = self.behind_pending(X)
+        rows = max(8 * chunk_rows(len(self._nodes), X.device) // X.shape[-2], 1)
+        return in_chunks(self._removed, X.flatten(0, -3), rows).view(X.shape[:-2])
+
+    def _removed(self, X: Tensor) -> Tensor:
+        _, variance = self.predictor.moments(X)
+        correlation = self.predictor.covariance(X, self._nodes) * variance.rsqrt()[..., None]
+        if X.shape[-2] > 1:
+            factor = self.batch_factor(X, variance)
+            correlation = torch.linalg.solve_triangular(factor, correlation, upper=False)
+        explained = (correlation * self._precision).square().sum(-2)
+        if self.loss == "variance":
+            explained = (1 + explained) / 2
+        rows = chunk_rows(len(self._nodes), X.device)
+        return in_chunks(lambda part: (self._wedge(part) - self._already) @ self._shares, explained, rows)
+
+    def _wedge(self, c2: Tensor) -> Tensor:
+        """`(1 / pi) int_0^arcsin(c) exp(-a^2 / (2 sin(t)^2)) dt` over each node's present loss.
+
+        With `u = tan(t / 2)` the integrand needs no trigonometry: `1 / sin(t)^2 = (u^2 + 2 + u^-2) / 4`.
+        """
+        c2 = c2.clamp(_TINY, 1 - _TINY)
+        end2 = c2 / (1 + (1 - c2).sqrt()).square()
+        rate = self._distance.square() * (-1 / 8 / math.log(2))
+        rising, falling = rate * end2, rate / end2
+        constant, one = 2 * rate - self._log_loss / math.log(2), torch.ones_like(rate)
+        total = torch.zeros_like(c2)
+        for x, weight in _RULE:
+            exponent = torch.add(constant, rising, alpha=x**2).add_(falling, alpha=x**-2).clamp(-300, 300)
+            total = torch.addcdiv(total, exponent.exp2(), torch.add(one, end2, alpha=x**2), value=weight)
+        return total * end2.sqrt() * (2 / math.pi)
+
+
+def checked_nodes(nodes: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    nodes = as_float64(nodes).detach()
+    if nodes.ndim != 2 or not len(nodes) or not nodes.isfinite().all():
+        raise ValueError(f"nodes must be finite and of shape m x d, got shape {tuple(nodes.shape)}.")
+    if weights is None:
+        return nodes, torch.ones_like(nodes[:, 0])
+    weights = as_float64(weights, nodes.device).detach()
+    if weights.shape != nodes.shape[:1]:
+        raise ValueError(f"weights must have one entry per node, {len(nodes)}; got {tuple(weights.shape)}.")
+    if not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):
+        raise ValueError("weights must be finite, non-negative and not all zero; do not pass logarithms.")
+    return nodes, weights

@@ -1,0 +1,103 @@
+"""The failure probability under a surrogate, with an interval for model and sampling error together."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._tensors import randn
+from activerel.estimators.nodes import Nodes, draw_nodes, integrate
+from activerel.estimators.proposal import adapt, cover, temper, working_size
+from activerel.models.predictor import FailureModel
+from activerel.sampling.mixture import GaussianMixture
+from activerel.sampling.resampling import thin
+
+_DRAWS, _DOUBTFUL_NODES = 600, 250
+_MAX_VALUES = 10_000_000
+
+
+@dataclass(frozen=True)
+class Credible:
+    pf: float
+    """The posterior mean."""
+    interval: tuple[float, float]
+    cov: float
+    """The coefficient of variation due to sampling alone."""
+    doubt: float
+    """The expected probability of the misclassified set, over pf."""
+
+
+def log_doubt(log_failure: Tensor) -> Tensor:
+    """`log min(p, 1 - p)`."""
+    return log_failure.minimum((-log_failure.expm1()).clamp_min(1e-300).log())
+
+
+def summarise(
+    model: FailureModel,
+    nodes: Nodes,
+    log_failure: Tensor,
+    generator: Generator,
+    cov: float | None = None,
+    settled: float = 0.0,
+) -> Credible:
+    """The 95 % interval from joint posterior draws at the nodes whose state is in doubt.
+
+    Args:
+        log_failure: The model's log failure probability at the nodes.
+        cov: The sampling error, when the nodes are not independent draws.
+        settled: Probability that surely fails and that the nodes leave out.
+    """
+    pf, independent_cov = integrate(nodes.log_weights + log_failure)
+    pf, cov = min(pf + settled, 1.0), independent_cov if cov is None else cov
+    if pf == 0:
+        return Credible(0.0, (0.0, 0.0), math.inf, math.inf)
+    fails, doubt = log_failure > -math.log(2), log_doubt(log_failure)
+    classified = settled + float(nodes.log_weights[fails].exp().sum())
+
+    # Thinning by the deviation of each node's state keeps the added scatter small.
+    priority = doubt - (doubt.exp() + 0.01).log() / 2
+    kept, shares = thin(nodes.log_weights + priority, _DOUBTFUL_NODES, generator)
+    masses = shares * ((nodes.log_weights + priority).logsumexp(0) - priority[kept]).clamp_max(0).exp()
+    changes = model.sample_failures(nodes.U[kept], _DRAWS, generator).to(masses) - fails[kept].to(masses)
+    scatter = (randn(_DRAWS, generator=generator) * math.sqrt(math.log1p(min(cov, 1e3) ** 2))).exp()
+    draws = ((classified + changes @ masses) * scatter).clamp(0, 1)
+    low, high = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
+    misclassified = float((nodes.log_weights + doubt).logsumexp(0).exp())
+    return Credible(pf, (min(low, pf), max(high, pf)), cov, misclassified / pf)
+
+
+def locate(model: FailureModel, landmarks: Tensor, generator: Generator) -> GaussianMixture:
+    """A proposal for wherever the model allows failure. `landmarks` are `k x d` points known to fail."""
+    particles = temper(model.log_failure, landmarks.shape[-1], generator)
+    return cover(model.log_failure, particles, landmarks, generator)
+
+
+def sample_precisely(
+    model: FailureModel, proposal: GaussianMixture, target_cov: float, generator: Generator
+) -> tuple[Nodes, Tensor]:
+    """Nodes and their log failure probabilities, as many as a pilot sample says the target needs."""
+    dim = proposal.means.shape[-1]
+    size = working_size(dim)
+    nodes = draw_nodes(proposal, size, generator)
+    log_failure = model.log_failure(nodes.U)
+    for _ in range(3):
+        pf, cov = integrate(nodes.log_weights + log_failure)
+        if cov <= target_cov or pf == 0 or size >= _MAX_VALUES // (dim + 8):
+            break
+        size = min(math.ceil(1.3 * size * min(cov / target_cov, 5) ** 2), _MAX_VALUES // (dim + 8))
+        proposal = adapt(nodes, log_failure, generator) or proposal
+        nodes = draw_nodes(proposal, size, generator)
+        log_failure = model.log_failure(nodes.U)
+    if float(log_failure.min()) > -math.log(2):
+        # Failure is everywhere: the weights' own total is known to be one, so its scatter is spared.
+        nodes = Nodes(nodes.U, torch.log_softmax(nodes.log_weights, 0))
+    return nodes, log_failure
+
+
+def integrate_model(
+    model: FailureModel, landmarks: Tensor, target_cov: float, generator: Generator
+) -> Credible:
+    """The whole job from nothing: find the failure regions, sample them, and summarise."""
+    nodes, log_failure = sample_precisely(model, locate(model, landmarks, generator), target_cov, generator)
+    return summarise(model, nodes, log_failure, generator)

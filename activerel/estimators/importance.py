@@ -1,0 +1,64 @@
+"""Importance sampling from a Gaussian mixture."""
+
+import math
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from activerel._checks import check_count
+from activerel._tensors import Device, as_float64
+from activerel.estimators.nodes import draw_nodes, integrate
+from activerel.estimators.proposal import cover
+from activerel.estimators.subset import descend, log_indicator, nothing_found
+from activerel.estimators.target import Estimate, Margin, lognormal_interval, seeded
+from activerel.problem import Problem
+from activerel.sampling.mixture import GaussianMixture
+
+_SEARCH_PARTICLES = 2000
+_VALUES_AT_ONCE = 2**20
+
+
+def importance_sampling(
+    problem: Problem,
+    *,
+    samples: int = 100_000,
+    centres: Tensor | None = None,
+    model: Model | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Estimate:
+    """An unbiased estimate from draws that are concentrated where failure is likeliest.
+
+    Args:
+        problem: Its limit state must be cheap, unless `model` is given.
+        samples: The number of draws in the estimate. The search for the proposal comes on top.
+        centres: `k x d` physical points, such as design points, on which to centre unit Gaussians in standard
+            normal space. By default a search finds the failure regions and fits a mixture to them.
+        model: A BoTorch model over physical inputs whose mean replaces the limit state.
+    """
+    check_count("samples", samples, minimum=2)
+    margin, generator = Margin(problem, model), seeded(seed, device)
+
+    def log_failure(U: Tensor) -> Tensor:
+        return log_indicator(margin(U) <= 0)
+
+    if centres is None:
+        last, failed = descend(margin, margin.dim, _SEARCH_PARTICLES, generator)
+        if not failed.any():
+            return nothing_found(last, margin.n_evaluations)
+        proposal = cover(log_failure, last.U[failed], last.U[:0], generator)
+    else:
+        means = problem.inputs.to_standard(as_float64(centres, generator.device)).reshape(-1, margin.dim)
+        if not means.isfinite().all():
+            raise ValueError("centres must lie strictly inside the range of every input.")
+        proposal = GaussianMixture.spherical(means, torch.ones_like(means[:, 0]))
+
+    blocks = math.ceil(samples * margin.dim / _VALUES_AT_ONCE)
+    terms = []
+    for block in range(blocks):
+        nodes = draw_nodes(proposal, (samples + block) // blocks, generator)
+        terms.append(nodes.log_weights + log_failure(nodes.U) - math.log(blocks))
+    pf, cov = integrate(torch.cat(terms))
+    interval = lognormal_interval(pf, cov) if pf > 0 else (0.0, 1.0)
+    return Estimate(min(pf, 1.0), cov, interval, margin.n_evaluations)

@@ -1,0 +1,43 @@
+"""Plain Monte Carlo."""
+
+import math
+
+from botorch.models.model import Model
+from scipy.stats import binomtest
+
+from activerel._checks import check_count
+from activerel._tensors import Device, randn
+from activerel.estimators.target import Estimate, Margin, seeded
+from activerel.problem import Problem
+
+_VALUES_AT_ONCE = 2**20
+
+
+def monte_carlo(
+    problem: Problem,
+    *,
+    samples: int = 1_000_000,
+    model: Model | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Estimate:
+    """The share of independent draws that fail, with the exact binomial interval.
+
+    Args:
+        problem: Its limit state must be cheap, unless `model` is given.
+        samples: The number of draws. A coefficient of variation of 10 % takes `100 / pf`.
+        model: A BoTorch model over physical inputs whose mean replaces the limit state.
+    """
+    check_count("samples", samples)
+    margin, generator = Margin(problem, model), seeded(seed, device)
+    rows, failures = max(_VALUES_AT_ONCE // margin.dim, 1), 0
+    for start in range(0, samples, rows):
+        failures += int(
+            (margin(randn(min(rows, samples - start), margin.dim, generator=generator)) <= 0).sum()
+        )
+    low, high = binomtest(failures, samples).proportion_ci()
+    return Estimate(failures / samples, binomial_cov(failures, samples), (float(low), float(high)), samples)
+
+
+def binomial_cov(failures: float, samples: int) -> float:
+    return math.sqrt(max(1 / failures - 1 / samples, 0.0)) if failures > 0 else math.inf

@@ -1,0 +1,119 @@
+"""Finding an importance density for the standard normal law times a likelihood."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._tensors import rand, randn
+from activerel.estimators.nodes import Nodes, draw_nodes
+from activerel.estimators.subset import LOG_NEGLIGIBLE
+from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Population, move
+from activerel.sampling.mixture import GaussianMixture, fit_mixture
+from activerel.sampling.resampling import effective_size, thin
+from activerel.sampling.smc import advance, from_prior
+
+_PARTICLES, _MOVES, _KEPT_SHARE = 600, 5, 0.15
+_MAX_STAGES = 40
+_SCOUTS, _SCOUT_DRAWS, _SCOUT_MOVES, _SCOUT_SHARE = 150, 3000, 20, 0.3
+_DEFENSIVE_SHARE = 0.12
+_FIT_POINTS = 1500
+
+
+def temper(log_likelihood: LogLikelihood, dim: int, generator: Generator) -> Tensor:
+    """Particles for a finite log likelihood, reached by raising it to powers that grow to one.
+
+    Only the failure probability is needed, so neither the output's scale nor the kind of model matters.
+    """
+    particles, power = from_prior(_PARTICLES + 4 * dim, dim, generator), 0.0
+    values = log_likelihood(particles.U)
+    for _ in range(_MAX_STAGES):
+        power += _largest_power(values, _KEPT_SHARE * len(values), 1 - power)
+        kernel = CrankNicolson(partial(_tempered, log_likelihood, power), generator)
+        particles = advance(particles, power * values, kernel, _MOVES)
+        values = particles.population.log_likelihood / power
+        if power > 1 - 1e-9 or particles.log_constant < LOG_NEGLIGIBLE:
+            break
+    return particles.U
+
+
+def _tempered(log_likelihood: LogLikelihood, power: float, U: Tensor) -> Tensor:
+    return power * log_likelihood(U)
+
+
+def _largest_power(log_weights: Tensor, size: float, limit: float) -> float:
+    """The largest power of the weights, up to `limit`, that leaves an effective sample of this size."""
+    if effective_size(limit * log_weights) >= size:
+        return limit
+    low, high = math.log(limit) - 60, math.log(limit)
+    for _ in range(10):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if effective_size(math.exp(middle) * log_weights) >= size else (low, middle)
+        )
+    return math.exp(low)
+
+
+def cover(
+    log_likelihood: LogLikelihood, particles: Tensor, landmarks: Tensor, generator: Generator
+) -> GaussianMixture:
+    """A proposal from particles of the target, and from scouts that seek the regions they missed.
+
+    Resampling loses a region that looks unpromising on the way. Scouts start at the landmarks and at far
+    points that fail, and are never resampled; importance weights then give each region its true share.
+    """
+    proposal = _fit(particles, particles.new_zeros(len(particles)), generator)
+    scouts = _scout(log_likelihood, landmarks, generator)
+    if len(scouts):
+        proposal = proposal.blend(_fit(scouts, scouts.new_zeros(len(scouts)), generator, 10), _SCOUT_SHARE)
+    nodes = draw_nodes(_defended(proposal), working_size(particles.shape[-1]), generator)
+    return adapt(nodes, log_likelihood(nodes.U), generator) or _defended(proposal)
+
+
+def _scout(log_likelihood: LogLikelihood, landmarks: Tensor, generator: Generator) -> Tensor:
+    spreads = 1 + 3 * rand(_SCOUT_DRAWS, 1, generator=generator)
+    far = spreads * randn(_SCOUT_DRAWS, landmarks.shape[-1], generator=generator)
+    starts = torch.cat([landmarks.repeat(3, 1)[-_SCOUTS // 2 :], far])
+    values = log_likelihood(starts)
+    promising = (values > math.log(0.01)).nonzero()[:_SCOUTS, 0]
+    if not len(promising):
+        return starts[:0]
+    scouts = Population(starts[promising], values[promising])
+    return move(scouts, CrankNicolson(log_likelihood, generator), _SCOUT_MOVES).U
+
+
+def adapt(nodes: Nodes, log_likelihood: Tensor, generator: Generator) -> GaussianMixture | None:
+    """A proposal fitted to weighted nodes; None if too few of them have any weight."""
+    terms = nodes.log_weights + log_likelihood
+    U, terms = nodes.U[terms.isfinite()], terms[terms.isfinite()]
+    if len(U) < 10:
+        return None
+    # Flattening the weights keeps a few heavy nodes from taking the whole fit.
+    terms = terms * _largest_power(terms, min(len(U) / 2, 100 + 5 * U.shape[-1]), 1.0)
+    kept, weights = thin(terms, _FIT_POINTS, generator)
+    return _defended(_fit(U[kept], weights.log(), generator))
+
+
+def _fit(
+    U: Tensor, log_weights: Tensor, generator: Generator, components: int | None = None
+) -> GaussianMixture:
+    affordable = int(effective_size(log_weights)) // (5 * U.shape[-1] + 20)
+    mixture = fit_mixture(U, log_weights.softmax(0), components or min(max(affordable, 4), 12), generator)
+    # A minor region gets more than its share, so that it is not lost by chance.
+    return replace(mixture, weights=(0.6 * mixture.weights.log()).softmax(0))
+
+
+def _defended(mixture: GaussianMixture) -> GaussianMixture:
+    """Add the input law, which bounds every weight, and a wider law that reaches as far in all directions."""
+    dim = mixture.means.shape[-1]
+    reach = mixture.weights @ mixture.means.square().sum(-1)
+    stds = torch.stack([torch.ones_like(reach), (1 + reach / dim).sqrt()])
+    wide = GaussianMixture.spherical(mixture.means.new_zeros(2, dim), stds)
+    return mixture.blend(replace(wide, weights=stds.new_tensor([0.3, 0.7])), _DEFENSIVE_SHARE)
+
+
+def working_size(dim: int) -> int:
+    """Enough nodes to fit the next proposal and to steer a search."""
+    return 2500 + 40 * dim

@@ -1,0 +1,99 @@
+"""Subset simulation (Au and Beck, 2001) as a sequential Monte Carlo sampler."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from botorch.models.model import Model
+from torch import Generator, Tensor
+
+from activerel._checks import check_between, check_choice, check_count
+from activerel._tensors import Device
+from activerel.estimators.target import Estimate, Margin, lognormal_interval, seeded
+from activerel.problem import Problem
+from activerel.sampling.kernels import KERNELS
+from activerel.sampling.smc import Particles, advance, from_prior
+
+LOG_NEGLIGIBLE = math.log(1e-20)
+"""No search goes on below this probability."""
+
+
+def subset_simulation(
+    problem: Problem,
+    *,
+    particles: int = 10_000,
+    level_probability: float = 0.1,
+    moves: int = 10,
+    kernel: str = "pcn",
+    model: Model | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Estimate:
+    """A product of conditional probabilities over falling levels of the margin.
+
+    The coefficient of variation allows for the dependence between particles. No sampler's can allow for a
+    failure region that the particles never reach.
+
+    Args:
+        problem: Its limit state must be cheap, unless `model` is given.
+        particles: The size of the population.
+        level_probability: The share of the particles that each level keeps.
+        moves: Metropolis steps after each level.
+        kernel: `"pcn"` or `"random-walk"`.
+        model: A BoTorch model over physical inputs whose mean replaces the limit state.
+    """
+    check_between("level_probability", level_probability, 0, 1)
+    check_count("particles", particles, minimum=math.ceil(2 / level_probability))
+    check_count("moves", moves)
+    check_choice("kernel", kernel, KERNELS)
+    margin, generator = Margin(problem, model), seeded(seed, device)
+    last, failed = descend(margin, margin.dim, particles, generator, level_probability, moves, kernel)
+    if not failed.any():
+        return nothing_found(last, margin.n_evaluations)
+    log_weights = log_indicator(failed)
+    pf, cov = min(math.exp(last.log_constant_after(log_weights)), 1.0), last.cov_after(log_weights)
+    return Estimate(pf, cov, lognormal_interval(pf, cov), margin.n_evaluations)
+
+
+def descend(
+    margin: Callable[[Tensor], Tensor],
+    dim: int,
+    n: int,
+    generator: Generator,
+    level_probability: float = 0.1,
+    moves: int = 10,
+    kernel: str = "pcn",
+) -> tuple[Particles, Tensor]:
+    """The particles of the last level above zero, and which of them fail."""
+    particles = from_prior(n, dim, generator)
+    while True:
+        values = margin(particles.U)
+        level = _next_level(values, level_probability)
+        if level is None or level <= 0 or particles.log_constant < LOG_NEGLIGIBLE:
+            return particles, values <= 0
+        mover = KERNELS[kernel](partial(_log_below, margin, level), generator)
+        particles = advance(particles, log_indicator(values <= level), mover, moves)
+
+
+def _log_below(margin: Callable[[Tensor], Tensor], level: float, U: Tensor) -> Tensor:
+    return log_indicator(margin(U) <= level)
+
+
+def _next_level(values: Tensor, probability: float) -> float | None:
+    """The quantile, or the value just under a plateau that holds it; None if all values are tied."""
+    lower = values[values < values.max()]
+    if not len(lower):
+        return None
+    return float(lower.kthvalue(min(round(probability * len(values)), len(lower))).values)
+
+
+def nothing_found(last: Particles, n_evaluations: int) -> Estimate:
+    """The rule of three on the last level, on the upper end of that level's own interval."""
+    everything = last.population.log_likelihood
+    reached = lognormal_interval(math.exp(last.log_constant), last.cov_after(everything))[1]
+    return Estimate(0.0, math.inf, (0.0, reached * 3 / len(everything)), n_evaluations)
+
+
+def log_indicator(holds: Tensor) -> Tensor:
+    return holds.to(torch.float64).log()

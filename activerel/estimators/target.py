@@ -1,0 +1,70 @@
+"""What a sampling estimator works on, and what it returns."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from botorch.models.model import Model
+from torch import Generator, Tensor
+
+from activerel._checks import check_seed
+from activerel._tensors import Device, make_generator, resolve_device
+from activerel.models.botorch_predictor import as_predictor
+from activerel.problem import Problem
+
+Z_95 = 1.959963984540054
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A sampling estimate. It knows nothing of the error of a model that stood in for the limit state.
+
+    Attributes:
+        pf: The estimate.
+        cov: Its coefficient of variation; infinite when no failure was drawn.
+        interval: A 95 % confidence interval.
+        n_evaluations: The points at which the limit state or the model was evaluated.
+    """
+
+    pf: float
+    cov: float
+    interval: tuple[float, float]
+    n_evaluations: int
+
+
+def lognormal_interval(pf: float, cov: float) -> tuple[float, float]:
+    """The 95 % interval of a positive estimator whose logarithm is close to normal."""
+    spread = math.exp(Z_95 * math.sqrt(math.log1p(cov**2)))
+    return min(pf / spread, 1.0), min(pf * spread, 1.0)
+
+
+class Margin:
+    """A problem's margin over standard normal space, with a count of evaluations."""
+
+    def __init__(self, problem: Problem, model: Model | None = None) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.")
+        if model is not None and problem.system is not None:
+            raise ValueError("A model stands in for one output, but this problem is a system of several.")
+        self.problem, self.dim = problem, problem.inputs.dim
+        self.predictor = None if model is None else as_predictor(model)
+        self.n_evaluations = 0
+
+    @torch.no_grad()
+    def __call__(self, U: Tensor) -> Tensor:
+        X = self.problem.inputs.from_standard(U.reshape(-1, self.dim))
+        Y = self.problem.evaluate(X) if self.predictor is None else self.predictor.mean(X)[:, None]
+        self.n_evaluations += len(X)
+        margin = self.problem.system_margin(self.problem.margins(Y))
+        if margin.isnan().any():
+            point = dict(zip(self.problem.inputs.names, X[margin.isnan()][0].tolist(), strict=True))
+            raise ValueError(
+                f"The limit state is NaN at {point}, which is neither safe nor failed. Return a number "
+                "there, or use activerel.estimate, which accounts for crashes."
+            )
+        return margin.to(U).view(U.shape[:-1])
+
+
+def seeded(seed: int | None, device: Device) -> Generator:
+    check_seed(seed)
+    return make_generator(seed, device=resolve_device(device))

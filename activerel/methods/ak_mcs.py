@@ -1,0 +1,143 @@
+"""AK-MCS: Echard, Gayton and Lemaire (2011), "AK-MCS: an active learning reliability method"."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._checks import check_choice, check_count
+from activerel._tensors import draw_seed, make_generator, randn
+from activerel.acquisition import ExpectedFeasibility, UFunction
+from activerel.acquisition.selection import select_batch
+from activerel.estimators.credible import summarise
+from activerel.estimators.monte_carlo import binomial_cov
+from activerel.estimators.nodes import Nodes
+from activerel.estimators.target import Z_95
+from activerel.methods.base import Assessment, Context, Learner, Runs
+from activerel.methods.choices import first_failure
+from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
+
+_CRITERIA = {"u": UFunction, "eff": ExpectedFeasibility}
+_U_STOP = 2.0
+_EFF_STOP = 1e-3
+_BLOCK = 50_000
+_WATCHED = 10_000
+# Of the wanted half-width, the part that the pool's own scatter may take.
+_POOL_SHARE = 0.8
+
+
+@dataclass(frozen=True, kw_only=True)
+class AKMCS(SingleModelMethod):
+    """Classify a Monte Carlo pool with kriging, running the simulator where the class is least sure.
+
+    Suited to probabilities above about 1e-4. It also takes `initial_points`, `kernel`, `coordinates` and
+    `model`.
+
+    Args:
+        criterion: `"u"` stops when U is at least 2 over the pool. `"eff"` stops when the expected
+            feasibility is below a thousandth of the output's deviation.
+        pool: The first size of the pool. It grows until the interval meets `rtol`.
+        max_pool: The size at which it stops growing.
+    """
+
+    name: ClassVar[str] = "ak-mcs"
+    criterion: str = "u"
+    pool: int = 10_000
+    max_pool: int = 10_000_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("criterion", self.criterion, _CRITERIA)
+        check_count("pool", self.pool, minimum=100)
+        check_count("max_pool", self.max_pool, minimum=self.pool)
+
+    def design_size(self, dim: int) -> int:
+        return self.initial_points or max(12, 2 * dim)
+
+    def start(self, context: Context) -> Learner:
+        return _AKMCSLearner(self, context)
+
+
+class _AKMCSLearner(Learner):
+    """Steps watch only the least sure part of the pool. The whole is swept again before any stop."""
+
+    def __init__(self, settings: AKMCS, context: Context) -> None:
+        super().__init__(context)
+        self.settings, self.fitter = settings, SurrogateFitter(settings, context)
+        self.size, self.pool_seed, self.swept_at = settings.pool, -1, 0
+
+    def update(self, runs: Runs, generator: Generator) -> Assessment:
+        self.runs = runs
+        self.margin, self.surrogate = self.fitter.fit(runs, generator)
+        if self.pool_seed < 0:
+            self.pool_seed = draw_seed(generator)
+        if len(runs) >= 1.1 * self.swept_at or self._is_learnt():
+            self._sweep()
+        while True:
+            assessment = self._assess(generator)
+            if not self._is_learnt():
+                return assessment
+            failures = assessment.pf * self.size
+            wanted_cov = _POOL_SHARE * self.context.rtol / Z_95
+            if failures >= 1 and not len(runs.failures):
+                return assessment
+            if binomial_cov(failures, self.size) <= wanted_cov and assessment.half_width <= self.context.rtol:
+                return replace(assessment, done=True)
+            if self.size == self.settings.max_pool:
+                return replace(assessment, done=True, trusted=False, warnings=(self._too_rare(failures),))
+            growth = min(max(1.05 * (binomial_cov(failures, self.size) / wanted_cov) ** 2, 1.2), 10)
+            self.size = min(math.ceil(growth * self.size), self.settings.max_pool)
+            self._sweep()
+
+    def _sweep(self) -> None:
+        """Classify the whole pool, which is drawn again from its seed block by block and never stored."""
+        self.swept_at, failures = len(self.runs), 0
+        watched, safety = self.runs.U[:0], self.runs.margin[:0]
+        for block, start in enumerate(range(0, self.size, _BLOCK)):
+            generator = make_generator(self.pool_seed, block, device=self.context.device)
+            U = randn(_BLOCK, self.context.dim, generator=generator)[: self.size - start]
+            mean, variance = self.margin.moments(U)
+            if block == 0:
+                self.output_std = max(float(mean.std()), 1e-3 * float(mean.abs().max()), 1e-100)
+            failures += int((mean <= 0).sum())
+            watched, safety = torch.cat([watched, U]), torch.cat([safety, mean * variance.rsqrt()])
+            kept = safety.abs().topk(min(_WATCHED, len(safety)), largest=False).indices
+            watched, safety = watched[kept], safety[kept]
+        self.settled_failures = failures - int((safety <= 0).sum())
+        self.watched = watched
+
+    def _open_points(self) -> Tensor:
+        """The watched points that have not been run. One that ran exactly on the boundary keeps U = 0."""
+        return self.watched[torch.cdist(self.watched, self.runs.visited).amin(-1) > 1e-6]
+
+    def _is_learnt(self) -> bool:
+        points = self._open_points()
+        if not len(points):
+            return True
+        best = float(_CRITERIA[self.settings.criterion](self.margin)(points[:, None]).max())
+        return best <= (-_U_STOP if self.settings.criterion == "u" else math.log(_EFF_STOP * self.output_std))
+
+    def _assess(self, generator: Generator) -> Assessment:
+        safety = self.margin.safety(self.watched)
+        failures = self.settled_failures + int((safety <= 0).sum())
+        pf, cov = failures / self.size, binomial_cov(max(failures, 1), self.size)
+        nodes = Nodes(self.watched, torch.full_like(safety, -math.log(self.size)))
+        log_failure, settled = torch.special.log_ndtr(-safety), self.settled_failures / self.size
+        low, high = summarise(self.margin, nodes, log_failure, generator, cov, settled).interval
+        # The rule of three, for a pool with no failure or nothing else.
+        interval = (min(low, pf, 1 - 3 / self.size), max(high, pf, 3 / self.size))
+        return Assessment(pf, interval, diagnostics={"min_u": float(safety.abs().min()), "pool": self.size})
+
+    def _too_rare(self, failures: float) -> str:
+        return (
+            f"The pool reached its limit of {self.size:,} points with {failures:.0f} predicted failures, "
+            "too few for the wanted precision. Use method='auto' or 'bss' for so small a probability."
+        )
+
+    def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
+        points = self._open_points()
+        if len(points) and not len(self.runs.failures) and not len(pending) and self._is_learnt():
+            return first_failure(self.margin.log_failure(points), points)
+        return select_batch(_CRITERIA[self.settings.criterion](self.margin), points, q, pending)

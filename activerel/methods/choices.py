@@ -1,0 +1,32 @@
+"""Ways to pick the next runs from weighted nodes that several methods share."""
+
+import torch
+from torch import Generator, Tensor
+
+from activerel.acquisition import qSUR
+from activerel.acquisition.selection import select_batch
+from activerel.estimators.nodes import Nodes
+from activerel.models.predictor import Predictor
+from activerel.sampling.mixture import standard_log_density
+from activerel.sampling.resampling import thin
+
+
+def doubtful_nodes(nodes: Nodes, log_doubt: Tensor, n: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    """At most `n` nodes, drawn by their share of the doubt, with weights that keep sums over it unbiased."""
+    kept, shares = thin(nodes.log_weights + log_doubt, n, generator)
+    return nodes.U[kept], (shares.log() - log_doubt[kept]).softmax(0)
+
+
+def sur_batch(
+    margin: Predictor, nodes: Nodes, level: float, size: int, q: int, pending: Tensor, generator: Generator
+) -> Tensor:
+    """The batch that best reduces misclassification at a level. `size` nodes also serve as the candidates."""
+    mean, variance = margin.moments(nodes.U)
+    log_doubt = torch.special.log_ndtr(-(mean - level).abs() * variance.rsqrt())
+    U, weights = doubtful_nodes(nodes, log_doubt, size, generator)
+    return select_batch(qSUR(margin, U, weights, level), U, q, pending)
+
+
+def first_failure(log_failure: Tensor, U: Tensor) -> Tensor:
+    """The `1 x d` likeliest point that very probably fails. No estimate is trusted until one run has."""
+    return U[(20 * log_failure + standard_log_density(U)).argmax()][None]

@@ -1,0 +1,5 @@
+"""The kriging model, and fast prediction with it or with any other BoTorch model."""
+
+from activerel.models.kriging import Kriging
+
+__all__ = ["Kriging"]

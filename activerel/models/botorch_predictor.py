@@ -1,0 +1,68 @@
+"""The predictor interface for any single-output Gaussian BoTorch model."""
+
+import math
+
+import torch
+from botorch.models.model import Model
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from activerel.models.kriging import Kriging
+from activerel.models.predictor import Predictor, in_chunks
+
+# `posterior` on n points builds an n x n matrix, so it never sees more than a few blocks of this size.
+_BLOCK = 256
+
+
+def as_predictor(model: Model | Predictor) -> Predictor:
+    if isinstance(model, Predictor):
+        return model
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a fitted BoTorch model, got {type(model).__name__}.")
+    if model.num_outputs != 1:
+        raise ValueError(f"model must have one output, got {model.num_outputs}; use `model.subset_output`.")
+    return model._predictor() if isinstance(model, Kriging) else PosteriorPredictor(model)
+
+
+class PosteriorPredictor(Predictor):
+    """Reads everything from `model.posterior`, so transforms and custom models are honoured."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._dtype = next((p.dtype for p in model.parameters()), torch.float64)
+
+    def _joint(self, X: Tensor) -> MultivariateNormal:
+        posterior = self.model.posterior(X.to(self._dtype))
+        joint = getattr(posterior, "distribution", None)
+        if not isinstance(joint, MultivariateNormal) or joint.mean.shape != X.shape[:-1]:
+            raise TypeError(
+                f"model must give one Gaussian posterior, but {type(self.model).__name__} gives a "
+                f"{type(posterior).__name__} that is not; use an unbatched model with no nonlinear outcome "
+                "transform."
+            )
+        return joint
+
+    def _moments(self, X: Tensor) -> Tensor:
+        joint = self._joint(X[:, None])
+        # Not `.variance`, which has a floor in the user's units.
+        return torch.cat([joint.mean, joint.covariance_matrix[..., 0]], dim=-1).to(X)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        both = in_chunks(self._moments, X.reshape(-1, X.shape[-1]), 8 * _BLOCK).view(*X.shape[:-1], 2)
+        mean, variance = both.unbind(-1)
+        return mean, variance.maximum((1e-14 * mean.detach()).square() + 1e-200)
+
+    def _cross(self, A: Tensor, B: Tensor) -> Tensor:
+        split = A.shape[-2]
+        return self._joint(torch.cat([A, B], dim=-2)).covariance_matrix[..., :split, split:].to(A)
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        if B.ndim > 2:
+            batch = torch.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+            return self._cross(A.expand(*batch, -1, -1), B.expand(*batch, -1, -1))
+
+        def against_all(rows: Tensor) -> Tensor:
+            return torch.cat([self._cross(rows, block) for block in B.split(_BLOCK)], dim=-1)
+
+        flat = A.reshape(math.prod(A.shape[:-1]), A.shape[-1])
+        return in_chunks(against_all, flat, _BLOCK).view(*A.shape[:-1], len(B))

@@ -1,0 +1,68 @@
+"""The kriging equations on a cached factorisation."""
+
+import torch
+from torch import Tensor
+
+from activerel.models.fit import Fit
+from activerel.models.predictor import Predictor, chunk_rows, in_chunks
+from activerel.models.prior import cholesky_with_jitter
+
+
+class KrigingPredictor(Predictor):
+    """With `k` the prior covariances to the data, `K` theirs, and `u = 1 - k' K^-1 1`:
+
+    mean = level + k' K^-1 (y - level),    covariance = prior - k' K^-1 k + u u / (1' K^-1 1).
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.prior = fit, fit.prior
+        self.Z = self.prior.normalise(fit.X)
+        self.L, self.nugget = cholesky_with_jitter(self.prior.between(self.Z, self.Z), self.prior.nugget)
+        eye = torch.eye(len(self.Z), dtype=self.Z.dtype, device=self.Z.device)
+        self._whiten = torch.linalg.solve_triangular(self.L.T, eye, upper=True)
+
+        solved_ones = self.solve(torch.ones_like(fit.y)[:, None])[:, 0]
+        self.level_std = solved_ones.sum().rsqrt()
+        self.level_weights = solved_ones / solved_ones.sum()
+        offset = fit.y.mean()
+        self.level = offset + self.level_weights @ (fit.y - offset)
+        self.coefficients = self.solve((fit.y - self.level)[:, None])[:, 0]
+        self._rows = max(chunk_rows(len(self.Z), self.Z.device), 256)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return torch.cholesky_solve(columns, self.L)
+
+    def _project(self, k: Tensor) -> tuple[Tensor, Tensor]:
+        """The factors of the covariance that the data remove, and that the unknown level adds."""
+        return k @ self._whiten, self.level_std - k @ self.level_weights / self.level_std
+
+    def _moments(self, X: Tensor) -> Tensor:
+        Z = self.prior.normalise(X)
+        k = self.prior.between(Z, self.Z)
+        removed, added = self._project(k)
+        variance = self.prior.diagonal(Z) - removed.square().sum(-1) + added.square()
+        variance = variance.clamp_min(self.nugget / 100) * self.prior.variance
+        return torch.stack([self.level + k @ self.coefficients, variance], dim=-1)
+
+    def _mean(self, X: Tensor) -> Tensor:
+        return self.level + self.prior.between(self.prior.normalise(X), self.Z) @ self.coefficients
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        both = in_chunks(self._moments, X.reshape(-1, X.shape[-1]), self._rows).view(*X.shape[:-1], 2)
+        return both[..., 0], both[..., 1]
+
+    def mean(self, X: Tensor) -> Tensor:
+        return in_chunks(self._mean, X.reshape(-1, X.shape[-1]), self._rows).view(X.shape[:-1])
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        A, B = self.prior.normalise(A), self.prior.normalise(B)
+        removed_a, added_a = self._project(self.prior.between(A, self.Z))
+        removed_b, added_b = self._project(self.prior.between(B, self.Z))
+        left = torch.cat([-removed_a, added_a[..., None]], dim=-1)
+        right = torch.cat([removed_b, added_b[..., None]], dim=-1)
+        return (self.prior.between(A, B) + left @ right.mT) * self.prior.variance
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance at each training point had it been left out (Dubrule, 1983)."""
+        precision = self._whiten.square().sum(-1) - (self.level_weights / self.level_std).square()
+        return self.fit.y - self.coefficients / precision, self.prior.variance / precision

@@ -1,0 +1,1 @@
+"""Designs, Markov kernels, sequential Monte Carlo and mixtures, all in standard normal space."""

@@ -1,0 +1,136 @@
+"""What a study found."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from botorch.models.model import Model
+from scipy.special import ndtri
+from torch import Tensor
+
+from activerel.methods.base import Runs, Surrogate
+from activerel.problem import Problem
+
+
+class Status(StrEnum):
+    """Why a study ended. Only `converged` says that the wanted precision was reached."""
+
+    CONVERGED = "converged"
+    BUDGET_EXHAUSTED = "budget_exhausted"
+    NO_FAILURE_FOUND = "no_failure_found"
+    LIMITED_BY_CRASHES = "limited_by_crashes"
+    RUNNING = "running"
+
+
+_MEANINGS = {
+    Status.CONVERGED: "the interval is as narrow as was asked",
+    Status.BUDGET_EXHAUSTED: "stopped before the answer was settled",
+    Status.NO_FAILURE_FOUND: "no run failed, so the figures are an extrapolation",
+    Status.LIMITED_BY_CRASHES: "the answer depends on what the crashed runs mean",
+    Status.RUNNING: "the study is not finished",
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    """The answer as it stood after `n_calls` simulator calls, with the method's own figures."""
+
+    n_calls: int
+    pf: float
+    interval: tuple[float, float]
+    diagnostics: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The answer, how sure it is, and everything that it rests on.
+
+    Attributes:
+        pf: The failure probability. NaN until the initial design has been run.
+        interval: A 95 % interval for surrogate and sampling error together, given the model.
+        status: Why the study ended.
+        warnings: What the reader should know, in plain words.
+        n_calls: The runs told to the study. Those passed as `data` are not counted.
+        X: `n x d` physical points of all the runs, `data` first.
+        Y: Their `n` outputs, or `n x m` for a system. NaN marks a crash.
+        model: A BoTorch model of the output over physical inputs; None until there is one.
+        history: One `Step` for each time that the model was updated.
+        problem: The problem that was solved.
+        method: The method's name.
+        seed: The seed that repeats the study.
+        on_crash: How crashed runs were read.
+        crashes: The cause of each crash, by its row in `X`.
+    """
+
+    pf: float
+    interval: tuple[float, float]
+    status: Status
+    warnings: tuple[str, ...]
+    n_calls: int
+    X: Tensor = field(repr=False)
+    Y: Tensor = field(repr=False)
+    model: Model | None = field(repr=False)
+    history: tuple[Step, ...] = field(repr=False)
+    problem: Problem = field(repr=False)
+    method: str
+    seed: int
+    on_crash: str = field(repr=False)
+    crashes: Mapping[int, str] = field(repr=False)
+    _surrogate: Surrogate | None = field(repr=False)
+    _runs: Runs = field(repr=False)
+
+    @property
+    def reliability_index(self) -> float:
+        """The generalised index, `-Phi^-1(pf)`."""
+        return 0.0 - float(ndtri(self.pf))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the model and the problem, as strict JSON: NaN and infinity become None."""
+        return _strict(
+            {
+                "pf": self.pf,
+                "interval": self.interval,
+                "reliability_index": self.reliability_index,
+                "status": self.status.value,
+                "warnings": self.warnings,
+                "n_calls": self.n_calls,
+                "method": self.method,
+                "seed": self.seed,
+                "names": self.problem.inputs.names,
+                "X": self.X.tolist(),
+                "Y": self.Y.tolist(),
+                "on_crash": self.on_crash,
+                "crashes": [{"row": row, "cause": cause} for row, cause in self.crashes.items()],
+                "history": [vars(step) for step in self.history],
+            }
+        )
+
+    def __str__(self) -> str:
+        estimate = "not estimated yet" if math.isnan(self.pf) else f"{self.pf:.3e}"
+        if 1e-30 < self.pf < 0.1:
+            odds = float(f"{1 / self.pf:.2g}")
+            estimate += f"  (about 1 in {odds:,.0f})" if odds < 1e13 else ""
+        rows = {
+            "Failure probability": estimate,
+            "95 % interval": "{:.3e} to {:.3e}".format(*self.interval),
+            "Reliability index": f"{self.reliability_index:.2f}",
+            "Simulator calls": f"{self.n_calls}  (method {self.method}, seed {self.seed})",
+            "Status": f"{self.status}: {_MEANINGS[self.status]}",
+        }
+        lines = [f"{label:<21}{text}" for label, text in rows.items()]
+        lines += [
+            textwrap.fill(warning, 100, initial_indent=f"{'Warning':<21}", subsequent_indent=" " * 21)
+            for warning in self.warnings
+        ]
+        return "\n".join(lines)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,49 @@
+"""From a method's assessment to a status and warnings. The same rules hold for every method."""
+
+from dataclasses import replace
+
+from activerel.estimators.credible import Credible
+from activerel.methods.base import Assessment, Runs
+from activerel.study.result import Status
+
+
+def judge(
+    assessment: Assessment, runs: Runs, rtol: float, ended: bool, if_crashes_are_safe: Credible | None
+) -> tuple[Assessment, Status]:
+    """The answer to report, with its warnings complete, and its status."""
+    settled = assessment.done and assessment.trusted and assessment.half_width <= rtol
+    limited_by_crashes = False
+    if if_crashes_are_safe is not None:
+        low, high = assessment.interval
+        assessment = replace(assessment, interval=(min(low, if_crashes_are_safe.interval[0]), high))
+        gap_matters = assessment.pf - if_crashes_are_safe.pf > rtol * assessment.pf
+        limited_by_crashes = assessment.half_width > rtol and (settled or gap_matters)
+
+    warnings = []
+    if not ended:
+        status = Status.RUNNING
+    elif limited_by_crashes and if_crashes_are_safe is not None:
+        status = Status.LIMITED_BY_CRASHES
+        warnings.append(
+            f"pf is {assessment.pf:.3e} if the simulator crashes because the system fails, and "
+            f"{if_crashes_are_safe.pf:.3e} if it is safe there. The interval spans both. Repair the "
+            "simulator, or say which holds with on_crash='fail' or 'safe'."
+        )
+    elif not len(runs.failures):
+        status = Status.NO_FAILURE_FOUND
+        warnings.append(
+            f"None of the {len(runs)} runs failed. That does not show that failure is impossible. Check the "
+            "threshold and the side that fails; if you know of a failing point, pass its run as data."
+        )
+    elif settled:
+        status = Status.CONVERGED
+    else:
+        status = Status.BUDGET_EXHAUSTED
+        if not assessment.done:
+            warnings.append(
+                "The budget ran out before the method was sure, and a failure region may still be missing. "
+                "Raise the budget, and pass these runs as data so that none is repeated."
+            )
+    if len(runs.crashed):
+        warnings.append(f"{len(runs.crashed)} of the {len(runs)} runs crashed; their outputs are NaN.")
+    return replace(assessment, warnings=(*warnings, *assessment.warnings)), status
