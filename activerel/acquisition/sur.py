@@ -17,7 +17,7 @@ LOSSES = ("misclassification", "variance")
 
 _NEGLIGIBLE_SHARE = 1e-6
 _TINY = 1e-12
-_RULE = [((x + 1) / 2, w / 2) for x, w in np.column_stack(np.polynomial.legendre.leggauss(12)).tolist()]
+_RULE = [((x + 1) / 2, w / 2) for x, w in np.column_stack(np.polynomial.legendre.leggauss(16)).tolist()]
 
 
 class qSUR(Criterion):
