@@ -3,15 +3,15 @@
 import inspect
 import pkgutil
 from collections.abc import Callable, Sequence
-from typing import Any
-
-from torch import Tensor
+from typing import TYPE_CHECKING, Any
 
 from activerel._checks import suggestion
-from activerel._tensors import as_float64, to_numpy
+
+if TYPE_CHECKING:  # a worker that runs a pointwise function should not wait for torch
+    from torch import Tensor
 
 
-def pointwise(f: Callable[..., Any]) -> Callable[[Tensor], Any]:
+def pointwise(f: Callable[..., Any]) -> Callable[["Tensor"], Any]:
     """A limit state from a function of one point, which takes each input by name, as a float.
 
     `f` returns a number, or a sequence of them for a system. `Problem` checks its parameters against the
@@ -23,9 +23,15 @@ def pointwise(f: Callable[..., Any]) -> Callable[[Tensor], Any]:
     return _Pointwise(f)
 
 
-def from_numpy(f: Callable[..., Any]) -> Callable[[Tensor], Any]:
+def from_numpy(f: Callable[..., Any]) -> Callable[["Tensor"], Any]:
     """A limit state from a function of an `n x d` float64 NumPy array."""
     return _FromNumpy(f)
+
+
+def rows_of(X: Any) -> list[list[float]]:
+    from activerel._tensors import as_float64
+
+    return as_float64(X).tolist()
 
 
 class _Wrapper:
@@ -37,6 +43,10 @@ class _Wrapper:
     @property
     def _name(self) -> str:
         return getattr(self.function, "__qualname__", repr(self.function))
+
+    @property
+    def fingerprint(self) -> str | None:
+        return getattr(self.function, "fingerprint", None)
 
     def __getstate__(self) -> dict[str, Any]:
         # Used as a decorator, a wrapper takes over the name by which pickle would find the function.
@@ -55,7 +65,9 @@ class _Wrapper:
 
 
 class _FromNumpy(_Wrapper):
-    def __call__(self, X: Tensor) -> Any:
+    def __call__(self, X: "Tensor") -> Any:
+        from activerel._tensors import as_float64, to_numpy
+
         return self.function(to_numpy(as_float64(X)))
 
     def __repr__(self) -> str:
@@ -74,10 +86,13 @@ class _Pointwise(_Wrapper):
             raise TypeError(f"{self!r} does not fit the inputs {', '.join(names)}. {' '.join(faults)}")
         return _Pointwise(self.function, names)
 
-    def __call__(self, X: Tensor) -> list[Any]:
+    def __call__(self, X: "Tensor") -> list[Any]:
+        return [self.run_point(row) for row in rows_of(X)]
+
+    def run_point(self, x: Sequence[float]) -> Any:
         if not self.names:
             raise TypeError(f"{self!r} does not know the names of the inputs yet; give it to a Problem.")
-        return [self.function(**dict(zip(self.names, row, strict=True))) for row in as_float64(X).tolist()]
+        return self.function(**dict(zip(self.names, x, strict=True)))
 
     def __repr__(self) -> str:
         return f"pointwise({self._name})"

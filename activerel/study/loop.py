@@ -1,13 +1,20 @@
 """A whole study in one call."""
 
+import os
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 from tqdm.auto import tqdm
 
 from activerel._tensors import Device
 from activerel.methods.base import Method
 from activerel.problem import Problem
+from activerel.simulators.job import Job, SimulatorError
+from activerel.simulators.process import interrupt_programs
+from activerel.storage.state import Run
+from activerel.study.breakdown import control_point, suspect_crashes
+from activerel.study.dispatch import Dispatcher
+from activerel.study.executors import batch_size, opened
 from activerel.study.result import Result
 from activerel.study.study import Callback, Study
 
@@ -21,6 +28,10 @@ def estimate(
     q: int = 1,
     seed: int | None = None,
     data: tuple[Any, Any] | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    asynchronous: bool = False,
     on_crash: str = "unknown",
     device: Device = None,
     callbacks: Iterable[Callback] = (),
@@ -33,35 +44,139 @@ def estimate(
         method: A method's name, or an object from `activerel.methods` with its own settings.
         budget: A hard cap on simulator calls.
         rtol: The wanted half-width of the 95 % interval, relative to pf.
-        q: The number of points that are chosen, and passed to the limit state, at a time.
+        q: The number of points that are chosen, and run, at a time. With `workers`, one for each by default.
         seed: Repeats a study exactly. By default a fresh one is drawn, and kept in the result.
         data: `(X, Y)`: runs that you already have. They do not count against the budget.
+        directory: A folder in which each run is saved as it ends. The same call resumes from it.
+        executor: Where the runs take place, one point a task: a `concurrent.futures` executor, a Dask
+            client, or the address of a Dask scheduler.
+        workers: Instead of an executor, the number of processes to start on this machine.
+        asynchronous: Give a free worker a new point at once. The result then depends on the runs' timing.
         on_crash: What a crashed run means: `"fail"`, `"safe"`, `"unknown"`, or `"raise"` to stop.
         device: Where the library's own work is done. By default CUDA if there is one.
         callbacks: Functions that get the `Study` after each update. One that returns True stops it.
         progress: Whether to show a progress bar. By default only on a terminal.
+
+    Whatever stops the study early, Ctrl-C included, carries the finished runs as `error.runs`, for `data`.
     """
-    study = Study(
-        problem,
-        method,
-        budget=budget,
-        rtol=rtol,
-        q=q,
-        seed=seed,
-        data=data,
-        on_crash=on_crash,
-        device=device,
-        callbacks=callbacks,
-    )
-    with tqdm(
-        total=budget, unit="call", leave=False, disable=None if progress is None else not progress
-    ) as bar:
-        while not study.done:
-            X = study.ask()
-            study.tell(X, problem.evaluate(X))
-            for step in study.history[-1:]:
-                bar.set_postfix_str(
-                    "pf {:.3g} [{:.3g}, {:.3g}]".format(step.pf, *step.interval), refresh=False
-                )
-            bar.update(len(X))
-    return study.result()
+    q = batch_size(q, executor, workers, asynchronous)
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.")
+    if problem.limit_state is None:
+        raise ValueError(
+            "This problem has no limit_state to call. Give Problem one, or run the simulator yourself "
+            "with Study.ask and Study.tell."
+        )
+    job = Job(problem.limit_state)
+    with (
+        opened(executor, workers, job) as pool,
+        Study(
+            problem,
+            method,
+            budget=budget,
+            rtol=rtol,
+            q=q,
+            seed=seed,
+            data=data,
+            directory=directory,
+            on_crash=on_crash,
+            device=device,
+            callbacks=callbacks,
+        ) as study,
+        tqdm(
+            total=budget,
+            initial=study.n_calls,
+            unit="call",
+            leave=False,
+            disable=None if progress is None else not progress,
+        ) as bar,
+    ):
+        return _Loop(study, Dispatcher(study, job, pool, workers or q), asynchronous, bar).run()
+
+
+class _Loop:
+    def __init__(self, study: Study, dispatcher: Dispatcher, asynchronous: bool, bar: tqdm) -> None:
+        self.study, self.dispatcher, self.asynchronous, self.bar = study, dispatcher, asynchronous, bar
+
+    def run(self) -> Result:
+        journal = self.study._ledger.journal
+        if journal is not None:
+            journal.is_busy = True
+        try:
+            self._run_to_the_end()
+            return self.study.result()
+        except BaseException as error:
+            self.dispatcher.abandon()
+            if isinstance(error, KeyboardInterrupt):
+                interrupt_programs()
+            self._say_how_to_go_on(error)
+            raise
+
+    def _run_to_the_end(self) -> None:
+        study, dispatcher = self.study, self.dispatcher
+        try:
+            # An interrupted batch is finished before the model sees any of it, as in an unbroken study.
+            dispatcher.send(study._reclaim(len(study.pending)))
+            while True:
+                if not dispatcher or (self.asynchronous and len(dispatcher) < study.q):
+                    dispatcher.send(self._next_ids())
+                if not dispatcher:
+                    return
+                dispatcher.wait()
+                self._show_progress()
+                if dispatcher.errors and study._context.on_crash == "raise":
+                    dispatcher.drain()
+                    crashed = [run for run in study._state.runs if run.id in dispatcher.errors]
+                    self._stop(crashed, "A run crashed, and on_crash='raise'.")
+        except Exception:
+            dispatcher.drain()
+            raise
+
+    def _next_ids(self) -> list[int]:
+        study = self.study
+        streak = suspect_crashes(study)
+        if streak and self.dispatcher:
+            return []  # the runs that are still out may clear the simulator
+        if streak:
+            control, is_first = control_point(study), len(streak) == study.n_calls
+            is_tried = tuple(control[0].tolist()) in [run.x for run in streak]
+            if not is_tried and study._spare_budget > 0:
+                return study._ledger.expect(control)
+            if is_tried or is_first:
+                which = "first" if is_first else "last"
+                self._stop(streak, f"The {which} {len(streak)} runs all crashed: the simulator seems broken.")
+        return [] if study.done else study._ask_new(study.q - len(self.dispatcher))
+
+    def _stop(self, crashed: list[Run], reason: str) -> NoReturn:
+        """Raise the user's own error. The crashes are not held against their points, which run again."""
+        self.study._retry([run.id for run in crashed])
+        run = crashed[-1]
+        error = self.dispatcher.errors.get(run.id) or SimulatorError(run.cause)
+        if isinstance(error, SystemExit):  # which would end the program without a word
+            error = SimulatorError(run.cause).with_traceback(error.__traceback__)
+        point = ", ".join(f"{name}={x!r}" for name, x in zip(self.study._state.names, run.x, strict=True))
+        error.add_note(f"{reason} This is the run at {point}.")
+        raise error
+
+    def _show_progress(self) -> None:
+        state = self.study._state
+        words = ["pf {:.3g} [{:.3g}, {:.3g}]".format(s["pf"], *s["interval"]) for s in state.steps[-1:]]
+        if crashes := sum(run.crashed for run in state.runs):
+            words.append(f"{crashes} crashed")
+        self.bar.set_postfix_str(", ".join(words), refresh=False)
+        self.bar.update(state.n_calls - self.bar.n)
+
+    def _say_how_to_go_on(self, error: BaseException) -> None:
+        ledger = self.study._ledger
+        ledger.absorb()
+        vars(error)["runs"] = ledger.table(ledger.state.runs)
+        if ledger.journal is not None:
+            error.add_note(
+                f"The {len(ledger)} finished runs are saved in {ledger.journal.directory}. "
+                "Repeat the same call to go on."
+            )
+        elif len(ledger):
+            error.add_note(
+                f"To go on from the {len(ledger)} finished runs, pass data=error.runs (at a prompt, "
+                "sys.last_value.runs). With directory=, they would be saved as they end."
+            )

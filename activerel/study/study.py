@@ -1,14 +1,16 @@
 """The ask-and-tell loop."""
 
 import math
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
 
+from activerel import __version__, _limits
 from activerel._checks import check_between, check_choice, check_count, check_seed
 from activerel._tensors import CPU, Device, fresh_seed, make_generator, resolve_device
 from activerel.methods import as_method
@@ -16,28 +18,36 @@ from activerel.methods.base import Assessment, Context, Method, Runs
 from activerel.problem import Problem
 from activerel.sampling.designs import farthest_points
 from activerel.sampling.standard import finite_standard
+from activerel.simulators.job import SimulatorError
+from activerel.storage.journal import Journal, StudyError
+from activerel.storage.state import FORMAT, Run
+from activerel.study.description import describe_method, describe_problem, differences, fingerprint
 from activerel.study.ledger import Ledger
+from activerel.study.repeats import due_repeats
 from activerel.study.result import Result, Status, Step
-from activerel.study.verdict import judge
+from activerel.study.selection import made_up_to, new_among, proposals
+from activerel.study.verdict import crash_warnings, judge
 
 Callback = Callable[["Study"], Any]
 ON_CRASH = ("unknown", "fail", "safe", "raise")
 
 _FEWEST_RUNS = 3
-_SAME_POINT = 1e-7
 
 
-class _Draw(IntEnum):
+class Draw(IntEnum):
     """Each use of randomness has a stream of its own, so that looking at a study never changes its course."""
 
-    DESIGN, UPDATE, PROPOSE, CONCLUDE = range(4)
+    DESIGN, UPDATE, PROPOSE, CONCLUDE, CONTROL = range(5)
 
 
 class Study:
     """A reliability study that you drive: `ask` for points, run them anywhere, and `tell` the outputs.
 
     The arguments are those of `estimate`. Points may be told in any order, late, or without being asked for.
+    With a `directory`, the study holds its lock until it is closed, dropped, or left by a `with` block.
     """
+
+    _writes = True
 
     def __init__(
         self,
@@ -49,6 +59,7 @@ class Study:
         q: int = 1,
         seed: int | None = None,
         data: tuple[Any, Any] | None = None,
+        directory: str | os.PathLike[str] | None = None,
         on_crash: str = "unknown",
         device: Device = None,
         callbacks: Iterable[Callback] = (),
@@ -60,79 +71,128 @@ class Study:
         check_count("q", q)
         check_seed(seed)
         check_choice("on_crash", on_crash, ON_CRASH)
-        self.problem, self.method = problem, as_method(method)
-        self.budget, self.q, self.seed = int(budget), int(q), fresh_seed() if seed is None else int(seed)
-        self._callbacks = _checked_callbacks(callbacks)
+        _limits.check_limit("budget", budget, _limits.RUNS)
+        _limits.check_limit("The number of inputs", problem.inputs.dim, _limits.INPUTS)
+        self.problem, self.method, self.budget, self.q = problem, as_method(method), int(budget), int(q)
+        self._callbacks, self._stopped = _checked_callbacks(callbacks), False
         self._context = Context(problem, float(rtol), on_crash, resolve_device(device))
-        self._learner = self.method.start(self._context)
-
-        self._ledger = Ledger(problem)
-        if data is not None:
-            if not isinstance(data, tuple | list) or len(data) != 2:
-                raise TypeError("data must be a pair (X, Y) of points and their outputs.")
-            self._ledger.add(*self._ledger.checked(*data))
-        self._n_data = len(self._ledger)
         self._design_size = self.method.design_size(problem.inputs.dim)
-        if self.budget + self._n_data < self._design_size:
+
+        self._ledger = Ledger(problem, _matching_journal(directory, problem, seed))
+        self._state = self._ledger.state
+        self.seed: int = self._state.header.get("seed", fresh_seed() if seed is None else int(seed))
+        self._start_learner()
+        new_data = [] if data is None else self._ledger.new_data(data)
+        self._check_start(new_data)
+        if self._writes:
+            self._begin(new_data)
+
+    def _check_start(self, new_data: list[Run]) -> None:
+        missing = self._design_size - (len(self._state) - self.n_calls + len(new_data))
+        if self.budget < missing:
             raise ValueError(
-                f"budget={budget} is below the {self._design_size - self._n_data} runs of the initial design "
+                f"budget={self.budget} is below the {missing} runs of the initial design "
                 f"that {self.method.name!r} needs here. Raise it, to several times that if you can."
             )
-        self._history: list[Step] = []
-        self._latest: Assessment | None = None
-        self._runs = self._ledger.runs(on_crash, self._context.device)
-        self._updated_at, self._stopped = 0, False
+        if self._context.on_crash == "raise" and any(run.crashed for run in new_data):
+            raise ValueError("data holds NaN, a crashed run, but on_crash='raise'. Say what a crash means.")
+
+    def _begin(self, new_data: list[Run]) -> None:
+        ledger, state = self._ledger, self._state
+        if ledger.journal is not None:
+            ledger.journal.open()
+        if not state.header:
+            header = {"type": "study", "format": FORMAT, "release": __version__, "seed": self.seed}
+            ledger.write(header | {"problem": describe_problem(self.problem)})
+        options = {
+            "method": describe_method(self.method),
+            "budget": self.budget,
+            "rtol": self._context.rtol,
+            "q": self.q,
+            "on_crash": self._context.on_crash,
+            "simulator": fingerprint(self.problem) or state.options.get("simulator"),
+        }
+        if options != state.options:
+            ledger.write({"type": "options"} | options)
+        ledger.add(new_data)
+
+    def close(self) -> None:
+        """Give up the directory. Everything is saved already, and `result` still works."""
+        if self._ledger.journal is not None:
+            self._ledger.journal.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     @property
     def n_calls(self) -> int:
         """The runs told so far."""
-        return len(self._ledger) - self._n_data
+        return self._state.n_calls
 
     @property
     def pending(self) -> Tensor:
         """The `p x d` points that were asked for and not yet told."""
-        return self._ledger.pending.clone()
+        return self._ledger.pending
 
     @property
     def history(self) -> tuple[Step, ...]:
         self._update()
-        return tuple(self._history)
+        return tuple(Step(s["calls"], s["pf"], s["interval"], s["diagnostics"]) for s in self._state.steps)
 
     @property
     def done(self) -> bool:
         """Whether the method is satisfied, the budget is spent, or a callback asked to stop."""
         return self._has_ended() or self._stopped
 
-    @torch.no_grad()
     def ask(self, q: int | None = None) -> Tensor:
-        """`q x d` physical points to run next; fewer if the pending ones leave too little budget."""
+        """`q x d` physical points to run next; fewer if the pending ones leave too little budget.
+
+        Points that were pending when the study was last stopped come first.
+        """
         q = self.q if q is None else q
         check_count("q", q)
-        self._update()
-        inputs, pending = self.problem.inputs, self._ledger.pending
-        q = min(q, self.budget - self.n_calls - len(pending))
-        if q <= 0:
-            return pending[:0].clone()
-        generator = self._generator(_Draw.PROPOSE, len(self._ledger), len(pending))
-        U = self._choose(q, finite_standard(inputs, pending.to(self._context.device)), generator)
-        X = inputs.from_standard(U).to(CPU)
-        self._ledger.expect(X)
-        return X
+        ids = self._reclaim(q)
+        ids += self._ask_new(q - len(ids))
+        return self._ledger.points([self._state.pending[id] for id in ids])
 
-    def tell(self, X: Any, Y: Any) -> None:
-        """Record the outputs `Y` of runs at the physical points `X`. NaN marks a run that crashed."""
-        self._ledger.add(*self._ledger.checked(X, Y))
+    def tell(self, X: Any, Y: Any, *, cause: str | Sequence[str | None] | None = None) -> None:
+        """Record the outputs `Y` of runs at the physical points `X`. NaN marks a run that crashed.
+
+        `cause` says why: one text for all the crashes in `Y`, or one for each row.
+        """
+        X, Y = self._ledger.checked(X, Y)
+        causes = [cause] * len(X) if cause is None or isinstance(cause, str) else cause
+        if not isinstance(causes, Sequence) or len(causes) != len(X):
+            raise ValueError(f"cause must be one text, or a list with one for each of the {len(X)} rows.")
+        rows = zip(self._ledger.identify(X), X.tolist(), Y.tolist(), causes, strict=True)
+        runs = [Run(id, tuple(x), tuple(y), str(why) if why else None) for id, x, y, why in rows]
+        self._ledger.add(runs)
+        crashed = [run for run in runs if run.crashed]
+        if crashed and self._context.on_crash == "raise":
+            self._retry([run.id for run in crashed])
+            point = dict(zip(self.problem.inputs.names, crashed[0].x, strict=True))
+            raise SimulatorError(
+                f"The run at {point} crashed ({crashed[0].as_entry()['cause']}), and on_crash='raise'. "
+                "It stays pending; the other runs were recorded."
+            )
+
+    def retry_crashes(self) -> None:
+        """Make the crashed runs pending again, once the simulator has been repaired."""
+        self._retry([run.id for run in self._state.runs if run.crashed])
 
     @torch.no_grad()
     def result(self) -> Result:
         """The answer from the runs so far. It can be called at any time, and changes nothing."""
         ended, runs, learner = self._has_ended(), self._runs, self._learner
         if self._latest is None:
-            status = Status.LIMITED_BY_CRASHES if ended and len(runs.crashed) else Status.BUDGET_EXHAUSTED
+            status = Status.LIMITED_BY_CRASHES if len(runs.crashed) else Status.BUDGET_EXHAUSTED
             warning = "Too few distinct runs have given an output for there to be an estimate."
             answer = Assessment(math.nan, (0.0, 1.0), warnings=(warning,))
             return self._as_result(answer, status if ended else Status.RUNNING)
-        generator = self._generator(_Draw.CONCLUDE, len(runs))
+        generator = self._generator(Draw.CONCLUDE, len(self._state))
         answer = learner.conclude(runs, self._latest, generator)
         answer = replace(answer, warnings=answer.warnings + learner.surrogate.warnings)
         lower = learner.surrogate.if_crashes_are_safe
@@ -141,74 +201,122 @@ class Study:
 
     def _as_result(self, answer: Assessment, status: Status) -> Result:
         surrogate = None if self._latest is None else self._learner.surrogate
-        Y = self._ledger.Y.clone()
-        return Result(
+        runs, on_crash = self._state.runs, self._context.on_crash
+        X, Y = self._ledger.table(runs)
+        crashes = {row: run.as_entry()["cause"] for row, run in enumerate(runs) if run.crashed}
+        result = Result(
             pf=float(answer.pf),
             interval=(float(answer.interval[0]), float(answer.interval[1])),
             status=status,
-            warnings=answer.warnings,
+            warnings=answer.warnings + crash_warnings(crashes, len(runs), len(self._runs.crashed), on_crash),
             n_calls=self.n_calls,
-            X=self._ledger.X.clone(),
+            X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,
             model=None if surrogate is None else surrogate.build_model(),
-            history=tuple(self._history),
+            history=self.history,
             problem=self.problem,
             method=self.method.name,
             seed=self.seed,
-            on_crash=self._context.on_crash,
-            crashes={},
+            on_crash=on_crash,
+            crashes=crashes,
             _surrogate=surrogate,
             _runs=self._runs,
         )
+        if status is not Status.RUNNING and self._state.result is None:
+            figures = {"pf": result.pf, "interval": result.interval, "warnings": result.warnings}
+            self._ledger.note({"type": "result", "status": status.value} | figures)
+        return result
 
     def _has_ended(self) -> bool:
         self._update()
         return self.n_calls >= self.budget or (self._latest is not None and self._latest.done)
 
+    def _start_learner(self) -> None:
+        self._learner = self.method.start(self._context)
+        self._latest: Assessment | None = None
+        self._runs = self._ledger.runs(0, self._context.on_crash, self._context.device)
+        self._learnt = 0
+
+    def _retry(self, ids: list[int]) -> None:
+        if ids:
+            self._ledger.retry(ids)
+            self._start_learner()
+
     def _update(self) -> None:
-        """Bring the method up to date. It waits until it is needed, so that a batch is told in one step."""
-        if self._updated_at == len(self._ledger):
+        """Bring the method up to date. It waits until it is needed, so that a batch is told in one step.
+
+        A resumed study first repeats its earlier updates, which rebuilds the method's state.
+        """
+        for count in [*self._state.updates, len(self._state)]:
+            if count > self._learnt:
+                self._learn(count)
+        if self._latest is None or self._state.is_assessed:
             return
-        self._runs = runs = self._ledger.runs(self._context.on_crash, self._context.device)
-        if len(runs) < self._design_size or _count_distinct(runs) < _FEWEST_RUNS:
-            self._updated_at = len(runs)
-            return
-        with torch.no_grad():
-            self._latest = latest = self._learner.update(runs, self._generator(_Draw.UPDATE, len(runs)))
-        self._updated_at = len(runs)
-        self._history.append(Step(self.n_calls, latest.pf, latest.interval, dict(latest.diagnostics)))
+        latest, counts = self._latest, {"runs": self._learnt, "calls": self.n_calls}
+        diagnostics = {key: v if type(v) is int else float(v) for key, v in latest.diagnostics.items()}
+        figures = {"pf": float(latest.pf), "interval": [float(end) for end in latest.interval]}
+        self._ledger.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
         answers = [callback(self) for callback in self._callbacks]
         self._stopped = self._stopped or any(answer is True for answer in answers)
 
-    def _choose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
-        """The method's points, or the initial design's, made up to `q` with space-filling ones."""
-        taken = torch.cat([self._runs.visited, pending])
-        if self._latest is None:
-            design = self._learner.design(self._design_size, self._generator(_Draw.DESIGN))
-            chosen = farthest_points(self._new_among(design, taken), taken, q)
-        else:
-            chosen = pending[:0]
-            while len(chosen) < q:
-                proposed = self._learner.propose(q - len(chosen), torch.cat([pending, chosen]), generator)
-                proposed = self._new_among(proposed, torch.cat([taken, chosen]))
-                if not len(proposed):
-                    break
-                chosen = torch.cat([chosen, proposed])
-        if len(chosen) < q:
-            spare = self._learner.design(q + 50, generator)
-            chosen = torch.cat([chosen, farthest_points(spare, torch.cat([taken, chosen]), q - len(chosen))])
-        return chosen
+    @torch.no_grad()
+    def _learn(self, count: int) -> None:
+        runs = self._ledger.runs(count, self._context.on_crash, self._context.device)
+        if count >= self._design_size and _count_distinct(runs) >= _FEWEST_RUNS:
+            try:
+                self._latest = self._learner.update(runs, self._generator(Draw.UPDATE, count))
+            except BaseException:
+                self._start_learner()  # its state is half changed
+                raise
+        self._runs, self._learnt = runs, count
 
-    def _new_among(self, U: Tensor, taken: Tensor) -> Tensor:
-        """The points that do not repeat a taken one, once rounded as the simulator would get them."""
-        if not len(taken) or not len(U):
-            return U
-        inputs = self.problem.inputs
-        rounded = finite_standard(inputs, inputs.from_standard(U))
-        return U[torch.cdist(rounded, taken, p=math.inf).amin(-1) > _SAME_POINT]
+    @property
+    def _spare_budget(self) -> int:
+        return self.budget - self.n_calls - len(self._state.pending)
+
+    def _reclaim(self, q: int) -> list[int]:
+        """The ids of up to `q` pending points that nobody is running."""
+        unclaimed = self._ledger.unclaimed
+        q = max(min(q, self._spare_budget + len(unclaimed)), 0)
+        self._ledger.unclaimed = unclaimed[q:]
+        return unclaimed[:q]
+
+    @torch.no_grad()
+    def _ask_new(self, q: int) -> list[int]:
+        """The ids of up to `q` new pending points."""
+        q = min(q, self._spare_budget)
+        if q <= 0:
+            return []
+        self._update()
+        inputs, learner, device = self.problem.inputs, self._learner, self._context.device
+        X, Y = self._ledger.table(self._state.runs)
+        visited, pending = (finite_standard(inputs, part.to(device)) for part in (X, self.pending))
+        taken = torch.cat([visited, pending])
+        generator = self._generator(Draw.PROPOSE, len(visited), len(pending))
+        if self._latest is None:
+            design = learner.design(self._design_size, self._generator(Draw.DESIGN))
+            U = farthest_points(new_among(design, taken, inputs), taken, q)
+        else:
+            U = due_repeats(visited, Y.isnan().any(-1).to(device), pending, self._design_size, generator)[:q]
+            U = torch.cat([U, proposals(learner, q - len(U), visited, torch.cat([pending, U]), generator)])
+        return self._ledger.expect(inputs.from_standard(made_up_to(q, U, learner, taken, generator)).to(CPU))
 
     def _generator(self, *keys: int) -> Generator:
         return make_generator(self.seed, *keys, device=self._context.device)
+
+
+def _matching_journal(directory: Any, problem: Problem, seed: int | None) -> Journal | None:
+    if directory is None:
+        return None
+    if not isinstance(directory, str | os.PathLike) or directory == "":
+        raise TypeError(f"directory must be the path of a folder, got {directory!r}.")
+    journal = Journal(directory)
+    if journal.state.header and (changes := differences(journal.state, problem, seed)):
+        raise StudyError(
+            f"{journal.directory} holds another study. {' '.join(changes[:10])} Undo the change, or use a "
+            "new directory; runs that still hold can be passed to it as data."
+        )
+    return journal
 
 
 def _count_distinct(runs: Runs) -> int:

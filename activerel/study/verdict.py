@@ -1,5 +1,6 @@
 """From a method's assessment to a status and warnings. The same rules hold for every method."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from activerel.estimators.credible import Credible
@@ -42,8 +43,28 @@ def judge(
         if not assessment.done:
             warnings.append(
                 "The budget ran out before the method was sure, and a failure region may still be missing. "
-                "Raise the budget, and pass these runs as data so that none is repeated."
+                "Raise the budget, and keep the directory or pass these runs as data: none is repeated."
             )
-    if len(runs.crashed):
-        warnings.append(f"{len(runs.crashed)} of the {len(runs)} runs crashed; their outputs are NaN.")
     return replace(assessment, warnings=(*warnings, *assessment.warnings)), status
+
+
+def crash_warnings(causes: Mapping[int, str], n_runs: int, n_open: int, on_crash: str) -> tuple[str, ...]:
+    """How many runs crashed and how they were read. `n_open` of them are at places with no output."""
+    if not causes:
+        return ()
+    first = next(iter(causes.values())).partition("\n")[0]
+    words = (
+        f"{len(causes)} of the {n_runs} runs crashed; their outputs are NaN. The first cause: {first:.200}"
+    )
+    words = words.rstrip(".") + "."
+    if n_open < len(causes):
+        words += (
+            f" Crashes come at random: {len(causes) - n_open} of them gave an output when run again, and "
+            "that output is what counts."
+        )
+    if n_open:
+        reading = {"fail": "as failed", "safe": "as safe"}.get(
+            on_crash, "as failed in pf, and both ways in the interval"
+        )
+        words += f" The places where the simulator crashes count {reading}."
+    return (words,)

@@ -1,0 +1,82 @@
+"""One call of a limit state, wherever it takes place. A worker that needs no torch never imports it."""
+
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+
+_LONGEST_CAUSE = 2000
+
+
+class SimulatorError(RuntimeError):
+    """A run gave no output."""
+
+
+@dataclass
+class Outcome:
+    """The limit state's own return value for some points, or what it raised."""
+
+    outputs: Any = None
+    error: BaseException | None = None
+
+    @property
+    def cause(self) -> str | None:
+        if self.error is None:
+            return None
+        kind = "" if isinstance(self.error, SimulatorError) else f"{type(self.error).__name__}: "
+        return f"{kind}{self.error}"[:_LONGEST_CAUSE]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Between processes an exception loses its traceback, and a tensor would need its sender alive.
+        error = self.error
+        if error is not None:
+            trace = "".join(traceback.format_tb(error.__traceback__))
+            try:
+                error = cloudpickle.loads(cloudpickle.dumps(error))
+            except Exception:
+                error = SimulatorError(self.cause)
+            error.add_note(f"In the worker:\n{trace}")
+        return _unpack, (cloudpickle.dumps((self.outputs, error)), self.cause)
+
+
+def _unpack(packed: bytes, cause: str | None) -> Outcome:
+    try:
+        return Outcome(*cloudpickle.loads(packed))
+    except Exception:
+        if cause is None:
+            raise
+        return Outcome(error=SimulatorError(cause))  # its class exists on the worker alone
+
+
+class Job:
+    """Calls a limit state on rows of floats. A simulator with `run_point` does one run after another."""
+
+    def __init__(self, limit_state: Callable[..., Any]) -> None:
+        self.limit_state = limit_state
+
+    @property
+    def is_vectorised(self) -> bool:
+        return not hasattr(self.limit_state, "run_point")
+
+    def __call__(self, rows: Sequence[Sequence[float]]) -> Outcome:
+        try:
+            if run_point := getattr(self.limit_state, "run_point", None):
+                outputs = [run_point(row) for row in rows]
+                return Outcome(None if outputs[0] is None else outputs)
+            import torch
+
+            from activerel._tensors import as_float64
+
+            with torch.no_grad():
+                return Outcome(self.limit_state(as_float64(rows)))
+        except (Exception, SystemExit) as error:
+            return Outcome(error=error)
+
+    # Through cloudpickle, so that a lambda reaches the workers of any executor.
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self.limit_state)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.limit_state = cloudpickle.loads(state)

@@ -1,0 +1,153 @@
+"""What the records of a journal add up to. docs/study-format.md describes them."""
+
+import math
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+FORMAT = 1
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    id: int
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+    """NaN marks a crash."""
+    cause: str | None = None
+    is_data: bool = False
+    """The user already had it, so it does not count against the budget."""
+
+    @property
+    def crashed(self) -> bool:
+        return any(map(math.isnan, self.y))
+
+    def as_entry(self) -> Record:
+        entry: Record = {"id": self.id, "x": self.x, "y": self.y}
+        if self.crashed:
+            entry["cause"] = self.cause or "the output is NaN"
+        return entry | {"data": True} if self.is_data else entry
+
+
+class State:
+    """Changed by `apply` alone, so that a study in memory and one read from disk cannot differ."""
+
+    def __init__(self) -> None:
+        self.header: Record = {}
+        self.options: Record = {}
+        self.pending: dict[int, tuple[float, ...]] = {}
+        self.next_id = 1
+        self.width: int | None = None
+        """The number of outputs of a run, once one has given any."""
+        self.updates: list[int] = []
+        """The run counts at which the present method was updated."""
+        self.steps: list[Record] = []
+        self.is_assessed = False
+        """Whether the last step took in every run, under the present options."""
+        self.result: Record | None = None
+        """The final answer, unless something has changed since."""
+        self._runs: list[Run] = []
+        self._finished: set[int] = set()
+        self._settled = 0
+
+    @property
+    def names(self) -> list[str]:
+        return [entry["name"] for entry in self.header["problem"]["inputs"]]
+
+    @property
+    def runs(self) -> list[Run]:
+        """Between two updates they go by id, so that the order in which they finished changes nothing."""
+        return self._runs[: self._settled] + sorted(self._runs[self._settled :], key=attrgetter("id"))
+
+    @property
+    def n_calls(self) -> int:
+        return sum(not run.is_data for run in self._runs)
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def apply(self, record: Record) -> None:
+        match record["type"]:
+            case "study" if not self.header:
+                self.header = record
+            case "options":
+                self._set_options(record)
+            case "ask":
+                for point in record["points"]:
+                    self.pending[self._claim(point["id"])] = self._point(point["x"])
+            case "tell":
+                for entry in record["runs"]:
+                    self._add(entry)
+            case "retry":
+                self._retry(set(record["ids"]))
+            case "update":
+                self._update(record)
+            case "result":
+                self.result = _with_figures(record)
+            case other:
+                raise ValueError(f"a record of type {other!r} cannot stand here")
+
+    def _set_options(self, record: Record) -> None:
+        options = {key: record[key] for key in ("method", "budget", "rtol", "q", "on_crash", "simulator")}
+        changed = {key for key in options if options[key] != self.options.get(key)}
+        if "method" in changed:
+            self.updates = []
+        if changed & {"method", "rtol", "on_crash"}:
+            self.is_assessed = False
+        self.options, self.result = options, None
+
+    def _claim(self, id: int) -> int:
+        if id in self._finished:
+            raise ValueError(f"run {id} has already finished")
+        self.next_id = max(self.next_id, id + 1)
+        return id
+
+    def _point(self, values: list[float]) -> tuple[float, ...]:
+        if len(values) != len(self.header["problem"]["inputs"]) or not all(map(math.isfinite, values)):
+            raise ValueError("a point does not have a number for each input")
+        return tuple(map(float, values))
+
+    def _add(self, entry: Record) -> None:
+        x, y = self._point(entry["x"]), tuple(map(float, entry["y"]))
+        run = Run(self._claim(entry["id"]), x, y, entry.get("cause"), entry.get("data", False))
+        if not y or not all(map(math.isnan, y)):
+            if not y or self.width not in (None, len(y)):
+                raise ValueError(f"run {run.id} has {len(y)} outputs")
+            self.width = len(y)
+        self._runs.append(run)
+        self._finished.add(run.id)
+        self.pending.pop(run.id, None)
+        self.is_assessed, self.result = False, None
+
+    def _retry(self, ids: set[int]) -> None:
+        """Crashed runs become pending again, and the updates that rested on them are void."""
+        rows = [row for row, run in enumerate(self._runs) if run.id in ids and run.crashed]
+        if not rows or len(rows) != len(ids):
+            raise ValueError("only crashed runs can be tried again")
+        self.pending = dict(
+            sorted((self.pending | {self._runs[r].id: self._runs[r].x for r in rows}).items())
+        )
+        self._runs = [run for run in self._runs if run.id not in ids]
+        self._finished -= ids
+        self.updates = [count for count in self.updates if count <= rows[0]]
+        self.steps = [step for step in self.steps if step["runs"] <= rows[0]]
+        self._settled = self.steps[-1]["runs"] if self.steps else 0
+        self.is_assessed, self.result = self.updates[-1:] == [len(self)], None
+
+    def _update(self, record: Record) -> None:
+        count = record["runs"]
+        if not self._settled <= count <= len(self):
+            raise ValueError(f"an update on {count} runs follows {len(self)} runs")
+        # A run that ended while the update was being computed stands before it, but was no part of it.
+        self._runs[self._settled : count] = sorted(self._runs[self._settled : count], key=attrgetter("id"))
+        self._settled, self.is_assessed = count, count == len(self)
+        if self.updates[-1:] != [count]:
+            self.updates.append(count)
+        diagnostics = {k: float(v) if isinstance(v, str) else v for k, v in record["diagnostics"].items()}
+        self.steps.append(_with_figures(record) | {"calls": int(record["calls"]), "diagnostics": diagnostics})
+
+
+def _with_figures(record: Record) -> Record:
+    low, high = map(float, record["interval"])
+    return record | {"pf": float(record["pf"]), "interval": (low, high)}

@@ -1,0 +1,139 @@
+"""Sending pending points to the simulator, and saving each run the moment it ends."""
+
+import logging
+import math
+import queue
+from collections import deque
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import suppress
+from functools import partial
+
+from activerel._tensors import as_float64
+from activerel.simulators.job import Job, Outcome
+from activerel.simulators.pool import as_crash
+from activerel.storage.state import Run
+from activerel.study.study import Study
+
+
+class Dispatcher:
+    """Without an executor, runs take place in `wait`. With one, at most `capacity` are submitted at once."""
+
+    def __init__(self, study: Study, job: Job, executor: Executor | None, capacity: int) -> None:
+        self.study, self.job, self.executor, self.capacity = study, job, executor, capacity
+        self.errors: dict[int, BaseException | None] = {}
+        """The runs that crashed here, by id, with what they raised."""
+        self._queued: deque[int] = deque()
+        self._running: set[Future] = set()
+        self._ended: queue.SimpleQueue[tuple[Future, BaseException | None]] = queue.SimpleQueue()
+        self._in_batches = job.is_vectorised
+        self._is_abandoned = False
+
+    def __len__(self) -> int:
+        """The points that are queued or running."""
+        return len(self._queued) + len(self._running)
+
+    def send(self, ids: list[int]) -> None:
+        self._queued.extend(ids)
+        while self.executor is not None and self._queued and len(self._running) < self.capacity:
+            id = self._queued.popleft()
+            x = self.study._state.pending[id]
+            future = self.executor.submit(self.job, [x])
+            self._running.add(future)
+            # Saved from the executor's thread, since the study's own may be busy with the model.
+            future.add_done_callback(partial(self._on_end, id, x))
+
+    def wait(self) -> None:
+        """Until at least one run has ended. Raises what is no crash: a wrong shape, a broken executor."""
+        try:
+            if self.executor is None:
+                self._run_here()
+                return
+            self.send([])
+            while True:
+                # In short spells, since a wait without end is deaf to Ctrl-C on Windows.
+                with suppress(queue.Empty):
+                    future, fault = self._ended.get(timeout=1)
+                    self._running.discard(future)
+                    if fault is not None:
+                        raise fault
+                    if self._ended.empty():
+                        return
+        finally:
+            self.study._ledger.absorb()
+
+    def drain(self) -> None:
+        """Start nothing more, but see the runs that are under way to their end."""
+        self._queued.clear()
+        for future in list(self._running):
+            # Only a future that says when it is running can be trusted to refuse; Dask's does not.
+            if not hasattr(self.executor, "_client"):
+                future.cancel()
+        if any(not future.done() for future in self._running):
+            logging.getLogger("activerel").warning("Stopping, once the runs that are under way have ended.")
+        while self._running:
+            with suppress(Exception):  # the first fault is the one to report
+                self.wait()
+
+    def abandon(self) -> None:
+        self._is_abandoned = True
+        for future in list(self._running):
+            future.cancel()
+
+    def _run_here(self) -> None:
+        ids = [
+            self._queued.popleft() for _ in range(self.capacity if self._in_batches else 1) if self._queued
+        ]
+        points = [self.study._state.pending[id] for id in ids]
+        outcome = self.job(points)
+        if outcome.error is None or len(ids) == 1:
+            self._save(ids, points, outcome)
+            return
+        # Nobody knows which point raised. The call was paid for, and must not be wasted twice.
+        logging.getLogger("activerel").warning(
+            "The limit state raised on %d points together (%s). From now on it gets one at a time; "
+            "to keep batches, return NaN for a point that crashes.",
+            *(len(ids), outcome.cause),
+        )
+        self._in_batches = False
+        self.study.budget -= len(ids)
+        self.study._ledger.unclaimed[:0] = [*ids, *self._queued]
+        self._queued = deque(self.study._reclaim(len(self.study._ledger.unclaimed)))
+
+    def _on_end(self, id: int, x: tuple[float, ...], future: Future) -> None:
+        fault: BaseException | None = None
+        try:
+            outcome = self._outcome(future)
+            if outcome.error is None or not self._is_abandoned:  # or Ctrl-C may be the cause
+                self._save([id], [x], outcome)
+        except BaseException as error:
+            fault = error
+        self._ended.put((future, fault))
+
+    def _outcome(self, future: Future) -> Outcome:
+        assert self.executor is not None
+        try:
+            return future.result()
+        except (Exception, CancelledError) as error:
+            if crash := as_crash(error, self.executor):
+                return Outcome(error=crash)
+            error.add_note("The executor could not do a run. That is no crash, so the point stays pending.")
+            if isinstance(error, BrokenExecutor):
+                error.add_note("If the simulator kills its process, use workers=N, which survives that.")
+            raise
+
+    def _save(self, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome) -> None:
+        if outcome.error is not None or (len(ids) == 1 and _is_bare_nan(outcome.outputs)):
+            outputs = [[math.nan]]
+        else:
+            outputs = self.study.problem.as_outputs(outcome.outputs, len(ids)).tolist()
+        runs = [Run(id, x, tuple(y), outcome.cause) for id, x, y in zip(ids, points, outputs, strict=True)]
+        self.study._ledger.receive(runs)
+        self.errors.update({run.id: outcome.error for run in runs if run.crashed})
+
+
+def _is_bare_nan(outputs: object) -> bool:
+    """One NaN stands for a crash even where a system has several outputs."""
+    try:
+        return outputs is not None and bool(as_float64(outputs).isnan())
+    except (RuntimeError, TypeError, ValueError):
+        return False
