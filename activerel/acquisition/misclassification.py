@@ -1,0 +1,91 @@
+"""Perrin's (2021) criterion, eqs. 23 to 27: the risk that the model puts two points in the wrong order."""
+
+import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from activerel._checks import check_count
+from activerel._tensors import make_generator
+from activerel.acquisition.base import Criterion
+from activerel.acquisition.sur import checked_nodes
+from activerel.models.predictor import chunk_rows, in_chunks
+
+_MOST_NODES = 1000
+# Below this share of the two variances, the variance of a difference is rounding.
+_ROUNDING = 1e-9
+# Together these keep the argument of `log_ndtr` where its gradient is right.
+_FARTHEST, _LEAST_LEFT = 300.0, 1e-6
+
+
+class qMisclassification(Criterion):
+    """The share of the risk of ordering two nodes wrongly that a batch removes, from 0 to 1.
+
+    The risk is the sum over pairs of nodes of `Phi(-|mean(x) - mean(x')| / s)`, where `s` is the deviation
+    of `Y(x) - Y(x')` once the batch and the pending points are known. Every candidate is scored on the same
+    pairs. They are picked in proportion to their present risk and weighted to stand for all pairs, because
+    a good model is sure of nearly every pair picked at random. Runs are taken to be free of noise.
+
+    The order of two outputs does not depend on a threshold: the nodes alone say where accuracy matters.
+
+    Args:
+        model: A fitted single-output Gaussian model.
+        nodes: `m x d` points, such as the `visited` points of a bound. Of more than 1,000 distinct ones, a
+            fixed random subset is used.
+        pairs: The most pairs that a candidate is scored on.
+        X_pending: `p x d` points whose runs have not come back.
+    """
+
+    def __init__(
+        self, model: Model, nodes: Tensor, pairs: int = 1000, X_pending: Tensor | None = None
+    ) -> None:
+        super().__init__(model, 0.0, X_pending)
+        check_count("pairs", pairs)
+        nodes = checked_nodes(nodes, None)[0].unique(dim=0)
+        if len(nodes) < 2:
+            raise ValueError("nodes must hold at least two distinct points, since pairs are compared.")
+        generator = make_generator(0, device=nodes.device)
+        nodes = nodes[torch.randperm(len(nodes), generator=generator, device=nodes.device)[:_MOST_NODES]]
+        ends = torch.triu_indices(len(nodes), len(nodes), 1, device=nodes.device)
+        distance, precision = self._gaps(nodes, *ends)
+        log_risk = torch.special.log_ndtr(-distance)
+        kept, self._shares = _representatives(log_risk.softmax(0), pairs)
+        used, self._ends = ends[:, kept].unique(return_inverse=True)
+        self._nodes, self._precision = nodes[used], precision[kept]
+        self._distance, self._log_risk = distance[kept], log_risk[kept]
+
+    @torch.no_grad()
+    def _gaps(self, nodes: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """For each pair, the gap between the means in deviations, and one over that deviation."""
+        mean, variance = self.predictor.moments(nodes)
+        total = variance[first] + variance[second]
+        gap_variance = total - 2 * self.predictor.covariance(nodes, nodes)[first, second]
+        precision = gap_variance.maximum(_ROUNDING * total).rsqrt()
+        distance = ((mean[first] - mean[second]).abs() * precision).clamp_max(_FARTHEST)
+        return distance.where(gap_variance > _ROUNDING * total, _FARTHEST), precision
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `b x q x d` batches, giving `b` values."""
+        X = self.behind_pending(X)
+        rows = max(8 * chunk_rows(len(self._shares), X.device) // X.shape[-2], 1)
+        return in_chunks(self._removed, X.flatten(0, -3), rows).view(X.shape[:-2])
+
+    def _removed(self, X: Tensor) -> Tensor:
+        _, variance = self.predictor.moments(X)
+        loadings = self.predictor.covariance(X, self._nodes) * variance.rsqrt()[..., None]
+        if X.shape[-2] > 1:
+            loadings = torch.linalg.solve_triangular(self.batch_factor(X, variance), loadings, upper=False)
+        first, second = (loadings.gather(-1, end.expand(*X.shape[:-1], -1)) for end in self._ends)
+        left = (1 - ((first - second) * self._precision).square().sum(-2)).clamp_min(_LEAST_LEFT)
+        log_ratio = torch.special.log_ndtr(-self._distance * left.rsqrt()) - self._log_risk
+        return -log_ratio.clamp_min(-50).expm1() @ self._shares
+
+
+def _representatives(shares: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """At most `n` indices, found by an even comb, and the shares that they stand for."""
+    if len(shares) <= n:
+        return torch.arange(len(shares), device=shares.device), shares
+    teeth = (torch.arange(n, dtype=shares.dtype, device=shares.device) + 0.5) / n
+    indices, counts = torch.searchsorted(shares.cumsum(0), teeth).unique(return_counts=True)
+    return indices, counts.to(shares) / n

@@ -1,0 +1,144 @@
+"""Algorithm 2 of Perrin (2021), "Point process-based approaches for the reliability analysis of systems"."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._checks import check_choice, check_count
+from activerel.acquisition import UFunction, qSUR
+from activerel.acquisition.misclassification import qMisclassification
+from activerel.acquisition.selection import select_batch
+from activerel.estimators.bound import Bound, bound_of_belief, check_effort
+from activerel.estimators.credible import locate, log_doubt, sample_precisely, summarise
+from activerel.estimators.order_statistics import bound_rank
+from activerel.methods.base import Assessment, Context, Learner, Runs
+from activerel.methods.choices import doubtful_nodes, first_failure
+from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
+from activerel.sampling.mixture import GaussianMixture
+from activerel.sampling.resampling import systematic
+
+CRITERIA = ("misclassification", "sur", "u")
+
+# Half of what `upper_bound` takes: every step pays for them, and fewer only loosen the bound.
+_MOVES = 4
+_NODES, _CANDIDATES, _U_CANDIDATES = 500, 400, 4000
+# Draws from the model's failure law, for each state of a walk: a region that the walks lose is still learnt.
+_FAILURE_SHARE = 0.1
+# With no failure in sight, the runs to make beyond the design before giving up.
+_FRUITLESS_RUNS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Perrin(SingleModelMethod):
+    """Bound the failure probability at every step, and run the simulator where that tightens the bound.
+
+    Each step's `diagnostics` hold the `bound` and the `mean` of the failure probability under the model. It
+    also takes `initial_points`, `kernel`, `coordinates` and `model`.
+
+    Args:
+        criterion: `"misclassification"` (eq. 27), `"sur"` (eq. 22) or `"u"` (eq. 20).
+        alpha: The bound is on the `1 - alpha` quantile of the failure probability under the model.
+        beta: It exceeds that quantile with probability at least `1 - beta`.
+        paths: The number of sample paths; None for the fewest that will do.
+        walks: The number of walks on each path.
+        cov: If given, each step adds walks until the bound's estimate has this coefficient of variation.
+        bound_every: The runs from one bound to the next. More saves time; the steps between have no `bound`.
+        stop_early: Stop once the interval meets `rtol`. False spends the whole budget, as the paper does.
+    """
+
+    name: ClassVar[str] = "perrin"
+    criterion: str = "misclassification"
+    alpha: float = 0.1
+    beta: float = 0.1
+    paths: int | None = None
+    walks: int = 100
+    cov: float | None = None
+    bound_every: int = 1
+    stop_early: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("criterion", self.criterion, CRITERIA)
+        bound_rank(self.alpha, self.beta, self.paths)
+        check_count("walks", self.walks)
+        check_effort(self.walks, self.cov)
+        check_count("bound_every", self.bound_every)
+        if not isinstance(self.stop_early, bool):
+            raise ValueError(f"stop_early must be True or False, got {self.stop_early!r}.")
+
+    def design_size(self, dim: int) -> int:
+        return self.initial_points or min(10 * dim, 30 + 2 * dim)
+
+    def start(self, context: Context) -> Learner:
+        return _PerrinLearner(self, context)
+
+
+class _PerrinLearner(Learner):
+    def __init__(self, settings: Perrin, context: Context) -> None:
+        super().__init__(context)
+        self.settings, self.fitter = settings, SurrogateFitter(settings, context)
+        self.next_bound_at = 0
+
+    def update(self, runs: Runs, generator: Generator) -> Assessment:
+        settings, rtol = self.settings, self.context.rtol
+        self.margin, self.surrogate = self.fitter.fit(runs, generator)
+        proposal = locate(self.margin, runs.failures, generator)
+        self.nodes, self.log_failure = sample_precisely(self.margin, proposal, rtol / 5, generator)
+        credible = summarise(self.margin, self.nodes, self.log_failure, generator)
+        diagnostics = {"mean": credible.pf}
+        if len(runs) >= self.next_bound_at:
+            bound = self._bound(proposal, generator)
+            self.visited, self.is_capped = bound.visited, bound.capped
+            self.next_bound_at = len(runs) + settings.bound_every
+            diagnostics |= {"bound": bound.value, "walks": bound.walks, "capped": float(bound.capped)}
+        assessment = Assessment(credible.pf, credible.interval, diagnostics=diagnostics)
+
+        is_precise, has_failed = assessment.half_width <= rtol, len(runs.failures) > 0
+        self.is_settled = is_precise and has_failed
+        self.seeks_failure = settings.stop_early and not has_failed and (is_precise or self.is_capped)
+        has_searched = len(runs) >= settings.design_size(self.context.dim) + _FRUITLESS_RUNS
+        gives_up = not has_failed and self.is_capped and has_searched
+        return replace(
+            assessment, done=settings.stop_early and (self.is_settled or gives_up), trusted=not gives_up
+        )
+
+    def _bound(self, proposal: GaussianMixture, generator: Generator) -> Bound:
+        settings = self.settings
+        return bound_of_belief(
+            self.margin,
+            self.context.dim,
+            generator,
+            alpha=settings.alpha,
+            beta=settings.beta,
+            paths=settings.paths,
+            walks=settings.walks,
+            cov=settings.cov,
+            moves=_MOVES,
+            proposal=proposal,
+        )
+
+    def conclude(self, runs: Runs, latest: Assessment, generator: Generator) -> Assessment:
+        """A study that was told to spend its budget has converged all the same if its interval is narrow."""
+        return replace(latest, done=latest.done or self.is_settled)
+
+    def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
+        if self.seeks_failure and not len(pending):
+            return first_failure(self.log_failure, self.nodes.U)
+        if self.settings.criterion == "sur":
+            U, weights = doubtful_nodes(self.nodes, log_doubt(self.log_failure), _CANDIDATES, generator)
+            return select_batch(qSUR(self.margin, U, weights, loss="variance"), U, q, pending)
+        points = self._shuffled_states(generator)
+        if self.settings.criterion == "u":
+            return select_batch(UFunction(self.margin), points[:_U_CANDIDATES], q, pending)
+        # No candidate is a node, as in eq. 26: it would get the credit for settling its own pairs.
+        size = min(_NODES, len(points) // 2)
+        criterion = qMisclassification(self.margin, points[:size])
+        return select_batch(criterion, points[size : size + _CANDIDATES], q, pending)
+
+    def _shuffled_states(self, generator: Generator) -> Tensor:
+        extra = round(_FAILURE_SHARE * len(self.visited))
+        failing = self.nodes.U[systematic(self.nodes.log_weights + self.log_failure, extra, generator)]
+        points = torch.cat([self.visited, failing])
+        return points[torch.randperm(len(points), generator=generator, device=points.device)]
