@@ -15,6 +15,7 @@ from activerel.estimators.credible import locate, log_doubt, sample_precisely, s
 from activerel.estimators.order_statistics import bound_rank
 from activerel.methods.base import Assessment, Context, Learner, Runs
 from activerel.methods.choices import doubtful_nodes, first_failure
+from activerel.methods.perrin_warp import WarpingFitter
 from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
 from activerel.sampling.mixture import GaussianMixture
 from activerel.sampling.resampling import systematic
@@ -45,6 +46,7 @@ class Perrin(SingleModelMethod):
         walks: The number of walks on each path.
         cov: If given, each step adds walks until the bound's estimate has this coefficient of variation.
         bound_every: The runs from one bound to the next. More saves time; the steps between have no `bound`.
+        warp: Let the built-in model transform a margin that has deep wells. The paper does not.
         stop_early: Stop once the interval meets `rtol`. False spends the whole budget, as the paper does.
     """
 
@@ -56,6 +58,7 @@ class Perrin(SingleModelMethod):
     walks: int = 100
     cov: float | None = None
     bound_every: int = 1
+    warp: bool = True
     stop_early: bool = True
 
     def __post_init__(self) -> None:
@@ -65,8 +68,9 @@ class Perrin(SingleModelMethod):
         check_count("walks", self.walks)
         check_effort(self.walks, self.cov)
         check_count("bound_every", self.bound_every)
-        if not isinstance(self.stop_early, bool):
-            raise ValueError(f"stop_early must be True or False, got {self.stop_early!r}.")
+        for name in ("warp", "stop_early"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}.")
 
     def design_size(self, dim: int) -> int:
         return self.initial_points or min(10 * dim, 30 + 2 * dim)
@@ -78,8 +82,8 @@ class Perrin(SingleModelMethod):
 class _PerrinLearner(Learner):
     def __init__(self, settings: Perrin, context: Context) -> None:
         super().__init__(context)
-        self.settings, self.fitter = settings, SurrogateFitter(settings, context)
-        self.next_bound_at = 0
+        self.settings, self.next_bound_at = settings, 0
+        self.fitter = (WarpingFitter if settings.warp else SurrogateFitter)(settings, context)
 
     def update(self, runs: Runs, generator: Generator) -> Assessment:
         settings, rtol = self.settings, self.context.rtol
