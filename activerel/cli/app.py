@@ -1,18 +1,40 @@
 """The commands. They import torch only once they have a valid config, so that help and typos are quick."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from activerel import __version__
-from activerel.cli.errors import ConfigError
+from activerel.cli.errors import ConfigError, blamed_on, reported
 from activerel.cli.streams import stdout_to_stderr
+
+if TYPE_CHECKING:
+    from activerel.cli.schema import Config
+    from activerel.study import Study
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
+
+
+class _Mark(StrEnum):
+    POINT = "point"
+    COMMA = "comma"
+
+
+ConfigPath = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="A YAML file: inputs, simulator, options.")
+]
+Target = Annotated[Path, typer.Argument(metavar="STUDY", help="A config, or a study's directory.")]
+Table = Annotated[Path, typer.Argument(metavar="[TABLE]", help="The table of points.")]
+Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Replace the config's seed.")]
+Directory = Annotated[Path | None, typer.Option(metavar="DIR", help="Replace the config's directory.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -32,31 +54,156 @@ def _options(
 
 @app.command()
 def run(
-    path: Annotated[
-        Path, typer.Argument(metavar="CONFIG", help="A YAML file: inputs, limit state, options.")
-    ],
-    as_json: Annotated[
-        bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")
+    path: ConfigPath,
+    as_json: AsJson = False,
+    seed: Seed = None,
+    directory: Directory = None,
+    retry_crashes: Annotated[
+        bool, typer.Option("--retry-crashes", help="Run the study's crashed points again, after a repair.")
     ] = False,
-    seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="Replace the config's seed.")] = None,
 ) -> None:
-    """Estimate the failure probability of the problem in CONFIG."""
-    from activerel.cli.schema import read_config
-
-    try:
-        config = read_config(path)
-        if seed is not None:
-            config.seed = seed
+    """Estimate the failure probability of the problem in CONFIG, or go on with it."""
+    with reported(path):
+        config = _config(path, directory, seed)
+        if config.limit_state is None and config.command is None:
+            raise ConfigError(
+                "limit_state: this key is required, or else 'command'. To run the simulator yourself, use "
+                "activerel ask and activerel tell."
+            )
+        if retry_crashes:
+            _directory_of(config)
         from activerel.cli.build import run_config
 
         with stdout_to_stderr():
-            result = run_config(config, path.parent, progress=False if as_json else None)
-    except ConfigError as error:
-        for line in str(error).splitlines():
-            typer.echo(f"{path}: {line}", err=True)
-        raise typer.Exit(2) from None
+            result = run_config(config, path.parent, False if as_json else None, retry_crashes)
     typer.echo(json.dumps(result.to_dict(), indent=2) if as_json else str(result))
 
 
+@app.command()
+def init(path: ConfigPath = Path("study.yaml"), seed: Seed = None, directory: Directory = None) -> None:
+    """Write a CONFIG to start from. If it exists, check it and set up its study."""
+    with reported(path):
+        if path.exists():
+            with _opened(path, directory, seed):
+                typer.echo(f"The study is ready. Get its first points with: activerel ask {path}")
+            return
+        folder = directory.resolve() if directory else Path("runs", path.stem)
+        text = (Path(__file__).parent / "starter.yaml").read_text(encoding="utf-8")
+        text += f"directory: {json.dumps(folder.as_posix(), ensure_ascii=False)}\n"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + ("" if seed is None else f"seed: {seed}\n"), encoding="utf-8")
+        typer.echo(f"Wrote {path}. Describe your problem in it, then get points with: activerel ask {path}")
+
+
+@app.command()
+def ask(
+    target: Target,
+    table: Table = Path("points.csv"),
+    q: Annotated[int | None, typer.Option("-q", "--q", min=1, metavar="N", help="How many points.")] = None,
+    seed: Seed = None,
+    directory: Directory = None,
+) -> None:
+    """Write the points to run next to a CSV table, the pending ones first."""
+    with reported(target), _opened(target, directory, seed) as study, reported(table):
+        from activerel.cli import by_hand
+
+        typer.echo(by_hand.ask(study, table, q))
+
+
+@app.command()
+def tell(
+    target: Target,
+    table: Table = Path("points.csv"),
+    output: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="The column of outputs; repeat for a system.")
+    ] = None,
+    decimal: Annotated[_Mark | None, typer.Option(help="The decimal mark in a number like 1,234.")] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    seed: Seed = None,
+    directory: Directory = None,
+) -> None:
+    """Record the outputs in a table from ask, or in any table of earlier runs."""
+    with reported(target), _opened(target, directory, seed) as study:
+        from activerel.cli import by_hand
+
+        mark = None if decimal is None else {_Mark.POINT: ".", _Mark.COMMA: ","}[decimal]
+        with reported(table, "Nothing was recorded."):
+            typer.echo(by_hand.tell(study, table, output or (), mark, sheet))
+        if not len(study.pending):
+            typer.echo(study.result() if study.done else f"Get more points with: activerel ask {target}")
+
+
+@app.command()
+def status(
+    target: Target,
+    as_json: AsJson = False,
+    runs: Annotated[Path | None, typer.Option(metavar="CSV", help="Also write all the runs here.")] = None,
+    directory: Directory = None,
+) -> None:
+    """Show how far a study is. It changes nothing, and works while the study runs."""
+    from activerel.cli.status import describe, export_runs
+    from activerel.storage.journal import read_study
+
+    with reported(target):
+        folder = target if _is_directory(target, directory) else _directory_of(_config(target, directory))
+        state = read_study(folder)
+        if runs is not None:
+            with reported(runs):
+                export_runs(state, runs)
+        if as_json:
+            from activerel.study.stored import stored_result
+
+            typer.echo(json.dumps(stored_result(folder).to_dict(), indent=2))
+        else:
+            typer.echo(describe(state))
+
+
+def _config(path: Path, directory: Path | None, seed: int | None = None) -> "Config":
+    """The config with the command line's replacements, and its directory no longer relative to it."""
+    from activerel.cli.schema import read_config
+
+    config = read_config(path)
+    if seed is not None:
+        config.seed = seed
+    if directory is not None:
+        config.directory = directory
+    elif config.directory is not None:
+        config.directory = path.parent / config.directory.expanduser()
+    return config
+
+
+def _directory_of(config: "Config") -> Path:
+    if config.directory is None:
+        raise ConfigError("directory: say where the study is kept, with this key or with --directory.")
+    return config.directory
+
+
+def _is_directory(target: Path, *replacements: object) -> bool:
+    if target.is_dir() and any(option is not None for option in replacements):
+        raise ConfigError("is a directory, but --seed and --directory apply to a config.")
+    return target.is_dir()
+
+
+@contextmanager
+def _opened(target: Path, directory: Path | None, seed: int | None) -> Iterator["Study"]:
+    """The study for asking and telling. None of the user's code is run."""
+    if _is_directory(target, directory, seed):
+        from activerel.study.stored import open_study
+
+        with blamed_on():
+            study = open_study(target)
+    else:
+        config = _config(target, directory, seed)
+        _directory_of(config)
+        from activerel.cli.build import build_study
+
+        study = build_study(config, target.parent)
+    with study:
+        yield study
+
+
 def main() -> None:
+    from activerel.cli.streams import termination_as_interrupt
+
+    termination_as_interrupt()
     app(prog_name="activerel")

@@ -2,6 +2,8 @@
 
 import dataclasses
 import inspect
+import logging
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,39 +11,65 @@ import activerel
 from activerel import inputs, simulators, test_functions
 from activerel._checks import check_choice, suggestion
 from activerel.cli.errors import ConfigError, blamed_on
-from activerel.cli.schema import Config, MethodChoice, Variable
-from activerel.cli.user_code import faults_in, load_function, locate
+from activerel.cli.schema import CommandSection, Config, MethodChoice, Variable
+from activerel.cli.user_code import Named, faults_in, load_function, locate
 from activerel.problem import Problem
+from activerel.simulators.job import SimulatorError
 
 if TYPE_CHECKING:
-    from activerel.study import Result
+    from activerel.study import Result, Study
 
 _RULE = ("threshold", "fails", "system")
+_OPTIONS = ("budget", "rtol", "q", "seed", "device", "directory", "on_crash")
 
 
-def run_config(config: Config, directory: Path, progress: bool | None) -> "Result":
+def run_config(
+    config: Config, directory: Path, progress: bool | None, retry_crashes: bool = False
+) -> "Result":
     problem = build_problem(config, directory)
     method = build_method(config.method)
-    options = config.given("budget", "rtol", "q", "seed", "device")
-    source = locate(config.limit_state, directory)[0] if _names_a_file(config) else None
-    with blamed_on(), faults_in(source):
-        return activerel.estimate(problem, method, progress=progress, **options)
+    options = config.given(*_OPTIONS)
+    reference = config.limit_state or ""
+    source = locate(reference, directory)[0] if _names_a_file(reference) else None
+    if config.command is not None and config.directory is None:
+        logging.getLogger("activerel").warning("No directory is given, so the runs will not be saved.")
+    try:
+        with blamed_on(), faults_in(source):
+            if retry_crashes:
+                with activerel.Study(problem, method, **options) as study:
+                    study.retry_crashes()
+            options |= config.given("workers", "asynchronous")
+            return activerel.estimate(
+                problem, method, executor=config.scheduler, progress=progress, **options
+            )
+    except SimulatorError as error:
+        raise ConfigError(f"{'limit_state' if config.command is None else 'command'}: {error}") from error
 
 
-def build_problem(config: Config, directory: Path) -> Problem:
+def build_study(config: Config, directory: Path) -> "Study":
+    """For runs made by hand, so the simulator is not loaded."""
+    problem, method = build_problem(config, directory, load=False), build_method(config.method)
+    with blamed_on():
+        return activerel.Study(problem, method, **config.given(*_OPTIONS))
+
+
+def build_problem(config: Config, directory: Path, load: bool = True) -> Problem:
     """The config's problem. A file that it names is looked for from `directory`."""
     marginals = {name: _marginal(name, variable) for name, variable in (config.inputs or {}).items()}
     rule = config.given(*_RULE)
-    limit_state: Any
-    if _names_a_file(config):
+    limit_state: Any = None
+    if config.limit_state is None:
+        if load and config.command is not None:
+            limit_state = _command(config.command, directory, config.directory)
+    elif _names_a_file(config.limit_state):
         if not marginals:
             raise ConfigError("inputs: this key is required, unless limit_state names a test function.")
-        limit_state = _user_limit_state(config, directory)
+        limit_state = _user_limit_state(config.limit_state, config.call, directory) if load else None
     else:
-        known = _test_function(config)
+        known = _test_function(config.limit_state, config)
         _check_columns(list(marginals) or known.inputs.names, known.inputs.names, config.limit_state)
         marginals = marginals or known.inputs.marginals
-        limit_state = known.limit_state
+        limit_state = known.limit_state and Named(known.limit_state, config.limit_state)
         rule = {key: getattr(known, key) for key in _RULE} | rule
     correlation = config.correlation
     if isinstance(correlation, dict):
@@ -66,8 +94,24 @@ def build_method(choice: MethodChoice) -> Any:
         return METHODS[choice.name](**settings)
 
 
-def _names_a_file(config: Config) -> bool:
-    return ":" in config.limit_state or config.limit_state.endswith(".py")
+def _names_a_file(reference: str) -> bool:
+    return ":" in reference or reference.endswith(".py")
+
+
+def _command(section: CommandSection, directory: Path, study: Path | None) -> simulators.Command:
+    def located(path: str) -> Path:
+        return directory.resolve() / Path(path).expanduser()
+
+    settings = section.model_dump()
+    settings |= {key: [located(path) for path in settings[key]] for key in ("template", "files")}
+    if section.args and os.path.dirname(section.args[0]):
+        settings["args"][0] = located(section.args[0])
+    if section.parse is not None:
+        path, name = locate(section.parse, directory)
+        settings["parse"] = Named(load_function(path, name), name, path)
+    settings["workdir"] = located(section.workdir) if section.workdir else study and study / "solver"
+    with blamed_on("command"):
+        return simulators.Command(**settings)
 
 
 def _marginal(name: str, variable: Variable) -> Any:
@@ -87,27 +131,28 @@ def _marginal(name: str, variable: Variable) -> Any:
         return inputs.Truncated(marginal=marginal, **variable.truncate.model_dump())
 
 
-def _user_limit_state(config: Config, directory: Path) -> Any:
-    function = load_function(*locate(config.limit_state, directory))
-    if config.call == "pointwise":
+def _user_limit_state(reference: str, call: str, directory: Path) -> Any:
+    path, name = locate(reference, directory)
+    function = Named(load_function(path, name), name, path)
+    if call == "pointwise":
         return simulators.pointwise(function)
     try:
         inspect.signature(function).bind("X")
     except TypeError:
         raise ConfigError(
-            f"limit_state: {config.limit_state} does not take one argument, the n x d points. "
+            f"limit_state: {reference} does not take one argument, the n x d points. "
             "If it takes each input by name, add 'call: pointwise'."
         ) from None
     except ValueError:  # compiled functions may not publish a signature
         pass
-    return simulators.from_numpy(function) if config.call == "numpy" else function
+    return simulators.from_numpy(function) if call == "numpy" else function
 
 
-def _test_function(config: Config) -> Problem:
+def _test_function(name: str, config: Config) -> Problem:
     if config.call != "torch":
         raise ConfigError("call: this applies to a 'file.py:function', not to a test function. Remove it.")
     with blamed_on("limit_state"):
-        return test_functions.get(config.limit_state, components=config.system is not None)
+        return test_functions.get(name, components=config.system is not None)
 
 
 def _check_columns(names: list[str], wanted: list[str], test_function: str) -> None:

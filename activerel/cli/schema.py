@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from activerel import _limits
 from activerel._checks import suggestion
 from activerel.cli.errors import ConfigError
 from activerel.cli.yaml_file import read_yaml
@@ -90,12 +91,48 @@ def _name_as_mapping(method: Any) -> Any:
     return {"name": method} if isinstance(method, str) else method
 
 
+def _word(value: Any) -> Any:
+    if isinstance(value, bool | float):  # 1.10 and TRUE have lost their spelling by now
+        raise ValueError(f"put {str(value).lower()} in quotes, so that it is passed on as written.")
+    return str(value) if isinstance(value, int) else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _no_shell(value: Any) -> Any:
+    if isinstance(value, str):
+        raise ValueError(f"needs a list, such as [{', '.join(value.split())}], since no shell is used.")
+    return value
+
+
+Word = Annotated[str, BeforeValidator(_word)]
+Words = Annotated[list[Word], BeforeValidator(_listed)]
+
+
+class CommandSection(_Section):
+    args: Annotated[list[Word], BeforeValidator(_no_shell)]
+    template: Words = []
+    files: Words = []
+    output_file: Word | None = None
+    pattern: Words | None = None
+    json_key: Words | None = None
+    parse: str | None = None
+    timeout: Number | None = None
+    retries: Count = 0
+    workdir: Word | None = None
+    keep: bool = False
+    env: dict[str, Word] = {}
+
+
 class Config(_Section):
     """Only the keys that the file gives are passed on, so the defaults are the library's."""
 
-    limit_state: str
+    limit_state: str | None = None
+    command: CommandSection | None = None
     call: Annotated[Literal["torch", "numpy", "pointwise"], _one_of("torch", "numpy", "pointwise")] = "torch"
-    inputs: Annotated[dict[str, Variable], Field(min_length=1)] | None = None
+    inputs: Annotated[dict[str, Variable], Field(min_length=1, max_length=_limits.INPUTS)] | None = None
     correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
     threshold: Number | list[Number] | None = None
     fails: Annotated[str, _one_of("below", "above")] | None = None
@@ -106,6 +143,21 @@ class Config(_Section):
     q: Count | None = None
     seed: Count | None = None
     device: str | None = None
+    directory: Annotated[Path, BeforeValidator(_word)] | None = None
+    on_crash: Annotated[str, _one_of("unknown", "fail", "safe", "raise")] | None = None
+    workers: Count | None = None
+    scheduler: str | None = None
+    asynchronous: bool = False
+
+    @model_validator(mode="after")
+    def _check_simulator(self) -> "Config":
+        if self.limit_state is not None and self.command is not None:
+            raise ValueError("limit_state and command each name a simulator. Keep one.")
+        if self.limit_state is None and "call" in self.model_fields_set:
+            raise ValueError("call: this applies to a limit_state, and there is none. Remove it.")
+        if self.limit_state is None and self.inputs is None:
+            raise ValueError("inputs: this key is required, unless limit_state names a test function.")
+        return self
 
     def given(self, *keys: str) -> dict[str, Any]:
         return {key: getattr(self, key) for key in keys if key in self.model_fields_set}
@@ -122,7 +174,7 @@ _UNION_FORMS = {
 def read_config(path: Path) -> Config:
     entries = read_yaml(path)
     if entries is None:
-        raise ConfigError("is empty. A config needs at least 'limit_state: ...'.")
+        raise ConfigError("is empty. A config needs at least 'limit_state: ...' or 'inputs: ...'.")
     try:
         return Config.model_validate(entries)
     except ValidationError as error:

@@ -1,7 +1,8 @@
-"""Keeps standard output for the result."""
+"""The command's process: standard output is kept for the result, and a request to end is heeded."""
 
 import ctypes
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -26,3 +27,15 @@ def _flush() -> None:
     sys.stdout.flush()
     if os.name == "posix":
         ctypes.CDLL(None).fflush(None)  # or C's buffer would be written at exit, after the result
+
+
+def termination_as_interrupt() -> None:
+    """A queue's time limit or a closed terminal ends the solvers as Ctrl-C does. `nohup` still holds."""
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number is not None and signal.getsignal(number) is signal.SIG_DFL:
+            signal.signal(number, lambda *_: _interrupt())
+
+
+def _interrupt() -> None:
+    raise KeyboardInterrupt

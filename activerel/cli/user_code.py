@@ -1,6 +1,8 @@
 """Loads the function that a config names as `file.py:function`."""
 
+import functools
 import importlib.util
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -18,6 +20,33 @@ def locate(reference: str, directory: Path) -> tuple[Path, str]:
     if not file.strip().endswith(".py") or not name.strip():
         raise ConfigError(f"limit_state: write a function as 'file.py:function', got {reference!r}.")
     return (directory / Path(file.strip()).expanduser()).resolve(), name.strip()
+
+
+class Named:
+    """A function with the name that the config gives it, by which a study knows its simulator.
+
+    One from a file reaches a worker as its path, since the worker could not import it by itself.
+    """
+
+    def __init__(self, function: Callable[..., Any], name: str, path: Path | None = None) -> None:
+        self.__wrapped__, self.__qualname__, self._path = function, name, path
+        self.fingerprint = name if path is None else f"{path.name}:{name}"
+        for hook in ("bind_input_names", "run_point"):  # if the file has wrapped it already
+            if hasattr(function, hook):
+                setattr(self, hook, getattr(function, hook))
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return self.__wrapped__(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._path is None:
+            return Named, (self.__wrapped__, self.__qualname__)
+        return _loaded_once, (self._path, self.__qualname__)
+
+
+@functools.cache
+def _loaded_once(path: Path, name: str) -> Named:
+    return Named(load_function(path, name), name, path)
 
 
 def load_function(path: Path, name: str) -> Callable[..., Any]:
@@ -54,8 +83,12 @@ def faults_in(path: Path | None) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        if not frames:
+        # As text, which also holds the traceback that a worker sent.
+        lines = re.findall(
+            rf'File "{re.escape(str(path))}", line (\d+)',
+            "".join(traceback.format_exception(error, chain=False)),
+        )
+        if path is None or not lines:
             raise
-        place = f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}"
+        place = f"{path.name}, line {lines[-1]}"
         raise ConfigError(f"limit_state: {place}: {type(error).__name__}: {error}") from error

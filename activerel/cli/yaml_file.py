@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from activerel import _limits
 from activerel.cli.errors import ConfigError
 
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
@@ -26,9 +27,12 @@ _SCALARS = {
 
 def read_yaml(path: Path) -> Any:
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(_limits.CONFIG_BYTES + 1)
     except OSError as error:
         raise ConfigError(f"cannot be read: {error.strerror}.") from None
+    if len(raw) > _limits.CONFIG_BYTES:
+        raise ConfigError(f"is larger than the limit of {_limits.CONFIG_BYTES:,} bytes.")
     # YAML marks its encoding as JSON does: by a byte-order mark, or by where the zero bytes fall.
     # Bytes of a legacy code page do no harm in a comment; anywhere else the loader refuses them.
     text = raw.decode(json.detect_encoding(raw), errors="replace")
@@ -49,6 +53,37 @@ def read_yaml(path: Path) -> Any:
 class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 (PyYAML's own way to start afresh)
 
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth = self._values = 0
+        self._extents: dict[yaml.Node, tuple[int, int]] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Counts an alias as all that it stands for, since a few lines of them can stand for billions."""
+        start, is_alias, before = self.peek_event(), self.check_event(yaml.AliasEvent), self._values
+        self._depth += 1
+        self._check_size(start, 0)
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if is_alias and node not in self._extents:
+            raise _fault(start, "an alias refers to something that contains it")
+        if not is_alias:
+            entries = [] if isinstance(node, yaml.ScalarNode) else node.value
+            children = [entry[1] if isinstance(entry, tuple) else entry for entry in entries]
+            height = 1 + max((self._extents[child][1] for child in children), default=0)
+            self._extents[node] = self._values + 1 - before, height
+        self._values = before + self._extents[node][0]
+        self._check_size(start, self._extents[node][1])
+        return node
+
+    def _check_size(self, place: Any, height: int) -> None:
+        if self._depth + height > _limits.CONFIG_DEPTH:
+            raise _fault(place, f"the nesting is deeper than the limit of {_limits.CONFIG_DEPTH} levels")
+        if self._values > _limits.CONFIG_VALUES:
+            raise _fault(
+                place, f"there are more than the limit of {_limits.CONFIG_VALUES:,} values, with aliases"
+            )
+
     def compose_scalar_node(self, anchor: Any) -> yaml.ScalarNode:
         node = super().compose_scalar_node(anchor)
         if _UNDECODED in node.value:
@@ -60,7 +95,7 @@ class _Loader(yaml.SafeLoader):
         first_lines: dict[str, int] = {}
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode):
-                raise _fault(key, "a key must be a name")
+                raise _fault(key, "a key must be a name. Put a {{placeholder}} in quotes")
             if key.value in first_lines:
                 raise _fault(
                     key, f"{key.value!r} is already given on line {first_lines[key.value]}. Keep one"

@@ -10,7 +10,8 @@ from functools import partial
 
 from activerel._tensors import as_float64
 from activerel.simulators.job import Job, Outcome
-from activerel.simulators.pool import as_crash
+from activerel.simulators.pool import LocalPool, as_crash
+from activerel.simulators.process import interrupt_programs
 from activerel.storage.state import Run
 from activerel.study.study import Study
 
@@ -26,7 +27,7 @@ class Dispatcher:
         self._running: set[Future] = set()
         self._ended: queue.SimpleQueue[tuple[Future, BaseException | None]] = queue.SimpleQueue()
         self._in_batches = job.is_vectorised
-        self._is_abandoned = False
+        self._is_interrupted = False
 
     def __len__(self) -> int:
         """The points that are queued or running."""
@@ -44,39 +45,50 @@ class Dispatcher:
 
     def wait(self) -> None:
         """Until at least one run has ended. Raises what is no crash: a wrong shape, a broken executor."""
-        try:
-            if self.executor is None:
-                self._run_here()
-                return
+        if self.executor is None:
+            self._run_here()
+        else:
             self.send([])
-            while True:
-                # In short spells, since a wait without end is deaf to Ctrl-C on Windows.
-                with suppress(queue.Empty):
-                    future, fault = self._ended.get(timeout=1)
-                    self._running.discard(future)
-                    if fault is not None:
-                        raise fault
-                    if self._ended.empty():
-                        return
-        finally:
-            self.study._ledger.absorb()
+            fault = self._next_end()
+            while fault is None and not self._ended.empty():
+                fault = self._next_end()
+            if fault is not None:
+                raise fault
+        self.study._ledger.absorb()
+
+    def _next_end(self) -> BaseException | None:
+        while True:
+            # In short spells, since a wait without end is deaf to Ctrl-C on Windows.
+            with suppress(queue.Empty):
+                future, fault = self._ended.get(timeout=1)
+                self._running.discard(future)
+                return fault
 
     def drain(self) -> None:
         """Start nothing more, but see the runs that are under way to their end."""
         self._queued.clear()
-        for future in list(self._running):
-            # Only a future that says when it is running can be trusted to refuse; Dask's does not.
-            if not hasattr(self.executor, "_client"):
+        # Dask's futures agree to be cancelled even while they run.
+        if not type(self.executor).__module__.startswith("distributed"):
+            for future in self._running:
                 future.cancel()
-        if any(not future.done() for future in self._running):
-            logging.getLogger("activerel").warning("Stopping, once the runs that are under way have ended.")
+        if out := sum(not future.done() for future in self._running):
+            logging.getLogger("activerel").warning(
+                "Stopping once %d runs that are under way have ended. Ctrl-C gives them up.", out
+            )
         while self._running:
-            with suppress(Exception):  # the first fault is the one to report
-                self.wait()
+            self._next_end()  # the fault that stopped the study is the one to report
+        self.study._ledger.absorb()
+
+    def interrupt(self) -> None:
+        """End what can be ended. The runs on a user's executor would go on anyway, so they are waited for."""
+        self._is_interrupted = True
+        interrupt_programs()
+        if not isinstance(self.executor, LocalPool):
+            self.drain()
 
     def abandon(self) -> None:
-        self._is_abandoned = True
-        for future in list(self._running):
+        self._is_interrupted = True
+        for future in self._running:
             future.cancel()
 
     def _run_here(self) -> None:
@@ -103,7 +115,7 @@ class Dispatcher:
         fault: BaseException | None = None
         try:
             outcome = self._outcome(future)
-            if outcome.error is None or not self._is_abandoned:  # or Ctrl-C may be the cause
+            if outcome.error is None or not self._is_interrupted:  # or Ctrl-C may be the cause
                 self._save([id], [x], outcome)
         except BaseException as error:
             fault = error

@@ -10,7 +10,6 @@ from activerel._tensors import Device
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.simulators.job import Job, SimulatorError
-from activerel.simulators.process import interrupt_programs
 from activerel.storage.state import Run
 from activerel.study.breakdown import control_point, suspect_crashes
 from activerel.study.dispatch import Dispatcher
@@ -107,8 +106,6 @@ class _Loop:
             return self.study.result()
         except BaseException as error:
             self.dispatcher.abandon()
-            if isinstance(error, KeyboardInterrupt):
-                interrupt_programs()
             self._say_how_to_go_on(error)
             raise
 
@@ -128,6 +125,9 @@ class _Loop:
                     dispatcher.drain()
                     crashed = [run for run in study._state.runs if run.id in dispatcher.errors]
                     self._stop(crashed, "A run crashed, and on_crash='raise'.")
+        except KeyboardInterrupt:
+            dispatcher.interrupt()
+            raise
         except Exception:
             dispatcher.drain()
             raise

@@ -114,7 +114,7 @@ def test_a_file_that_does_not_load(load, tmp_path, source, message):
     [
         ("", "is empty"),
         ("- a", "needs keys and values"),
-        ("seed: 0", "limit_state: this key is required"),
+        ("seed: 0", "inputs: this key is required"),
         ("limit_state: beam_model.py:on_tensors", "inputs: this key is required"),
         ("limit_state: trus", "Did you mean 'truss'"),
         (BEAM + "treshold: 1", "unknown key 'treshold'. Did you mean 'threshold'"),

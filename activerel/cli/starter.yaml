@@ -1,0 +1,24 @@
+# What is random. Replace these with your own inputs.
+inputs:
+  R: {distribution: LogNormal, mean: 300, cov: 0.1}
+  S: {distribution: Gumbel, mean: 150, std: 25}
+
+# A run fails when its output is at or below (or above) the threshold.
+threshold: 0
+fails: below
+
+# With no simulator named, you run it yourself: activerel ask, tell and status.
+# For activerel run, name a Python function or a program:
+#
+# limit_state: model.py:margin
+#
+# command:
+#   args: [solver, input.txt]
+#   template: input.txt          # holds {{R}} and {{S}}
+#   pattern: 'margin = (\S+)'
+#   timeout: 3600
+
+budget: 200  # the most runs to spend
+q: 4         # points at a time
+
+# Where the runs are kept, relative to this file.

@@ -1,0 +1,43 @@
+"""What a journal says of its study, with no model and no torch."""
+
+import textwrap
+from collections import Counter
+from pathlib import Path
+
+from activerel.cli.errors import TableError
+from activerel.cli.table import write_table
+from activerel.storage.state import State
+
+
+def describe(state: State) -> str:
+    options, runs = state.options, state.runs
+    causes = Counter((run.cause or "").split(". ")[0].partition("\n")[0] for run in runs if run.crashed)
+    earlier = f", and {len(runs) - state.n_calls} earlier runs" if len(runs) > state.n_calls else ""
+    rows = [
+        ("Simulator calls", f"{state.n_calls} of {options['budget']}{earlier}"),
+        ("Method", f"{options['method']['name']}, seed {state.header['seed']}"),
+        ("Pending", str(len(state.pending))),
+        *(("Crashed", f"{count}: {cause}") for cause, count in causes.most_common(5)),
+    ]
+    answer = state.result or (state.steps[-1] if state.steps else None)
+    if answer is not None and answer["pf"] >= 0:
+        note = "" if state.result else f"  (provisional, from {answer['runs']} runs)"
+        rows.append(("Failure probability", f"{answer['pf']:.3e}{note}"))
+        rows.append(("95 % interval", "{:.3e} to {:.3e}".format(*answer["interval"]) + note))
+    rows.append(("Status", state.result["status"] if state.result else "running: the study is not finished"))
+    rows += [("Warning", warning) for warning in (state.result or {}).get("warnings", ())]
+    if causes and not state.result and state.steps and options["on_crash"] == "unknown":
+        rows.append(("Warning", "The provisional figures count crashes as failures."))
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"{label:<21}", subsequent_indent=" " * 21)
+        for label, text in rows
+    )
+
+
+def export_runs(state: State, path: Path) -> None:
+    """Without ids, so that any study can be told the table."""
+    if path.exists():
+        raise TableError("exists already; choose another name.")
+    width = state.width or 1
+    rows = [[*run.x, *([f"crash: {run.cause}"] * width if run.crashed else run.y)] for run in state.runs]
+    write_table(path, state.names, width, rows, ids=False)

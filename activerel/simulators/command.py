@@ -1,0 +1,206 @@
+"""An external program as a limit state."""
+
+import copy
+import hashlib
+import json
+import math
+import os
+import shutil
+import signal
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from activerel._checks import check_between, check_count
+from activerel.simulators.functions import rows_of
+from activerel.simulators.job import SimulatorError
+from activerel.simulators.outputs import OutputReader
+from activerel.simulators.process import STDERR, STDOUT, run_program
+from activerel.simulators.template import fill, names_in
+
+PathLike = str | os.PathLike[str]
+
+
+class Command:
+    r"""Runs a solver once for each point, in a folder of its own. See docs/simulators.md.
+
+    Args:
+        args: The program and its arguments. No shell reads them. They may hold placeholders.
+        template: An input file, or several, in which `{{name}}` stands for an input's value. The filled
+            copy has the same name, less a final `.template`.
+        files: Files and folders to copy unchanged into each run's folder.
+        output_file: The file that holds the outputs. By default, standard output.
+        pattern: A regular expression, or several. The groups of its last match are the outputs.
+        json_key: Instead, a key such as `"stress.max"`, or several.
+        parse: Instead, a function from the text to the outputs.
+        timeout: Seconds after which an attempt is ended, with every process of its group.
+        retries: Further attempts after one that gave no output.
+        workdir: Where the runs' folders are made. By default, among the system's temporary files.
+        keep: Keep the folders of good runs too. Those of failed runs always stay.
+        env: Environment variables to add.
+
+    Example:
+        >>> solver = Command(["ccx", "beam"], template="beam.inp", output_file="beam.dat", pattern=r"(\S+)$")
+    """
+
+    def __init__(
+        self,
+        args: Sequence[PathLike],
+        *,
+        template: PathLike | Sequence[PathLike] = (),
+        files: PathLike | Sequence[PathLike] = (),
+        output_file: str | None = None,
+        pattern: str | Sequence[str] | None = None,
+        json_key: str | Sequence[str] | None = None,
+        parse: Callable[[str], Any] | None = None,
+        timeout: float | None = None,
+        retries: int = 0,
+        workdir: PathLike | None = None,
+        keep: bool = False,
+        env: Mapping[str, str] | None = None,
+    ) -> None:
+        if timeout is not None:
+            check_between("timeout", timeout, low=0)
+        check_count("retries", retries, minimum=0)
+        self._args, self._read = _checked_args(args), OutputReader(pattern, json_key, parse)
+        templates, self._files = _paths("template", template), _paths("files", files)
+        self._templates = {path.name.removesuffix(".template"): _template(path) for path in templates}
+        given = [path.name.removesuffix(".template") for path in templates] + [p.name for p in self._files]
+        if clash := next((name for name in given if [*given, STDOUT, STDERR].count(name) > 1), None):
+            raise ValueError(f"Two files in a run's folder would be called {clash!r}; rename one.")
+        self._output_file = STDOUT if output_file is None else os.fspath(output_file)
+        if Path(self._output_file).is_absolute() or ".." in Path(self._output_file).parts:
+            raise ValueError(f"output_file must lie inside the run's own folder, got {output_file!r}.")
+        self._timeout, self._retries, self._keep = timeout, retries, keep
+        self._workdir = None if workdir is None else Path(workdir).expanduser().resolve()
+        self._env = {name: str(value) for name, value in (env or {}).items()}
+        self._names: tuple[str, ...] = ()
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes with the model and with what is read from it, but not with where the solver lives."""
+        templates = [text.split() for _, text in sorted(self._templates.items())]
+        filled_args = [argument for argument in self._args if "{{" in argument]
+        rules = [pattern.pattern for pattern in self._read.patterns], self._read.keys
+        digest = hashlib.sha256(json.dumps([templates, filled_args, rules]).encode()).hexdigest()
+        return f"a command whose templates and output rules have the checksum {digest[:12]}"
+
+    def bind_input_names(self, names: Sequence[str]) -> "Command":
+        """Called by `Problem`. The result is a new object, since several problems may share this one."""
+        texts = [*self._templates.items(), *(("args", argument) for argument in self._args)]
+        used = {name for where, text in texts for name in names_in(text, names, where)}
+        if unused := [name for name in names if name not in used]:
+            raise ValueError(
+                f"The solver would never see {', '.join(map(repr, unused))}. Write {{{{{unused[0]}}}}} where "
+                "its value goes, in a template or in args."
+            )
+        bound = copy.copy(self)
+        bound._names = tuple(names)
+        return bound
+
+    def __call__(self, X: Any) -> list[Any]:
+        return [self.run_point(row) for row in rows_of(X)]
+
+    def run_point(self, x: Sequence[float]) -> Any:
+        if not self._names:
+            raise TypeError(f"{self!r} does not know the names of the inputs yet; give it to a Problem.")
+        point = dict(zip(self._names, x, strict=True))
+        for _ in range(self._retries + 1):
+            folder = self._prepare(point)
+            try:
+                outputs = self._attempt(point, folder)
+            except SimulatorError as error:
+                failure = error
+                continue
+            if not self._keep:
+                shutil.rmtree(folder, ignore_errors=True)
+            return outputs
+        attempts = f" in each of {self._retries + 1} attempts" if self._retries else ""
+        message = f"{Path(self._args[0]).name}: {failure}{attempts}. Its files are in {folder}"
+        raise SimulatorError(message + _last_words(folder)) from failure.__cause__
+
+    def _prepare(self, point: Mapping[str, float]) -> Path:
+        if self._workdir is not None:
+            self._workdir.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix="activerel-run-", dir=self._workdir))
+        for path in self._files:
+            (shutil.copytree if path.is_dir() else shutil.copy2)(path, folder / path.name)
+        for name, text in self._templates.items():
+            (folder / name).write_bytes(fill(text, point).encode(errors="surrogateescape"))
+        # One that came with the copied files must not pass for this run's.
+        if self._output_file not in self._templates:
+            (folder / self._output_file).unlink(missing_ok=True)
+        return folder
+
+    def _attempt(self, point: Mapping[str, float], folder: Path) -> Any:
+        try:
+            code = run_program([fill(arg, point) for arg in self._args], folder, self._env, self._timeout)
+        except OSError as error:
+            raise SimulatorError(f"could not be started ({error.strerror}: {self._args[0]})") from None
+        if code is None:
+            raise SimulatorError(f"timeout after {self._timeout:g} s")
+        if code != 0:
+            raise SimulatorError(
+                f"exit code {code}" if code > 0 else f"ended by signal {signal.strsignal(-code)}"
+            )
+        try:
+            outputs = self._read(_text_of(folder / self._output_file))
+        except SimulatorError:
+            raise
+        except Exception as error:
+            raise SimulatorError(
+                f"{self._output_file} cannot be read ({type(error).__name__}: {error})"
+            ) from error
+        values = outputs if isinstance(outputs, list | tuple) else [outputs]
+        if any(isinstance(value, float) and math.isnan(value) for value in values):
+            raise SimulatorError("the output is NaN")
+        return outputs
+
+    def __repr__(self) -> str:
+        return f"Command({self._args})"
+
+
+def _checked_args(args: Any) -> list[str]:
+    is_list = isinstance(args, list | tuple) and args
+    if not is_list or not all(isinstance(argument, str | os.PathLike) for argument in args):
+        raise TypeError(
+            f"args must be a list of texts such as ['ccx', 'beam'], since no shell is used; got {args!r}."
+        )
+    program, *rest = map(os.fspath, args)
+    # The run takes place in another folder, from which a relative path would lead nowhere.
+    if os.path.dirname(program):
+        program = os.path.abspath(os.path.expanduser(program))
+    return [program, *rest]
+
+
+def _paths(name: str, given: PathLike | Sequence[PathLike]) -> list[Path]:
+    listed = [given] if isinstance(given, str | os.PathLike) else given
+    paths = [Path(os.path.abspath(os.path.expanduser(path))) for path in listed]
+    for path in paths:
+        if not (path.is_file() if name == "template" else path.exists()):
+            raise ValueError(f"{name}: there is no file {path}.")
+    return paths
+
+
+def _template(path: Path) -> str:
+    """Every byte outside the placeholders reaches the solver as it is, whatever the code page."""
+    raw = path.read_bytes()
+    if b"\0" in raw:
+        raise ValueError(f"template: {path} is UTF-16 or not text. Save it as UTF-8.")
+    return raw.decode(errors="surrogateescape")
+
+
+def _text_of(path: Path) -> str:
+    raw = path.read_bytes()
+    return raw.decode(json.detect_encoding(raw), errors="replace").replace("\r\n", "\n")
+
+
+def _last_words(folder: Path) -> str:
+    for name in (STDERR, STDOUT):
+        with (folder / name).open("rb") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - 600, 0))
+            lines = [line for line in log.read().decode(errors="replace").splitlines() if line.strip()]
+        if lines:
+            return f"\n{name} ends:\n" + "\n".join(lines[-8:])
+    return ""

@@ -1,0 +1,152 @@
+import math
+import os
+import sys
+
+import psutil
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import activerel as ar
+from activerel.simulators import Command
+from activerel.simulators.job import SimulatorError
+from activerel.simulators.template import fill
+
+INPUTS = {"a": ar.Normal(mean=0, std=1)}
+
+
+def python(code, *arguments):
+    return [sys.executable, "-S", "-c", code, *arguments]
+
+
+def run(command, x=0.1, **rule):
+    return ar.Problem(INPUTS, command, **rule).evaluate([[x]])[0].tolist()
+
+
+def printing(text, folder, **options):
+    return Command(python("import sys; print(sys.argv[1])", text, "{{a}}"), workdir=folder, **options)
+
+
+def has_ended(pid):
+    try:
+        psutil.Process(pid).wait(0.5)
+    except psutil.TimeoutExpired:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        pass
+    return True
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False))
+def test_a_placeholder_keeps_every_digit(x):
+    assert float(fill("{{ a }}", {"a": x})) == x
+
+
+def test_the_template_reaches_the_solver_byte_for_byte(tmp_path):
+    (tmp_path / "in.txt.template").write_bytes(b"* Tr\xe4ger {{1, 2}}\r\n{{a}} {{a:8.2f}}\r\n")
+    (tmp_path / "mesh").mkdir()
+    (tmp_path / "mesh" / "size").write_text("7")
+    solver = python("import os; print(open('mesh/size').read() + os.environ['MORE'])")
+    files = {"template": tmp_path / "in.txt.template", "files": tmp_path / "mesh"}
+    assert run(Command(solver, **files, env={"MORE": 5}, workdir=tmp_path / "w", keep=True), 1 / 3) == [75]
+    (filled,) = (tmp_path / "w").glob("*/in.txt")
+    assert filled.read_bytes() == b"* Tr\xe4ger {{1, 2}}\r\n0.3333333333333333     0.33\r\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "outputs"),
+    [
+        (" 1.0D-03 ", {}, [1e-3]),
+        ("1.5-101 2", {}, [1.5e-101, 2]),
+        ("s = 9\ns = 2.5E+1 MPa", {"pattern": r"s = (\S+)"}, [25]),
+        ("u 1 2\nv 3", {"pattern": [r"^v (\S+)", r"^u (\S+) (\S+)"]}, [3, 1, 2]),
+        ('log\n{"s": {"max": [4, 5]}, "a.b": 6}', {"json_key": ["s.max.1", "a.b"]}, [5, 6]),
+        ("four", {"parse": lambda text: len(text.strip())}, [4]),
+        ("$(echo 1); 2", {"parse": lambda text: len(text.strip())}, [12]),
+    ],
+)
+def test_ways_to_read_the_outputs(tmp_path, text, options, outputs):
+    assert run(printing(text, tmp_path, **options), system="series") == outputs
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        ("s = 1.5E-03", {"pattern": r"s = ([\d.]+)"}, "only part of a number"),
+        ("diverged", {"pattern": r"s = (\S+)"}, "nothing matches"),
+        ("s = ******", {"pattern": r"s = (\S+)"}, "not a number"),
+        ("NaN", {}, "is NaN"),
+        ('{"s": null}', {"json_key": "s"}, "not a number"),
+        ('{"s": 1}', {"json_key": "t"}, "no key 't'"),
+        ("1", {"output_file": "out.txt"}, "out.txt cannot be read"),
+        ("x", {"parse": float}, "ValueError"),
+    ],
+)
+def test_a_run_without_an_output_names_the_cause_and_keeps_its_logs(tmp_path, text, options, cause):
+    with pytest.raises(SimulatorError, match=cause) as raised:
+        run(printing(text, tmp_path, **options))
+    (log,) = tmp_path.glob("*/stdout.log")
+    assert (log.read_text().strip(), str(log.parent) in str(raised.value)) == (text, True)
+
+
+def test_a_stale_output_file_is_not_read(tmp_path):
+    (tmp_path / "out.txt").write_text("1")
+    command = printing("", tmp_path / "w", files=tmp_path / "out.txt", output_file="out.txt")
+    with pytest.raises(SimulatorError, match="cannot be read"):
+        run(command)
+
+
+def test_retries_get_a_fresh_folder_each(tmp_path):
+    third_time = python(
+        "import os, sys; print(1); sys.exit('no licence' * (len(os.listdir('..')) < 3) or 0)", "{{a}}"
+    )
+    with pytest.raises(SimulatorError, match=r"(?s)exit code 1 in each of 2 attempts.*no licence"):
+        run(Command(third_time, retries=1, workdir=tmp_path / "two"))
+    assert run(Command(third_time, retries=5, workdir=tmp_path / "three")) == [1]
+    assert len(list((tmp_path / "three").iterdir())) == 2
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs sh")
+def test_a_timeout_ends_the_whole_process_group(tmp_path):
+    script = "(trap '' TERM; exec sleep 600) & echo $! > child; wait"
+    with pytest.raises(SimulatorError, match="timeout after 2 s"):
+        run(Command(["sh", "-c", script, "{{a}}"], timeout=2, workdir=tmp_path))
+    assert has_ended(int(next(tmp_path.glob("*/child")).read_text()))
+
+
+def test_a_missing_solver_stops_a_study_at_once(tmp_path):
+    problem = ar.Problem(INPUTS, Command(["no-such-solver", "{{a}}"], workdir=tmp_path))
+    with pytest.raises(SimulatorError, match="no-such-solver: could not be started") as raised:
+        ar.estimate(problem, seed=0)
+    assert "first 3 runs all crashed" in raised.value.__notes__[0]
+    assert not any(map(math.isfinite, raised.value.runs[1]))
+
+
+@pytest.mark.parametrize(
+    ("args", "options", "message"),
+    [
+        ("solver {{a}}", {}, "no shell"),
+        (["solver"], {}, "never see 'a'"),
+        (["solver", "{{aa}}"], {}, "Did you mean 'a'"),
+        (["solver", "{{a:d}}"], {}, "no valid format"),
+        (["solver", "{{a}}"], {"template": "absent.inp"}, "there is no file"),
+        (["solver", "{{a}}"], {"pattern": r"s = \S+"}, "needs parentheses"),
+        (["solver", "{{a}}"], {"pattern": "(", "json_key": "s"}, "only one of"),
+        (["solver", "{{a}}"], {"output_file": "../out"}, "own folder"),
+        (["solver", "{{a}}"], {"timeout": 0}, "timeout must be"),
+    ],
+)
+def test_mistakes_are_named_before_any_run(args, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ar.Problem(INPUTS, Command(args, **options))
+
+
+def test_the_fingerprint_is_the_same_in_every_release(tmp_path):
+    (tmp_path / "in").write_text("x = {{a}}\n")
+    first = Command(["solver"], template=tmp_path / "in", pattern="(.*)").fingerprint
+    assert first == "a command whose templates and output rules have the checksum aca5472b7d00"
+    (tmp_path / "in").write_bytes(b"x = {{a}}\r\n")
+    assert Command(["bin/solver", "-v"], template=tmp_path / "in", pattern="(.*)").fingerprint == first
+    (tmp_path / "in").write_text("x = -{{a}}\n")
+    assert Command(["solver"], template=tmp_path / "in", pattern="(.*)").fingerprint != first
