@@ -77,7 +77,7 @@ def _from_text(raw: bytes, score: Score) -> Sheet:
     try:
         texts = [raw.decode(json.detect_encoding(raw))]
     except UnicodeDecodeError:
-        texts = [raw.decode(page, errors="replace") for page in _CODE_PAGES]
+        texts = [raw.decode(page, errors="replace") for page in ("utf-8-sig", *_CODE_PAGES)]
     readings = [(text.rstrip("\x1a"), delimiter) for text in texts for delimiter in _DELIMITERS]
     text, delimiter = max(
         readings, key=lambda reading: _best_row(_split(reading[0], reading[1], False), score)[0]
@@ -155,7 +155,7 @@ def _under_header(source: Iterable[list[str]], score: Score, delimiter: str | No
             raise TableError(
                 f"has more than the limit of {_limits.TABLE_ROWS:,} rows or {_limits.TABLE_CELLS:,} cells."
             )
-        trimmed = [cell if isinstance(cell, Typed) else cell.strip().strip("\ufeff\u200b") for cell in row]
+        trimmed = [cell if isinstance(cell, Typed) else cell.strip().strip("\0\ufeff\u200b") for cell in row]
         if any(trimmed):
             rows.append((number, trimmed))
     if not rows:

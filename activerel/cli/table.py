@@ -16,6 +16,7 @@ from activerel.cli.numbers import Evidence, Written, read_number
 # Wherever a spreadsheet might begin a cell, whichever delimiter it expects.
 _FORMULA_START = re.compile(r"""(^|[;,\t\r\n])(?=[\s"]*[=+\-@])""")
 _ID = re.compile(r"run[-_ ]?(\d{1,9})", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand |sub)?totale?|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne")
 _CRASH = re.compile(r"crash(?:ed)?\b[\s:,-]*(.*)", re.IGNORECASE | re.DOTALL)
 
 
@@ -144,6 +145,8 @@ class _RowReader:
     ) -> None:
         self.sheet, self.id, self.x, self.y = sheet, id, x, y
         self.rows = [(number, cells) for number, cells in sheet.rows if not self._is_remark(cells)]
+        if self.rows and self._holds_units(self.rows[0][1]):
+            del self.rows[0]
         used = {k: [_at(cells, k) for _, cells in self.rows] for k in (*x, *y) if k is not None}
         self.columns = {k: Evidence.of(cells) for k, cells in used.items()}
         marks = frozenset().union(*(evidence.marks for evidence in self.columns.values()))
@@ -160,6 +163,14 @@ class _RowReader:
         is_comment = cells[0].startswith("#") and not re.fullmatch(r"#+|#\d+|#[A-Z/0]+[!?]?", cells[0])
         return is_words or is_comment or filled == [cell for cell in self.sheet.header if cell]
 
+    def _holds_units(self, cells: list[str]) -> bool:
+        """Words where the numbers should be. A row with an id is a run, however odd."""
+        is_words = all(
+            k is not None and not re.search(r"^\W*\d\S*\d|^\W*\d\W*$", _at(cells, k))
+            for k in (*self.x, *self.y)
+        )
+        return is_words and not _ID.fullmatch(_at(cells, self.id))
+
     def read(self, number: int, cells: list[str]) -> Row:
         header, delimiter = self.sheet.header, self.sheet.delimiter
         last = max(k for k, heading in enumerate(header) if heading)
@@ -171,6 +182,10 @@ class _RowReader:
             )
         label = _at(cells, self.id)
         asked = _ID.fullmatch(label)
+        if not asked and any(_SUMMARY.fullmatch(cell.casefold().rstrip(":")) for cell in cells):
+            raise TableError(
+                f"row {number} looks like a total or a mean. Remove it, or relabel it if it is a run."
+            )
         x = [self._number(number, cells, k) if k is not None and _at(cells, k) else None for k in self.x]
         crash = next(filter(None, (_CRASH.fullmatch(_at(cells, k)) for k in self.y)), None)
         y: list[Written] | None = [Written(math.nan, 0.0, 0.0)]

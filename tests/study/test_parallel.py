@@ -132,9 +132,9 @@ def test_ctrl_c_waits_for_the_runs_on_an_executor_that_would_go_on_anyway(tmp_pa
     def interrupt(study):
         raise KeyboardInterrupt
 
+    options = {"asynchronous": True, "directory": tmp_path, "callbacks": [interrupt]}
     with ThreadPoolExecutor(2) as pool, pytest.raises(KeyboardInterrupt):
-        options = {"executor": pool, "asynchronous": True, "directory": tmp_path, "callbacks": [interrupt]}
-        ar.estimate(problem(slow_at_first), "bss", seed=0, q=2, **options)
+        ar.estimate(problem(slow_at_first), "bss", seed=0, q=2, executor=pool, **options)
     assert (len(read_study(tmp_path)), read_study(tmp_path).pending) == (11, {})
 
 
