@@ -31,11 +31,11 @@ _VALUES_AT_ONCE = 2**22
 
 _CAPPED = (
     "The walks that decide the bound were cut short before they reached failure, so it errs upwards. The "
-    "model sees next to no failure, which is only as credible as its extrapolation."
+    "model sees next to no failure, which is only as credible as its guesses away from the runs."
 )
 _NOT_GAUSSIAN = (
-    "The bound rests, at least in part, on a nearest-neighbour classifier, as when runs have crashed. "
-    "That is a rule of thumb and not a Gaussian process, so alpha and beta do not cover its errors."
+    "The bound rests, at least in part, on a classifier of crashes or of failures. That has no Gaussian "
+    "posterior to draw paths from, so alpha and beta do not cover its errors."
 )
 
 
@@ -54,7 +54,8 @@ class Bound:
         rank: The place of the bound among the sorted estimates, counted from one.
         walks: The number of walks on each path.
         cov: The coefficient of variation of an ideal estimate of this size from so many walks.
-        visited: `n x d` states of the walks, at most about a hundred walks' worth for each path.
+        visited: `n x d` states of the walks, at most about a hundred walks' worth for each path. A path
+            that was not seen to fail gives only its first states: the rest pile up at a harmless minimum.
         capped: Whether the bound errs upwards because walks were cut short.
         warnings: What the reader should know, in plain words.
     """
@@ -201,6 +202,7 @@ def bound_of_belief(
         if capped or walks >= enough_for(value):
             break
         walks = enough_for(value / 1.5)
+    fails_somewhere = walked.finished | (floors > 0)
     return Bound(
         value=value,
         alpha=float(alpha),
@@ -210,7 +212,7 @@ def bound_of_belief(
         rank=rank,
         walks=walks,
         cov=ideal_cov(value, walks),
-        visited=walked.visited,
+        visited=walked.visited[(walked.owners < 0) | fails_somewhere[walked.owners]],
         capped=capped,
         warnings=(_CAPPED,) * capped + (_NOT_GAUSSIAN,) * (not is_gaussian(belief)),
     )

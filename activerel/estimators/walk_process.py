@@ -37,6 +37,8 @@ class Walked:
     """`p`: the chance that two of the last states descend from the same first one."""
     visited: Tensor
     """`n x d`: the states, thinned to about a hundred walks' worth for each function."""
+    owners: Tensor
+    """`n`: the function that each was visited on, or -1 for a first state, which depends on none."""
 
 
 class _Below(CrankNicolson):
@@ -110,6 +112,7 @@ def run_walks(
     states = _States(U, functions(U, which), rand(count, walks, generator=generator), founders)
     stride = math.ceil(walks / _RECORDED_WALKS)
     visited = [U[:, ::stride].flatten(0, 1)]
+    owners = [which.new_full((len(visited[0]),), -1)]
     states = states.columns(states.order())
 
     counts = (states.margins > 0).sum(-1)
@@ -124,7 +127,7 @@ def run_walks(
             kinship[which[~going]] = _kinship(states.founders[~going])
             which, states = which[going], states.rows(going)
         if not len(which):
-            return Walked(counts, finished, capped, kinship, torch.cat(visited))
+            return Walked(counts, finished, capped, kinship, torch.cat(visited), torch.cat(owners))
 
         levels = states.margins[:, -1:]
         parents = states.columns(_choose_parents(states, generator))
@@ -137,6 +140,7 @@ def run_walks(
         counts[which] += (entered & (moved.log_likelihood > 0)).sum(-1)
         idle[which] = (idle[which] + 1) * (states.margins[:, -1] == levels[:, 0])
         visited.append(moved.U[:, ::stride][entered[:, ::stride]])
+        owners.append(which.repeat_interleave(entered[:, ::stride].sum(-1)))
 
 
 def _choose_parents(states: _States, generator: Generator) -> Tensor:

@@ -1,5 +1,6 @@
 """Algorithm 2 of Perrin (2021), "Point process-based approaches for the reliability analysis of systems"."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -13,6 +14,7 @@ from activerel.acquisition.selection import select_batch
 from activerel.estimators.bound import Bound, bound_of_belief, check_effort
 from activerel.estimators.credible import locate, log_doubt, sample_precisely, summarise
 from activerel.estimators.order_statistics import bound_rank
+from activerel.estimators.subset import LOG_NEGLIGIBLE
 from activerel.methods.base import Assessment, Context, Learner, Runs
 from activerel.methods.choices import doubtful_nodes, first_failure
 from activerel.methods.perrin_warp import WarpingFitter
@@ -94,16 +96,18 @@ class _PerrinLearner(Learner):
         diagnostics = {"mean": credible.pf}
         if len(runs) >= self.next_bound_at:
             bound = self._bound(proposal, generator)
-            self.visited, self.is_capped = bound.visited, bound.capped
+            self.visited, self.is_capped, self.warnings = bound.visited, bound.capped, bound.warnings
             self.next_bound_at = len(runs) + settings.bound_every
             diagnostics |= {"bound": bound.value, "walks": bound.walks, "capped": float(bound.capped)}
-        assessment = Assessment(credible.pf, credible.interval, diagnostics=diagnostics)
+        assessment = Assessment(
+            credible.pf, credible.interval, warnings=self.warnings, diagnostics=diagnostics
+        )
 
         is_precise, has_failed = assessment.half_width <= rtol, len(runs.failures) > 0
         self.is_settled = is_precise and has_failed
         self.seeks_failure = settings.stop_early and not has_failed and (is_precise or self.is_capped)
         has_searched = len(runs) >= settings.design_size(self.context.dim) + _FRUITLESS_RUNS
-        gives_up = not has_failed and self.is_capped and has_searched
+        gives_up = not has_failed and has_searched and credible.pf < math.exp(LOG_NEGLIGIBLE)
         return replace(
             assessment, done=settings.stop_early and (self.is_settled or gives_up), trusted=not gives_up
         )

@@ -1,20 +1,31 @@
 """Independent sample paths of any belief about a margin. They can be evaluated anywhere, again and again."""
 
-from collections.abc import Iterator
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import rand, randn
 from activerel.models.botorch_predictor import PosteriorPredictor
+from activerel.models.classifier import SignClassifier
 from activerel.models.ensemble import Ensemble
 from activerel.models.kriging_predictor import KrigingPredictor
 from activerel.models.neighbours import NearestNeighbour
 from activerel.models.paths_botorch import botorch_paths
 from activerel.models.paths_posterior import kriging_paths
 from activerel.models.paths_prior import Paths
-from activerel.models.predictor import FailureModel, MappedPredictor
+from activerel.models.predictor import FailureModel, MappedPredictor, Predictor
 from activerel.models.system import SystemPredictor
+
+_CLASSIFIERS = (NearestNeighbour, SignClassifier)
+
+
+@runtime_checkable
+class _SeriesPair(Protocol):
+    """A margin that fails where either of two independent ones does, as the methods build for crashes."""
+
+    first: Predictor
+    second: Predictor
 
 
 @torch.no_grad()
@@ -29,26 +40,26 @@ def draw_paths(belief: FailureModel, probes: Tensor, count: int, generator: Gene
         return lambda X, which: belief.factor * (inner(belief.transform(X), which) - belief.offset)
     if isinstance(belief, SystemPredictor):
         return _system_paths(belief, probes, count, generator)
+    if isinstance(belief, _SeriesPair):
+        return _system_paths(
+            SystemPredictor([belief.first, belief.second], [[0], [1]]), probes, count, generator
+        )
     if isinstance(belief, Ensemble):
         return _ensemble_paths(belief, probes, count, generator)
-    if isinstance(belief, NearestNeighbour):
+    if isinstance(belief, _CLASSIFIERS):
         return _shifted_means(belief, count, generator)
     raise TypeError(f"Sample paths of a {type(belief).__name__} cannot be drawn; use a Gaussian process.")
 
 
 def is_gaussian(belief: FailureModel) -> bool:
     """Whether all the parts are Gaussian processes, so that the paths are draws from a posterior."""
-    return not any(isinstance(part, NearestNeighbour) for part in _parts(belief))
-
-
-def _parts(belief: FailureModel) -> Iterator[FailureModel]:
     if isinstance(belief, MappedPredictor):
-        yield from _parts(belief.predictor)
-    elif isinstance(belief, SystemPredictor | Ensemble):
-        for part in belief.members if isinstance(belief, Ensemble) else belief.components:
-            yield from _parts(part)
-    else:
-        yield belief
+        return is_gaussian(belief.predictor)
+    if isinstance(belief, _SeriesPair):
+        return is_gaussian(belief.first) and is_gaussian(belief.second)
+    if isinstance(belief, SystemPredictor | Ensemble):
+        return all(map(is_gaussian, belief.members if isinstance(belief, Ensemble) else belief.components))
+    return not isinstance(belief, _CLASSIFIERS)
 
 
 def _system_paths(system: SystemPredictor, probes: Tensor, count: int, generator: Generator) -> Paths:
@@ -84,8 +95,8 @@ def _ensemble_paths(ensemble: Ensemble, probes: Tensor, count: int, generator: G
     return paths
 
 
-def _shifted_means(classifier: NearestNeighbour, count: int, generator: Generator) -> Paths:
-    """It has no posterior. Each path errs by the same number of deviations everywhere."""
+def _shifted_means(classifier: Predictor, count: int, generator: Generator) -> Paths:
+    """A classifier has no Gaussian posterior. Each path errs by the same number of deviations everywhere."""
     shifts = randn(count, 1, generator=generator)
 
     def paths(X: Tensor, which: Tensor) -> Tensor:
