@@ -1,0 +1,108 @@
+"""The psi criterion."""
+
+import math
+
+import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from activerel._checks import check_between
+from activerel._tensors import as_float64
+from activerel.acquisition.base import Criterion
+from activerel.inputs import Inputs
+
+_EDGE_DEVIATIONS = 8.0
+_LEAST_SQUARED_GAP = 1e-24
+# Steep enough that a censored point loses to any useful one, yet with a slope for an optimiser to climb.
+_CENSORING_SLOPE = 100.0
+
+
+def log_psi(U: Tensor, nearest: Tensor) -> Tensor:
+    """Eq. 4 for `... x d` standard normal points, each with its nearest neighbour among the runs."""
+    dim = U.shape[-1]
+    log_density = -(U.square() + nearest.square()).sum(-1) / 4 - dim * math.log(2 * math.pi) / 2
+    return log_density + dim * ((U - nearest).square().sum(-1) + _LEAST_SQUARED_GAP).log() / 2
+
+
+def nearest_among(points: Tensor, U: Tensor) -> Tensor:
+    """For each of `... x d` points `U`, the nearest of `n x d` `points`."""
+    gaps = torch.cdist(U.detach().reshape(-1, U.shape[-1]), points)
+    return points[gaps.argmin(-1)].view_as(U)
+
+
+class Psi(Criterion):
+    """The logarithm of the probability that a run would newly classify, from Vořechovský.
+
+    In standard normal space, `psi = sqrt(f(c) f(s)) * |c - s|^d` for a candidate `c`, its nearest neighbour
+    `s` and the density `f`. The neighbours are the runs, the pending points and the earlier points of the
+    batch. A batch's value is the mean of its logarithms.
+
+    The model only censors: where `std / |mean - threshold|` is below `censoring`, the value falls steeply
+    with that ratio. It stays finite, so an optimiser can find its way out.
+
+    Args:
+        model: A fitted single-output Gaussian model over physical inputs.
+        inputs: The inputs' law, as in `problem.inputs`.
+        threshold: The output level that separates safe from failed.
+        X_pending: `p x d` points whose runs have not come back.
+        censoring: The paper's `t`. Zero keeps every candidate.
+        X_observed: `n x d` physical points of the runs. By default, the model's training points.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        inputs: Inputs,
+        threshold: float = 0.0,
+        X_pending: Tensor | None = None,
+        *,
+        censoring: float = 1.0,
+        X_observed: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, threshold, X_pending)
+        if not isinstance(inputs, Inputs):
+            raise TypeError(f"inputs must be a problem's `inputs`, got {type(inputs).__name__}.")
+        if censoring != 0:
+            check_between("censoring", censoring, 0)
+        self.inputs, self.censoring = inputs, float(censoring)
+        observed = _training_points(model) if X_observed is None else as_float64(X_observed)
+        if observed.ndim != 2 or not len(observed) or observed.shape[1] != inputs.dim:
+            raise ValueError(
+                f"The runs must have shape n x {inputs.dim}, one column an input; got "
+                f"{tuple(observed.shape)}. Check that the model and `inputs` belong to the same problem."
+            )
+        self.observed = self._standard(observed.detach())
+
+    def _standard(self, X: Tensor) -> Tensor:
+        """A point on or past the edge of an input's range, where an optimiser may step, is moved inside."""
+        inside = self.inputs.to_standard(X.detach()).isfinite()
+        if not inside.all():
+            X = X.where(inside, X.clamp(*self.inputs.bounds(_EDGE_DEVIATIONS).to(X)))
+        return self.inputs.to_standard(X)
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `b x q x d` batches, giving `b` values."""
+        q = X.shape[-2]
+        batch = self._standard(self.behind_pending(X))
+        U = batch[..., -q:, :]
+        nearest = nearest_among(self.observed.to(U), U)
+        positions = torch.arange(batch.shape[-2], device=U.device)
+        for position in range(batch.shape[-2] - 1):
+            earlier = batch[..., position, None, :]
+            is_nearer = (U - earlier).square().sum(-1) < (U - nearest).square().sum(-1)
+            nearest = torch.where((is_nearer & (positions[-q:] > position))[..., None], earlier, nearest)
+
+        mean, variance = self.predictor.moments(as_float64(X))
+        sureness = self.censoring * (mean - self.threshold).abs() * variance.rsqrt()
+        return (log_psi(U, nearest) - _CENSORING_SLOPE * sureness.clamp_min(1).log()).mean(-1)
+
+
+def _training_points(model: Model) -> Tensor:
+    """In physical units. Once it predicts, a BoTorch model keeps `train_inputs` in transformed ones."""
+    if getattr(model, "_has_transformed_inputs", False):
+        return as_float64(model._original_train_inputs)
+    if getattr(model, "train_inputs", None) is None:
+        raise TypeError(f"A {type(model).__name__} does not show its training points; pass X_observed.")
+    return as_float64(model.train_inputs[0])
