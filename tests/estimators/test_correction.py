@@ -1,0 +1,76 @@
+import math
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+
+from activerel._tensors import make_generator, randn
+from activerel.estimators.check_density import CheckDensity
+from activerel.estimators.correction import control_variate_estimate, importance_estimate
+from activerel.estimators.credible import locate
+
+BETA, CHECKS, REPEATS, PRECISION = 3.5, 200, 200, 0.004
+MODEL_PF = norm.sf(BETA)
+
+
+class SureOfAHalfPlane:
+    def log_failure(self, U):
+        return torch.special.log_ndtr((U[..., 0] - BETA) / 0.002)
+
+
+@cache
+def samples():
+    model, generator = SureOfAHalfPlane(), make_generator(0)
+    mixture = locate(model, randn(0, 2, generator=generator), generator)
+    density = CheckDensity(model, mixture, 0.2, True, PRECISION, generator)
+    checks = density.draw(CHECKS * REPEATS, generator)
+    return density, [checks[k * CHECKS : (k + 1) * CHECKS] for k in range(REPEATS)]
+
+
+def repeated(estimator, fails):
+    density, repeats = samples()
+    return [estimator(density, checks, fails(checks.U[:, 0])) for checks in repeats]
+
+
+def assert_unbiased(estimates, pf):
+    values = np.array([estimate.pf for estimate in estimates])
+    error = math.hypot(values.std() / math.sqrt(REPEATS), 2 * PRECISION * MODEL_PF)
+    assert abs(values.mean() - pf) < 3.5 * error
+
+
+def coverage(estimates, pf):
+    return np.mean([estimate.interval[0] <= pf <= estimate.interval[1] for estimate in estimates])
+
+
+@pytest.mark.parametrize("estimator", [importance_estimate, control_variate_estimate])
+@pytest.mark.parametrize("model_over_truth", [0.7, 0.95, 1.3])
+def test_a_shifted_surrogate_leaves_the_estimate_unbiased_and_its_interval_honest(
+    estimator, model_over_truth
+):
+    pf = MODEL_PF / model_over_truth
+    estimates = repeated(estimator, lambda x: x > norm.isf(pf))
+    assert_unbiased(estimates, pf)
+    assert coverage(estimates, pf) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / REPEATS)
+
+
+def test_the_variance_is_right_although_the_terms_take_both_signs():
+    """The paper's eq. 15 lacks a square, and would let these terms cancel."""
+    estimates = repeated(control_variate_estimate, lambda x: (x > 3.45) & (x < 4))
+    reported = math.sqrt(np.mean([estimate.std**2 for estimate in estimates]))
+    scatter = np.std([estimate.pf for estimate in estimates])
+    assert reported == pytest.approx(scatter, rel=4 / math.sqrt(2 * REPEATS))
+
+
+def test_no_disagreement_is_not_taken_for_no_variance():
+    estimate = repeated(control_variate_estimate, lambda x: x >= BETA)[0]
+    assert estimate.cov > 1 / CHECKS
+    assert estimate.interval[0] < (1 - 3 / CHECKS) * estimate.pf
+    assert estimate.interval[1] > (1 + 3 / CHECKS) * estimate.pf
+
+
+def test_the_defensive_share_finds_a_region_that_the_surrogate_rules_out():
+    estimates = repeated(control_variate_estimate, lambda x: x.abs() > BETA)
+    assert_unbiased(estimates, 2 * MODEL_PF)
+    assert coverage(estimates, 2 * MODEL_PF) > 0.8
