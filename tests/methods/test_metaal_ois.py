@@ -1,0 +1,80 @@
+import pytest
+import torch
+from scipy.stats import norm
+
+import activerel as ar
+from activerel.methods.metaal_ois import MetaALOIS
+from activerel.models import Kriging
+
+
+def standard(limit_state, dim=2):
+    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state)
+
+
+def holds(result, pf):
+    """The interval's whole length is about four deviations."""
+    return abs(result.pf - pf) < result.interval[1] - result.interval[0]
+
+
+def test_meets_a_wanted_coefficient_of_variation_on_four_regions():
+    problem = ar.test_functions.get("four_branch")
+    result = ar.estimate(problem, MetaALOIS(cov=0.015), q=4, seed=20)
+    figures = result.history[-1].diagnostics
+    assert result.status == "converged"
+    assert figures["cov"] <= 0.015
+    assert holds(result, problem.reference_pf)
+    assert figures["is_pf"] == pytest.approx(problem.reference_pf, rel=4 * figures["is_cov"])
+
+
+def test_the_papers_settings_keep_the_points_apart_and_take_the_regions_in_turn():
+    problem = standard(lambda X: 9 - X[:, 0] ** 2 + torch.sin(2 * X[:, 1]))
+    result = ar.estimate(problem, MetaALOIS.paper(clusters=2, cov=None), budget=40, seed=0)
+    design = result.X[: result.history[-1].diagnostics["design_size"]]
+    added = design[15:]
+    assert torch.cdist(added, design).sort().values[:, 1].min() >= 0.5
+    assert added.norm(dim=-1).max() <= 5
+    assert 2 <= (added[:6, 0] > 0).sum() <= 4
+
+
+def test_the_checks_overrule_a_wrong_model():
+    method = MetaALOIS(model=lambda X, Y: Kriging(X, Y + 0.15), max_design=15)
+    result = ar.estimate(standard(lambda X: 3 - X[:, 0], dim=1), method, q=50, rtol=0.15, budget=900, seed=0)
+    assert result.history[-1].diagnostics["surrogate_pf"] == pytest.approx(norm.sf(3.15), rel=0.05)
+    assert result.status == "converged"
+    assert result.pf == pytest.approx(norm.sf(3), rel=4 * result.history[-1].diagnostics["cov"])
+    assert result.interval[0] > norm.sf(3.15)
+
+
+@pytest.mark.parametrize("restarts", [0, 2])
+def test_a_missed_region_is_refined_or_reported(restarts):
+    problem = standard(lambda X: torch.where(X[:, 0] > -2, 3 - X[:, 0], 15 + 5 * X[:, 0]), dim=1)
+    X = torch.linspace(-1.5, 4, 10, dtype=torch.float64)[:, None]
+    method = MetaALOIS(
+        max_design=10 if restarts == 0 else 40, radius=None if restarts else 1, restarts=restarts
+    )
+    result = ar.estimate(problem, method, data=(X, problem.evaluate(X)), q=10, budget=250, seed=0)
+    assert holds(result, 2 * norm.sf(3))
+    assert (result.status == "converged") == (restarts > 0)
+    assert ("missed a region" in " ".join(result.warnings)) == (restarts == 0)
+
+
+def test_gives_up_on_an_impossible_failure():
+    result = ar.estimate(standard(lambda X: 1 + X[:, 0] ** 2), MetaALOIS(), q=5, seed=0)
+    assert result.status == "no_failure_found"
+    assert result.n_calls <= 60
+
+
+def test_a_stored_study_resumes_among_its_checks(tmp_path):
+    problem, options = standard(lambda X: 3 - X[:, 0]), {"q": 10, "seed": 0}
+    ar.estimate(problem, MetaALOIS(), budget=60, directory=tmp_path, **options)
+    resumed = ar.estimate(problem, MetaALOIS(), directory=tmp_path, **options)
+    assert resumed.to_dict() == ar.estimate(problem, MetaALOIS(), **options).to_dict()
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [{"clusters": 0}, {"spread": -1}, {"max_distance": 1, "min_distance": 2}, {"defensive_share": 0}],
+)
+def test_bad_settings_are_named(setting):
+    with pytest.raises(ValueError, match=next(iter(setting))):
+        MetaALOIS(**setting)
