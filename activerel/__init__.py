@@ -21,7 +21,7 @@ if TYPE_CHECKING:
         Weibull,
     )
     from activerel.problem import Problem
-    from activerel.study import Result, Status, Step, Study, estimate
+    from activerel.study import Region, Result, Status, Step, Study, estimate
 
 __version__ = "0.1.0"
 
@@ -34,6 +34,7 @@ __all__ = [
     "LogNormal",
     "Normal",
     "Problem",
+    "Region",
     "Result",
     "Status",
     "Step",

@@ -1,7 +1,8 @@
 """Criteria for the next simulator run, as BoTorch acquisition functions. Larger is better."""
 
 from activerel.acquisition.expected_feasibility import ExpectedFeasibility
+from activerel.acquisition.misclassification import qMisclassification
 from activerel.acquisition.sur import qSUR
 from activerel.acquisition.u_function import UFunction
 
-__all__ = ["ExpectedFeasibility", "UFunction", "qSUR"]
+__all__ = ["ExpectedFeasibility", "UFunction", "qMisclassification", "qSUR"]

@@ -1,8 +1,18 @@
 """Failure probabilities of a cheap limit state, or of a fitted model that stands in for it."""
 
+from activerel.estimators.bound import Bound, upper_bound
 from activerel.estimators.importance import importance_sampling
 from activerel.estimators.monte_carlo import monte_carlo
 from activerel.estimators.subset import subset_simulation
 from activerel.estimators.target import Estimate
+from activerel.estimators.walk import poisson_walk
 
-__all__ = ["Estimate", "importance_sampling", "monte_carlo", "subset_simulation"]
+__all__ = [
+    "Bound",
+    "Estimate",
+    "importance_sampling",
+    "monte_carlo",
+    "poisson_walk",
+    "subset_simulation",
+    "upper_bound",
+]

@@ -5,10 +5,11 @@ from activerel.methods.ak_mcs import AKMCS
 from activerel.methods.auto import Auto
 from activerel.methods.base import Method
 from activerel.methods.bss import BSS
+from activerel.methods.perrin import Perrin
 
-__all__ = ["AKMCS", "BSS", "Auto"]
+__all__ = ["AKMCS", "BSS", "Auto", "Perrin"]
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Auto, AKMCS, BSS)}
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Auto, AKMCS, BSS, Perrin)}
 
 
 def as_method(method: str | Method) -> Method:

@@ -1,50 +1,134 @@
-"""The default method."""
+"""The default method: averaged kriging models, importance sampling on them, and a guarded stop."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import torch
 from torch import Generator, Tensor
 
-from activerel.estimators.credible import locate, sample_precisely, summarise
-from activerel.methods.base import Assessment, Context, Learner, Method, Runs
-from activerel.methods.bss import BSS
+from activerel._checks import check_count
+from activerel.estimators.credible import Credible
+from activerel.estimators.target import Z_95
+from activerel.estimators.tracking import Tracker
+from activerel.methods.audits import Auditor
+from activerel.methods.averaged_surrogate import AveragingFitter
+from activerel.methods.base import SAMPLING_SHARE, Assessment, Context, Learner, Method, Runs
+from activerel.methods.blind_spots import NEGLIGIBLE_PF, BlindSpots
 from activerel.methods.choices import first_failure, sur_batch
-from activerel.methods.surrogate import SurrogateFitter
+from activerel.models.ensemble import Consensus
+from activerel.sampling.resampling import systematic
+
+_SUR_NODES = 250
+_SEARCH_GROWTH = 1.3
+# Probes and audits also teach the model, so they begin before it is precise.
+_PROBING_DOUBT = 0.3
+_AUDITING_ERROR, _LOST_ERROR, _AUDITED_SHARE = 1.5, 3.0, 1.5  # in units of rtol
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """Kriging, importance sampling on it, and stepwise uncertainty reduction."""
+    """The default method. It needs no tuning.
+
+    Args:
+        initial_points: The size of the initial design. By default `2 d + 2`, within 7 and `d + 10`.
+    """
 
     name: ClassVar[str] = "auto"
+    initial_points: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.initial_points is not None:
+            check_count("initial_points", self.initial_points, minimum=3)
 
     def design_size(self, dim: int) -> int:
-        return max(10, 2 * dim)
+        return self.initial_points or max(7, min(2 * dim + 2, dim + 10))
 
     def start(self, context: Context) -> Learner:
         return _AutoLearner(context)
 
 
 class _AutoLearner(Learner):
+    """It stops when the interval is narrow, no probe is worth a run, and both audits have passed."""
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.fitter = SurrogateFitter(BSS(), context)
+        self.fitter, self.tracker, self.auditor = AveragingFitter(context), Tracker(), Auditor()
+        self.searched_at = 0
+
+    def design(self, n: int, generator: Generator) -> Tensor:
+        """The median point, which a wide design would leave out, and the wide design."""
+        wide = super().design(n - 1, generator)
+        return torch.cat([torch.zeros_like(wide[:1]), wide])
 
     def update(self, runs: Runs, generator: Generator) -> Assessment:
-        self.runs = runs
-        self.margin, self.surrogate = self.fitter.fit(runs, generator)
-        proposal = locate(self.margin, runs.failures, generator)
-        self.nodes, self.log_failure = sample_precisely(
-            self.margin, proposal, self.context.rtol / 5, generator
+        self.runs, rtol = runs, self.context.rtol
+        if not self.searched_at:
+            self.blind_spots = BlindSpots(self.context.dim, generator)
+        self.belief, self.surrogate = self.fitter.fit(runs)
+        self.auditor.read(runs)
+
+        is_due = len(runs) >= _SEARCH_GROWTH * self.searched_at
+        credible = None if is_due else self.tracker.follow(self.belief, generator)
+        assessment = self._assess(credible or self._search(math.inf, generator), generator)
+        if not assessment.done:
+            return assessment
+        assessment = self._assess(self._search(SAMPLING_SHARE * rtol, generator), generator)
+        return replace(
+            assessment, done=assessment.done and (self.sees_no_failure or assessment.half_width <= rtol)
         )
-        credible = summarise(self.margin, self.nodes, self.log_failure, generator)
-        assessment = Assessment(credible.pf, credible.interval)
-        if not len(runs.failures):
-            return replace(assessment, done=credible.pf < 1e-20 and len(runs) >= 30)
-        precise = assessment.half_width <= self.context.rtol and credible.doubt <= self.context.rtol / 3
-        return replace(assessment, done=precise)
+
+    def _search(self, cov: float, generator: Generator) -> Credible:
+        self.searched_at = len(self.runs)
+        return self.tracker.search(self.belief, self.runs.failures, cov, generator)
+
+    def _assess(self, credible: Credible, generator: Generator) -> Assessment:
+        runs, rtol = self.runs, self.context.rtol
+        self.sees_no_failure = not len(runs.failures) and credible.interval[1] < NEGLIGIBLE_PF
+        error = _model_error(credible) / rtol
+        self.is_precise, self.matters = error <= 1, rtol * credible.pf
+
+        if error > _LOST_ERROR or self.sees_no_failure:
+            self.auditor.start_over()
+        elif error <= _AUDITING_ERROR:
+            self.auditor.plan(self.belief.members[0], self.tracker, _AUDITED_SHARE * rtol, runs, generator)
+        may_probe = self.sees_no_failure or self.is_precise or credible.doubt < _PROBING_DOUBT
+        self.is_probing = may_probe and len(self._probes(1, runs.U[:0])) > 0
+
+        is_settled = self.is_precise and self.auditor.is_satisfied and len(runs.failures) > 0
+        done = (is_settled or self.sees_no_failure) and not self.is_probing
+        widening = max(component.average.widening for component in self.fitter.components)
+        diagnostics = {"misclassified": credible.doubt, "widening": widening}
+        return Assessment(credible.pf, credible.interval, done, diagnostics=diagnostics)
+
+    def _probes(self, q: int, pending: Tensor) -> Tensor:
+        centres = self.tracker.proposal.means
+        return self.blind_spots.probes(self.belief, self.runs, centres, self.matters, q, pending)
+
+    def conclude(self, runs: Runs, latest: Assessment, generator: Generator) -> Assessment:
+        if latest.done:
+            return latest
+        credible = self.integrate(self.belief, runs, generator)
+        return replace(latest, pf=credible.pf, interval=credible.interval)
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
-        if not len(self.runs.failures) and not len(pending):
-            return first_failure(self.log_failure, self.nodes.U)
-        return sur_batch(self.margin, self.nodes, 0.0, 300, q, pending, generator)
+        if self.is_probing and len(probes := self._probes(q, pending)):
+            return probes
+        if audits := self.auditor.due(pending):
+            return torch.stack(audits[:q])
+        if self.is_precise and not len(self.runs.failures) and not len(pending):
+            return first_failure(self.tracker.log_failure, self.tracker.nodes.U)
+        drawn = int(systematic(pending.new_tensor(self.belief.weights).log(), 1, generator))
+        margin = Consensus(self.belief, self.belief.members[drawn])
+        return sur_batch(margin, self.tracker.nodes, 0.0, _SUR_NODES, q, pending, generator)
+
+
+def _model_error(credible: Credible) -> float:
+    """The relative half-width that more sampling would leave, or the misclassified share if that is larger.
+
+    Errors of opposite sign cancel in the interval, but only as far as the model's correlations are right.
+    """
+    if credible.pf == 0:
+        return math.inf
+    half_width = (credible.interval[1] - credible.interval[0]) / (2 * credible.pf)
+    return max(1.03 * math.sqrt(max(half_width**2 - (Z_95 * credible.cov) ** 2, 0.0)), credible.doubt)

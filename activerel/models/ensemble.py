@@ -1,7 +1,9 @@
 """A weighted average over Gaussian models."""
 
 import math
-from collections.abc import Sequence
+from bisect import bisect
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Generator, Tensor
@@ -26,3 +28,41 @@ class Ensemble:
         counts = [end - start for start, end in zip([0, *ends], ends, strict=False)]
         pairs = zip(self.members, counts, strict=True)
         return torch.cat([member.sample_failures(X, count, generator) for member, count in pairs if count])
+
+
+class Consensus(Predictor):
+    """A Gaussian model for a criterion: an ensemble's failure probability, a member's covariance."""
+
+    def __init__(self, ensemble: Ensemble, member: Predictor) -> None:
+        self.ensemble, self.member = ensemble, member
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        moments = [member.moments(X) for member in self.ensemble.members]
+        safety = torch.stack([mean * variance.rsqrt() for mean, variance in moments], dim=-1)
+        weights = X.new_tensor(self.ensemble.weights)
+        failed, safe = (torch.erfc(sign * safety / math.sqrt(2)) @ weights / 2 for sign in (1, -1))
+        distance = -torch.special.ndtri(failed.minimum(safe).clamp_min(1e-300))
+        variance = moments[self.ensemble.members.index(self.member)][1]
+        return (safe - failed).sign() * distance * variance.sqrt(), variance
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.member.covariance(A, B)
+
+
+def combine(ensembles: Sequence[Ensemble], join: Callable[[Sequence[Predictor]], Predictor]) -> Ensemble:
+    """An ensemble of joined members, one from each of these, in which every member keeps its weight.
+
+    Members are paired by rank instead of in every combination, so the size grows only with their sum.
+    """
+    ends = [list(accumulate(ensemble.weights)) for ensemble in ensembles]
+    cuts = sorted({0.0, 1.0} | {round(end * 20) / 20 for row in ends for end in row})
+    members = [
+        join(
+            [
+                ensemble.members[bisect(row, (low + high) / 2)]
+                for ensemble, row in zip(ensembles, ends, strict=True)
+            ]
+        )
+        for low, high in pairwise(cuts)
+    ]
+    return Ensemble(members, [high - low for low, high in pairwise(cuts)])

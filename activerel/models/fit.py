@@ -26,7 +26,11 @@ _LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(1e3))
 _LOG_TREND_RANGE = (-10.0, 25.0)
 _LOG_NOISE_RANGE = (math.log(NUGGET), 0.0)
 
-_COLD_STARTS = (0.25, 2.0)
+# Under a huge prior variance even the nugget would pass for noise. Above this share of the outputs' own
+# variance it is charged for, so that the model interpolates.
+_LOG_FREE_NUGGET, _NUGGET_CHARGE = math.log(1e-7), 2.0
+
+_COLD_STARTS = (0.12, 1.0)
 _MAX_EVALUATIONS = 60
 _ENOUGH_GAIN, _FLAT_GRADIENT = 2e-3, 0.02
 
@@ -42,25 +46,30 @@ class Fit:
     """Comparable between fits to the same runs, whatever their forms and input coordinates."""
 
 
-def fit_kriging(X: Tensor, y: Tensor, form: Form, start: Prior | None = None, restart: bool = False) -> Fit:
+def fit_kriging(
+    X: Tensor, y: Tensor, form: Form, start: Prior | None = None, restart: bool = False, frozen: bool = False
+) -> Fit:
     """Fit to `n x d` points and `n` values, from `start` when given; `restart` tries fresh starts as well.
 
+    `frozen` keeps the length scales of `start`, for a small change in the data.
     It cannot fail on finite data: the best point that the optimiser visited is kept, however it ended.
     """
-    X, y = _merge_repeats(X, y)
+    X, y = merge_repeats(X, y)
     objective = _Objective(X, y, form)
     starts = [] if start is None else [objective.pack(start)]
     if start is None or restart:
         starts += [objective.cold_start(factor) for factor in _COLD_STARTS]
     if objective.is_constant:
         objective(objective.prior_mean)
+    elif frozen:
+        objective(starts[0])
     else:
         for theta in starts:
             objective.descend(theta)
     return Fit(X, y, objective.best_prior, -objective.best_loss)
 
 
-def _merge_repeats(X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def merge_repeats(X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """A repeated point says nothing new, and would count as evidence of smoothness."""
     distinct, group, counts = X.unique(dim=0, return_inverse=True, return_counts=True)
     if len(distinct) == len(X):
@@ -147,25 +156,31 @@ class _Objective:
         information = white_ones @ white_ones
         residual = white_y - white_ones * (white_ones @ white_y / information)
         variance = torch.ones_like(information) if self.is_constant else residual @ residual / freedom
-        scaled = torch.stack([residual * variance.rsqrt(), white_ones * information.rsqrt()], dim=-1)
+        own_nugget = NUGGET * (1 + sum(prior.trend_weights))
+        excess = ((variance * own_nugget).log() - _LOG_FREE_NUGGET).clamp_min(0)
+        emphasis = (1 + 2 * _NUGGET_CHARGE * excess / freedom) / variance
+        scaled = torch.stack([residual * emphasis.sqrt(), white_ones * information.rsqrt()], dim=-1)
         low_rank = torch.linalg.solve_triangular(L.T, scaled, upper=True)
         # The differential of the loss is half the inner product of this matrix with dK.
         sensitivity = torch.addmm(torch.cholesky_inverse(L), low_rank, low_rank.T, alpha=-1)
 
         G = (sensitivity * correlation.slope(s2)).fill_diagonal_(0)
         by_lengthscale = (stretched * (G.sum(-1, keepdim=True) * stretched - G @ stretched)).sum(0)
-        scalars = [variance, information, L.diagonal().log().sum(), sensitivity.trace() / 2]
+        scalars = [excess, variance, information, L.diagonal().log().sum(), sensitivity.trace() / 2]
         scalars += [(sensitivity * term).sum() / 2 for term in self.trend_terms]
         host = to_numpy(torch.cat([by_lengthscale, torch.stack(scalars)]))
-        s_variance, s_information, half_log_det, by_nugget, *by_trend = host[self.dim :].tolist()
+        s_excess, s_variance, s_information, half_log_det, by_nugget, *by_trend = host[self.dim :].tolist()
 
         gradient = [*host[: self.dim]]
-        gradient += [w * (g + NUGGET * by_nugget) for w, g in zip(prior.trend_weights, by_trend, strict=True)]
+        by_own_nugget = by_nugget + _NUGGET_CHARGE * s_excess / own_nugget
+        gradient += [
+            w * (g + NUGGET * by_own_nugget) for w, g in zip(prior.trend_weights, by_trend, strict=True)
+        ]
         gradient += [math.exp(theta[-1]) * by_nugget] * self.form.noisy
         pull = self.prior_precision @ (theta - self.prior_mean)
         log_variance = math.log(s_variance) + 2 * math.log(self.y_scale)
         loss = half_log_det + (freedom * log_variance + math.log(s_information)) / 2
-        loss += float(pull @ (theta - self.prior_mean)) / 2
+        loss += (float(pull @ (theta - self.prior_mean)) + _NUGGET_CHARGE * s_excess**2) / 2
         if loss < self.best_loss:
             self.best_loss = loss
             self.best_prior = replace(prior, nugget=nugget, variance=math.exp(log_variance))

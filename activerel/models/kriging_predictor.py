@@ -1,5 +1,8 @@
 """The kriging equations on a cached factorisation."""
 
+import copy
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -28,6 +31,13 @@ class KrigingPredictor(Predictor):
         self.level = offset + self.level_weights @ (fit.y - offset)
         self.coefficients = self.solve((fit.y - self.level)[:, None])[:, 0]
         self._rows = max(chunk_rows(len(self.Z), self.Z.device), 256)
+
+    def widened(self, factor: float) -> "KrigingPredictor":
+        """The same mean with every deviation multiplied, at no further factorisation."""
+        wide = copy.copy(self)
+        wide.prior = replace(self.prior, variance=self.prior.variance * factor**2)
+        wide.fit = replace(self.fit, prior=wide.prior)
+        return wide
 
     def solve(self, columns: Tensor) -> Tensor:
         return torch.cholesky_solve(columns, self.L)

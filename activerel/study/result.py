@@ -5,12 +5,17 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 from typing import Any
 
 from botorch.models.model import Model
 from scipy.special import ndtri
 from torch import Tensor
 
+from activerel._checks import check_seed
+from activerel._tensors import make_generator
+from activerel.estimators.bound import Bound, bound_of_belief
+from activerel.estimators.drivers import Region, find_drivers
 from activerel.methods.base import Runs, Surrogate
 from activerel.problem import Problem
 
@@ -24,6 +29,9 @@ class Status(StrEnum):
     LIMITED_BY_CRASHES = "limited_by_crashes"
     RUNNING = "running"
 
+
+# Above this, failure is the rule, and nothing can be said to drive it.
+_NEARLY_CERTAIN = 0.999
 
 _MEANINGS = {
     Status.CONVERGED: "the interval is as narrow as was asked",
@@ -87,6 +95,44 @@ class Result:
         """The generalised index, `-Phi^-1(pf)`."""
         return 0.0 - float(ndtri(self.pf))
 
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        """The separate failure regions of the model, largest first. Empty until a run has failed."""
+        return self._drivers[0]
+
+    @property
+    def importance(self) -> dict[str, float]:
+        """Each input's share in bringing failure about; they sum to one. Empty until a run has failed."""
+        return dict(self._drivers[1])
+
+    @cached_property
+    def _drivers(self) -> tuple[tuple[Region, ...], dict[str, float]]:
+        if self._surrogate is None or not len(self._runs.failures) or not 0 < self.pf < _NEARLY_CERTAIN:
+            return (), {}
+        generator = make_generator(self.seed, device=self._runs.U.device)
+        return find_drivers(self._surrogate.belief, self.problem.inputs, self._runs.failures, generator)
+
+    def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
+        """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
+
+        With confidence `1 - beta`, the model gives `pf <= bound` a probability of at least `1 - alpha`.
+        The seed is the study's unless one is given.
+        """
+        return float(self._bound(alpha, beta, seed))
+
+    def _bound(self, alpha: float, beta: float, seed: int | None, drop_early: bool = True) -> Bound:
+        check_seed(seed)
+        if self._surrogate is None:
+            raise ValueError("There is no model to bound yet; finish the initial design first.")
+        generator = make_generator(self.seed if seed is None else seed, device=self._runs.U.device)
+        options: dict[str, Any] = {
+            "alpha": alpha,
+            "beta": beta,
+            "drop_early": drop_early,
+            "landmarks": self._runs.failures,
+        }
+        return bound_of_belief(self._surrogate.belief, self.problem.inputs.dim, generator, **options)
+
     def to_dict(self) -> dict[str, Any]:
         """Everything but the model and the problem, as strict JSON: NaN and infinity become None."""
         return _strict(
@@ -99,6 +145,8 @@ class Result:
                 "n_calls": self.n_calls,
                 "method": self.method,
                 "seed": self.seed,
+                "regions": [vars(region) for region in self.regions],
+                "importance": self.importance,
                 "names": self.problem.inputs.names,
                 "X": self.X.tolist(),
                 "Y": self.Y.tolist(),
@@ -120,6 +168,14 @@ class Result:
             "Simulator calls": f"{self.n_calls}  (method {self.method}, seed {self.seed})",
             "Status": f"{self.status}: {_MEANINGS[self.status]}",
         }
+        if self.importance:
+            ranked = sorted(self.importance.items(), key=lambda item: -item[1])[:4]
+            rows["Main inputs"] = ", ".join(f"{name} {share:.0%}" for name, share in ranked if share >= 0.005)
+        if len(self.regions) > 1:
+            shares = ", ".join(f"{region.share:.0%}" for region in self.regions[:8])
+            rows["Failure regions"] = f"{len(self.regions)}, with shares {shares}" + ", ..." * (
+                len(self.regions) > 8
+            )
         lines = [f"{label:<21}{text}" for label, text in rows.items()]
         lines += [
             textwrap.fill(warning, 100, initial_indent=f"{'Warning':<21}", subsequent_indent=" " * 21)

@@ -21,6 +21,9 @@ CRITERIA = {
     "UFunction": lambda model, **options: ar.acquisition.UFunction(model, **options),
     "ExpectedFeasibility": lambda model, **options: ar.acquisition.ExpectedFeasibility(model, **options),
     "qSUR": lambda model, **options: ar.acquisition.qSUR(model, NODES, **options),
+    "qMisclassification": lambda model, threshold=None, **options: ar.acquisition.qMisclassification(
+        model, NODES, **options
+    ),
     "qSUR variance": lambda model, **options: ar.acquisition.qSUR(model, NODES, loss="variance", **options),
 }
 

@@ -1,0 +1,107 @@
+"""Several kriging models of one margin, weighed by their evidence and checked against each new run."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from activerel.models.candidates import Candidate, Coordinates, all_candidates
+from activerel.models.ensemble import Ensemble
+from activerel.models.fit import Fit, merge_repeats
+from activerel.models.kriging_predictor import KrigingPredictor
+
+_MAX_LEADERS, _LEAST_WEIGHT = 3, 0.05
+# By how much the runs must grow before the leaders are refitted, all are, and all start afresh.
+_REFIT_GROWTH, _REVIEW_GROWTH, _RESTART_GROWTH = 1.04, 1.15, 1.6
+_LARGEST_SURPRISE, _MEMORY = 5.0, 0.85
+# A Gaussian's tails are too light to allow for a feature that no run has touched.
+_SCEPTIC_WEIGHT, _SCEPTIC_WIDENING = 0.12, 2.5
+
+
+class _Leader(NamedTuple):
+    candidate: Candidate
+    kriging: KrigingPredictor
+    weight: float
+
+
+class ModelAverage:
+    """The belief about one margin over standard normal space. The arguments are those of `all_candidates`."""
+
+    def __init__(self, dim: int, to_physical: Coordinates | None, natural_zero: float) -> None:
+        self.dim, self.candidates = dim, all_candidates(dim, to_physical, natural_zero)
+        self.surprises: list[float] = []
+        """The error at each run, in deviations, of the belief that was held before it."""
+        self.leaders: list[_Leader] = []
+        self._seen = self._refitted = self._reviewed = self._restarted = 0
+
+    def update(self, U: Tensor, y: Tensor) -> Ensemble:
+        """The belief after all these runs, of which the earlier ones must be those given before."""
+        if len(y) > self._seen:
+            errors = self._errors(U[self._seen :], y[self._seen :]) if self.leaders else []
+            self.surprises += errors
+            self._seen, (self._U, self._y) = len(y), merge_repeats(U, y)
+            self._refit(is_surprised=any(abs(error) > 3 for error in errors))
+        widenings = [self.widening] * len(self.leaders) + [_SCEPTIC_WIDENING * self.widening]
+        members = [
+            leader.candidate.over_standard_space(leader.kriging.widened(widening))
+            for leader, widening in zip([*self.leaders, self.leaders[0]], widenings, strict=True)
+        ]
+        weights = [(1 - _SCEPTIC_WEIGHT) * leader.weight for leader in self.leaders]
+        return Ensemble(members, [*weights, _SCEPTIC_WEIGHT])
+
+    def _refit(self, is_surprised: bool) -> None:
+        n = self._seen
+        restart = n >= _RESTART_GROWTH * self._restarted
+        review = restart or n >= (_REFIT_GROWTH if is_surprised else _REVIEW_GROWTH) * self._reviewed
+        frozen = not review and n < _REFIT_GROWTH * self._refitted
+        self._restarted = n if restart else self._restarted
+        self._reviewed = n if review else self._reviewed
+        self._refitted = self._refitted if frozen else n
+
+        contenders = self.candidates if review else [leader.candidate for leader in self.leaders]
+        for candidate in contenders:
+            candidate.refit(self._U, self._y, restart, frozen)
+        ranked = sorted(contenders, key=lambda candidate: -candidate.score())[:_MAX_LEADERS]
+        # No form is the true one, so evidence is discounted as it piles up, and a runner-up keeps a say.
+        discount = min(1.0, 10 / n) ** 0.5
+        weights = [math.exp(discount * (candidate.score() - ranked[0].score())) for candidate in ranked]
+        weights = [weight for weight in weights if weight >= _LEAST_WEIGHT]
+        self.leaders = [
+            _Leader(candidate, KrigingPredictor(candidate.fit), weight / sum(weights))
+            for candidate, weight in zip(ranked, weights, strict=False)
+        ]
+
+    def _errors(self, U: Tensor, y: Tensor) -> list[float]:
+        below = torch.zeros_like(y)
+        for candidate, kriging, weight in self.leaders:
+            mean, variance = kriging.moments(candidate.points(U))
+            below += weight * torch.special.ndtr((candidate.values(y) - mean) * variance.rsqrt())
+        return torch.special.ndtri(below.clamp(0, 1)).clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE).tolist()
+
+    @property
+    def recent_error(self) -> float:
+        """The root mean square of the latest surprises: one for a model that knows its own error."""
+        mean_square = 1.0
+        for surprise in self.surprises:
+            mean_square = _MEMORY * mean_square + (1 - _MEMORY) * surprise**2
+        return math.sqrt(mean_square)
+
+    @property
+    def widening(self) -> float:
+        """The factor on every deviation: for recent surprises, and for the hyperparameters' own error."""
+        return max(self.recent_error, 1.0) * math.sqrt(1 + 2 * (self.dim + 2) / self._seen)
+
+    @property
+    def noise_share(self) -> float:
+        """The leading model's noise over the spread of the margins."""
+        fit = self.leaders[0].candidate.fit
+        is_noisy = fit.prior.form.noisy and float(fit.y.std()) > 0
+        return math.sqrt(fit.prior.nugget * fit.prior.variance) / float(fit.y.std()) if is_noisy else 0.0
+
+    def plain_fit(self) -> tuple[Fit, bool]:
+        """The best model that is Gaussian in the margin itself, and whether its inputs are physical."""
+        leading = [leader.candidate for leader in self.leaders if leader.candidate.is_plain]
+        best = max(leading or [c for c in self.candidates if c.is_plain], key=Candidate.score)
+        return replace(best.fit, X=best.points(self._U), y=self._y), best.coordinates is not None

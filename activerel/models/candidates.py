@@ -1,0 +1,140 @@
+"""The ways to model a margin between which the evidence decides."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from activerel.models.fit import Fit, fit_kriging
+from activerel.models.kriging_predictor import KrigingPredictor
+from activerel.models.predictor import MappedPredictor, Predictor
+from activerel.models.prior import Form, Prior
+from activerel.models.warps import Warp, plausible_warps
+
+Coordinates = Callable[[Tensor], Tensor]
+
+# In units of log evidence: the price of a fitted parameter that has no prior of its own.
+_PARAMETER_PRICE = 2.0
+_ANGLE_PRICE = 1.0
+
+
+class Candidate:
+    """Kriging of one form, in coordinates computed from standard normal space, with its latest fit."""
+
+    fit: Fit
+    is_plain = True
+    """Whether it is Gaussian in the margin, over the inputs' own axes."""
+
+    def __init__(self, form: Form, coordinates: Coordinates | None = None) -> None:
+        self.form, self.coordinates = form, coordinates
+        self._start: Prior | None = None
+
+    def points(self, U: Tensor) -> Tensor:
+        return U if self.coordinates is None else self.coordinates(U)
+
+    def values(self, y: Tensor) -> Tensor:
+        return y
+
+    def score(self) -> float:
+        return self.fit.log_evidence - _PARAMETER_PRICE * self.form.noisy
+
+    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
+        self.fit = fit_kriging(self.points(U), self.values(y), self.form, self._start, restart, frozen)
+        self._start = self.fit.prior
+
+    def over_standard_space(self, kriging: KrigingPredictor) -> Predictor:
+        return kriging if self.coordinates is None else MappedPredictor(kriging, self.coordinates)
+
+
+class WarpedCandidate(Candidate):
+    """Kriging of a warped margin. `natural_zero` is the margin at which the simulator's output is zero."""
+
+    is_plain = False
+    warp: Warp
+    gain: float
+
+    def __init__(self, form: Form, coordinates: Coordinates | None, natural_zero: float) -> None:
+        super().__init__(form, coordinates)
+        self.natural_zero = natural_zero
+
+    def values(self, y: Tensor) -> Tensor:
+        return self.gain * self.warp(y)
+
+    def score(self) -> float:
+        return super().score() - _PARAMETER_PRICE
+
+    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
+        """Choose the likeliest warp at the present length scales, then fit to it."""
+        points = self.points(U)
+        prior = self._start or fit_kriging(points, y, self.form).prior
+        kriging = KrigingPredictor(Fit(points, y, prior, math.nan))
+        warps = plausible_warps(y, self.natural_zero)
+        # At a geometric mean slope of one the Jacobian drops out, and all evidences compare directly.
+        gains = torch.stack([warp.mean_log_slope(y) for warp in warps]).neg().exp()
+        values = torch.stack([warp(y) for warp in warps], dim=-1) * gains
+        residuals = values - kriging.level_weights @ values
+        best = int((residuals * kriging.solve(residuals)).sum(0).nan_to_num(nan=math.inf).argmin())
+        self.warp, self.gain = warps[best], float(gains[best])
+        super().refit(U, y, restart, frozen)
+
+
+class RotatedCandidate(Candidate):
+    """Kriging along the principal axes of its own gradients, for a margin that varies in few directions."""
+
+    is_plain = False
+
+    def score(self) -> float:
+        lengths = self.fit.prior.lengthscale
+        active = int((lengths < 4 * lengths.min()).sum())
+        angles = active * len(lengths) - active * (active + 1) / 2
+        return super().score() - _ANGLE_PRICE * angles
+
+    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
+        if self._start is None or restart:
+            self.coordinates, self._start = None, None
+            super().refit(U, y, False, False)
+        for _ in range(3 if restart else 1):
+            if not frozen:
+                self._turn(U)
+            super().refit(U, y, False, frozen)
+
+    def _turn(self, U: Tensor) -> None:
+        with torch.enable_grad():
+            U = U.detach().clone().requires_grad_()
+            mean = self.over_standard_space(KrigingPredictor(self.fit)).mean(U)
+            gradients = torch.autograd.grad(mean.sum(), U)[0]
+        directions = torch.nn.functional.normalize(gradients, dim=-1, eps=1e-300)
+        axes = torch.linalg.eigh(directions.T @ directions).eigenvectors
+        self.coordinates = partial(torch.matmul, other=axes)
+
+
+class SquaresCandidate(Candidate):
+    """A trend in each input and its square. In many dimensions a full quadratic is too much to learn."""
+
+    is_plain = False
+
+
+def _with_squares(U: Tensor) -> Tensor:
+    return torch.cat([U, U.square()], dim=-1)
+
+
+def all_candidates(dim: int, to_physical: Coordinates | None, natural_zero: float) -> list[Candidate]:
+    """`to_physical` is None when physical inputs are an affine image of standard ones, and add nothing."""
+    forms = [
+        Form("matern52"),
+        Form("matern32", "linear"),
+        Form("matern52", "quadratic"),
+        Form("rbf", "quadratic"),
+        Form("matern52", "linear", noisy=True),
+    ]
+    candidates: list[Candidate] = []
+    for coordinates in (None, to_physical) if to_physical else (None,):
+        candidates += [Candidate(form, coordinates) for form in forms]
+        candidates.append(WarpedCandidate(Form("matern52", "linear"), coordinates, natural_zero))
+    if dim > 1:
+        candidates += [RotatedCandidate(Form(kernel, "linear")) for kernel in ("matern32", "matern52")]
+    if dim > 2:
+        candidates.append(SquaresCandidate(Form("matern52", "linear"), _with_squares))
+    return candidates

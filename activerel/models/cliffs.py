@@ -1,0 +1,49 @@
+"""A margin that may jump where failure begins."""
+
+import torch
+from torch import Tensor
+
+from activerel.models.averaging import ModelAverage
+from activerel.models.candidates import Coordinates
+from activerel.models.ensemble import Ensemble
+from activerel.models.neighbours import NearestNeighbour
+from activerel.models.system import SystemPredictor
+
+_STEEPER = 20.0
+_FEWEST_SAFE_RUNS = 3
+
+
+def has_cliff(U: Tensor, y: Tensor) -> bool:
+    """Whether the margin is far steeper between a safe and a failed run than between any two of a kind."""
+    failed = y <= 0
+    if not failed.any() or (~failed).sum() < _FEWEST_SAFE_RUNS:
+        return False
+    distances = torch.cdist(U, U)
+    slopes = ((y - y[:, None]).abs() / distances).where(distances > 1e-6, 0.0)
+    across = failed != failed[:, None]
+    return bool(slopes[across].max() > _STEEPER * slopes[~across].max())
+
+
+class MarginBelief:
+    """Averaged kriging, which leaves the failed runs to a classifier for as long as there is a cliff.
+
+    A smooth model puts the zero of a jump next to the run with the smaller value, and is sure of it.
+    """
+
+    def __init__(self, dim: int, to_physical: Coordinates | None, natural_zero: float) -> None:
+        self.natural_zero = natural_zero
+        self._averages = [ModelAverage(dim, to_physical, natural_zero) for _ in range(2)]
+        self.jumps = False
+
+    @property
+    def average(self) -> ModelAverage:
+        return self._averages[self.jumps]
+
+    def update(self, U: Tensor, y: Tensor) -> Ensemble:
+        self.jumps = has_cliff(U, y)
+        if not self.jumps:
+            return self.average.update(U, y)
+        smooth, classifier = self.average.update(U[y > 0], y[y > 0]), NearestNeighbour(U[y > 0], U[y <= 0])
+        return Ensemble(
+            [SystemPredictor([m, classifier], [[0], [1]]) for m in smooth.members], smooth.weights
+        )

@@ -1,0 +1,86 @@
+"""The default method with default settings: is it honest, accurate and frugal?"""
+
+from statistics import geometric_mean, mean, median
+
+import activerel as ar
+from benchmarks import problems, runner
+
+PUBLISHED_CALLS = {
+    "oscillating_1d": 22,
+    "branin": 120,
+    "hartmann6": 400,
+    "wavy_circle": 82,
+    "four_branch_rare": 61,
+    "cantilever": 22,
+    "oscillator_rare": 53,
+    "single_region": 19,
+    "two_regions_c3": 44,
+    "two_regions_c4": 68,
+    "two_regions_c5": 84,
+    "four_branch": 69,
+    "rastrigin": 151,
+    "oscillator": 45,
+}
+SUITES = {
+    "catalogue": ar.test_functions.names(),
+    "traps": list(problems.TRAPS),
+    "random": [f"random_{dim}" for dim in (2, 3, 5, 10)],
+    "system": ["four_branch_system"],
+}
+
+
+def run(problem: str, seed: int, q: int, device: str) -> runner.Row:
+    case, reference = problems.get(problem, seed)
+    return runner.score(ar.estimate(case, q=q, seed=seed, device=device), reference)
+
+
+def counts(rows: list[runner.Row]) -> list[int]:
+    """Runs that say converged, are within 10 %, hold the reference, and are confidently wrong."""
+    errors = [abs(row["ratio"] - 1) for row in rows]
+    converged = [row["status"] == "converged" for row in rows]
+    wrong = [sure and error > 0.25 for sure, error in zip(converged, errors, strict=True)]
+    return [sum(converged), sum(e <= 0.1 for e in errors), sum(row["covered"] for row in rows), sum(wrong)]
+
+
+def report(rows: list[runner.Row]) -> None:
+    groups = {problem: group for (problem,), group in runner.grouped(rows, "problem").items()}
+    calls = {problem: median(row["calls"] for row in group) for problem, group in groups.items()}
+    lines = [
+        [
+            problem,
+            f"{calls[problem]:g}",
+            PUBLISHED_CALLS.get(problem, ""),
+            f"{max(abs(row['ratio'] - 1) for row in group):.0%}",
+            *counts(group),
+            f"{mean(row['seconds'] for row in group):.1f}",
+        ]
+        for problem, group in groups.items()
+    ]
+    lines.append([f"All {len(rows)} runs", "", "", "", *(f"{n / len(rows):.1%}" for n in counts(rows)), ""])
+    header = ["Problem", "Median calls", "Published", "Worst error", "Converged", "Within 10 %"]
+    runner.print_table([*header, "Interval holds pf", "Converged, 25 % off", "Seconds"], lines)
+    print(f"Geometric mean of the median calls: {geometric_mean(calls.values()):.1f}")
+    if ratios := [
+        calls[problem] / PUBLISHED_CALLS[problem] for problem in calls if problem in PUBLISHED_CALLS
+    ]:
+        print(f"Over the published calls, on {len(ratios)} problems: {geometric_mean(ratios):.2f}\n")
+
+
+def main() -> None:
+    parser = runner.parser(__doc__)
+    parser.add_argument("names", nargs="*", default=list(SUITES), help="suites, or problems joined by commas")
+    parser.add_argument("--q", type=int, default=1)
+    parser.set_defaults(first_seed=1000)
+    options = parser.parse_args()
+    for name in options.names:
+        cases = [
+            {"problem": problem, "seed": seed, "q": options.q, "device": options.device}
+            for seed in runner.seeds(options)
+            for problem in SUITES.get(name, name.split(","))
+        ]
+        report(runner.run_cases("default_method", run, cases, options))
+        options.fresh = False
+
+
+if __name__ == "__main__":
+    main()

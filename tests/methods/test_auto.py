@@ -1,0 +1,122 @@
+import math
+
+import pytest
+import torch
+from scipy.stats import norm
+
+import activerel as ar
+from activerel._tensors import make_generator, randn
+from activerel.models.averaging import ModelAverage
+from activerel.models.cliffs import has_cliff
+from benchmarks.problems import get
+
+
+def standard(limit_state, dim=2, **options):
+    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state, **options)
+
+
+def assert_right(result, pf):
+    """Within the interval's whole length, which is about four deviations."""
+    assert result.status == "converged"
+    assert abs(result.pf - pf) < result.interval[1] - result.interval[0]
+
+
+@pytest.mark.parametrize("name", ["flat", "misleading", "jump", "trillionth", "branin", "rp28"])
+def test_traps_give_the_right_value(name):
+    problem, pf = get(name, 0)
+    result = ar.estimate(problem, seed=0)
+    assert_right(result, pf)
+    assert ("jumps where failure begins" in " ".join(result.warnings)) == (name == "jump")
+
+
+def test_an_even_chance():
+    assert_right(ar.estimate(standard(lambda X: X[:, 0] + X[:, 1] ** 3), seed=0), 0.5)
+
+
+def test_thirty_inputs():
+    result = ar.estimate(standard(lambda X: 4 - X.sum(-1) / math.sqrt(30), 30), seed=0, budget=70)
+    assert_right(result, norm.sf(4))
+    assert max(result.importance.values()) < 1.3 / 30
+
+
+def test_no_failure_ends_without_spending_the_budget():
+    result = ar.estimate(standard(lambda X: 1 + X[:, 0] ** 2), seed=0)
+    assert (result.status, result.regions, result.importance) == ("no_failure_found", (), {})
+    assert result.n_calls < 40
+
+
+A, B, C = norm.sf([2.0, 2.5, 3.0])
+
+
+@pytest.mark.parametrize(
+    ("system", "pf"),
+    [
+        ("series", 1 - (1 - A) * (1 - B) * (1 - C)),
+        ("parallel", A * B * C),
+        ([[0, 1], [2]], 1 - (1 - A * B) * (1 - C)),
+    ],
+)
+def test_systems_of_outputs_in_different_units(system, pf):
+    units = torch.tensor([1e-6, 1.0, 1e6], dtype=torch.float64)
+    problem = standard(lambda X: units * X, 3, threshold=[2e-6, 2.5, 3e6], fails="above", system=system)
+    result = ar.estimate(problem, seed=0, budget=40)
+    assert_right(result, pf)
+    assert result.Y.shape == (result.n_calls, 3)
+    torch.testing.assert_close(result.model.posterior(result.X).mean / units, result.X, atol=1e-3, rtol=0)
+
+
+def test_regions_and_importance_of_three_planes():
+    inputs = {
+        "load": ar.Normal(mean=10, std=2),
+        "gap": ar.Normal(mean=0, std=0.1),
+        "idle": ar.Normal(mean=0, std=1),
+    }
+    margins = lambda X: torch.stack([16 - X[:, 0], 0.32 - X[:, 1], 0.35 + X[:, 1]], -1)  # noqa: E731
+    result = ar.estimate(ar.Problem(inputs, margins, system="series"), seed=0)
+    shares = norm.sf([3.0, 3.2, 3.5]) / norm.sf([3.0, 3.2, 3.5]).sum()
+    assert [region.share for region in result.regions] == pytest.approx(shares, abs=4 * 0.015 / 2)
+    assert [region.distance for region in result.regions] == pytest.approx([3.0, 3.2, 3.5], abs=0.01)
+    assert result.regions[0].point == pytest.approx({"load": 16, "gap": 0, "idle": 0}, abs=0.03)
+    assert result.importance["load"] > result.importance["gap"] > 0.25 > 0.01 > result.importance["idle"]
+    assert "Failure regions      3" in str(result)
+
+
+def test_importance_of_a_plane_is_its_squared_direction_cosines():
+    result = ar.estimate(standard(lambda X: 5 - 0.6 * X[:, 0] + 0.8 * X[:, 1]), seed=0)
+    assert result.importance == pytest.approx({"x1": 0.36, "x2": 0.64}, abs=0.02)
+    assert len(result.regions) == 1
+
+
+def test_noise_is_smoothed_and_reported():
+    result = ar.estimate(
+        standard(lambda X: 3 - X[:, 0] + 0.02 * torch.sin(1e5 * X.sum(-1))), seed=0, rtol=0.04
+    )
+    assert_right(result, norm.sf(3))
+    assert "scatters by about" in " ".join(result.warnings)
+
+
+def test_surprises_widen_the_belief():
+    U = randn(16, 2, generator=make_generator(0))
+    y = 3 - U[:, 0]
+    average = ModelAverage(2, None, 0.0)
+    average.update(U[:12], y[:12])
+    calm = average.widening
+    average.update(U, y + (torch.arange(16) >= 12))
+    assert average.recent_error > 3
+    assert average.widening > 2 * calm
+
+
+@pytest.mark.parametrize("margin", [lambda t: 3 - t.exp(), lambda t: 1 - t.abs()], ids=["warp", "rotation"])
+def test_averaging_halves_the_misclassification_of_plain_kriging(margin):
+    U, new = (2 * randn(n, 6, generator=make_generator(n)) for n in (70, 5000))
+    y, fails = margin(U.mean(-1)), margin(new.mean(-1)) <= 0
+    averaged = ModelAverage(6, None, 3.0).update(U, y).log_failure(new) > -math.log(2)
+    plain = ar.models.Kriging(U, y).predict(new)[0] <= 0
+    assert (averaged != fails).sum() < (plain != fails).sum() / 2
+
+
+def test_a_steep_slope_is_no_cliff():
+    U = 2 * randn(40, 2, generator=make_generator(0))
+    assert not has_cliff(U, torch.minimum(5 - U[:, 0], 100 * (1 - U[:, 1])))
+    assert has_cliff(U, torch.where(U[:, 0] > 1, -1e3, 1 - U[:, 0]))
+    assert has_cliff(U, (1 - U[:, 0]).sign())
