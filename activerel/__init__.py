@@ -21,7 +21,7 @@ if TYPE_CHECKING:
         Weibull,
     )
     from activerel.problem import Problem
-    from activerel.study import Region, Result, Status, Step, Study, estimate
+    from activerel.study import Region, Result, Status, Step, Study, correct, estimate
 
 __version__ = "0.1.0"
 
@@ -43,6 +43,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "acquisition",
+    "correct",
     "estimate",
     "estimators",
     "methods",

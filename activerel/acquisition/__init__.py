@@ -2,7 +2,8 @@
 
 from activerel.acquisition.expected_feasibility import ExpectedFeasibility
 from activerel.acquisition.misclassification import qMisclassification
+from activerel.acquisition.psi import Psi
 from activerel.acquisition.sur import qSUR
 from activerel.acquisition.u_function import UFunction
 
-__all__ = ["ExpectedFeasibility", "UFunction", "qMisclassification", "qSUR"]
+__all__ = ["ExpectedFeasibility", "Psi", "UFunction", "qMisclassification", "qSUR"]

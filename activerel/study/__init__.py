@@ -1,8 +1,9 @@
 """The one loop that every method runs in, and its result."""
 
 from activerel.estimators.drivers import Region
+from activerel.study.correct import correct
 from activerel.study.loop import estimate
 from activerel.study.result import Result, Status, Step
 from activerel.study.study import Study
 
-__all__ = ["Region", "Result", "Status", "Step", "Study", "estimate"]
+__all__ = ["Region", "Result", "Status", "Step", "Study", "correct", "estimate"]

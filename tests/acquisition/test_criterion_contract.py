@@ -24,6 +24,7 @@ CRITERIA = {
     "qMisclassification": lambda model, threshold=None, **options: ar.acquisition.qMisclassification(
         model, NODES, **options
     ),
+    "Psi": lambda model, **options: ar.acquisition.Psi(model, INPUTS, **options),
     "qSUR variance": lambda model, **options: ar.acquisition.qSUR(model, NODES, loss="variance", **options),
 }
 
