@@ -13,7 +13,7 @@ from activerel.acquisition.base import Criterion
 from activerel.inputs import Inputs
 
 _EDGE_DEVIATIONS = 8.0
-_LEAST_SQUARED_GAP = 1e-24
+_REPEAT_SQUARED_GAP, _LEAST_SQUARED_GAP = 1e-8, 1e-24
 # Steep enough that a censored point loses to any useful one, yet with a slope for an optimiser to climb.
 _CENSORING_SLOPE = 100.0
 
@@ -96,7 +96,10 @@ class Psi(Criterion):
 
         mean, variance = self.predictor.moments(as_float64(X))
         sureness = self.censoring * (mean - self.threshold).abs() * variance.rsqrt()
-        return (log_psi(U, nearest) - _CENSORING_SLOPE * sureness.clamp_min(1).log()).mean(-1)
+        # A repeat is as good as known, whatever the model says of it, and must lose to any censored point.
+        closeness = _REPEAT_SQUARED_GAP / ((U - nearest).square().sum(-1) + _LEAST_SQUARED_GAP)
+        penalty = sureness.clamp_min(1).log() + closeness.clamp_min(1).log()
+        return (log_psi(U, nearest) - _CENSORING_SLOPE * penalty).mean(-1)
 
 
 def _training_points(model: Model) -> Tensor:
