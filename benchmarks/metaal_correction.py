@@ -55,7 +55,7 @@ def hidden(dim: int, share: float, seed: int) -> runner.Row:
     inputs, known = [ar.Normal(mean=0, std=1)] * dim, norm.sf(3.5)
     truth = ar.Problem(inputs, lambda X: (3.5 - X[:, 0]).minimum(X[:, 0] + norm.isf(share * known)))
     model = Overconfident(ar.Problem(inputs, lambda X: 3.5 - X[:, 0]))
-    return _repeated(model, truth, (1 + share) * known, seed, stops_early=False)
+    return _repeated(model, truth, float((1 + share) * known), seed, stops_early=False)
 
 
 def _repeated(model: FailureModel, truth: ar.Problem, pf: float, seed: int, stops_early: bool) -> runner.Row:

@@ -33,16 +33,15 @@ def run(problem: str, cov: float | None, seed: int, device: str) -> runner.Row:
 
 
 def main() -> None:
-    options = runner.parser(__doc__).parse_args()
+    parser = runner.parser(__doc__)
+    parser.add_argument("--cov", type=float, help="the wanted coefficient of variation; the paper's is 0.01")
+    options = parser.parse_args()
     cases = [
-        {"problem": problem, "cov": cov, "seed": seed, "device": options.device}
+        {"problem": problem, "cov": options.cov, "seed": seed, "device": options.device}
         for seed in runner.seeds(options)
-        for cov in (None, 0.01)
         for problem in PAPER
     ]
-    for (cov,), rows in runner.grouped(runner.run_cases("metaal_ois", run, cases, options), "cov").items():
-        print(f"MetaALOIS(cov={cov})\n")
-        _report(rows)
+    _report(runner.run_cases("metaal_ois", run, cases, options))
 
 
 def _report(all_rows: list[runner.Row]) -> None:

@@ -16,7 +16,6 @@ METHODS = {
     "psi": PsiMethod(),
     "psi, tenfold candidates": PsiMethod(candidates=35_000),
     "AK-MCS with U": ar.methods.AKMCS(initial_points=START, pool=100_000, max_pool=100_000),
-    "AK-MCS with U, tenfold candidates": ar.methods.AKMCS(initial_points=START, pool=10**6, max_pool=10**6),
 }
 
 

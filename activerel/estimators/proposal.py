@@ -30,7 +30,7 @@ def temper(log_likelihood: LogLikelihood, dim: int, generator: Generator) -> Ten
     particles, power = from_prior(_PARTICLES + 4 * dim, dim, generator), 0.0
     values = log_likelihood(particles.U)
     for _ in range(_MAX_STAGES):
-        power += _largest_power(values, _KEPT_SHARE * len(values), 1 - power)
+        power += largest_power(values, _KEPT_SHARE * len(values), 1 - power)
         kernel = CrankNicolson(partial(_tempered, log_likelihood, power), generator)
         particles = advance(particles, power * values, kernel, _MOVES)
         values = particles.population.log_likelihood / power
@@ -43,7 +43,7 @@ def _tempered(log_likelihood: LogLikelihood, power: float, U: Tensor) -> Tensor:
     return power * log_likelihood(U)
 
 
-def _largest_power(log_weights: Tensor, size: float, limit: float) -> float:
+def largest_power(log_weights: Tensor, size: float, limit: float) -> float:
     """The largest power of the weights, up to `limit`, that leaves an effective sample of this size."""
     if effective_size(limit * log_weights) >= size:
         return limit
@@ -68,8 +68,8 @@ def cover(
     scouts = _scout(log_likelihood, landmarks, generator)
     if len(scouts):
         proposal = proposal.blend(_fit(scouts, scouts.new_zeros(len(scouts)), generator, 10), _SCOUT_SHARE)
-    nodes = draw_nodes(_defended(proposal), working_size(particles.shape[-1]), generator)
-    return adapt(nodes, log_likelihood(nodes.U), generator) or _defended(proposal)
+    nodes = draw_nodes(defended(proposal), working_size(particles.shape[-1]), generator)
+    return adapt(nodes, log_likelihood(nodes.U), generator) or defended(proposal)
 
 
 def _scout(log_likelihood: LogLikelihood, landmarks: Tensor, generator: Generator) -> Tensor:
@@ -91,9 +91,9 @@ def adapt(nodes: Nodes, log_likelihood: Tensor, generator: Generator) -> Gaussia
     if len(U) < 10:
         return None
     # Flattening the weights keeps a few heavy nodes from taking the whole fit.
-    terms = terms * _largest_power(terms, min(len(U) / 2, 100 + 5 * U.shape[-1]), 1.0)
+    terms = terms * largest_power(terms, min(len(U) / 2, 100 + 5 * U.shape[-1]), 1.0)
     kept, weights = thin(terms, _FIT_POINTS, generator)
-    return _defended(_fit(U[kept], weights.log(), generator))
+    return defended(_fit(U[kept], weights.log(), generator))
 
 
 def _fit(
@@ -105,7 +105,7 @@ def _fit(
     return replace(mixture, weights=(0.6 * mixture.weights.log()).softmax(0))
 
 
-def _defended(mixture: GaussianMixture) -> GaussianMixture:
+def defended(mixture: GaussianMixture) -> GaussianMixture:
     """Add the input law, which bounds every weight, and a wider law that reaches as far in all directions."""
     dim = mixture.means.shape[-1]
     reach = mixture.weights @ mixture.means.square().sum(-1)

@@ -11,7 +11,7 @@ from activerel._checks import check_between, check_count
 from activerel._tensors import Device, rand, randn
 from activerel.estimators.blocks import estimate_in_blocks
 from activerel.estimators.nodes import draw_nodes
-from activerel.estimators.proposal import _defended, _largest_power
+from activerel.estimators.proposal import defended, largest_power
 from activerel.estimators.subset import descend, log_indicator, nothing_found
 from activerel.estimators.target import Estimate, Margin, seeded
 from activerel.problem import Problem
@@ -68,7 +68,7 @@ def find_regions(
     dim = starts.shape[-1]
     # Far points are many but hold little probability, so the likelier ones get more of the clusters.
     log_density = standard_log_density(starts)
-    weights = (_largest_power(log_density, len(starts) / 4, 1.0) * log_density).softmax(0)
+    weights = (largest_power(log_density, len(starts) / 4, 1.0) * log_density).softmax(0)
     centroids = fit_mixture(starts, weights, min(clusters or _TRIAL_CLUSTERS, len(starts)), generator).means
     # A centroid need not fail, so the chains start from the members that are nearest to it.
     gaps, cluster = torch.cdist(starts, centroids).min(-1)
@@ -91,7 +91,7 @@ def find_regions(
     for _ in range(_REFITS):
         everyone = move(everyone, Multimodal(log_likelihood, mixture, generator), _JUMPS)
         mixture = _fit(everyone.U, components, generator).blend(unweighted, _UNWEIGHTED_SHARE)
-    return Regions(seeds, labels, _defended(mixture))
+    return Regions(seeds, labels, defended(mixture))
 
 
 def _fit(U: Tensor, components: int, generator: Generator) -> GaussianMixture:
