@@ -29,6 +29,8 @@ class Written:
 
 
 def _tidy(cell: str) -> str:
+    if cell.isascii():
+        return cell.removeprefix("'").strip()
     # Not NFKC throughout, which would turn a raised exponent into one more digit.
     text = "".join(unicodedata.normalize("NFKC", c) if unicodedata.category(c) != "No" else c for c in cell)
     return text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-").removeprefix("'").strip()

@@ -77,8 +77,10 @@ def _last_match(pattern: re.Pattern[str], text: str) -> tuple[str, ...]:
     if not matches:
         raise SimulatorError(f"nothing matches the pattern '{pattern.pattern}'")
     for group in range(1, pattern.groups + 1):
-        # `([\d.]+)` would silently take 1.5 from 1.5E-03.
-        if re.match(r"[eEdD][-+]?\d|\d", text[matches[-1].end(group) :][:3]):
+        # `([\d.]+)` would silently take 1.5 from -1.5E-03.
+        start, end = matches[-1].span(group)
+        lacks_head = re.search(r"(\d|\d\.|(^|[^-])-|\d[eEdD]\+)[\d.]$", text[max(start - 3, 0) : start + 1])
+        if lacks_head or re.match(r"[eEdD][-+]?\d|\.?\d", text[end : end + 3]):
             raise SimulatorError(rf"the pattern '{pattern.pattern}' takes only part of a number; try (\S+)")
     return matches[-1].groups()
 

@@ -134,13 +134,20 @@ class Dispatcher:
             raise
 
     def _save(self, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome) -> None:
-        if outcome.error is not None or (len(ids) == 1 and _is_bare_nan(outcome.outputs)):
+        if self.study.problem.system is None and _is_plain(outcome.outputs, len(ids)):
+            # Until it is written, a kill loses the run. The full check would take most of that time.
+            outputs = [[y] for y in outcome.outputs]
+        elif outcome.error is not None or (len(ids) == 1 and _is_bare_nan(outcome.outputs)):
             outputs = [[math.nan]]
         else:
             outputs = self.study.problem.as_outputs(outcome.outputs, len(ids)).tolist()
         runs = [Run(id, x, tuple(y), outcome.cause) for id, x, y in zip(ids, points, outputs, strict=True)]
         self.study._ledger.receive(runs)
         self.errors.update({run.id: outcome.error for run in runs if run.crashed})
+
+
+def _is_plain(outputs: object, n: int) -> bool:
+    return isinstance(outputs, list) and len(outputs) == n and all(isinstance(y, float) for y in outputs)
 
 
 def _is_bare_nan(outputs: object) -> bool:

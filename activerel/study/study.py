@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -89,7 +90,12 @@ class Study:
 
     def _check_start(self, new_data: list[Run]) -> None:
         missing = self._design_size - (len(self._state) - self.n_calls + len(new_data))
-        if self.budget < missing:
+        # A stored study must open even if this release would have begun it with a larger design.
+        stored = self._state.options
+        was_accepted = (
+            stored.get("method") == describe_method(self.method) and self.budget >= stored["budget"]
+        )
+        if self.budget < missing and not was_accepted:
             raise ValueError(
                 f"budget={self.budget} is below the {missing} runs of the initial design "
                 f"that {self.method.name!r} needs here. Raise it, to several times that if you can."
@@ -270,6 +276,10 @@ class Study:
                 raise
         self._runs, self._learnt = runs, count
 
+    @cached_property
+    def _design(self) -> Tensor:
+        return self._learner.design(self._design_size, self._generator(Draw.DESIGN))
+
     @property
     def _spare_budget(self) -> int:
         return self.budget - self.n_calls - len(self._state.pending)
@@ -294,8 +304,7 @@ class Study:
         taken = torch.cat([visited, pending])
         generator = self._generator(Draw.PROPOSE, len(visited), len(pending))
         if self._latest is None:
-            design = learner.design(self._design_size, self._generator(Draw.DESIGN))
-            U = farthest_points(new_among(design, taken, inputs), taken, q)
+            U = farthest_points(new_among(self._design, taken, inputs), taken, q)
         else:
             U = due_repeats(visited, Y.isnan().any(-1).to(device), pending, self._design_size, generator)[:q]
             U = torch.cat([U, proposals(learner, q - len(U), visited, torch.cat([pending, U]), generator)])

@@ -141,7 +141,7 @@ FAULTS = {
     "Choose one with --sheet": lambda t: workbook(t, t),
     "not a readable .xlsx": lambda t: workbook(t)[:900],
     "old or encrypted": lambda t: b"\xd0\xcf\x11\xe0",
-    "more than the limit of 100,000 rows": lambda t: text(t) + b"1\n" * _limits.TABLE_ROWS,
+    "more than the limit of 25,000 rows": lambda t: text(t) + b"1\n" * _limits.TABLE_ROWS,
 }
 
 

@@ -1,5 +1,6 @@
 import json
 import math
+import os
 import shutil
 import subprocess
 import sys
@@ -108,3 +109,18 @@ def test_a_newer_study_in_this_process_takes_over_from_an_idle_one_only(stored):
     assert new.n_calls == old.n_calls
     with pytest.raises(StudyError, match="in use"):
         ar.estimate(PROBLEM, directory=stored, callbacks=[lambda _: ar.Study(PROBLEM, directory=stored)])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on file sizes")
+def test_a_full_disk_leaves_no_half_record_and_shows_the_run(stored):
+    code = f"""
+import resource, sys
+from activerel.storage.journal import Journal
+journal = Journal(sys.argv[1])
+journal.open()
+resource.setrlimit(resource.RLIMIT_FSIZE, ({len(CONTENT) + 10},) * 2)
+journal.append({{"type": "tell", "runs": [{{"id": 99, "x": [1, 2], "y": [6 * 7.5]}}]}})
+"""
+    process = subprocess.run([sys.executable, "-c", code, stored], capture_output=True, text=True)
+    assert '"y": [45.0]' in process.stderr
+    assert (stored / "journal.jsonl").read_bytes() == CONTENT
