@@ -24,8 +24,8 @@ HARTMANN_SEEDS = 3
 
 def run(problem: str, criterion: str, warp: bool, seed: int, device: str) -> runner.Row:
     case, (initial, added, centres) = ar.test_functions.get(problem), PROBLEMS[problem]
-    # To save time, the long runs that are only there for comparison take a bound at every fifth step.
-    every = 1 if added < 100 or (criterion == "misclassification" and warp) else 5
+    # To save time, the long runs that are only there for comparison take a bound at every tenth step.
+    every = 1 if added < 100 or (criterion == "misclassification" and warp) else 10
     method = Perrin(
         criterion=criterion, initial_points=initial, bound_every=every, warp=warp, stop_early=False
     )
@@ -53,7 +53,7 @@ def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     options = parser.parse_args()
-    variants = [(problem, criterion, True) for criterion in CRITERIA for problem in options.problems]
+    variants = [(problem, criterion, True) for problem in options.problems for criterion in CRITERIA]
     variants += [("hartmann6", "misclassification", False)] * ("hartmann6" in options.problems)
     cases = [
         {"problem": problem, "criterion": criterion, "warp": warp, "seed": seed, "device": options.device}
