@@ -4,8 +4,6 @@ import numpy as np
 import torch
 
 import activerel as ar
-from activerel._tensors import make_generator
-from activerel.estimators.bound import bound_of_belief
 from activerel.methods.perrin import CRITERIA, Perrin
 from benchmarks import runner
 
@@ -35,16 +33,12 @@ def run(problem: str, criterion: str, warp: bool, seed: int, device: str) -> run
         study.tell(X, case.evaluate(X))
     result = study.result()
 
-    generator = make_generator(seed, device=torch.device(device))
-    final = bound_of_belief(
-        result._surrogate.belief, case.inputs.dim, generator, landmarks=result._runs.failures
-    )
     bounds = [step.diagnostics["bound"] for step in result.history if "bound" in step.diagnostics]
     failures = result.X[result.Y <= 0]
     return runner.score(result, case.reference_pf) | {
         "bounds": [bound / case.reference_pf for bound in bounds],
         "means": [step.diagnostics["mean"] / case.reference_pf for step in result.history],
-        "final": final.value / case.reference_pf,
+        "final": result.upper_bound() / case.reference_pf,
         "regions": len(torch.cdist(failures, failures.new_tensor(centres)).argmin(-1).unique()),
     }
 

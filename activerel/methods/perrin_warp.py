@@ -16,6 +16,7 @@ from activerel.methods.surrogate import RESTART_GROWTH, SurrogateFitter, output_
 from activerel.models.fit import Fit, fit_kriging
 from activerel.models.predictor import Predictor
 from activerel.models.prior import Form
+from activerel.models.warps import Warp
 
 # How far `c` lies above the highest margin, as a share of the margins' range.
 _GAPS = (0.3, 0.03, 0.003)
@@ -39,15 +40,16 @@ class WarpingFitter(SurrogateFitter):
         def build_model() -> Model:
             return physical_model(self._fit(runs, runs.margin), is_physical, problem, *output_scale(problem))
 
-        return super()._kriging(replace(runs, margin=_warped(runs.margin, self._gap)[0]))[0], build_model
+        warped = replace(runs, margin=_warp(runs.margin, self._gap)(runs.margin))
+        return super()._kriging(warped)[0], build_model
 
     def _best_gap(self, runs: Runs) -> float | None:
         best, to_beat = None, self._fit(runs, runs.margin).log_evidence + _CLEAR_GAIN
         for gap in _GAPS if runs.margin.max() > runs.margin.min() else ():
-            values, log_slope = _warped(runs.margin, gap)
-            fit = self._fit(runs, values)
+            warp = _warp(runs.margin, gap)
+            fit = self._fit(runs, warp(runs.margin))
             # The restricted likelihood is a density of the contrasts between the distinct runs.
-            evidence = fit.log_evidence + (len(fit.y) - 1) * log_slope
+            evidence = fit.log_evidence + (len(fit.y) - 1) * float(warp.mean_log_slope(runs.margin))
             if evidence > to_beat:
                 best, to_beat = gap, evidence
         return best
@@ -57,9 +59,6 @@ class WarpingFitter(SurrogateFitter):
         return fit_kriging(points, values, Form(self.settings.kernel))
 
 
-def _warped(margin: Tensor, gap: float) -> tuple[Tensor, float]:
-    """The transformed margins, and the mean log slope of the transform."""
-    top = margin.max().clamp_min(0)
-    ceiling = top + gap * (top - margin.min())
-    log_slopes = -(-margin / ceiling).log1p()
-    return ceiling * log_slopes, float(log_slopes.mean())
+def _warp(margin: Tensor, gap: float) -> Warp:
+    top = max(float(margin.max()), 0.0)
+    return Warp(is_logarithm=True, scale=-(top + gap * (top - float(margin.min()))))

@@ -1,13 +1,12 @@
 """Independent sample paths of any belief about a margin. They can be evaluated anywhere, again and again."""
 
-from typing import Protocol, runtime_checkable
-
 import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import rand, randn
 from activerel.models.botorch_predictor import PosteriorPredictor
 from activerel.models.classifier import SignClassifier
+from activerel.models.either import Either
 from activerel.models.ensemble import Ensemble
 from activerel.models.kriging_predictor import KrigingPredictor
 from activerel.models.neighbours import NearestNeighbour
@@ -18,14 +17,6 @@ from activerel.models.predictor import FailureModel, MappedPredictor, Predictor
 from activerel.models.system import SystemPredictor
 
 _CLASSIFIERS = (NearestNeighbour, SignClassifier)
-
-
-@runtime_checkable
-class _SeriesPair(Protocol):
-    """A margin that fails where either of two independent ones does, as the methods build for crashes."""
-
-    first: Predictor
-    second: Predictor
 
 
 @torch.no_grad()
@@ -40,7 +31,7 @@ def draw_paths(belief: FailureModel, probes: Tensor, count: int, generator: Gene
         return lambda X, which: belief.factor * (inner(belief.transform(X), which) - belief.offset)
     if isinstance(belief, SystemPredictor):
         return _system_paths(belief, probes, count, generator)
-    if isinstance(belief, _SeriesPair):
+    if isinstance(belief, Either):
         return _system_paths(
             SystemPredictor([belief.first, belief.second], [[0], [1]]), probes, count, generator
         )
@@ -55,7 +46,7 @@ def is_gaussian(belief: FailureModel) -> bool:
     """Whether all the parts are Gaussian processes, so that the paths are draws from a posterior."""
     if isinstance(belief, MappedPredictor):
         return is_gaussian(belief.predictor)
-    if isinstance(belief, _SeriesPair):
+    if isinstance(belief, Either):
         return is_gaussian(belief.first) and is_gaussian(belief.second)
     if isinstance(belief, SystemPredictor | Ensemble):
         return all(map(is_gaussian, belief.members if isinstance(belief, Ensemble) else belief.components))

@@ -14,7 +14,9 @@ import activerel as ar
 from activerel._tensors import borrowed_global_rng, make_generator, rand, randn, sobol
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
+from activerel.models.classifier import SignClassifier
 from activerel.models.correlation import CORRELATIONS
+from activerel.models.either import Either
 from activerel.models.ensemble import Ensemble
 from activerel.models.neighbours import NearestNeighbour
 from activerel.models.paths import draw_paths, is_gaussian
@@ -114,6 +116,17 @@ def test_a_system_combines_independent_components_whatever_their_units():
     components = [MappedPredictor(base, None, unit, float(base.mean(point))) for unit in (1e-9, 1.0, 1e9)]
     share = (draws(SystemPredictor(components, [[0], [1, 2]]), point) <= 0).double().mean()
     assert abs(share - (1 - 0.5 * 0.75)) < 4 * math.sqrt(0.25 / COUNT)
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["crashes fail", "crashes are safe"])
+def test_both_readings_of_a_crash(sign):
+    base, point = as_predictor(Kriging(X, Y)), X[:1] * 6 + 2
+    output, crashes = MappedPredictor(base, offset=float(base.mean(point))), SignClassifier(X[:8], X[8:])
+    belief = MappedPredictor(Either(MappedPredictor(output, factor=sign), crashes), factor=sign)
+    crash = float(crashes.log_failure(point).exp())
+    expected = 0.5 + sign * crash / 2
+    assert abs((draws(belief, point) <= 0).double().mean() - expected) < 4 * math.sqrt(0.25 / COUNT)
+    assert not is_gaussian(belief)
 
 
 def test_an_ensemble_draws_each_path_from_one_member():
