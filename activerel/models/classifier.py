@@ -17,7 +17,7 @@ _KERNEL = CORRELATIONS["matern52"]
 _NOISE = 1e-8
 # The prior on each length scale, per root of the dimension: an edge is smooth, and few inputs shape it.
 _LENGTHSCALE, _LOG_SPREAD = 5.0, 1.5
-_TAIL = 1.5
+_TAIL = 1.8
 _FITTING_SWEEPS, _FINAL_SWEEPS, _DAMPING = 30, 25, 0.5
 
 
@@ -92,7 +92,8 @@ class SignClassifier(Predictor):
         k = self._prior(X, self.U)
         mean, whitened = k @ self._weights, k @ self._whitener.T
         variance = (1 - whitened.square().sum(-1)).clamp_min(1e-14)
-        return mean, variance, 1 / (1 + mean.square() / (_TAIL**2 * variance)), whitened
+        share = (-(mean.square() / (_TAIL**2 * variance)).square().clamp_max(12)).exp()
+        return mean, variance, share, whitened
 
     def _moments(self, X: Tensor) -> Tensor:
         mean, variance, share, _ = self._posterior(X)
