@@ -1,9 +1,10 @@
 """What a study found."""
 
+import html
 import math
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any
@@ -89,6 +90,7 @@ class Result:
     crashes: Mapping[int, str] = field(repr=False)
     _surrogate: Surrogate | None = field(repr=False)
     _runs: Runs = field(repr=False)
+    _bounds: dict[tuple[float, float, int], Bound] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def reliability_index(self) -> float:
@@ -120,18 +122,24 @@ class Result:
         """
         return float(self._bound(alpha, beta, seed))
 
-    def _bound(self, alpha: float, beta: float, seed: int | None, drop_early: bool = True) -> Bound:
+    def _bound(self, alpha: float, beta: float, seed: int | None) -> Bound:
         check_seed(seed)
         if self._surrogate is None:
             raise ValueError("There is no model to bound yet; finish the initial design first.")
-        generator = make_generator(self.seed if seed is None else seed, device=self._runs.U.device)
-        options: dict[str, Any] = {
-            "alpha": alpha,
-            "beta": beta,
-            "drop_early": drop_early,
-            "landmarks": self._runs.failures,
-        }
-        return bound_of_belief(self._surrogate.belief, self.problem.inputs.dim, generator, **options)
+        key = alpha, beta, self.seed if seed is None else seed
+        if key not in self._bounds:
+            # No path is dropped, which would change the draws: a plot of them all must show this very bound.
+            bound = bound_of_belief(
+                self._surrogate.belief,
+                self.problem.inputs.dim,
+                make_generator(key[-1], device=self._runs.U.device),
+                alpha=alpha,
+                beta=beta,
+                drop_early=False,
+                landmarks=self._runs.failures,
+            )
+            self._bounds[key] = replace(bound, visited=bound.visited[:0].clone())  # large, and of no use here
+        return self._bounds[key]
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the model and the problem, as strict JSON: NaN and infinity become None."""
@@ -156,7 +164,8 @@ class Result:
             }
         )
 
-    def __str__(self) -> str:
+    def _summary(self) -> dict[str, str]:
+        """The labelled rows that a terminal, a notebook and the report all show."""
         estimate = "not estimated yet" if math.isnan(self.pf) else f"{self.pf:.3e}"
         if 1e-30 < self.pf < 0.1:
             odds = float(f"{1 / self.pf:.2g}")
@@ -176,12 +185,24 @@ class Result:
             rows["Failure regions"] = f"{len(self.regions)}, with shares {shares}" + ", ..." * (
                 len(self.regions) > 8
             )
-        lines = [f"{label:<21}{text}" for label, text in rows.items()]
+        return rows
+
+    def __str__(self) -> str:
+        lines = [f"{label:<21}{text}" for label, text in self._summary().items()]
         lines += [
             textwrap.fill(warning, 100, initial_indent=f"{'Warning':<21}", subsequent_indent=" " * 21)
             for warning in self.warnings
         ]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        rows = [*self._summary().items(), *(("Warning", warning) for warning in self.warnings)]
+        style = 'style="text-align: left; vertical-align: top; max-width: 45em"'
+        cells = [
+            f"<tr><th {style}>{label}</th><td {style}>{html.escape(text)}</td></tr>" for label, text in rows
+        ]
+        # The classes keep a notebook from reading a dollar sign in a name as the start of a formula.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
 
 
 def _strict(value: Any) -> Any:
