@@ -21,7 +21,9 @@ if TYPE_CHECKING:
         Weibull,
     )
     from activerel.problem import Problem
-    from activerel.study import Region, Result, Status, Step, Study, correct, estimate
+    from activerel.report import plots, save_report
+    from activerel.study import Region, Result, Status, Step, Study, estimate
+    from activerel.study.correct import correct
 
 __version__ = "0.1.0"
 
@@ -48,12 +50,15 @@ __all__ = [
     "estimators",
     "methods",
     "models",
+    "plots",
+    "save_report",
     "simulators",
     "test_functions",
 ]
 
 _SUBPACKAGES = {"acquisition", "estimators", "methods", "models", "simulators", "test_functions"}
-_HOMES = ("inputs", "problem", "study")
+# The report comes last, so that only its own names load matplotlib.
+_HOMES = ("inputs", "problem", "study", "report")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,219 @@
+"""Where the model sees failure, over one or two inputs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from torch import Tensor
+
+from activerel._checks import check_between, check_choice
+from activerel._tensors import to_numpy
+from activerel.estimators.target import Z_95
+from activerel.methods.surrogate import output_scale
+from activerel.models.botorch_predictor import as_predictor
+from activerel.models.ensemble import Ensemble
+from activerel.models.predictor import Predictor
+from activerel.report.canvas import (
+    BLUE,
+    GREY,
+    RED,
+    axes_or_new,
+    legend_above,
+    literal,
+    models_of,
+    surrogate_of,
+)
+from activerel.sampling.standard import finite_standard
+from activerel.study import Result
+
+_LINE_POINTS, _GRID_POINTS = 600, 160
+_SATURATED = 6.0
+_FAILS, _UNSURE = to_rgba(RED, 0.3), to_rgba("#F0E442", 0.4)
+
+
+@torch.no_grad()
+def limit_state(
+    result: Result,
+    inputs: str | Sequence[str] | None = None,
+    at: Mapping[str, float] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where the model says that the system fails, where it is unsure, and the runs.
+
+    Args:
+        inputs: One or two names. By default the two most important that `at` does not hold.
+        at: Values at which to hold the other inputs. By default those of the largest region's design
+            point, or the medians while no run has failed.
+    """
+    surrogate_of(result)
+    at = _checked_values(result, at)
+    columns = _columns(result, inputs, at)
+    anchor, place = _anchor(result, at)
+    ax = axes_or_new(ax)
+    ticks = [_ticks(result, column, _GRID_POINTS if columns[1:] else _LINE_POINTS) for column in columns]
+    X = anchor.repeat(*(len(values) for values, _ in ticks), 1)
+    X[..., columns] = torch.stack(torch.meshgrid([values for values, _ in ticks], indexing="ij"), -1)
+
+    names = result.problem.inputs.names
+    for letter, column, (values, scale) in zip("xy", columns, ticks, strict=False):
+        ax.set(**{f"{letter}scale": scale, f"{letter}label": literal(names[column])})
+        ax.set(**{f"{letter}lim": values[[0, -1]].tolist()})
+    if columns[1:]:
+        _draw_plane(result, X, columns, ax)
+        _draw_design_points(result, columns, anchor, ax)
+    else:
+        _draw_line(result, X, columns[0], ax)
+    if len(columns) < len(names):
+        note = f"other inputs at {place}" + "; the runs are projected" * len(columns[1:])
+        ax.set_xlabel(f"{ax.get_xlabel()}\n({note})")
+    legend_above(ax)
+    return ax
+
+
+def _checked_values(result: Result, at: Mapping[str, float] | None) -> Mapping[str, float]:
+    if at is None:
+        return {}
+    if not isinstance(at, Mapping):
+        raise TypeError(f"at must be a dict from the names of inputs to values, got {at!r}.")
+    marginals = result.problem.inputs.marginals
+    for name, value in at.items():
+        check_choice("at", name, marginals)
+        check_between(f"at[{name!r}]", value, *marginals[name].support)
+    return at
+
+
+def _columns(result: Result, inputs: str | Sequence[str] | None, at: Mapping[str, float]) -> list[int]:
+    names = result.problem.inputs.names
+    if inputs is None:
+        free, shares = [name for name in names if name not in at], result.importance
+        inputs = sorted(sorted(free, key=lambda name: -shares.get(name, 0))[:2], key=names.index)
+    chosen = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+    for name in chosen:
+        check_choice("inputs", name, names)
+    if len(chosen) not in (1, 2) or len(set(chosen) - set(at)) < len(chosen):
+        raise ValueError(f"inputs must be one or two different names that `at` does not hold, got {chosen}.")
+    return [names.index(str(name)) for name in chosen]
+
+
+def _medians(result: Result) -> Tensor:
+    return result.problem.inputs.from_standard(torch.zeros_like(result.X[0]))
+
+
+def _anchor(result: Result, at: Mapping[str, float]) -> tuple[Tensor, str]:
+    """The point that the slice passes through, and its name."""
+    medians = dict(zip(result.problem.inputs.names, _medians(result).tolist(), strict=True))
+    point, place = (
+        (result.regions[0].point, "the design point") if result.regions else (medians, "their medians")
+    )
+    return result.X.new_tensor(list({**point, **at}.values())), "the chosen values" if at else place
+
+
+def _ticks(result: Result, column: int, n: int) -> tuple[Tensor, str]:
+    """Values that span the input's likely range, the runs and the design points, and the scale to suit."""
+    inputs = result.problem.inputs
+    name = inputs.names[column]
+    seen = [*inputs.bounds(4)[:, column].tolist(), *result.X[:, column].tolist()]
+    seen += [region.point[name] for region in result.regions]
+    low, high = min(seen), max(seen)
+    is_skewed = low > 0 and float(_medians(result)[column]) - low < 0.05 * (high - low)
+    room = 0.04 * (high - low)
+    low, high = (low / 1.2, high * 1.2) if is_skewed else (low - room, high + room)
+    lower, upper = inputs.marginals[name].interior
+    spacing = np.geomspace if is_skewed else np.linspace
+    values = spacing(max(low, lower), min(high, upper), n)
+    return result.X.new_tensor(values), "log" if is_skewed else "linear"
+
+
+def _safety(result: Result, X: Tensor) -> np.ndarray:
+    """The chance that each point is safe, as a normal score.
+
+    It comes from the belief behind pf, which knows of systems and crashes where `result.model` does not.
+    """
+    U = finite_standard(result.problem.inputs, X.flatten(0, -2).to(result._runs.U.device))
+    belief = surrogate_of(result).belief
+    score = -torch.special.ndtri(belief.log_failure(U).exp().clamp_max(1))
+    # A sure model's chance jumps from 0 to 1 between two grid points, and its edge would be a staircase.
+    leader = belief.members[0] if isinstance(belief, Ensemble) else belief
+    assert isinstance(leader, Predictor)
+    return to_numpy(score.where(score.abs() < _SATURATED, leader.safety(U)).view(X.shape[:-1]))
+
+
+def _margins(result: Result) -> Tensor:
+    """The system's margin at each run; NaN for a crash."""
+    return result.problem.system_margin(result.problem.margins(result.Y.reshape(len(result.X), -1)))
+
+
+def _draw_plane(result: Result, X: Tensor, columns: list[int], ax: Axes) -> None:
+    x, y = to_numpy(X[..., columns].movedim(-1, 0))
+    safety = _safety(result, X)
+    ax.contourf(x, y, safety, [min(safety.min(), -Z_95) - 1, -Z_95, Z_95], colors=[_FAILS, _UNSURE])
+    ax.fill([], [], color=_FAILS, linewidth=0, label="model: fails")
+    ax.fill([], [], color=_UNSURE, linewidth=0, label="model: unsure")
+    if safety.min() < 0 < safety.max():
+        ax.contour(x, y, safety, [0], colors=[RED], linewidths=1.2)
+        ax.plot([], [], color=RED, linewidth=1.2, label="limit state")
+    _draw_runs(result, result.X[:, columns], ax)
+
+
+def _draw_design_points(result: Result, columns: list[int], anchor: Tensor, ax: Axes) -> None:
+    """Only those that lie on the slice."""
+    points = [anchor.new_tensor(list(region.point.values())) for region in result.regions]
+    held = [column for column in range(len(anchor)) if column not in columns]
+    if shown := [point[columns].tolist() for point in points if point[held].equal(anchor[held])]:
+        style: dict[str, Any] = {
+            "color": "white",
+            "markeredgecolor": "black",
+            "markersize": 14,
+            "zorder": 1.9,
+        }
+        ax.plot(*zip(*shown, strict=True), "*", label="design point", **style)
+
+
+def _draw_line(result: Result, X: Tensor, column: int, ax: Axes) -> None:
+    x, safety = to_numpy(X[:, column]), _safety(result, X)
+    zones = (safety < -Z_95, _FAILS, "fails"), (abs(safety) <= Z_95, _UNSURE, "unsure")
+    for where, colour, words in zones:
+        # One more step to the right, so that neighbouring zones meet and a single point has a width.
+        where = where | np.append(False, where[:-1])
+        style: dict[str, Any] = {"color": colour, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+        ax.fill_between(x, 0, 1, where=where, label=f"model: {words}", **style)
+    sign, threshold = output_scale(result.problem)
+    _draw_predictions(result, X, x, ax)
+    ax.axhline(threshold, color=GREY, linestyle="--", linewidth=1, label="threshold")
+    ax.set_ylabel("Output" if result.problem.system is None else "Margin (fails at or below zero)")
+    # With more inputs the runs lie off the line, and their outputs would seem to contradict it.
+    if result.problem.inputs.dim == 1:
+        outputs = (threshold + sign * _margins(result)).nan_to_num(threshold, torch.inf, -torch.inf)
+        _draw_runs(result, torch.stack([result.X[:, 0], outputs], -1), ax)
+
+
+def _draw_predictions(result: Result, X: Tensor, x: np.ndarray, ax: Axes) -> None:
+    models = models_of(result)
+    if not models:
+        return
+    moments = [as_predictor(model).moments(X.to(result._runs.U.device)) for model in models]
+    means, variances = (torch.stack(part, -1) for part in zip(*moments, strict=True))
+    # A system's outputs may have a threshold each, and only their margins share an axis.
+    means = result.problem.margins(means) if models[1:] else means
+    for i, (middle, reach) in enumerate(
+        zip(to_numpy(means.T), Z_95 * to_numpy(variances.T.sqrt()), strict=True)
+    ):
+        label, colour = (f"output {i}", f"C{i}") if models[1:] else ("prediction, with 95 % band", BLUE)
+        ax.plot(x, middle, color=colour, linewidth=1.2, label=label)
+        ax.fill_between(x, middle - reach, middle + reach, color=colour, alpha=0.2, linewidth=0)
+
+
+def _draw_runs(result: Result, points: Tensor, ax: Axes) -> None:
+    margins = _margins(result)
+    kinds = (
+        (margins > 0, "o", BLUE, "safe run"),
+        (margins <= 0, "^", "#9C2F00", "failed run"),
+        (margins.isnan(), "x", "black", "crashed run"),
+    )
+    for which, marker, colour, label in kinds:
+        if which.any():
+            ax.plot(*to_numpy(points[which]).T, marker, color=colour, markersize=4.5, label=label)

@@ -1,0 +1,152 @@
+"""One HTML page that states a result and what it rests on."""
+
+import base64
+import io
+import os
+import platform
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib.style
+import torch
+from matplotlib.figure import Figure
+
+from activerel import __version__
+from activerel.estimators import Bound
+from activerel.inputs import Inputs
+from activerel.report import plots, wording
+from activerel.report.answer_plots import draw_bound
+from activerel.report.canvas import NothingToPlot, check_result, models_of
+from activerel.sampling.standard import without_correlation
+from activerel.study import Result
+
+_LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy", "scikit-learn")
+_MOST_REGIONS = 8
+# The browser sets the text, so any script shows. A fixed salt makes the same result give the same page.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "activerel"}
+
+
+class _Picture(NamedTuple):
+    title: str
+    caption: str
+    svg: str | None
+    """In base 64. Without one, the caption says why."""
+
+
+def save_report(result: Result, path: str | os.PathLike[str], *, title: str = "Reliability report") -> None:
+    """Write one self-contained HTML page: the answer, its assumptions, plots, runs, seed and versions.
+
+    It calls no simulator. Most of its few seconds go to `result.upper_bound()`.
+    """
+    check_result(result)
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the path of a file, such as 'report.html'; got {path!r}.")
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name the file, such as {path / 'report.html'}.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # A solver's log, quoted in the cause of a crash, may hold bytes that are not text.
+    path.write_text(_render(result, title), encoding="utf-8", errors="replace")
+
+
+def _render(result: Result, title: str) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("activerel.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = "{:.5g}".format
+    inputs, bound = result.problem.inputs, _bound(result)
+    versions = {"activerel": __version__, "Python": platform.python_version()}
+    return environment.get_template("page.html").render(
+        title=title,
+        result=result,
+        wording=wording,
+        bound=bound if isinstance(bound, Bound) else None,
+        names=inputs.names,
+        quantiles=_quantiles(inputs),
+        correlations=_correlations(inputs),
+        pictures=_pictures(result, bound),
+        regions=result.regions[:_MOST_REGIONS],
+        outputs=(result.Y[:, None] if result.Y.ndim == 1 else result.Y).tolist(),
+        versions=versions | {name: version(name) for name in _LIBRARIES},
+    )
+
+
+def _bound(result: Result) -> Bound | str:
+    """The bound, or why there is none: no model yet, or a user's model that has no sample paths."""
+    try:
+        return result._bound(0.1, 0.1, None)
+    except (TypeError, ValueError) as error:
+        return str(error)
+
+
+def _quantiles(inputs: Inputs) -> dict[str, list[float]]:
+    scores = torch.special.ndtri(torch.tensor([0.001, 0.5, 0.999], dtype=torch.float64, device="cpu"))
+    X = without_correlation(inputs).from_standard(scores[:, None].expand(-1, inputs.dim))
+    return dict(zip(inputs.names, X.T.tolist(), strict=True))
+
+
+def _correlations(inputs: Inputs) -> list[tuple[str, str, float]]:
+    if inputs.correlation is None:
+        return []
+    pairs = inputs.correlation.triu(1).nonzero().tolist()
+    return [(inputs.names[i], inputs.names[j], float(inputs.correlation[i, j])) for i, j in pairs]
+
+
+def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
+    outputs = len(models_of(result)) or 1
+    return [
+        _picture(
+            "How the answer settled",
+            "The estimate after each update of the surrogate. Early ones may run off the axis.",
+            partial(plots.history, result),
+        ),
+        _picture(
+            "Where it fails",
+            "The limit state is the edge of failure. The surrogate is unsure where it gives failure a chance "
+            "between 2.5 % and 97.5 %, which matters only where the inputs are likely.",
+            partial(plots.limit_state, result),
+        ),
+        _picture(
+            "What drives failure",
+            "How far each input's law given failure lies from its own law, as a share of the total.",
+            partial(plots.importance, result),
+        ),
+        _picture(
+            "The upper bound",
+            "A sample path is one simulator that would agree with all the runs. The spread of their failure "
+            "probabilities includes the noise of estimating each.",
+            partial(draw_bound, result, bound),
+        )
+        if isinstance(bound, Bound)
+        else _Picture("The upper bound", bound, None),
+        *(
+            _picture(
+                "Leave-one-out check" + f" of output {output}" * (outputs > 1),
+                "Each run as a kriging model predicts it from the others. About one in twenty should fall "
+                "outside. The method may use a transformed model, or an average, beside this plain one.",
+                partial(plots.leave_one_out, result, output),
+            )
+            for output in range(outputs)
+        ),
+    ]
+
+
+def _picture(title: str, caption: str, draw: Callable[..., Any]) -> _Picture:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure, svg = Figure(figsize=(5.4, 4.2), layout="constrained"), io.BytesIO()
+        try:
+            draw(ax=figure.subplots())
+        except NothingToPlot as reason:
+            return _Picture(title, str(reason), None)
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    return _Picture(title, caption, base64.b64encode(svg.getvalue()).decode())
