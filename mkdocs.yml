@@ -1,0 +1,43 @@
+site_name: activerel
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from another site
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+
+nav:
+  - Tutorials and terms: index.md
+  - Use:
+      - inputs.md
+      - studies.md
+      - report.md
+      - botorch.md
+      - estimators.md
+  - Methods:
+      - choosing.md
+      - methods/auto.md
+      - methods/bss.md
+      - methods/ak-mcs.md
+      - methods/perrin.md
+      - methods/psi.md
+      - methods/metaal-ois.md
+      - methods/correction.md
+  - Simulators:
+      - simulators.md
+      - crashes.md
+      - parallel.md
+      - by-hand.md
+  - Reference:
+      - api.md
+      - config.md
+      - study-format.md
+      - limits.md
+      - benchmarks.md
+      - architecture.md
+      - development.md
