@@ -37,9 +37,9 @@ def bound_statement(result: Result, bound: Bound) -> str:
         f"a chance of at least {100 * (1 - bound.alpha):g} % that the failure probability is no higher. It "
         "holds only as far as the surrogate does."
     )
-    # As when checks against the simulator have corrected the estimate, but not the surrogate.
-    is_refuted = bound.value < result.pf
-    return " ".join([words, *bound.warnings, *["It is below the estimate, so do not use it."] * is_refuted])
+    if bound.value == result.interval[1]:
+        words += " The checks against the simulator have raised it to the upper end of the interval."
+    return " ".join([words, *bound.warnings])
 
 
 def failure_rule(problem: Problem) -> str:

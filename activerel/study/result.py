@@ -119,6 +119,9 @@ class Result:
 
         With confidence `1 - beta`, the model gives `pf <= bound` a probability of at least `1 - alpha`.
         The seed is the study's unless one is given.
+
+        Checks against the simulator, by `correct` or `"metaal-ois"`, may refute the model without changing
+        it. After them, the bound is never below the upper end of the interval.
         """
         return float(self._bound(alpha, beta, seed))
 
@@ -138,7 +141,10 @@ class Result:
                 drop_early=False,
                 landmarks=self._runs.failures,
             )
-            self._bounds[key] = replace(bound, visited=bound.visited[:0].clone())  # large, and of no use here
+            is_checked = "checks" in self.history[-1].diagnostics
+            value = max(bound.value, self.interval[1]) if is_checked else bound.value
+            # The visited points are many, and of no use here.
+            self._bounds[key] = replace(bound, value=value, visited=bound.visited[:0].clone())
         return self._bounds[key]
 
     def to_dict(self) -> dict[str, Any]:
