@@ -18,7 +18,7 @@ from activerel.problem import Problem
 from activerel.sampling.standard import finite_standard, without_correlation
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import Record, Run, State
-from activerel.study.repeats import unexplained
+from activerel.study.repeats import believed, unexplained
 
 # In standard deviations. A told point that went through float32 or a short format still finds its request.
 _SAME_POINT = 1e-3
@@ -62,11 +62,20 @@ class Ledger:
         if len(margins):
             margins = _with_finite_stand_ins(self.problem.margins(margins))
             margin = self.problem.system_margin(margins)
-        crashed = unexplained(U[~finished], U[finished])
+        crashed = believed(U[~finished], U[finished])
         failures = U[finished][margin <= 0]
         if on_crash != "safe":
             failures = torch.cat([failures, crashed])
         return Runs(U[finished], X[finished], margins, margin, crashed, failures)
+
+    def count_open_crashes(self) -> int:
+        """The crashes at places where no run has given an output."""
+        runs = self.state.runs
+        if not any(run.crashed for run in runs):
+            return 0
+        X, Y = self.table(runs)
+        U, crashed = finite_standard(self.problem.inputs, X), Y.isnan().any(-1)
+        return len(unexplained(U[crashed], U[~crashed]))
 
     def checked(self, X: Any, Y: Any) -> tuple[Tensor, Tensor]:
         """The user's points and outputs as `n x d` and `n x m` tensors, or an error before any is kept."""

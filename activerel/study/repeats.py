@@ -26,6 +26,14 @@ def unexplained(crashed: Tensor, finished: Tensor) -> Tensor:
     return crashed[~_together(crashed, finished).any(-1)]
 
 
+def believed(crashed: Tensor, finished: Tensor) -> Tensor:
+    """The crashes to show the method. Once they are known to strike at random, a place must earn it."""
+    open_crashes = unexplained(crashed, finished)
+    if len(open_crashes) == len(crashed):
+        return open_crashes
+    return open_crashes[_together(open_crashes, open_crashes).sum(-1) >= _MOST_ATTEMPTS]
+
+
 def due_repeats(U: Tensor, has_crashed: Tensor, pending: Tensor, start: int, generator: Generator) -> Tensor:
     """The crashed places to run again now, given all the runs `U` in order, of which `start` are the design.
 

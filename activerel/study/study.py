@@ -201,6 +201,8 @@ class Study:
         generator = self._generator(Draw.CONCLUDE, len(self._state))
         answer = learner.conclude(runs, self._latest, generator)
         answer = replace(answer, warnings=answer.warnings + learner.surrogate.warnings)
+        if self._awaits_repeats():
+            answer = replace(answer, done=False)
         lower = learner.surrogate.if_crashes_are_safe
         if_safe = None if lower is None else learner.integrate(lower, runs, generator)
         return self._as_result(*judge(answer, runs, self._context.rtol, ended, if_safe))
@@ -210,11 +212,13 @@ class Study:
         runs, on_crash = self._state.runs, self._context.on_crash
         X, Y = self._ledger.table(runs)
         crashes = {row: run.as_entry()["cause"] for row, run in enumerate(runs) if run.crashed}
+        n_open = self._ledger.count_open_crashes()
         result = Result(
             pf=float(answer.pf),
             interval=(float(answer.interval[0]), float(answer.interval[1])),
             status=status,
-            warnings=answer.warnings + crash_warnings(crashes, len(runs), len(self._runs.crashed), on_crash),
+            warnings=answer.warnings
+            + crash_warnings(crashes, len(runs), n_open, len(self._runs.crashed), on_crash),
             n_calls=self.n_calls,
             X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,
@@ -235,7 +239,12 @@ class Study:
 
     def _has_ended(self) -> bool:
         self._update()
-        return self.n_calls >= self.budget or (self._latest is not None and self._latest.done)
+        is_satisfied = self._latest is not None and self._latest.done
+        return self.n_calls >= self.budget or (is_satisfied and not self._awaits_repeats())
+
+    def _awaits_repeats(self) -> bool:
+        """Whether a crash is kept from the method until it has been run again."""
+        return self._ledger.count_open_crashes() > len(self._runs.crashed)
 
     def _start_learner(self) -> None:
         self._learner = self.method.start(self._context)

@@ -48,8 +48,13 @@ def judge(
     return replace(assessment, warnings=(*warnings, *assessment.warnings)), status
 
 
-def crash_warnings(causes: Mapping[int, str], n_runs: int, n_open: int, on_crash: str) -> tuple[str, ...]:
-    """How many runs crashed and how they were read. `n_open` of them are at places with no output."""
+def crash_warnings(
+    causes: Mapping[int, str], n_runs: int, n_open: int, n_counted: int, on_crash: str
+) -> tuple[str, ...]:
+    """How many runs crashed and how they were read.
+
+    `n_open` of them are at places with no output, and the method was shown `n_counted` of those.
+    """
     if not causes:
         return ()
     first = next(iter(causes.values())).partition("\n")[0]
@@ -62,7 +67,9 @@ def crash_warnings(causes: Mapping[int, str], n_runs: int, n_open: int, on_crash
             f" Crashes come at random: {len(causes) - n_open} of them gave an output when run again, and "
             "that output is what counts."
         )
-    if n_open:
+    if n_counted < n_open:
+        words += f" The figures leave out {n_open - n_counted} that have yet to be run again."
+    if n_counted:
         reading = {"fail": "as failed", "safe": "as safe"}.get(
             on_crash, "as failed in pf, and both ways in the interval"
         )
