@@ -1,0 +1,1 @@
+"""activerel beside other reliability tools. Only `__main__` may import activerel at the top."""

@@ -1,0 +1,146 @@
+"""One run of one tool, in a process of its own: `python -m benchmarks.peers.tools TOOL PROBLEM SEED DEVICE`.
+
+Each function does its imports and returns the work, so that loading a library is not timed.
+"""
+
+import json
+import math
+import resource
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+
+from benchmarks.peers.cases import CASES, Case
+
+Work = Callable[[], float]
+
+
+def activerel(case: Case, seed: int, device: str) -> Work:
+    import activerel as ar
+
+    inputs = [getattr(ar, law)(mean=mean, std=std) for law, mean, std in case.laws]
+    problem, estimate = ar.Problem(inputs, ar.simulators.from_numpy(case)), ar.estimate
+    return lambda: estimate(problem, seed=seed, device=device).pf
+
+
+def pystra(case: Case, seed: int, device: str) -> Work:
+    """Kriging with subset simulation, and the combined stopping rule that its documentation gives."""
+    import pystra as ra
+    import sklearn.gaussian_process  # noqa: F401
+    from pystra import active_learning as al
+
+    model, names = ra.StochasticModel(), [f"x{index}" for index in range(len(case.laws))]
+    for name, (law, mean, std) in zip(names, case.laws, strict=True):
+        model.add_variable((ra.Normal if law == "Normal" else ra.Lognormal)(name, mean, std))
+    analysis = al.ActiveLearning(
+        model,
+        ra.LimitState(lambda **x: case(np.column_stack([x[name] for name in names]))),
+        estimator=al.SubsetSimulationEstimator(),
+        stopping_criterion=al.AllCriteria(criteria=(al.BetaBounds(consecutive=2), al.BetaStability(consecutive=2))),
+        rng=seed,
+    )
+    return lambda: analysis.run().estimate.failure_probability
+
+
+def uqpy(case: Case, seed: int, device: str) -> Work:
+    """AK-MCS in standard normal space from a wide start, which serves it far better than its documented one."""
+    import UQpy as uq
+    from scipy.stats import qmc
+    from UQpy.utilities.MinimizeOptimizer import MinimizeOptimizer
+
+    dim, rng = len(case.laws), np.random.default_rng(seed)
+
+    def physical(u: np.ndarray, law: str, mean: float, std: float) -> np.ndarray:
+        spread = math.sqrt(math.log1p((std / (mean or 1)) ** 2))
+        return mean + std * u if law == "Normal" else mean * np.exp(spread * u - spread**2 / 2)
+
+    class InProcess(uq.RunModel):
+        """Spares UQpy the script file and the folders that its own runner needs."""
+
+        def __init__(self) -> None:
+            self.qoi_list, self.model = [], SimpleNamespace()
+
+        def run(self, samples: np.ndarray, append_samples: bool = True) -> None:
+            columns = [physical(u, *law) for u, law in zip(np.atleast_2d(samples).T, case.laws, strict=True)]
+            self.qoi_list += case(np.column_stack(columns)).tolist()
+
+    def work() -> float:
+        np.random.seed(seed)
+        start, runner = 10 * qmc.LatinHypercube(dim, seed=seed).random(max(12, 2 * dim)) - 5, InProcess()
+        runner.run(start)
+        surrogate = uq.GaussianProcessRegression(
+            regression_model=uq.LinearRegression(),
+            kernel=uq.utilities.RBF(),
+            optimizer=MinimizeOptimizer(method="L-BFGS-B", bounds=[[1e-3, 1e3]] * dim + [[1e-3, 1e2]]),
+            hyperparameters=[1] * dim + [0.1],
+            optimizations_number=10,
+            normalize=True,
+            random_state=seed,
+        )
+        learner = uq.AdaptiveKriging(
+            distributions=[uq.Normal() for _ in range(dim)],
+            runmodel_object=runner,
+            surrogate=surrogate,
+            learning_function=uq.UFunction(u_stop=2),
+            samples=start,
+            learning_nsamples=10_000,
+            random_state=seed,
+        )
+        learner.run(nsamples=200)
+        return np.mean([surrogate.predict(rng.normal(size=(10_000, dim))) <= 0 for _ in range(50)])
+
+    return work
+
+
+def openturns(algorithm: str, case: Case, seed: int, device: str) -> Work:
+    """No surrogate: NAIS with 1,000 draws a stage, or subset sampling with 10,000."""
+    import openturns as ot
+
+    def work() -> float:
+        ot.RandomGenerator.SetSeed(seed)
+        laws = [
+            ot.Normal(mean, std) if law == "Normal" else ot.LogNormalMuSigma(mean, std).getDistribution()
+            for law, mean, std in case.laws
+        ]
+        function = ot.PythonFunction(len(laws), 1, func_sample=lambda X: case(X)[:, None])
+        output = ot.CompositeRandomVector(function, ot.RandomVector(ot.JointDistribution(laws)))
+        sampler = getattr(ot, algorithm)(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0))
+        sampler.run()
+        return sampler.getResult().getProbabilityEstimate()
+
+    return work
+
+
+TOOLS = {
+    "activerel": activerel,
+    "Pystra": pystra,
+    "UQpy": uqpy,
+    "OpenTURNS NAIS": partial(openturns, "NAIS"),
+    "OpenTURNS subset": partial(openturns, "SubsetSampling"),
+}
+
+
+def main() -> None:
+    tool, problem, seed, device = sys.argv[1:]
+    work = TOOLS[tool](CASES[problem], int(seed), device)
+    start, processor_start = time.perf_counter(), time.process_time()
+    figures = {"pf": float(work()), "calls": CASES[problem].calls, "wall": time.perf_counter() - start}
+    figures["processor"] = time.process_time() - processor_start
+    # Not ru_maxrss on Linux, where a child starts from its parent's figure.
+    figures["megabytes"] = _peak_kilobytes() / 1e3
+    print(json.dumps(figures))
+
+
+def _peak_kilobytes() -> float:
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    with open("/proc/self/status") as status:
+        return next(float(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
+if __name__ == "__main__":
+    main()
