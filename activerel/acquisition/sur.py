@@ -17,6 +17,7 @@ LOSSES = ("misclassification", "variance")
 
 _NEGLIGIBLE_SHARE = 1e-6
 _TINY = 1e-12
+_EXHAUSTED, _SHORTLIST = 1e-6, 48
 _RULE = [((x + 1) / 2, w / 2) for x, w in np.column_stack(np.polynomial.legendre.leggauss(16)).tolist()]
 
 
@@ -76,10 +77,40 @@ class qSUR(Criterion):
         if X.shape[-2] > 1:
             factor = self.batch_factor(X, variance)
             correlation = torch.linalg.solve_triangular(factor, correlation, upper=False)
-        explained = (correlation * self._precision).square().sum(-2)
+        return self._value((correlation * self._precision).square().sum(-2))
+
+    @torch.no_grad()
+    def _best_nodes(self, q: int, pending: Tensor) -> Tensor:
+        """Up to `q` of the nodes themselves, each the best given the pending points and the earlier picks.
+
+        One correlation matrix serves the whole batch, and each pick updates it by one rank.
+        """
+        n, points = len(self._nodes), torch.cat([self._nodes, pending])
+        precision = torch.cat([self._precision, self.predictor.moments(pending)[1].rsqrt()])
+        left = (self.predictor.covariance(points, points) * precision * precision[:, None]).clamp(-1, 1)
+        left.fill_diagonal_(1)
+        picks = list(range(n, len(points)))
+        for step in range(len(pending) + q):
+            unknown = left.diagonal()[:n]
+            if step == len(picks):
+                rows = (unknown > _EXHAUSTED).nonzero()[:, 0]
+                if not len(rows):
+                    break
+                gains = left[rows, :n].square() / unknown[rows, None]
+                if step > len(pending):
+                    # Variance explained is a cheap guide to which candidates deserve the quadrature.
+                    shortlist = (gains @ self._shares).topk(min(_SHORTLIST, len(rows))).indices
+                    rows, gains = rows[shortlist], gains[shortlist]
+                picks.append(int(rows[self._value(1 - unknown + gains).nan_to_num(nan=-1).argmax()]))
+            column = left[picks[step]]
+            left = torch.addr(left, column, column / column[picks[step]].clamp_min(_EXHAUSTED), alpha=-1)
+        return points[picks[len(pending) :]]
+
+    def _value(self, explained: Tensor) -> Tensor:
+        """From the `b x m` shares of each node's variance that a batch explains."""
         if self.loss == "variance":
             explained = (1 + explained) / 2
-        rows = chunk_rows(len(self._nodes), X.device)
+        rows = chunk_rows(len(self._nodes), explained.device)
         return in_chunks(lambda part: (self._wedge(part) - self._already) @ self._shares, explained, rows)
 
     def _wedge(self, c2: Tensor) -> Tensor:

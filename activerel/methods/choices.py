@@ -4,7 +4,6 @@ import torch
 from torch import Generator, Tensor
 
 from activerel.acquisition import qSUR
-from activerel.acquisition.selection import select_batch
 from activerel.estimators.nodes import Nodes
 from activerel.models.predictor import Predictor
 from activerel.sampling.mixture import standard_log_density
@@ -24,7 +23,7 @@ def sur_batch(
     mean, variance = margin.moments(nodes.U)
     log_doubt = torch.special.log_ndtr(-(mean - level).abs() * variance.rsqrt())
     U, weights = doubtful_nodes(nodes, log_doubt, size, generator)
-    return select_batch(qSUR(margin, U, weights, level), U, q, pending)
+    return qSUR(margin, U, weights, level)._best_nodes(q, pending)
 
 
 def first_failure(log_failure: Tensor, U: Tensor) -> Tensor:

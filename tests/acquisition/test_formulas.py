@@ -97,3 +97,10 @@ def test_selection_lets_no_nan_or_repeat_win():
 
     candidates = torch.tensor([[-1.0], [3.0], [3.0], [2.0], [5.0], [1.0]], dtype=torch.float64)
     assert select_batch(Logarithm(MODEL), candidates, 3, candidates[4:5]).flatten().tolist() == [3, 2, 1]
+
+
+@pytest.mark.parametrize("waiting", [0, 2])
+def test_a_batch_from_rank_one_updates_equals_one_scored_in_full(waiting):
+    criterion, pending = ar.acquisition.qSUR(MODEL, NODES, WEIGHTS), NODES[:waiting] + 0.05
+    expected = select_batch(criterion, criterion._nodes, 5, pending)
+    assert torch.equal(criterion._best_nodes(5, pending), expected)
