@@ -23,7 +23,8 @@ _SUR_NODES = 250
 _SEARCH_GROWTH = 1.3
 # Probes and audits also teach the model, so they begin before it is precise.
 _PROBING_DOUBT = 0.3
-_AUDITING_ERROR, _LOST_ERROR, _AUDITED_SHARE = 1.5, 3.0, 1.5  # in units of rtol
+# In units of rtol. The first leaves room for the final sampling error.
+_PRECISE_ERROR, _AUDITING_ERROR, _LOST_ERROR, _AUDITED_SHARE = 0.97, 1.5, 3.0, 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,10 +84,10 @@ class _AutoLearner(Learner):
         return self.tracker.search(self.belief, self.runs.failures, cov, generator)
 
     def _assess(self, credible: Credible, generator: Generator) -> Assessment:
-        runs, rtol = self.runs, self.context.rtol
+        runs, rtol, credible = self.runs, self.context.rtol, _without_cancellation(credible)
         self.sees_no_failure = not len(runs.failures) and credible.interval[1] < NEGLIGIBLE_PF
         error = _model_error(credible) / rtol
-        self.is_precise, self.matters = error <= 1, rtol * credible.pf
+        self.is_precise, self.matters = error <= _PRECISE_ERROR, rtol * credible.pf
 
         if error > _LOST_ERROR or self.sees_no_failure:
             self.auditor.start_over()
@@ -108,7 +109,7 @@ class _AutoLearner(Learner):
     def conclude(self, runs: Runs, latest: Assessment, generator: Generator) -> Assessment:
         if latest.done:
             return latest
-        credible = self.integrate(self.belief, runs, generator)
+        credible = _without_cancellation(self.integrate(self.belief, runs, generator))
         return replace(latest, pf=credible.pf, interval=credible.interval)
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
@@ -123,12 +124,23 @@ class _AutoLearner(Learner):
         return sur_batch(margin, self.tracker.nodes, 0.0, _SUR_NODES, q, pending, generator)
 
 
-def _model_error(credible: Credible) -> float:
-    """The relative half-width that more sampling would leave, or the misclassified share if that is larger.
+def _without_cancellation(credible: Credible) -> Credible:
+    """The interval, made to reach at least the misclassified probability on each side.
 
-    Errors of opposite sign cancel in the interval, but only as far as the model's correlations are right.
+    Errors of opposite sign cancel in the posterior draws, but only as far as the correlations are right.
     """
+    if credible.pf == 0:
+        return credible
+    reach = credible.pf * math.hypot(credible.doubt, Z_95 * credible.cov)
+    low, high = credible.interval
+    return replace(
+        credible, interval=(max(min(low, credible.pf - reach), 0.0), min(max(high, credible.pf + reach), 1.0))
+    )
+
+
+def _model_error(credible: Credible) -> float:
+    """The relative half-width that would be left after any amount of sampling."""
     if credible.pf == 0:
         return math.inf
     half_width = (credible.interval[1] - credible.interval[0]) / (2 * credible.pf)
-    return max(1.03 * math.sqrt(max(half_width**2 - (Z_95 * credible.cov) ** 2, 0.0)), credible.doubt)
+    return max(math.sqrt(max(half_width**2 - (Z_95 * credible.cov) ** 2, 0.0)), credible.doubt)

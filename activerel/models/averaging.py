@@ -11,13 +11,14 @@ from activerel.models.candidates import Candidate, Coordinates, all_candidates
 from activerel.models.ensemble import Ensemble
 from activerel.models.fit import Fit, merge_repeats
 from activerel.models.kriging_predictor import KrigingPredictor
+from activerel.models.local_scale import LocallyScaled
 
 _MAX_LEADERS, _LEAST_WEIGHT = 3, 0.05
 # By how much the runs must grow before the leaders are refitted, all are, and all start afresh.
 _REFIT_GROWTH, _REVIEW_GROWTH, _RESTART_GROWTH = 1.04, 1.15, 1.6
 _LARGEST_SURPRISE, _MEMORY = 5.0, 0.85
 # A Gaussian's tails are too light to allow for a feature that no run has touched.
-_SCEPTIC_WEIGHT, _SCEPTIC_WIDENING = 0.12, 2.5
+_SCEPTIC_WEIGHT, _SCEPTIC_WIDENING, _LEAST_SCEPTICISM = 0.15, 2.3, 1.5
 
 
 class _Leader(NamedTuple):
@@ -43,11 +44,17 @@ class ModelAverage:
             self.surprises += errors
             self._seen, (self._U, self._y) = len(y), merge_repeats(U, y)
             self._refit(is_surprised=any(abs(error) > 3 for error in errors))
-        widenings = [self.widening] * len(self.leaders) + [_SCEPTIC_WIDENING * self.widening]
-        members = [
-            leader.candidate.over_standard_space(leader.kriging.widened(widening))
-            for leader, widening in zip([*self.leaders, self.leaders[0]], widenings, strict=True)
-        ]
+        members = [c.over_standard_space(kriging.widened(self.widening)) for c, kriging, _ in self.leaders]
+        best, kriging, _ = self.leaders[0]
+        members.append(
+            best.over_standard_space(
+                LocallyScaled(
+                    kriging.widened(
+                        max(_SCEPTIC_WIDENING / self._surprise_factor, _LEAST_SCEPTICISM) * self.widening
+                    )
+                )
+            )
+        )
         weights = [(1 - _SCEPTIC_WEIGHT) * leader.weight for leader in self.leaders]
         return Ensemble(members, [*weights, _SCEPTIC_WEIGHT])
 
@@ -89,9 +96,13 @@ class ModelAverage:
         return math.sqrt(mean_square)
 
     @property
+    def _surprise_factor(self) -> float:
+        return max(self.recent_error, 1.0)
+
+    @property
     def widening(self) -> float:
         """The factor on every deviation: for recent surprises, and for the hyperparameters' own error."""
-        return max(self.recent_error, 1.0) * math.sqrt(1 + 2 * (self.dim + 2) / self._seen)
+        return self._surprise_factor * math.sqrt(1 + 2 * (self.dim + 2) / self._seen)
 
     @property
     def noise_share(self) -> float:

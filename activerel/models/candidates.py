@@ -18,17 +18,21 @@ Coordinates = Callable[[Tensor], Tensor]
 # In units of log evidence: the price of a fitted parameter that has no prior of its own.
 _PARAMETER_PRICE = 2.0
 _ANGLE_PRICE = 1.0
+# An infinitely smooth or additive model is the surest of itself when it is wrong, so it must win clearly.
+_STRONG_CLAIM_PRICE = 4.0
+# An additive kernel costs as much as one plain kernel for each input.
+_MOST_ADDITIVE_INPUTS = 8
 
 
 class Candidate:
     """Kriging of one form, in coordinates computed from standard normal space, with its latest fit."""
 
     fit: Fit
-    is_plain = True
-    """Whether it is Gaussian in the margin, over the inputs' own axes."""
 
-    def __init__(self, form: Form, coordinates: Coordinates | None = None) -> None:
+    def __init__(self, form: Form, coordinates: Coordinates | None = None, is_plain: bool = True) -> None:
         self.form, self.coordinates = form, coordinates
+        self.is_plain = is_plain
+        """Whether a `Kriging` model of the output can stand for it."""
         self._start: Prior | None = None
 
     def points(self, U: Tensor) -> Tensor:
@@ -38,7 +42,9 @@ class Candidate:
         return y
 
     def score(self) -> float:
-        return self.fit.log_evidence - _PARAMETER_PRICE * self.form.noisy
+        claims_much = self.form.kernel == "rbf" or self.form.additive
+        price = _PARAMETER_PRICE * self.form.noisy + _STRONG_CLAIM_PRICE * claims_much
+        return self.fit.log_evidence - price
 
     def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
         self.fit = fit_kriging(self.points(U), self.values(y), self.form, self._start, restart, frozen)
@@ -51,12 +57,11 @@ class Candidate:
 class WarpedCandidate(Candidate):
     """Kriging of a warped margin. `natural_zero` is the margin at which the simulator's output is zero."""
 
-    is_plain = False
     warp: Warp
     gain: float
 
     def __init__(self, form: Form, coordinates: Coordinates | None, natural_zero: float) -> None:
-        super().__init__(form, coordinates)
+        super().__init__(form, coordinates, is_plain=False)
         self.natural_zero = natural_zero
 
     def values(self, y: Tensor) -> Tensor:
@@ -83,7 +88,8 @@ class WarpedCandidate(Candidate):
 class RotatedCandidate(Candidate):
     """Kriging along the principal axes of its own gradients, for a margin that varies in few directions."""
 
-    is_plain = False
+    def __init__(self, form: Form) -> None:
+        super().__init__(form, is_plain=False)
 
     def score(self) -> float:
         lengths = self.fit.prior.lengthscale
@@ -110,13 +116,8 @@ class RotatedCandidate(Candidate):
         self.coordinates = partial(torch.matmul, other=axes)
 
 
-class SquaresCandidate(Candidate):
-    """A trend in each input and its square. In many dimensions a full quadratic is too much to learn."""
-
-    is_plain = False
-
-
 def _with_squares(U: Tensor) -> Tensor:
+    """For a trend in each input and its square. In many dimensions a full quadratic is too much to learn."""
     return torch.cat([U, U.square()], dim=-1)
 
 
@@ -135,6 +136,8 @@ def all_candidates(dim: int, to_physical: Coordinates | None, natural_zero: floa
         candidates.append(WarpedCandidate(Form("matern52", "linear"), coordinates, natural_zero))
     if dim > 1:
         candidates += [RotatedCandidate(Form(kernel, "linear")) for kernel in ("matern32", "matern52")]
+    if 1 < dim <= _MOST_ADDITIVE_INPUTS:
+        candidates.append(Candidate(Form("matern52", "quadratic", additive=True), is_plain=False))
     if dim > 2:
-        candidates.append(SquaresCandidate(Form("matern52", "linear"), _with_squares))
+        candidates.append(Candidate(Form("matern52", "linear"), _with_squares, is_plain=False))
     return candidates

@@ -1,5 +1,7 @@
 """A margin that may jump where failure begins."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,10 +9,12 @@ from activerel.models.averaging import ModelAverage
 from activerel.models.candidates import Coordinates
 from activerel.models.ensemble import Ensemble
 from activerel.models.neighbours import NearestNeighbour
+from activerel.models.predictor import Predictor
 from activerel.models.system import SystemPredictor
 
 _STEEPER = 20.0
 _FEWEST_SAFE_RUNS = 3
+_FORESEEN_WEIGHT = 0.8
 
 
 def has_cliff(U: Tensor, y: Tensor) -> bool:
@@ -43,7 +47,13 @@ class MarginBelief:
         self.jumps = has_cliff(U, y)
         if not self.jumps:
             return self.average.update(U, y)
-        smooth, classifier = self.average.update(U[y > 0], y[y > 0]), NearestNeighbour(U[y > 0], U[y <= 0])
-        return Ensemble(
-            [SystemPredictor([m, classifier], [[0], [1]]) for m in smooth.members], smooth.weights
-        )
+        smooth = self.average.update(U[y > 0], y[y > 0])
+        classifier = NearestNeighbour(U[y > 0], U[y <= 0])
+        members: list[Predictor] = [
+            SystemPredictor([part, classifier], [[0], [1]]) for part in smooth.members
+        ]
+        if smooth.log_failure(U[y <= 0]).min() < -math.log(2):
+            return Ensemble(members, smooth.weights)
+        # The safe side alone foresees every failure, as when a solver returns a code once past its limit.
+        weights = [weight * _FORESEEN_WEIGHT for weight in smooth.weights]
+        return Ensemble([*smooth.members, members[0]], [*weights, 1 - _FORESEEN_WEIGHT])

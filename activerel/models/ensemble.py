@@ -11,6 +11,15 @@ from torch import Generator, Tensor
 from activerel.models.predictor import Predictor
 
 
+def _trimmed(safety: Tensor) -> Tensor:
+    """Count each deviation past the third twice.
+
+    Otherwise a chance of one in a million that the bulk of the inputs fails outweighs a rare failure in the
+    posterior mean, and draws the runs, though it moves no 95 % interval.
+    """
+    return 2 * safety - safety.clamp(-3, 3)
+
+
 class Ensemble:
     """One of the members is right, with the given probabilities. They need only agree on where zero is."""
 
@@ -18,10 +27,8 @@ class Ensemble:
         self.members, self.weights = list(members), [weight / sum(weights) for weight in weights]
 
     def log_failure(self, X: Tensor) -> Tensor:
-        pairs = zip(self.members, self.weights, strict=True)
-        return torch.stack([member.log_failure(X) + math.log(weight) for member, weight in pairs]).logsumexp(
-            0
-        )
+        safety = torch.stack([member.safety(X) for member in self.members], dim=-1)
+        return (torch.special.log_ndtr(-_trimmed(safety)) + X.new_tensor(self.weights).log()).logsumexp(-1)
 
     def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
         ends = [round(draws * sum(self.weights[: k + 1])) for k in range(len(self.weights))]
@@ -38,7 +45,7 @@ class Consensus(Predictor):
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         moments = [member.moments(X) for member in self.ensemble.members]
-        safety = torch.stack([mean * variance.rsqrt() for mean, variance in moments], dim=-1)
+        safety = _trimmed(torch.stack([mean * variance.rsqrt() for mean, variance in moments], dim=-1))
         weights = X.new_tensor(self.ensemble.weights)
         failed, safe = (torch.erfc(sign * safety / math.sqrt(2)) @ weights / 2 for sign in (1, -1))
         distance = -torch.special.ndtri(failed.minimum(safe).clamp_min(1e-300))

@@ -86,6 +86,7 @@ class _Objective:
         spread = X.std(0, correction=0)
         self.scale = torch.where(spread > 1e-14 * self.centre.abs(), spread, 1.0)
         self.Z = (X - self.centre) / self.scale
+        self.off_diagonal = 1 - torch.eye(len(X), dtype=X.dtype, device=X.device)
         self.trend_terms = [(self.Z @ self.Z.T / self.dim) ** (k + 1) for k in range(form.degree)]
 
         y_spread, y_size = float(y.std(correction=0)), float(y.abs().max())
@@ -145,9 +146,9 @@ class _Objective:
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         prior, freedom = self._unpack(theta), max(len(self.Z) - 1, 1)
         correlation = CORRELATIONS[self.form.kernel]
-        stretched = self.Z * (math.sqrt(correlation.stretch) / prior.lengthscale)
-        s2 = squared_distances(stretched, stretched).fill_diagonal_(0)
-        K = correlation.value(s2)
+        stretched = self.form.terms(self.Z * (math.sqrt(correlation.stretch) / prior.lengthscale))
+        s2 = squared_distances(stretched, stretched) * self.off_diagonal
+        K = self.form.total(correlation.value(s2))
         for weight, term in zip(prior.trend_weights, self.trend_terms, strict=True):
             K = torch.add(K, term, alpha=weight)
         L, nugget = cholesky_with_jitter(K, prior.nugget)
@@ -164,8 +165,9 @@ class _Objective:
         # The differential of the loss is half the inner product of this matrix with dK.
         sensitivity = torch.addmm(torch.cholesky_inverse(L), low_rank, low_rank.T, alpha=-1)
 
-        G = (sensitivity * correlation.slope(s2)).fill_diagonal_(0)
-        by_lengthscale = (stretched * (G.sum(-1, keepdim=True) * stretched - G @ stretched)).sum(0)
+        G = sensitivity * correlation.slope(s2) * self.off_diagonal
+        by_lengthscale = (stretched * (G.sum(-1, keepdim=True) * stretched - G @ stretched)).sum(-2)
+        by_lengthscale = by_lengthscale.flatten() / self.dim if self.form.additive else by_lengthscale
         scalars = [excess, variance, information, L.diagonal().log().sum(), sensitivity.trace() / 2]
         scalars += [(sensitivity * term).sum() / 2 for term in self.trend_terms]
         host = to_numpy(torch.cat([by_lengthscale, torch.stack(scalars)]))

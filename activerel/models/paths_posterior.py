@@ -19,7 +19,8 @@ def kriging_paths(predictor: KrigingPredictor, count: int, generator: Generator)
     """Kriging the misfit with its own level is what samples the constant under its flat prior."""
     prior, Z, std = predictor.prior, predictor.Z, math.sqrt(predictor.prior.variance)
     smoothness = CORRELATIONS[prior.form.kernel].smoothness
-    waves = draw_waves(smoothness, prior.lengthscale, finest_share(predictor.L), count, generator)
+    draw = _additive_waves if prior.form.additive else draw_waves
+    waves = draw(smoothness, prior.lengthscale, finest_share(predictor.L), count, generator)
     unconditioned = _with_trend(waves, prior.trend_weights, Z.shape[-1], count, generator)
     drawn = std * observed(unconditioned, Z, math.sqrt(predictor.nugget), count, generator)
     drawn_levels = drawn @ predictor.level_weights
@@ -30,6 +31,18 @@ def kriging_paths(predictor: KrigingPredictor, count: int, generator: Generator)
     def paths(X: Tensor, which: Tensor) -> Tensor:
         points = prior.normalise(X)
         return levels[which, None] + std * unconditioned(points, which) + correction(points, which)
+
+    return paths
+
+
+def _additive_waves(
+    smoothness: float, lengthscale: Tensor, finest: float, count: int, generator: Generator
+) -> Paths:
+    terms = [draw_waves(smoothness, length, finest, count, generator) for length in lengthscale[:, None]]
+
+    def paths(Z: Tensor, which: Tensor) -> Tensor:
+        values = [term(column, which) for term, column in zip(terms, Z.split(1, -1), strict=True)]
+        return torch.stack(values).sum(0) / math.sqrt(len(terms))
 
     return paths
 

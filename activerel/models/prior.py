@@ -19,6 +19,8 @@ class Form:
     kernel: str = "matern52"
     trend: str = "constant"
     noisy: bool = False
+    additive: bool = False
+    """Whether the correlation is a mean of one for each input, so that the inputs do not interact."""
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, CORRELATIONS)
@@ -27,6 +29,13 @@ class Form:
     @property
     def degree(self) -> int:
         return TRENDS.index(self.trend)
+
+    def terms(self, Z: Tensor) -> Tensor:
+        """`... x n x d` points as the correlation sees them: if additive, `... x d x n x 1`."""
+        return Z.mT[..., None] if self.additive else Z
+
+    def total(self, terms: Tensor) -> Tensor:
+        return terms.mean(-3) if self.additive else terms
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,8 @@ class Prior:
         """`... x a x b` covariances of normalised points."""
         correlation = CORRELATIONS[self.form.kernel]
         factor = math.sqrt(correlation.stretch) / self.lengthscale
-        stationary = correlation.value(squared_distances(A * factor, B * factor))
+        s2 = squared_distances(self.form.terms(A * factor), self.form.terms(B * factor))
+        stationary = self.form.total(correlation.value(s2))
         return self._add_trend(stationary, A @ B.mT) if self.trend_weights else stationary
 
     def diagonal(self, Z: Tensor) -> Tensor:

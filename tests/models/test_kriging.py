@@ -13,6 +13,8 @@ from activerel._tensors import make_generator, rand
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.fit import _Objective, fit_kriging
+from activerel.models.kriging_predictor import KrigingPredictor
+from activerel.models.paths import draw_paths
 from activerel.models.prior import Form
 
 FORMS = [
@@ -79,7 +81,7 @@ def test_interpolates_at_any_scale(output, stretch):
     assert posterior.variance.sqrt().max() / output < 1e-4
 
 
-@pytest.mark.parametrize("form", FORMS, ids=str)
+@pytest.mark.parametrize("form", [*FORMS, {"additive": True}], ids=str)
 def test_analytic_gradient_equals_finite_differences(form):
     X = points(12, dim=3)
     objective = _Objective(X, wavy(X), Form(**form))
@@ -148,6 +150,24 @@ def test_conditioning_interpolates_the_new_run_and_fantasies_keep_the_mean():
     means = model.fantasize(new, SobolQMCNormalSampler(torch.Size([1024]), seed=0)).posterior(probe).mean
     error = (means.mean(0) - model.posterior(probe).mean).abs()
     assert (error < 4 * means.std(0) / 32).all()
+
+
+def test_an_additive_model_and_its_paths_have_no_interaction():
+    X = points(25)
+    predictor = KrigingPredictor(fit_kriging(X, torch.sin(20 * X).sum(-1), Form(additive=True)))
+    corners = torch.tensor([[0.2, 0.3], [1.2, 0.3], [0.2, 0.9], [1.2, 0.9]], dtype=torch.float64)
+    values = draw_paths(predictor, X, 2000, make_generator(0))(corners.expand(2000, 4, 2), torch.arange(2000))
+    assert (values[:, 0] + values[:, 3] - values[:, 1] - values[:, 2]).abs().max() < 1e-6
+    # The waves' heavy tails about double the scatter of a sample variance.
+    assert float(values[:, 1].var() / predictor.moments(corners)[1][1]) == pytest.approx(
+        1, abs=8 * 0.001**0.5
+    )
+
+
+def test_a_nugget_cannot_pass_for_noise():
+    X = 6 * points(120) - 3
+    y = (X**2 - 5 * torch.cos(2 * math.pi * X)).sum(-1)
+    assert (Kriging(X, y).predict(X)[0] - y).abs().max() < 1e-3 * y.std()
 
 
 def test_survives_pickling():
