@@ -1,8 +1,5 @@
 """The fast predictor against GPyTorch's `posterior` and against the bare arithmetic that it cannot avoid."""
 
-import time
-from collections.abc import Callable
-
 import torch
 from botorch.models import SingleTaskGP
 from torch.profiler import ProfilerActivity, profile
@@ -10,20 +7,9 @@ from torch.profiler import ProfilerActivity, profile
 import activerel as ar
 from activerel._tensors import make_generator, rand
 from benchmarks import runner
+from benchmarks.timing import seconds
 
 POINTS = 100_000
-
-
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The least processor time of several runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def working_megabytes(model: ar.models.Kriging, X: torch.Tensor) -> float:

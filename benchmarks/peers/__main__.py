@@ -37,7 +37,9 @@ def install(environment: Path) -> None:
 def run(tool: str, problem: str, seed: int, device: str) -> runner.Row:
     python = sys.executable if tool == "activerel" else ENVIRONMENT / "bin" / "python"
     command = [python, "-W", "ignore", "-m", "benchmarks.peers.tools", tool, problem, str(seed), device]
-    child = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"OPENTURNS_NUM_THREADS": "1"})
+    child = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"OPENTURNS_NUM_THREADS": "1"}
+    )
     if child.returncode:
         return {"failed": child.stderr.strip().splitlines()[-1]}
     figures = json.loads(child.stdout.splitlines()[-1])
@@ -72,7 +74,9 @@ def main() -> None:
             lines.append([problem, tool, *errors, *costs])
     runner.print_table(["Problem", "Tool", "Median error", "Worst", "Calls", "Seconds", "Peak MB"], lines)
     for key in ("wall", "processor", "calls", "error"):
-        ratio = geometric_mean(medians[name, "activerel"][key] / medians[name, "Pystra"][key] for name in CASES)
+        ratio = geometric_mean(
+            medians[name, "activerel"][key] / medians[name, "Pystra"][key] for name in CASES
+        )
         print(f"activerel over Pystra, {key}: {ratio:.2f}")
 
 

@@ -4,7 +4,6 @@ Each function does its imports and returns the work, so that loading a library i
 """
 
 import json
-import math
 import resource
 import sys
 import time
@@ -40,23 +39,21 @@ def pystra(case: Case, seed: int, device: str) -> Work:
         model,
         ra.LimitState(lambda **x: case(np.column_stack([x[name] for name in names]))),
         estimator=al.SubsetSimulationEstimator(),
-        stopping_criterion=al.AllCriteria(criteria=(al.BetaBounds(consecutive=2), al.BetaStability(consecutive=2))),
+        stopping_criterion=al.AllCriteria(
+            criteria=(al.BetaBounds(consecutive=2), al.BetaStability(consecutive=2))
+        ),
         rng=seed,
     )
     return lambda: analysis.run().estimate.failure_probability
 
 
 def uqpy(case: Case, seed: int, device: str) -> Work:
-    """AK-MCS in standard normal space from a wide start, which serves it far better than its documented one."""
+    """AK-MCS in standard normal space from a wide start, which suits it far better than a narrow one."""
     import UQpy as uq
     from scipy.stats import qmc
     from UQpy.utilities.MinimizeOptimizer import MinimizeOptimizer
 
     dim, rng = len(case.laws), np.random.default_rng(seed)
-
-    def physical(u: np.ndarray, law: str, mean: float, std: float) -> np.ndarray:
-        spread = math.sqrt(math.log1p((std / (mean or 1)) ** 2))
-        return mean + std * u if law == "Normal" else mean * np.exp(spread * u - spread**2 / 2)
 
     class InProcess(uq.RunModel):
         """Spares UQpy the script file and the folders that its own runner needs."""
@@ -65,8 +62,7 @@ def uqpy(case: Case, seed: int, device: str) -> Work:
             self.qoi_list, self.model = [], SimpleNamespace()
 
         def run(self, samples: np.ndarray, append_samples: bool = True) -> None:
-            columns = [physical(u, *law) for u, law in zip(np.atleast_2d(samples).T, case.laws, strict=True)]
-            self.qoi_list += case(np.column_stack(columns)).tolist()
+            self.qoi_list += case.in_standard_space(samples).tolist()
 
     def work() -> float:
         np.random.seed(seed)
@@ -97,17 +93,15 @@ def uqpy(case: Case, seed: int, device: str) -> Work:
 
 
 def openturns(algorithm: str, case: Case, seed: int, device: str) -> Work:
-    """No surrogate: NAIS with 1,000 draws a stage, or subset sampling with 10,000."""
+    """No surrogate. In standard normal space, NAIS takes 1,000 draws a stage and subset sampling 10,000."""
     import openturns as ot
 
     def work() -> float:
         ot.RandomGenerator.SetSeed(seed)
-        laws = [
-            ot.Normal(mean, std) if law == "Normal" else ot.LogNormalMuSigma(mean, std).getDistribution()
-            for law, mean, std in case.laws
-        ]
-        function = ot.PythonFunction(len(laws), 1, func_sample=lambda X: case(X)[:, None])
-        output = ot.CompositeRandomVector(function, ot.RandomVector(ot.JointDistribution(laws)))
+        function = ot.PythonFunction(
+            len(case.laws), 1, func_sample=lambda U: case.in_standard_space(U)[:, None]
+        )
+        output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(len(case.laws))))
         sampler = getattr(ot, algorithm)(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0))
         sampler.run()
         return sampler.getResult().getProbabilityEstimate()
@@ -130,16 +124,15 @@ def main() -> None:
     start, processor_start = time.perf_counter(), time.process_time()
     figures = {"pf": float(work()), "calls": CASES[problem].calls, "wall": time.perf_counter() - start}
     figures["processor"] = time.process_time() - processor_start
-    # Not ru_maxrss on Linux, where a child starts from its parent's figure.
-    figures["megabytes"] = _peak_kilobytes() / 1e3
-    print(json.dumps(figures))
+    print(json.dumps(figures | {"megabytes": peak_megabytes()}))
 
 
-def _peak_kilobytes() -> float:
+def peak_megabytes() -> float:
     if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux ru_maxrss starts from the parent's figure.
     with open("/proc/self/status") as status:
-        return next(float(line.split()[1]) for line in status if line.startswith("VmHWM"))
+        return next(float(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e3
 
 
 if __name__ == "__main__":

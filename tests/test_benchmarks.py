@@ -1,0 +1,24 @@
+"""The benchmarks' own problems are what they claim to be."""
+
+import pytest
+import torch
+
+import activerel as ar
+from activerel._tensors import make_generator, randn
+from benchmarks.peers.cases import CASES
+from benchmarks.problems import generate
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_peers_get_the_catalogue_problems(name):
+    problem = ar.test_functions.get(name)
+    U = 2 * randn(50, problem.inputs.dim, generator=make_generator(0))
+    expected = problem.evaluate(problem.inputs.from_standard(U))[:, 0]
+    torch.testing.assert_close(torch.from_numpy(CASES[name].in_standard_space(U.numpy())), expected)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_generated_problem_has_its_stated_probability(seed):
+    problem, pf = generate(3, seed)
+    estimate = ar.estimators.importance_sampling(problem, samples=30_000, seed=0)
+    assert abs(estimate.pf / pf - 1) < 4 * (estimate.cov**2 + 0.003**2) ** 0.5

@@ -1,0 +1,91 @@
+"""Everything follows `device`. With no GPU at hand, what can be checked is that no tensor is made blindly."""
+
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from scipy.stats import norm
+from torch.overrides import TorchFunctionMode
+
+import activerel as ar
+from activerel.methods import METHODS
+
+PACKAGE = str(Path(ar.__file__).parent)
+FACTORIES = {torch.arange, torch.as_tensor, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
+FACTORIES |= {torch.rand, torch.randint, torch.randn, torch.randperm, torch.tensor, torch.zeros}
+FACTORIES |= {torch.logspace, torch.tril_indices, torch.triu_indices}
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+class BlindFactories(TorchFunctionMode):
+    """Notes each line under `root` that makes a tensor with no device, or calls `.numpy()` on its own."""
+
+    def __init__(self, root):
+        super().__init__()
+        self.root, self.lines = root, set()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if (function in FACTORIES and kwargs.get("device") is None) or function is torch.Tensor.numpy:
+            caller = sys._getframe(1)
+            path = caller.f_code.co_filename
+            if path.startswith(self.root) and not path.endswith("_tensors.py"):
+                self.lines.add(f"{path}:{caller.f_lineno}")
+        return function(*args, **kwargs)
+
+
+def crashing_problem():
+    inputs = ar.Inputs([ar.LogNormal(mean=1, cov=0.2), ar.Gamma(mean=1, cov=0.2)], [[1, 0.3], [0.3, 1]])
+    return ar.Problem(inputs, lambda X: (1.4 - X[:, 0]).where(X[:, 1] < 1.7, torch.nan))
+
+
+def test_the_check_catches_a_blind_factory():
+    with BlindFactories(__file__) as check:
+        torch.zeros(1, device="cpu")
+        torch.zeros(1)
+    assert len(check.lines) == 1
+
+
+@pytest.mark.filterwarnings("ignore:The bound rests")
+@pytest.mark.parametrize("method", METHODS)
+def test_no_method_makes_a_tensor_without_a_device(method):
+    with BlindFactories(PACKAGE) as check:
+        budget = METHODS[method]().design_size(2) + 8
+        result = ar.estimate(crashing_problem(), method, q=4, budget=budget, seed=0, device="cpu")
+        result.model.posterior(result.X[:2])
+        if method == "auto":
+            ar.correct(result, 8, q=8, seed=0).to_dict()
+            result.upper_bound()
+    assert not check.lines
+
+
+def test_crossings_that_the_check_cannot_see_stay_in_one_module():
+    crossings = ("torch.from_numpy(", "Generator(", "SobolEngine(", ".numpy()")
+    for path in Path(PACKAGE).rglob("*.py"):
+        if path.name != "_tensors.py":
+            source = path.read_text()
+            assert not [crossing for crossing in crossings if crossing in source], path
+
+
+def plane():
+    return ar.Problem([ar.Normal(mean=0, std=1)] * 2, lambda X: 2.5 - X[:, 0])
+
+
+@needs_cuda
+@pytest.mark.parametrize("method", METHODS)
+def test_a_study_runs_on_cuda(method):
+    result = ar.estimate(plane(), method, seed=0, device="cuda")
+    assert result.model.train_targets.is_cuda
+    assert not result.X.is_cuda
+    assert abs(result.pf - norm.sf(2.5)) < result.interval[1] - result.interval[0]
+    assert result.upper_bound() > result.interval[0]
+
+
+@needs_cuda
+@pytest.mark.parametrize(("first", "second"), [("cpu", "cuda"), ("cuda", "cpu")])
+def test_a_stored_study_resumes_on_another_device(first, second, tmp_path):
+    begun = ar.estimate(plane(), seed=0, budget=8, directory=tmp_path, device=first)
+    resumed = ar.estimate(plane(), directory=tmp_path, device=second)
+    assert torch.equal(resumed.X[:8], begun.X)
+    assert resumed.status == "converged"
