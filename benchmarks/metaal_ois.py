@@ -35,11 +35,12 @@ def run(problem: str, cov: float | None, seed: int, device: str) -> runner.Row:
 def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("--cov", type=float, help="the wanted coefficient of variation; the paper's is 0.01")
+    parser.add_argument("--problems", nargs="+", choices=PAPER, default=list(PAPER))
     options = parser.parse_args()
     cases = [
         {"problem": problem, "cov": options.cov, "seed": seed, "device": options.device}
         for seed in runner.seeds(options)
-        for problem in PAPER
+        for problem in options.problems
     ]
     _report(runner.run_cases("metaal_ois", run, cases, options))
 

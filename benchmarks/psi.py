@@ -11,18 +11,23 @@ from activerel.methods.psi import PsiMethod
 from benchmarks import runner
 
 START, CALLS = 10, 82
+SIGN_PF = float(norm.sf(2.5))
+OWN_START = "AK-MCS with U from its own wide design"
 # With the spheres and the importance nodes, the dense pool is ten times the default one.
 METHODS = {
     "psi": PsiMethod(),
     "psi, tenfold candidates": PsiMethod(candidates=35_000),
     "AK-MCS with U": ar.methods.AKMCS(initial_points=START, pool=100_000, max_pool=100_000),
+    OWN_START: ar.methods.AKMCS(initial_points=START, pool=100_000, max_pool=100_000),
 }
 
 
 def wavy_circle(method: str, seed: int, device: str) -> runner.Row:
-    """All methods start from the same points. The small `rtol` keeps psi going until the budget is spent."""
+    """The start is psi's, but for one case. The small `rtol` keeps psi going until the budget is spent."""
     problem = ar.test_functions.get("wavy_circle")
-    start = ar.Study(problem, PsiMethod(), seed=seed, device=device).ask(START)
+    start = ar.Study(
+        problem, METHODS[method if method == OWN_START else "psi"], seed=seed, device=device
+    ).ask(START)
     data = (start, problem.evaluate(start))
     rtol = 0.02 if method.startswith("psi") else 0.1
     result = ar.estimate(
@@ -40,9 +45,14 @@ def wavy_circle(method: str, seed: int, device: str) -> runner.Row:
     }
 
 
+def to_the_end(seed: int, device: str) -> runner.Row:
+    problem = ar.test_functions.get("wavy_circle")
+    return runner.score(ar.estimate(problem, PsiMethod(), seed=seed, device=device), problem.reference_pf)
+
+
 def sign(seed: int, device: str) -> runner.Row:
     problem = ar.Problem([ar.Normal(mean=0, std=1)] * 2, lambda X: (2.5 - X[:, 0]).sign())
-    return runner.score(ar.estimate(problem, PsiMethod(), budget=150, seed=seed, device=device), norm.sf(2.5))
+    return runner.score(ar.estimate(problem, PsiMethod(), budget=150, seed=seed, device=device), SIGN_PF)
 
 
 def main() -> None:
@@ -66,7 +76,11 @@ def main() -> None:
     header = ["Median calls", "Median error", "Worst error", "Interval holds pf"]
     runner.print_table(["Method", "Median regions", "All seven", *header], accuracy)
     runner.print_table(["Method", "Radius, quartiles", "KS", "Gap to nearest run, quartiles", "KS"], places)
-    runner.print_table(header, [_accuracy(runner.run_cases("psi_sign", sign, repeats, options))])
+    lines = []
+    for run in (sign, to_the_end):
+        rows = runner.run_cases(f"psi_{run.__name__}", run, repeats, options)
+        lines.append([run.__name__, sum(row["status"] == "converged" for row in rows), *_accuracy(rows)])
+    runner.print_table(["Case", "Converged", *header], lines)
 
 
 def _accuracy(rows: list[runner.Row]) -> list[str]:

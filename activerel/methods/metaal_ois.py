@@ -29,6 +29,7 @@ from activerel.sampling.spheres import not_among, probes
 _STEP_COV = 0.1
 _FEWEST_STARTS = 100
 _CHAINS, _MOVES = 200, 5
+_PROBES, _PROBE_GAP = 12, 0.35
 _CALM_RUNS = 2
 _SEARCH_RUNS, _NEGLIGIBLE = 20, 1e-15
 _CHECKS_TO_REPORT = 20
@@ -213,7 +214,9 @@ class _MetaALLearner(Learner):
         if self.settings.min_distance is not None:
             return is_exhausted
         if self.probes is None and credible.doubt < 0.25:
-            self.probes = probes(credible.pf, self.runs.visited, generator, self.rule.radius)
+            self.probes = probes(
+                credible.pf, self.runs.visited, _PROBES, _PROBE_GAP, generator, self.rule.radius
+            )
             self.probes_end = n + len(self.probes)
         if credible.doubt > self.tolerance or n <= self.probes_end:
             self.last_doubt = n

@@ -29,6 +29,7 @@ _SURROGATES = ("auto", "kriging", "neighbours")
 _FEWEST_KEPT = 20
 _STEP_COV = 0.15
 _MOST_RADIAL_VALUES = 2_000_000
+_PROBES, _PROBE_GAP = 24, 0.15
 _CALM_RUNS = 5
 _SEARCH_RUNS, _NEGLIGIBLE = 20, 1e-15
 _RULE_OF_THUMB = (
@@ -115,7 +116,7 @@ class _PsiLearner(Learner):
             return assessment
         if self.probes is None:
             # A smooth model censors whole spheres unseen.
-            self.probes = probes(assessment.pf, runs.visited, generator)
+            self.probes = probes(assessment.pf, runs.visited, _PROBES, _PROBE_GAP, generator)
             self.probes_end = len(runs) + len(self.probes)
         if len(runs) < self.probes_end:
             return assessment

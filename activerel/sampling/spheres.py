@@ -12,7 +12,6 @@ from activerel.sampling.designs import farthest_points
 _SPARE_DIRECTIONS = 7
 # Thinning takes quadratic time, and so many points are asked for only where random ones lie far apart anyway.
 _MOST_THINNED = 200
-_MOST_PROBES, _PROBE_GAP = 12, 0.35
 
 
 def probability_outside(radii: Tensor, dim: int) -> Tensor:
@@ -47,13 +46,18 @@ def nested_spheres(levels: int, dim: int, generator: Generator) -> Tensor:
     return torch.cat([radius * spread_directions(count, dim, generator) for radius, count in layers])
 
 
-def probes(pf: float, visited: Tensor, generator: Generator, largest_radius: float = math.inf) -> Tensor:
-    """Points in the gaps on the sphere that has `pf` outside, to look for a region that a model denies."""
+def probes(
+    pf: float, visited: Tensor, most: int, gap: float, generator: Generator, largest_radius: float = math.inf
+) -> Tensor:
+    """Points in the gaps on the sphere that has `pf` outside, to look for a region that a model denies.
+
+    A gap counts if no point lies within `gap` times the radius.
+    """
     dim = visited.shape[-1]
     radius = min(float(radius_leaving(visited.new_tensor(min(max(pf, 1e-30), 0.05)), dim)), largest_radius)
     chosen = visited[:0]
-    for point in farthest_points(radius * spread_directions(200, dim, generator), visited, _MOST_PROBES):
-        if (torch.cat([visited, chosen]) - point).norm(dim=-1).min() > _PROBE_GAP * radius:
+    for point in farthest_points(radius * spread_directions(200, dim, generator), visited, most):
+        if (torch.cat([visited, chosen]) - point).norm(dim=-1).min() > gap * radius:
             chosen = torch.cat([chosen, point[None]])
     return chosen
 
