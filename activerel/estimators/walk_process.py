@@ -21,6 +21,8 @@ from activerel.sampling.kernels import CrankNicolson, Population, move
 FEWEST_WALKS = 10
 _RECORDED_WALKS = 100
 _COMPARED_AT_ONCE = 128
+# Tuning the step on the chains that it moves loses about one count, unless later moves leave it alone.
+_TUNED_MOVES = 4
 
 
 @dataclass(frozen=True)
@@ -46,18 +48,22 @@ class _Below(CrankNicolson):
 
     def __init__(self, functions: Paths, which: Tensor, levels: Tensor, generator: Generator) -> None:
         super().__init__(lambda U: functions(U, which), generator)
-        self.levels = levels
+        self.levels, self.moves_made = levels, 0
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         U, step = params["U"], params["step"]
         proposal, _ = self.propose(U, step[:, None, None])
         margins = self.log_likelihood(proposal)
         accept = margins <= self.levels
-        excess = accept.to(U).mean(-1) - self.target_acceptance
+        self.moves_made += 1
+        if self.moves_made <= _TUNED_MOVES:
+            step = (step * (accept.to(U).mean(-1) - self.target_acceptance).exp()).clamp(
+                1e-12, self.largest_step
+            )
         return {
             "U": torch.where(accept[..., None], proposal, U),
             "log_likelihood": torch.where(accept, margins, params["log_likelihood"]),
-            "step": (step * excess.exp()).clamp(1e-12, self.largest_step),
+            "step": step,
         }
 
 

@@ -41,7 +41,8 @@ class Perrin(SingleModelMethod):
     also takes `initial_points`, `kernel`, `coordinates` and `model`.
 
     Args:
-        criterion: `"misclassification"` (eq. 27), `"sur"` (eq. 22) or `"u"` (eq. 20).
+        criterion: `"misclassification"` (eq. 27), `"sur"` (eq. 22) or `"u"` (eq. 20). Once a run has
+            crashed, it is always `"sur"`.
         alpha: The bound is on the `1 - alpha` quantile of the failure probability under the model.
         beta: It exceeds that quantile with probability at least `1 - beta`.
         paths: The number of sample paths; None for the fewest that will do.
@@ -90,6 +91,8 @@ class _PerrinLearner(Learner):
     def update(self, runs: Runs, generator: Generator) -> Assessment:
         settings, rtol = self.settings, self.context.rtol
         self.margin, self.surrogate = self.fitter.fit(runs, generator)
+        # Runs reveal only the sign of the crash classifier, so the order of its values is never learnt.
+        self.criterion = "sur" if len(runs.crashed) else settings.criterion
         proposal = locate(self.margin, runs.failures, generator)
         self.nodes, self.log_failure = sample_precisely(self.margin, proposal, rtol / 5, generator)
         credible = summarise(self.margin, self.nodes, self.log_failure, generator)
@@ -134,11 +137,11 @@ class _PerrinLearner(Learner):
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
         if self.seeks_failure and not len(pending):
             return first_failure(self.log_failure, self.nodes.U)
-        if self.settings.criterion == "sur":
+        if self.criterion == "sur":
             U, weights = doubtful_nodes(self.nodes, log_doubt(self.log_failure), _CANDIDATES, generator)
             return select_batch(qSUR(self.margin, U, weights, loss="variance"), U, q, pending)
         points = self._shuffled_states(generator)
-        if self.settings.criterion == "u":
+        if self.criterion == "u":
             return select_batch(UFunction(self.margin), points[:_U_CANDIDATES], q, pending)
         # No candidate is a node, as in eq. 26: it would get the credit for settling its own pairs.
         size = min(_NODES, len(points) // 2)

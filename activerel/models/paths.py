@@ -9,10 +9,11 @@ from activerel.models.classifier import SignClassifier
 from activerel.models.either import Either
 from activerel.models.ensemble import Ensemble
 from activerel.models.kriging_predictor import KrigingPredictor
+from activerel.models.local_scale import LocallyScaled
 from activerel.models.neighbours import NearestNeighbour
 from activerel.models.paths_botorch import botorch_paths
 from activerel.models.paths_posterior import kriging_paths
-from activerel.models.paths_prior import Paths
+from activerel.models.paths_prior import Paths, in_blocks
 from activerel.models.predictor import FailureModel, MappedPredictor, Predictor
 from activerel.models.system import SystemPredictor
 
@@ -22,7 +23,10 @@ _CLASSIFIERS = (NearestNeighbour, SignClassifier)
 @torch.no_grad()
 def draw_paths(belief: FailureModel, probes: Tensor, count: int, generator: Generator) -> Paths:
     """`count` paths. `probes` are a few typical points, `n x d`, at which models are checked and scaled."""
-    if isinstance(belief, KrigingPredictor):
+    if type(belief) is LocallyScaled:
+        return _locally_scaled_paths(belief, count, generator)
+    # Not its subclasses, whose covariance may differ.
+    if type(belief) is KrigingPredictor:
         return kriging_paths(belief, count, generator)
     if isinstance(belief, PosteriorPredictor):
         return botorch_paths(belief, probes, count, generator)
@@ -51,6 +55,12 @@ def is_gaussian(belief: FailureModel) -> bool:
     if isinstance(belief, SystemPredictor | Ensemble):
         return all(map(is_gaussian, belief.members if isinstance(belief, Ensemble) else belief.components))
     return not isinstance(belief, _CLASSIFIERS)
+
+
+def _locally_scaled_paths(belief: LocallyScaled, count: int, generator: Generator) -> Paths:
+    stationary = kriging_paths(belief, count, generator)
+    stretch = in_blocks(lambda X, _: belief._variance_factor(X).sqrt(), len(belief.Z))
+    return lambda X, which: belief.mean(X).lerp(stationary(X, which), stretch(X, which))
 
 
 def _system_paths(system: SystemPredictor, probes: Tensor, count: int, generator: Generator) -> Paths:

@@ -82,6 +82,15 @@ def test_the_warp_keeps_the_bound_above_pf_where_a_plain_model_rules_out_the_wel
     assert bounds[False] < problem.reference_pf < bounds[True]
 
 
+def test_it_converges_beside_a_region_that_crashes():
+    problem = ar.Problem(
+        [ar.Normal(mean=0, std=1)] * 2, lambda X: (3 - X[:, 0]).where(X[:, 1] < 2.5, torch.nan)
+    )
+    result = ar.estimate(problem, Perrin(**QUICK), on_crash="fail", q=4, rtol=0.2, budget=60, seed=0)
+    assert result.status == "converged"
+    assert result.pf == pytest.approx(1 - norm.cdf(3) * norm.cdf(2.5), rel=0.4)
+
+
 def test_crashes_and_a_model_of_the_users():
     problem = line(lambda x: (2 - x).where(x > -3, torch.nan))
     method = Perrin(model=lambda X, Y: SingleTaskGP(X, Y, input_transform=Normalize(1)), **QUICK)

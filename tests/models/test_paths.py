@@ -18,6 +18,7 @@ from activerel.models.classifier import SignClassifier
 from activerel.models.correlation import CORRELATIONS
 from activerel.models.either import Either
 from activerel.models.ensemble import Ensemble
+from activerel.models.local_scale import LocallyScaled
 from activerel.models.neighbours import NearestNeighbour
 from activerel.models.paths import draw_paths, is_gaussian
 from activerel.models.predictor import MappedPredictor
@@ -101,6 +102,17 @@ def test_botorch_own_paths_would_not_do():
         stock = draw_matheron_paths(model, torch.Size([200]))(points)
     assert (stock.var(0) / variance).median() < 0.7
     assert 0.8 < (draws(as_predictor(model), points, 400).var(0) / variance).median() < 1.25
+
+
+def test_local_scaling_is_sampled_and_an_unknown_subclass_is_refused():
+    design = sobol(40, 2, make_generator(0))
+    kriging = Kriging(design, (design - 0.5).abs().amax(-1))._normalised_predictor()
+    belief, points = LocallyScaled(kriging), randn(30, 2, generator=make_generator(1))
+    variance = belief.moments(points)[1]
+    assert (variance / kriging.moments(points)[1]).max() > 2
+    assert (draws(belief, points).var(0) / variance - 1).abs().max() < 5 * (2 / COUNT) ** 0.5
+    with pytest.raises(TypeError, match="Other cannot be drawn"):
+        draws(type("Other", (type(kriging),), {})(kriging.fit), points)
 
 
 def test_a_path_is_one_function_however_it_is_asked():
