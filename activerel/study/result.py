@@ -34,6 +34,11 @@ class Status(StrEnum):
 # Above this, failure is the rule, and nothing can be said to drive it.
 _NEARLY_CERTAIN = 0.999
 
+_RISK_NOT_MET = (
+    "The checks against the simulator raised the bound to the upper end of the interval. That leaves a risk "
+    "of 2.5 %, which is more than alpha and beta ask for."
+)
+
 _MEANINGS = {
     Status.CONVERGED: "the interval is as narrow as was asked",
     Status.BUDGET_EXHAUSTED: "stopped before the answer was settled",
@@ -141,10 +146,12 @@ class Result:
                 drop_early=False,
                 landmarks=self._runs.failures,
             )
-            is_checked = "checks" in self.history[-1].diagnostics
-            value = max(bound.value, self.interval[1]) if is_checked else bound.value
+            if "checks" in self.history[-1].diagnostics and bound.value < self.interval[1]:
+                is_stricter = alpha + beta - alpha * beta < 0.025
+                warnings = bound.warnings + (_RISK_NOT_MET,) * is_stricter
+                bound = replace(bound, value=self.interval[1], warnings=warnings)
             # The visited points are many, and of no use here.
-            self._bounds[key] = replace(bound, value=value, visited=bound.visited[:0].clone())
+            self._bounds[key] = replace(bound, visited=bound.visited[:0].clone())
         return self._bounds[key]
 
     def to_dict(self) -> dict[str, Any]:
