@@ -145,7 +145,7 @@ def status(
     from activerel.storage.journal import read_study
 
     with reported(target):
-        folder = target if _is_directory(target, directory) else _directory_of(_config(target, directory))
+        folder = _folder_of(target, directory)
         state = read_study(folder)
         if runs is not None:
             with reported(runs):
@@ -156,6 +156,25 @@ def status(
             typer.echo(json.dumps(stored_result(folder).to_dict(), indent=2))
         else:
             typer.echo(describe(state))
+
+
+@app.command()
+def report(
+    target: Target,
+    output: Annotated[Path, typer.Option(metavar="HTML", help="The file to write.")] = Path("report.html"),
+    title: Annotated[str, typer.Option(metavar="TEXT", help="The page's heading.")] = "Reliability report",
+    directory: Directory = None,
+) -> None:
+    """Write one HTML page with the answer, its assumptions and plots. It works while the study runs."""
+    with reported(target):
+        folder = _folder_of(target, directory)
+        from activerel.report import save_report
+        from activerel.study.stored import stored_result
+
+        result = stored_result(folder)
+    with reported(output):
+        save_report(result, output, title=title)
+    typer.echo(f"Wrote {output}.")
 
 
 def _config(path: Path, directory: Path | None, seed: int | None = None) -> "Config":
@@ -176,6 +195,10 @@ def _directory_of(config: "Config") -> Path:
     if config.directory is None:
         raise ConfigError("directory: say where the study is kept, with this key or with --directory.")
     return config.directory
+
+
+def _folder_of(target: Path, directory: Path | None) -> Path:
+    return target if _is_directory(target, directory) else _directory_of(_config(target, directory))
 
 
 def _is_directory(target: Path, *replacements: object) -> bool:
