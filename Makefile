@@ -3,13 +3,20 @@ BIN := .venv/bin
 # Pinned for development only; the package itself accepts a wide range.
 TORCH := torch==2.13.0
 
-.PHONY: run test lint
+.PHONY: run test test-docs test-install lint
 
 run: .venv/installed
 	$(BIN)/activerel run configs/truss.yaml
 
 test: .venv/installed
 	$(BIN)/pytest -n 2
+
+test-docs: .venv/installed
+	$(BIN)/mkdocs build --strict
+	$(BIN)/pytest -n 2 -m manual tests/manual
+
+test-install:
+	tests/check_install.sh $(PYTHON) $(TORCH)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

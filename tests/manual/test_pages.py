@@ -1,0 +1,68 @@
+"""The README's and the manual's code blocks. docs/development.md has the conventions."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import activerel as ar
+from activerel.cli.schema import read_config
+
+pytestmark = pytest.mark.manual
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PYTHON = re.compile(
+    r"^(?P<not_run><!-- not run: [^\n]+ -->\n+)?(?:```python|<!-- test)\n(?P<code>.*?)^(?:```|-->)$",
+    re.MULTILINE | re.DOTALL,
+)
+YAML = re.compile(r"^```yaml\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def pages_with(pattern):
+    found = [page for page in PAGES if pattern.search(page.read_text(encoding="utf-8"))]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.stem)
+
+
+def needs(program):
+    if shutil.which(program) is None:
+        pytest.skip(f"{program} is not installed")
+
+
+@pages_with(PYTHON)
+def test_the_python_blocks_run(page):
+    shutil.copytree(ROOT / "configs", "configs")
+    inputs = {"strength": ar.LogNormal(mean=300, std=30), "load": ar.Gumbel(mean=150, std=20)}
+    problem = ar.Problem(inputs, lambda X: X[:, 0] - X[:, 1])
+    namespace = {"ar": ar, "inputs": inputs, "problem": problem, "needs": needs}
+    text = page.read_text(encoding="utf-8")
+    blocks = list(PYTHON.finditer(text))
+    assert len(blocks) == len(re.findall(r"```py|^<!-- test", text, re.MULTILINE)), "a block would be missed"
+    for block in blocks:
+        # Blank lines, so that a traceback points into the page.
+        code = compile("\n" * text.count("\n", 0, block.start("code")) + block["code"], page, "exec")
+        if not block["not_run"]:
+            exec(code, namespace)
+
+
+@pages_with(YAML)
+def test_the_yaml_blocks_are_valid_configs(page):
+    for block in YAML.findall(page.read_text(encoding="utf-8")):
+        Path("study.yaml").write_text(block, encoding="utf-8")
+        config = read_config(Path("study.yaml"))
+        assert config.inputs or config.limit_state
+
+
+def test_the_readme_links_to_files_that_exist():
+    targets = re.findall(r"\]\(([^)#]+)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert targets
+    assert [target for target in targets if not (ROOT / target).exists()] == []
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    public = set(ar.__all__)
+    for name in ar.__all__:
+        public.update(getattr(getattr(ar, name), "__all__", ()))
+    lines = (ROOT / "docs/api.md").read_text(encoding="utf-8").splitlines()
+    assert {name for line in lines if line.startswith("|") for name in re.findall(r"`(\w+)`", line)} == public
