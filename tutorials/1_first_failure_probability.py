@@ -25,7 +25,7 @@ def utilisation(strength, diameter, load):
 
 problem = ar.Problem(
     inputs={
-        "strength": ar.LogNormal(mean=400, cov=0.07),  # MPa; cov is the standard deviation over the mean
+        "strength": ar.LogNormal(mean=400, cov=0.07),  # MPa; cov is std / mean
         "diameter": ar.LogNormal(mean=30, cov=0.02),  # mm
         "load": ar.LogNormal(mean=120e3, cov=0.17),  # N
     },

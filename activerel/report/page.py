@@ -112,7 +112,9 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
         _picture(
             "Where it fails",
             "The limit state is the edge of failure. The surrogate is unsure where it gives failure a chance "
-            "between 2.5 % and 97.5 %, which matters only where the inputs are likely.",
+            "between 2.5 % and 97.5 %, which matters only where the inputs are likely."
+            + " A run that lies off this slice may seem to be on the wrong side."
+            * (result.problem.inputs.dim > 2),
             partial(plots.limit_state, result),
         ),
         _picture(

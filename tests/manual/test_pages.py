@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import scipy.stats
 
 import activerel as ar
 from activerel.cli.schema import read_config
@@ -30,12 +31,26 @@ def needs(program):
         pytest.skip(f"{program} is not installed")
 
 
+def readme_problem():
+    inputs = {"strength": ar.LogNormal(mean=300, std=30), "load": ar.Gumbel(mean=150, std=20)}
+    problem = ar.Problem(inputs, lambda X: X[:, 0] - X[:, 1])
+    strength, load = scipy.stats.lognorm(0.0997513, scale=298.5112), scipy.stats.gumbel_r(140.9989, 15.59394)
+    problem.reference_pf = strength.expect(load.sf, lb=100, ub=600)
+    return problem
+
+
+def check_known_answers(namespace):
+    for name, result in namespace.items():
+        if isinstance(result, ar.Result) and hasattr(result.problem, "reference_pf"):
+            low, high = result.interval
+            assert abs(result.pf - result.problem.reference_pf) <= high - low, name
+
+
 @pages_with(PYTHON)
 def test_the_python_blocks_run(page):
     shutil.copytree(ROOT / "configs", "configs")
-    inputs = {"strength": ar.LogNormal(mean=300, std=30), "load": ar.Gumbel(mean=150, std=20)}
-    problem = ar.Problem(inputs, lambda X: X[:, 0] - X[:, 1])
-    namespace = {"ar": ar, "inputs": inputs, "problem": problem, "needs": needs}
+    problem = readme_problem()
+    namespace = {"ar": ar, "problem": problem, "needs": needs}
     text = page.read_text(encoding="utf-8")
     blocks = list(PYTHON.finditer(text))
     assert len(blocks) == len(re.findall(r"```py|^<!-- test", text, re.MULTILINE)), "a block would be missed"
@@ -44,6 +59,7 @@ def test_the_python_blocks_run(page):
         code = compile("\n" * text.count("\n", 0, block.start("code")) + block["code"], page, "exec")
         if not block["not_run"]:
             exec(code, namespace)
+            check_known_answers(namespace)
 
 
 @pages_with(YAML)
