@@ -80,8 +80,11 @@ class MappedPredictor(Predictor):
 
 
 def chunk_rows(columns: int, device: torch.device) -> int:
-    """Rows for a block of work: one that stays in a CPU's cache, or that keeps a GPU busy."""
-    entries = 2**16 if device.type == "cpu" else 2**24
+    """Rows for a block of work: one that stays in a CPU's cache, or takes a small share of a GPU's memory."""
+    entries = 2**16
+    if device.type == "cuda":
+        # Callers hold a few dozen blocks of eight-byte numbers at once.
+        entries = torch.cuda.get_device_properties(device).total_memory // 1024
     return max(entries // max(columns, 1), 1)
 
 
