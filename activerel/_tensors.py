@@ -77,6 +77,13 @@ def sobol(n: int, dim: int, generator: Generator) -> Tensor:
 
 
 @contextmanager
+def no_autograd() -> Iterator[None]:
+    """`no_grad` that also leaves a caller's inference mode, in which no gradient can be switched back on."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+@contextmanager
 def borrowed_global_rng(generator: Generator) -> Iterator[None]:
     """Make code that draws from torch's global generator repeatable, and leave that generator as it was."""
     device = generator.device

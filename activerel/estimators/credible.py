@@ -89,8 +89,8 @@ def sample_precisely(
         proposal = adapt(nodes, log_failure, generator) or proposal
         nodes = draw_nodes(proposal, size, generator)
         log_failure = model.log_failure(nodes.U)
-    if float(log_failure.min()) > -math.log(2):
-        # Failure is everywhere: the weights' own total is known to be one, so its scatter is spared.
+    if integrate(nodes.log_weights + log_failure)[0] > 0.5:
+        # The weights are known to add up to one. Using that keeps their scatter out of 1 - pf.
         nodes = Nodes(nodes.U, torch.log_softmax(nodes.log_weights, 0))
     return nodes, log_failure
 

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Generator, Tensor
 
-from activerel._tensors import as_float64, to_numpy
+from activerel._tensors import as_float64, no_autograd, to_numpy
 from activerel.estimators.credible import locate, sample_precisely
 from activerel.inputs import Inputs
 from activerel.models.ensemble import Ensemble
@@ -37,7 +37,7 @@ class Region:
     distance: float
 
 
-@torch.no_grad()
+@no_autograd()
 def find_drivers(
     belief: FailureModel, inputs: Inputs, landmarks: Tensor, generator: Generator
 ) -> tuple[tuple[Region, ...], dict[str, float]]:

@@ -1,6 +1,6 @@
 """Importance sampling from a Gaussian mixture."""
 
-import math
+from functools import partial
 
 import torch
 from botorch.models.model import Model
@@ -8,15 +8,15 @@ from torch import Tensor
 
 from activerel._checks import check_count
 from activerel._tensors import Device, as_float64
-from activerel.estimators.nodes import draw_nodes, integrate
+from activerel.estimators.blocks import estimate_in_blocks
+from activerel.estimators.nodes import draw_nodes
 from activerel.estimators.proposal import cover
 from activerel.estimators.subset import descend, log_indicator, nothing_found
-from activerel.estimators.target import Estimate, Margin, lognormal_interval, seeded
+from activerel.estimators.target import Estimate, Margin, seeded
 from activerel.problem import Problem
 from activerel.sampling.mixture import GaussianMixture
 
 _SEARCH_PARTICLES = 2000
-_VALUES_AT_ONCE = 2**20
 
 
 def importance_sampling(
@@ -54,11 +54,4 @@ def importance_sampling(
             raise ValueError("centres must lie strictly inside the range of every input.")
         proposal = GaussianMixture.spherical(means, torch.ones_like(means[:, 0]))
 
-    blocks = math.ceil(samples * margin.dim / _VALUES_AT_ONCE)
-    terms = []
-    for block in range(blocks):
-        nodes = draw_nodes(proposal, (samples + block) // blocks, generator)
-        terms.append(nodes.log_weights + log_failure(nodes.U) - math.log(blocks))
-    pf, cov = integrate(torch.cat(terms))
-    interval = lognormal_interval(pf, cov) if pf > 0 else (0.0, 1.0)
-    return Estimate(min(pf, 1.0), cov, interval, margin.n_evaluations)
+    return estimate_in_blocks(partial(draw_nodes, proposal, generator=generator), margin, samples)

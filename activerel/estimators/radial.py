@@ -51,7 +51,7 @@ def safe_radius(log_failure: LogLikelihood, landmarks: Tensor, generator: Genera
     U = on_spheres(outside, dim, generator)
     masses = (log_failure(U).exp() * outside).cumsum(0)
     pilot = U[(masses > _HIDDEN_SHARE * masses[-1]) & (masses.diff(prepend=masses[:1] * 0) > 0)]
-    starts = torch.cat([pilot[: _CHAINS // 2], landmarks[-_CHAINS // 2 :]])
+    starts = torch.cat([pilot[: _CHAINS // 2], landmarks[landmarks.norm(dim=-1).argsort()[: _CHAINS // 2]]])
     if not len(starts):
         return None
     starts = starts.repeat(_CHAINS // len(starts), 1)
@@ -63,7 +63,7 @@ def safe_radius(log_failure: LogLikelihood, landmarks: Tensor, generator: Genera
 def radial_importance_sampling(
     problem: Problem,
     *,
-    density: str = "outside-ball",
+    density: str = "inflated",
     radius: float | None = None,
     samples: int = 100_000,
     model: Model | None = None,

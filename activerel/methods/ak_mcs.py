@@ -23,7 +23,7 @@ _CRITERIA = {"u": UFunction, "eff": ExpectedFeasibility}
 _U_STOP = 2.0
 _EFF_STOP = 1e-3
 _BLOCK = 50_000
-_WATCHED = 10_000
+_WATCHED, _SHORTLIST = 10_000, 120
 # Of the wanted half-width, the part that the pool's own scatter may take.
 _POOL_SHARE = 0.8
 
@@ -140,4 +140,7 @@ class _AKMCSLearner(Learner):
         points = self._open_points()
         if len(points) and not len(self.runs.failures) and not len(pending) and self._is_learnt():
             return first_failure(self.margin.log_failure(points), points)
-        return select_batch(_CRITERIA[self.settings.criterion](self.margin), points, q, pending)
+        criterion = _CRITERIA[self.settings.criterion](self.margin)
+        if len(points) > _SHORTLIST + q + len(pending):
+            points = points[criterion(points[:, None]).topk(_SHORTLIST + q + len(pending)).indices]
+        return select_batch(criterion, points, q, pending)

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from torch import Generator, Tensor
 
 from activerel.estimators.tracking import Tracker
+from activerel.inputs import Inputs
 from activerel.methods.base import Runs
 from activerel.models.predictor import Predictor
 from activerel.sampling.resampling import systematic
+from activerel.sampling.standard import as_run
 
 _SAME_POINT = 2e-3
 # An audit that has not come back after so many other runs is given up, and another is planned.
@@ -31,7 +33,8 @@ class _Audit:
 class Auditor:
     """Plans audits and reads their outcomes. A side is True for failed, and False for safe."""
 
-    def __init__(self) -> None:
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
         self._open: dict[bool, _Audit] = {}
         self._passed: set[bool] = set()
 
@@ -68,7 +71,7 @@ class Auditor:
             band = order[(between > share / 2) & (between < 3 * share / 2)]
             if len(band):
                 chosen = band[systematic(nodes.log_weights[band], 1, generator)[0]]
-                self._open[side] = _Audit(nodes.U[chosen], len(runs))
+                self._open[side] = _Audit(as_run(self._inputs, nodes.U[chosen]), len(runs))
 
     def due(self, pending: Tensor) -> list[Tensor]:
         return [audit.point for audit in self._open.values() if not audit.is_among(pending)]

@@ -54,7 +54,11 @@ class _AutoLearner(Learner):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.fitter, self.tracker, self.auditor = AveragingFitter(context), Tracker(), Auditor()
+        self.fitter, self.tracker, self.auditor = (
+            AveragingFitter(context),
+            Tracker(),
+            Auditor(context.problem.inputs),
+        )
         self.searched_at = 0
 
     def design(self, n: int, generator: Generator) -> Tensor:
@@ -65,7 +69,7 @@ class _AutoLearner(Learner):
     def update(self, runs: Runs, generator: Generator) -> Assessment:
         self.runs, rtol = runs, self.context.rtol
         if not self.searched_at:
-            self.blind_spots = BlindSpots(self.context.dim, generator)
+            self.blind_spots = BlindSpots(self.context.problem.inputs, generator)
         self.belief, self.surrogate = self.fitter.fit(runs)
         self.auditor.read(runs)
 

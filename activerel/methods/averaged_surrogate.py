@@ -49,8 +49,9 @@ class AveragingFitter:
             average = component.average
             if component.jumps:
                 warnings.append(
-                    f"{name} jumps where failure begins, so only the side of each failed run was used. That "
-                    "costs many runs. If you can, return a margin that passes smoothly through the threshold."
+                    f"{name} jumps where failure begins, or is clipped there, so only the side of each "
+                    "failed run was used. That can cost many runs. If you can, return a margin that passes "
+                    "smoothly through the threshold."
                 )
             elif average.recent_error > _POOR_CHECK:
                 warnings.append(

@@ -72,6 +72,8 @@ class Surrogate:
     if_crashes_are_safe: FailureModel | None = None
     """The other reading, when crashes are of unknown meaning and `belief` counts them as failures."""
     warnings: tuple[str, ...] = ()
+    trusted: bool = True
+    """False when the runs show that this kind of model cannot describe the output."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,8 @@ class Learner(ABC):
 
     surrogate: Surrogate
     """Set by `update`."""
+    needs_coverage = True
+    """Whether the study must see the inputs covered by runs before it may stop."""
 
     def __init__(self, context: Context) -> None:
         self.context = context

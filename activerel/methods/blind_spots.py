@@ -13,8 +13,10 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from activerel._tensors import rand, randn
+from activerel.inputs import Inputs
 from activerel.methods.base import Runs
 from activerel.models.predictor import FailureModel
+from activerel.sampling.standard import as_run
 
 NEGLIGIBLE_PF = 1e-14
 _PER_KIND = 150
@@ -24,7 +26,8 @@ _WORTH_A_RUN = 0.02
 class BlindSpots:
     """Four kinds of direction: along one input, across a few, across all, and beside a known region."""
 
-    def __init__(self, dim: int, generator: Generator) -> None:
+    def __init__(self, inputs: Inputs, generator: Generator) -> None:
+        self._inputs, dim = inputs, inputs.dim
         few, general, tilts = randn(3, _PER_KIND, dim, generator=generator)
         index = torch.arange(_PER_KIND, device=few.device)
         few *= rand(_PER_KIND, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
@@ -60,6 +63,7 @@ class BlindSpots:
         rays = torch.cat([1.1 * suspects, (1.1 + farthest) / 2 * suspects, farthest * suspects])
         flanks = directions[-_PER_KIND:] + (farthest - 1) * normalize(self._tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks])).clamp(-distance - 1, distance + 1)
+        candidates = as_run(self._inputs, candidates)
         untried = torch.cdist(candidates, runs.visited).amin(-1) > 0.1 * distance
         candidates = candidates[untried & _looks_safe(belief, candidates)]
         refutes = candidates @ suspects.T >= distance

@@ -27,7 +27,8 @@ from activerel.sampling.standard import finite_standard
 _DESIGN_DEVIATIONS = 4.264890793922825  # the quantile of order 1e-5
 _SUR_NODES = 1000
 # Not in the paper: on a plateau or at a minimum of the margin, eq. 21 can never be met.
-_STALLED_RUNS, _OUT_OF_REACH = 15, 10.0
+_STALLED_UPDATES, _OUT_OF_REACH = 15, 10.0
+_GAVE_UP = "The levels stopped short of the threshold: the model puts failure out of reach, or below 1e-20."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +76,7 @@ class _BSSLearner(Learner):
     def __init__(self, settings: BSS, context: Context) -> None:
         super().__init__(context)
         self.settings, self.fitter = settings, SurrogateFitter(settings, context)
-        self.stage = self.stage_start = 0
+        self.stage = self.stage_start = self.stage_updates = 0
 
     def design(self, n: int, generator: Generator) -> Tensor:
         """Section 4.2.1: a maximin design on the box between the inputs' extreme quantiles."""
@@ -90,7 +91,8 @@ class _BSSLearner(Learner):
         self.margin, self.surrogate = self.fitter.fit(runs, generator)
         if self.stage == 0:
             self.particles = from_prior(settings.particles, self.context.dim, generator)
-            self.stage, self.stage_start = 1, len(runs)
+            self.stage, self.stage_start, self.stage_updates = 1, len(runs), -1
+        self.stage_updates += 1
         while True:
             mean, variance = self.margin.moments(self.particles.U)
             std = variance.sqrt()
@@ -101,16 +103,18 @@ class _BSSLearner(Learner):
                 return self._assess_last_stage(generator)
 
             stage_runs = len(runs) - self.stage_start
-            stalled = stage_runs >= max(_STALLED_RUNS, settings.min_stage_runs)
+            learnt = self._misclassified(log_coverage) <= settings.stage_tolerance
+            stalled = not learnt and self.stage_updates >= max(_STALLED_UPDATES, settings.min_stage_runs)
             hopeless = stalled and not len(runs.failures) and float((mean / std).min()) > _OUT_OF_REACH
             if hopeless or self.particles.log_constant < LOG_NEGLIGIBLE:
-                return replace(self._assess_stage(log_coverage), done=True, trusted=False)
-            learnt = self._misclassified(log_coverage) <= settings.stage_tolerance
+                return replace(
+                    self._assess_stage(log_coverage), done=True, trusted=False, warnings=(_GAVE_UP,)
+                )
             if not stalled and not (learnt and stage_runs >= settings.min_stage_runs):
                 return self._assess_stage(log_coverage)
             kernel = RandomWalk(self._log_coverage, generator)
             self.particles = advance(self.particles, log_coverage, kernel, settings.moves)
-            self.stage, self.stage_start = self.stage + 1, len(runs)
+            self.stage, self.stage_start, self.stage_updates = self.stage + 1, len(runs), 0
 
     def _log_coverage(self, U: Tensor) -> Tensor:
         mean, variance = self.margin.moments(U)

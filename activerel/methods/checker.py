@@ -23,6 +23,7 @@ from activerel.sampling.standard import finite_standard
 
 DEFENSIVE_SHARE, FEWEST_CHECKS = 0.2, 100
 _BLOCK = 256
+_GOOD_DETECTION = 0.75
 _MOST_MODELLED = 800
 # In standard deviations: a point that the study would refuse as a repeat, and one that was told rounded.
 _REPEAT, _ROUNDED = 2e-7, 1e-3
@@ -133,7 +134,13 @@ class Checker:
             "detection": -math.expm1(-len(self) * self.density.pf / self.density.unseen_region),
         }
         pf, interval = self._answer(best, sample.failed)
-        return Assessment(pf, interval, warnings=self._warnings(best), diagnostics=diagnostics)
+        warnings, detection = self._warnings(best), diagnostics["detection"]
+        if detection < _GOOD_DETECTION and not self.surprises:
+            warnings += (
+                "The checks vouch for the failure regions that the surrogate knows. A separate one of the "
+                f"same probability would have been met with a chance of only about {detection:.0%}.",
+            )
+        return Assessment(pf, interval, warnings=warnings, diagnostics=diagnostics)
 
     def has_reached(self, assessment: Assessment, cov: float | None, fewest: int = FEWEST_CHECKS) -> bool:
         """Whether to stop. A short sample has too little chance of meeting a region that the model missed."""

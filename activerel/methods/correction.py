@@ -11,8 +11,6 @@ from activerel.methods.base import Assessment, Context, Learner, Method, Runs, S
 from activerel.methods.checker import DEFENSIVE_SHARE, Checker
 from activerel.models.predictor import FailureModel
 
-_GOOD_DETECTION = 0.75
-
 
 class _Finished(Protocol):
     """What is needed of a `Result`, which lives in a higher layer."""
@@ -56,7 +54,7 @@ class Correction(Method):
             check_between("cov", self.cov, 0, 1)
         check_between("defensive_share", self.defensive_share, 0, 1)
         # Its warnings are about an interval that the checks replace.
-        object.__setattr__(self, "_surrogate", replace(result._surrogate, warnings=()))
+        object.__setattr__(self, "_surrogate", replace(result._surrogate, warnings=(), trusted=True))
         object.__setattr__(self, "_runs", result._runs)
 
     def design_size(self, dim: int) -> int:
@@ -73,6 +71,8 @@ class Correction(Method):
 
 
 class _CorrectionLearner(Learner):
+    needs_coverage = False
+
     def __init__(self, settings: Correction, context: Context) -> None:
         super().__init__(context)
         self.settings = settings
@@ -100,13 +100,6 @@ class _CorrectionLearner(Learner):
         if not len(self.checker):
             return Assessment(min(self.checker.density.pf, 1.0), (0.0, 1.0))
         assessment = self.checker.assess()
-        detection = assessment.diagnostics["detection"]
-        if detection < _GOOD_DETECTION and not self.checker.surprises:
-            blind_spot = (
-                "The checks vouch for the failure regions that the surrogate knows. A separate one of the "
-                f"same probability would have been met with a chance of only about {detection:.0%}."
-            )
-            assessment = replace(assessment, warnings=(*assessment.warnings, blind_spot))
         is_precise = settings.cov is not None and self.checker.has_reached(assessment, settings.cov)
         return replace(assessment, done=is_precise or self.checker.calls >= settings.checks)
 

@@ -29,7 +29,7 @@ from activerel.sampling.spheres import not_among, probes
 _STEP_COV = 0.1
 _FEWEST_STARTS = 100
 _CHAINS, _MOVES = 200, 5
-_PROBES, _PROBE_GAP = 12, 0.35
+_PROBES, _PROBE_GAP = 16, 0.25
 _CALM_RUNS = 2
 _SEARCH_RUNS, _NEGLIGIBLE = 20, 1e-15
 _CHECKS_TO_REPORT = 20
@@ -39,7 +39,7 @@ _CHECKS_TO_REPORT = 20
 class MetaALOIS(SingleModelMethod):
     """Refine kriging in each failure region in turn, then check it against the simulator.
 
-    The estimate is unbiased whatever the surrogate's error, at the price of a hundred runs or more. Settings
+    The checks correct the surrogate's error, at the price of a hundred runs or more. Settings
     left at None adapt to the problem; `MetaALOIS.paper()` gives the paper's. Lengths are in standard normal
     space. It also takes `initial_points`, `kernel`, `coordinates` and `model`.
 
@@ -52,13 +52,13 @@ class MetaALOIS(SingleModelMethod):
             point is left. By default it ends when little probability is in doubt.
         max_distance: A new point lies so near to another, `d_max`.
         max_u: A new point's U is at most this, `U_max`. By default 2 with a `min_distance`, else any.
-        compare_kernels: Let a Gaussian kernel on a quadratic trend replace `kernel` when it is far likelier.
+        compare_kernels: Let a quadratic trend, also under a Gaussian or additive kernel, win if far likelier.
         max_design: Refinement ends at this number of runs. By default 300, or ten per input.
         cov: The checks go on until this coefficient of variation, as well as `rtol`, is met.
         min_checks: The fewest checks.
         defensive_share: The share of the checks that go where the surrogate sees no reason to look.
         restarts: How often a check that fails in an unknown region may send the study back to refinement.
-            The checks then begin anew. Zero keeps the estimate strictly unbiased, but far less precise.
+            The checks then begin anew. That biases the estimate low; zero avoids it, but is far less precise.
     """
 
     name: ClassVar[str] = "metaal-ois"

@@ -14,19 +14,20 @@ from activerel.methods.surrogate import (
     over_standard_space,
     physical_model,
 )
+from activerel.models.candidates import MOST_ADDITIVE_INPUTS
 from activerel.models.fit import Fit, fit_kriging
 from activerel.models.predictor import Predictor
 from activerel.models.prior import Form
 
 _RIVAL = Form("rbf", "quadratic")
-# A trend and a Gaussian kernel each make a model surer of itself, so each must win clearly.
+# A trend, a Gaussian kernel and an additive one make a model surer of itself, so each must win clearly.
 _HANDICAP = 5.0
 # One run in a large design barely moves the hyperparameters.
 _REFIT_GROWTH = 1.02
 
 
 class RivalFitter(SurrogateFitter):
-    """Now and then a quadratic trend is tried, also under a Gaussian kernel, and the likeliest goes on."""
+    """Now and then a quadratic trend is tried under several kernels, and the likeliest model goes on."""
 
     def __init__(self, settings: SingleModelMethod, context: Context) -> None:
         super().__init__(settings, context)
@@ -43,11 +44,15 @@ class RivalFitter(SurrogateFitter):
             fits.append(refit(self._best.prior.form, self._best.prior, frozen=frozen))
         if len(runs) >= RESTART_GROWTH * self._compared_at:
             self._compared_at, kernel = len(runs), self.settings.kernel
-            fits += map(refit, dict.fromkeys([Form(kernel), Form(kernel, "quadratic"), _RIVAL]))
+            forms = [Form(kernel), Form(kernel, "quadratic"), _RIVAL]
+            if 1 < self.context.dim <= MOST_ADDITIVE_INPUTS:
+                forms.append(Form(kernel, "quadratic", additive=True))
+            fits += map(refit, dict.fromkeys(forms))
         self._best = fit = max(fits, key=_merit)
         build_model = partial(physical_model, fit, is_physical, problem, *output_scale(problem))
         return over_standard_space(fit, is_physical, problem), build_model
 
 
 def _merit(fit: Fit) -> float:
-    return fit.log_evidence - _HANDICAP * ((fit.prior.form == _RIVAL) + (fit.prior.form.degree > 0))
+    form = fit.prior.form
+    return fit.log_evidence - _HANDICAP * ((form == _RIVAL) + (form.degree > 0) + form.additive)

@@ -13,6 +13,7 @@ from activerel._tensors import borrowed_global_rng
 from activerel.methods.base import Context, Method, Runs, Surrogate
 from activerel.methods.crashes import readings
 from activerel.models.botorch_predictor import as_predictor
+from activerel.models.cliffs import has_cliff
 from activerel.models.fit import Fit, fit_kriging
 from activerel.models.kriging import Kriging
 from activerel.models.kriging_predictor import KrigingPredictor
@@ -24,6 +25,12 @@ from activerel.sampling.standard import finite_standard
 COORDINATES = ("physical", "standard")
 # A warm start follows one optimum; fresh starts are tried whenever the data have grown by this factor.
 RESTART_GROWTH = 1.2
+
+_JUMPS = (
+    "The output jumps, or is clipped, where failure begins. This method's smooth model misplaces such a "
+    "boundary, so do not rely on its interval. Use method='auto', or return a margin that passes smoothly "
+    "through the threshold."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +79,8 @@ class SurrogateFitter:
         """The margin over standard normal space, and the same as a study wants it."""
         margin, build_model = self._own_model(runs, generator) or self._kriging(runs)
         margin, lower = readings(margin, runs, self.context.on_crash)
-        return margin, Surrogate(margin, build_model, lower, self._warnings)
+        jumps = has_cliff(runs.U, runs.margin)
+        return margin, Surrogate(margin, build_model, lower, self._warnings + (_JUMPS,) * jumps, not jumps)
 
     def _kriging(self, runs: Runs) -> tuple[Predictor, Callable[[], Model]]:
         problem, is_physical = self.context.problem, self.settings.coordinates == "physical"

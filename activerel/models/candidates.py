@@ -21,7 +21,7 @@ _ANGLE_PRICE = 1.0
 # An infinitely smooth or additive model is the surest of itself when it is wrong, so it must win clearly.
 _STRONG_CLAIM_PRICE = 4.0
 # An additive kernel costs as much as one plain kernel for each input.
-_MOST_ADDITIVE_INPUTS = 8
+MOST_ADDITIVE_INPUTS = 8
 
 
 class Candidate:
@@ -136,8 +136,8 @@ def all_candidates(dim: int, to_physical: Coordinates | None, natural_zero: floa
         candidates.append(WarpedCandidate(Form("matern52", "linear"), coordinates, natural_zero))
     if dim > 1:
         candidates += [RotatedCandidate(Form(kernel, "linear")) for kernel in ("matern32", "matern52")]
-    if 1 < dim <= _MOST_ADDITIVE_INPUTS:
-        candidates.append(Candidate(Form("matern52", "quadratic", additive=True), is_plain=False))
+    if 1 < dim <= MOST_ADDITIVE_INPUTS:
+        candidates.append(Candidate(Form("matern52", "quadratic", additive=True)))
     if dim > 2:
         candidates.append(Candidate(Form("matern52", "linear"), _with_squares, is_plain=False))
     return candidates

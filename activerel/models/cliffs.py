@@ -18,10 +18,15 @@ _FORESEEN_WEIGHT = 0.8
 
 
 def has_cliff(U: Tensor, y: Tensor) -> bool:
-    """Whether the margin is far steeper between a safe and a failed run than between any two of a kind."""
+    """Whether the margin is far steeper between a safe and a failed run than between any two of a kind.
+
+    An output that is clipped at the threshold counts too: its failed values say nothing but their side.
+    """
     failed = y <= 0
     if not failed.any() or (~failed).sum() < _FEWEST_SAFE_RUNS:
         return False
+    if len(U[y == 0]) > 1 and len(U[y == 0].unique(dim=0)) > 1:
+        return True
     distances = torch.cdist(U, U)
     slopes = ((y - y[:, None]).abs() / distances).where(distances > 1e-6, 0.0)
     across = failed != failed[:, None]

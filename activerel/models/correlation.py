@@ -27,7 +27,7 @@ class Correlation:
 def _distance_and_decay(s2: Tensor) -> tuple[Tensor, Tensor]:
     s2 = s2.clamp(_NEAR, _FAR**2)
     s = s2 * s2.rsqrt()
-    return s, (s * -_LOG2_E).exp2()
+    return s, (s * -_LOG2_E).exp2_()
 
 
 def _matern32(s2: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -13,7 +14,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel, MaternKernel, PolynomialKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, PolynomialKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ZeroMean
 from gpytorch.models import ExactGP
@@ -166,11 +167,23 @@ class _UnflooredPosterior(GPyTorchPosterior):
         return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny)[..., None]
 
 
+def _stationary(prior: Prior, columns: list[int] | None) -> Kernel:
+    lengthscale = prior.lengthscale if columns is None else prior.lengthscale[columns]
+    nu = CORRELATIONS[prior.form.kernel].smoothness
+    family = RBFKernel if math.isinf(nu) else partial(MaternKernel, nu)
+    kernel = family(ard_num_dims=len(lengthscale), active_dims=columns).to(lengthscale)
+    kernel.lengthscale = lengthscale
+    return kernel
+
+
 def _build_kernel(prior: Prior) -> Kernel:
     like, dim = prior.lengthscale, len(prior.lengthscale)
-    nu = CORRELATIONS[prior.form.kernel].smoothness
-    kernel = (RBFKernel(ard_num_dims=dim) if math.isinf(nu) else MaternKernel(nu, ard_num_dims=dim)).to(like)
-    kernel.lengthscale = prior.lengthscale
+    if prior.form.additive:
+        terms = (_stationary(prior, [column]) for column in range(dim))
+        kernel = ScaleKernel(AdditiveKernel(*terms)).to(like)
+        kernel.outputscale = like.new_tensor(1 / dim)
+    else:
+        kernel = _stationary(prior, None)
     for power, weight in enumerate(prior.trend_weights, start=1):
         term = ScaleKernel(PolynomialKernel(power, offset_constraint=Positive(transform=None))).to(like)
         term.outputscale = like.new_tensor(weight / dim**power)

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from torch import Tensor
 from activerel.models.fit import Fit
 from activerel.models.predictor import Predictor, chunk_rows, in_chunks
 from activerel.models.prior import cholesky_with_jitter
+
+_BAND_ROWS = 64
 
 
 class KrigingPredictor(Predictor):
@@ -31,6 +34,11 @@ class KrigingPredictor(Predictor):
         self.level = offset + self.level_weights @ (fit.y - offset)
         self.coefficients = self.solve((fit.y - self.level)[:, None])[:, 0]
         self._rows = max(chunk_rows(len(self.Z), self.Z.device), 256)
+        self._offsets = torch.stack([self.level, self.level_std])[:, None]
+        self._linear_terms = torch.stack([self.coefficients, -self.level_weights / self.level_std])
+        # The inverse factor is triangular, and bands of its rows skip most of the zeros.
+        ends = [*range(len(self.Z), 0, -_BAND_ROWS), 0]
+        self._bands = [self._whiten.T[start:end, :end].contiguous() for end, start in pairwise(ends)]
 
     def widened(self, factor: float) -> "KrigingPredictor":
         """The same mean with every deviation multiplied, at no further factorisation."""
@@ -48,11 +56,13 @@ class KrigingPredictor(Predictor):
 
     def _moments(self, X: Tensor) -> Tensor:
         Z = self.prior.normalise(X)
-        k = self.prior.between(Z, self.Z)
-        removed, added = self._project(k)
-        variance = self.prior.diagonal(Z) - removed.square().sum(-1) + added.square()
-        variance = variance.clamp_min(self.nugget / 100) * self.prior.variance
-        return torch.stack([self.level + k @ self.coefficients, variance], dim=-1)
+        k = self.prior.between(self.Z, Z)
+        mean, added = torch.addmm(self._offsets, self._linear_terms, k)
+        variance = torch.addcmul(self.prior.diagonal(Z), added, added)
+        for band in self._bands:
+            removed = band @ k[: band.shape[1]]
+            variance = variance - (removed * removed).sum(0)
+        return torch.stack([mean, variance.clamp_min(self.nugget / 100) * self.prior.variance], dim=-1)
 
     def _mean(self, X: Tensor) -> Tensor:
         return self.level + self.prior.between(self.prior.normalise(X), self.Z) @ self.coefficients

@@ -12,6 +12,11 @@ def without_correlation(inputs: Inputs) -> Inputs:
     return inputs if inputs.correlation is None else Inputs(inputs.marginals)
 
 
+def as_run(inputs: Inputs, U: Tensor) -> Tensor:
+    """Where standard points end up once rounded to physical ones: next to a bound, many become one."""
+    return finite_standard(inputs, inputs.from_standard(U))
+
+
 def finite_standard(inputs: Inputs, X: Tensor) -> Tensor:
     """`inputs.to_standard(X)`, with a value on or past the edge of its range moved just inside."""
     U = inputs.to_standard(X)

@@ -212,7 +212,13 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def _with_finite_stand_ins(margins: Tensor) -> Tensor:
-    """An infinite or overflowing output still has a side. It counts as the largest one of its column."""
+    """An infinite or overflowing output still has a side.
+
+    A safe one counts as the largest of its column, and a failed one as a jump. A column that never rises
+    above the threshold must not sit on it either, or a model would give it even odds.
+    """
     usable = margins.abs() < 1e140
     largest = margins.abs().where(usable, 0.0).amax(0)
-    return margins.where(usable, margins.sign() * largest.where(largest > 0, 1.0))
+    largest = largest.where(largest > 0, 1.0)
+    margins = margins.where(usable, largest.where(margins > 0, -1e3 * largest))
+    return margins.where((margins != 0) | (margins > 0).any(0), -largest)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from activerel.inputs import Inputs
 from activerel.methods.base import Learner
 from activerel.sampling.designs import farthest_points
-from activerel.sampling.standard import finite_standard
+from activerel.sampling.standard import as_run
 
 _SAME_POINT = 1e-7
 
@@ -38,5 +38,4 @@ def new_among(U: Tensor, taken: Tensor, inputs: Inputs) -> Tensor:
     """The points that do not repeat a taken one, once rounded as the simulator would get them."""
     if not len(taken) or not len(U):
         return U
-    rounded = finite_standard(inputs, inputs.from_standard(U))
-    return U[torch.cdist(rounded, taken, p=math.inf).amin(-1) > _SAME_POINT]
+    return U[torch.cdist(as_run(inputs, U), taken, p=math.inf).amin(-1) > _SAME_POINT]

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from activerel import __version__, _limits
 from activerel._checks import check_between, check_choice, check_count, check_seed
-from activerel._tensors import CPU, Device, fresh_seed, make_generator, resolve_device
+from activerel._tensors import CPU, Device, fresh_seed, make_generator, no_autograd, resolve_device
 from activerel.methods import as_method
 from activerel.methods.base import Assessment, Context, Method, Runs
 from activerel.problem import Problem
@@ -22,6 +22,7 @@ from activerel.sampling.standard import finite_standard
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Run
+from activerel.study.coverage import owed_points
 from activerel.study.description import describe_method, describe_problem, differences, fingerprint
 from activerel.study.ledger import Ledger
 from activerel.study.repeats import due_repeats
@@ -38,7 +39,7 @@ _FEWEST_RUNS = 3
 class Draw(IntEnum):
     """Each use of randomness has a stream of its own, so that looking at a study never changes its course."""
 
-    DESIGN, UPDATE, PROPOSE, CONCLUDE, CONTROL = range(5)
+    DESIGN, UPDATE, PROPOSE, CONCLUDE, CONTROL, COVER = range(6)
 
 
 class Study:
@@ -189,7 +190,7 @@ class Study:
         """Make the crashed runs pending again, once the simulator has been repaired."""
         self._retry([run.id for run in self._state.runs if run.crashed])
 
-    @torch.no_grad()
+    @no_autograd()
     def result(self) -> Result:
         """The answer from the runs so far. It can be called at any time, and changes nothing."""
         ended, runs, learner = self._has_ended(), self._runs, self._learner
@@ -200,7 +201,12 @@ class Study:
             return self._as_result(answer, status if ended else Status.RUNNING)
         generator = self._generator(Draw.CONCLUDE, len(self._state))
         answer = learner.conclude(runs, self._latest, generator)
-        answer = replace(answer, warnings=answer.warnings + learner.surrogate.warnings)
+        answer = replace(
+            answer,
+            done=answer.done and not len(self._owed()),
+            trusted=answer.trusted and learner.surrogate.trusted,
+            warnings=answer.warnings + learner.surrogate.warnings,
+        )
         if self._awaits_repeats():
             answer = replace(answer, done=False)
         lower = learner.surrogate.if_crashes_are_safe
@@ -239,12 +245,20 @@ class Study:
 
     def _has_ended(self) -> bool:
         self._update()
-        is_satisfied = self._latest is not None and self._latest.done
+        is_satisfied = self._latest is not None and self._latest.done and not len(self._owed())
         return self.n_calls >= self.budget or (is_satisfied and not self._awaits_repeats())
 
     def _awaits_repeats(self) -> bool:
         """Whether a crash is kept from the method until it has been run again."""
         return self._ledger.count_open_crashes() > len(self._runs.crashed)
+
+    def _owed(self) -> Tensor:
+        if not self._learner.needs_coverage:
+            return self._runs.U[:0]
+        inputs = self.problem.inputs
+        pending = finite_standard(inputs, self.pending.to(self._context.device))
+        owed = owed_points(self._design, self._runs, pending, self._generator(Draw.COVER))
+        return new_among(owed, torch.cat([self._runs.visited, pending]), inputs)
 
     def _start_learner(self) -> None:
         self._learner = self.method.start(self._context)
@@ -274,7 +288,7 @@ class Study:
         answers = [callback(self) for callback in self._callbacks]
         self._stopped = self._stopped or any(answer is True for answer in answers)
 
-    @torch.no_grad()
+    @no_autograd()
     def _learn(self, count: int) -> None:
         runs = self._ledger.runs(count, self._context.on_crash, self._context.device)
         if count >= self._design_size and _count_distinct(runs) >= _FEWEST_RUNS:
@@ -300,7 +314,7 @@ class Study:
         self._ledger.unclaimed = unclaimed[q:]
         return unclaimed[:q]
 
-    @torch.no_grad()
+    @no_autograd()
     def _ask_new(self, q: int) -> list[int]:
         """The ids of up to `q` new pending points."""
         q = min(q, self._spare_budget)
@@ -316,6 +330,7 @@ class Study:
             U = farthest_points(new_among(self._design, taken, inputs), taken, q)
         else:
             U = due_repeats(visited, Y.isnan().any(-1).to(device), pending, self._design_size, generator)[:q]
+            U = torch.cat([U, farthest_points(self._owed(), taken, q - len(U))])
             U = torch.cat([U, proposals(learner, q - len(U), visited, torch.cat([pending, U]), generator)])
         return self._ledger.expect(inputs.from_standard(made_up_to(q, U, learner, taken, generator)).to(CPU))
 

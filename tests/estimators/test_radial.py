@@ -28,7 +28,9 @@ def test_agrees_with_known_probabilities(density, problem, pf):
 
 
 def test_is_exact_when_all_outside_the_ball_fails():
-    estimate = radial_importance_sampling(standard(lambda X: 5 - X.norm(dim=-1), 3), radius=5, samples=100)
+    estimate = radial_importance_sampling(
+        standard(lambda X: 5 - X.norm(dim=-1), 3), density="outside-ball", radius=5, samples=100
+    )
     assert estimate.pf == pytest.approx(chi(3).sf(5))
 
 

@@ -65,11 +65,12 @@ def test_fast_prediction_equals_the_gpytorch_posterior(form):
     torch.testing.assert_close(covariance, posterior.covariance_matrix, atol=1e-8, rtol=0)
 
 
-def test_chunks_do_not_change_predictions():
-    X, new = points(30), points(9000, seed=1)
-    model = Kriging(X, wavy(X))
-    for whole, tail in zip(model.predict(new), model.predict(new[-10:]), strict=True):
-        torch.testing.assert_close(whole[-10:], tail, atol=1e-10, rtol=0)
+def test_chunks_and_bands_do_not_change_predictions():
+    X, new = points(150), points(2000, seed=1)
+    model = Kriging(X, wavy(5 * X))
+    tail = model.posterior(new[-10:])
+    for whole, expected in zip(model.predict(new), (tail.mean, tail.variance), strict=True):
+        torch.testing.assert_close(whole[-10:], expected[:, 0], atol=1e-8, rtol=0)
 
 
 @given(output=st.sampled_from([1e-12, 1e-6, 1.0, 1e12]), stretch=st.sampled_from([1e-9, 1.0, 1e9]))
@@ -158,6 +159,8 @@ def test_an_additive_model_and_its_paths_have_no_interaction():
     corners = torch.tensor([[0.2, 0.3], [1.2, 0.3], [0.2, 0.9], [1.2, 0.9]], dtype=torch.float64)
     values = draw_paths(predictor, X, 2000, make_generator(0))(corners.expand(2000, 4, 2), torch.arange(2000))
     assert (values[:, 0] + values[:, 3] - values[:, 1] - values[:, 2]).abs().max() < 1e-6
+    posterior = Kriging._from_fit(predictor.fit, X, None).posterior(corners)
+    torch.testing.assert_close(posterior.variance[:, 0], predictor.moments(corners)[1])
     # The waves' heavy tails about double the scatter of a sample variance.
     assert float(values[:, 1].var() / predictor.moments(corners)[1][1]) == pytest.approx(
         1, abs=8 * 0.001**0.5

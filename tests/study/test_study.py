@@ -72,7 +72,7 @@ def test_a_result_before_there_is_a_model_claims_nothing():
 
 
 def test_data_replaces_the_design_and_is_not_counted(result):
-    resumed = ar.estimate(plane(), "ak-mcs", seed=1, data=(result.X, result.Y), budget=5)
+    resumed = ar.estimate(plane(), "ak-mcs", seed=1, data=(result.X, result.Y), budget=10)
     assert resumed.status == "converged"
     assert torch.equal(resumed.X[: len(result.X)], result.X)
     assert resumed.n_calls == len(resumed.X) - len(result.X)
