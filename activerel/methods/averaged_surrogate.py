@@ -54,11 +54,12 @@ class AveragingFitter:
                     "smoothly through the threshold."
                 )
             elif average.recent_error > _POOR_CHECK:
+                split = "If it is the least or largest of several margins, return them all and set system=. "
                 warnings.append(
                     f"{name} is hard to predict: the latest runs were {average.recent_error:.1f} times as "
-                    "far off as the model expected, and the interval was widened to match. If it is the "
-                    "least or the largest of several margins, return them all and set system=. To check the "
-                    "answer against the simulator, use activerel.correct."
+                    "far off as the model expected, and the interval was widened to match. "
+                    f"{split if self.context.problem.system is None else ''}"
+                    "To check the answer against the simulator, use activerel.correct."
                 )
             if average.noise_share > _NOTABLE_NOISE:
                 warnings.append(

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from activerel.estimators.credible import Credible
 from activerel.methods.base import Assessment, Runs
+from activerel.methods.blind_spots import NEGLIGIBLE_PF
 from activerel.study.result import Status
 
 
@@ -16,8 +17,11 @@ def judge(
     limited_by_crashes = False
     if if_crashes_are_safe is not None:
         low, high = assessment.interval
-        assessment = replace(assessment, interval=(min(low, if_crashes_are_safe.interval[0]), high))
         gap_matters = assessment.pf - if_crashes_are_safe.pf > rtol * assessment.pf
+        if gap_matters:
+            # This end then rests on the crash classifier, whose own doubt is only approximate.
+            high = min(max(high, (1 + rtol / 2) * assessment.pf), 1.0)
+        assessment = replace(assessment, interval=(min(low, if_crashes_are_safe.interval[0]), high))
         limited_by_crashes = assessment.half_width > rtol and (settled or gap_matters)
 
     warnings = []
@@ -32,6 +36,8 @@ def judge(
         )
     elif not len(runs.failures):
         status = Status.NO_FAILURE_FOUND
+        # A model can claim 1e-50, but no search went that far.
+        assessment = replace(assessment, interval=(0.0, max(assessment.interval[1], NEGLIGIBLE_PF)))
         warnings.append(
             f"None of the {len(runs)} runs failed. That does not show that failure is impossible. Check the "
             "threshold and the side that fails; if you know of a failing point, pass its run as data."

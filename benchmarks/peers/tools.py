@@ -83,7 +83,7 @@ def uqpy(case: Case, seed: int, device: str) -> Work:
             surrogate=surrogate,
             learning_function=uq.UFunction(u_stop=2),
             samples=start,
-            learning_nsamples=10_000,
+            learning_nsamples=1000,
             random_state=seed,
         )
         learner.run(nsamples=200)

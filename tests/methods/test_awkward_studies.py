@@ -79,3 +79,9 @@ def test_probes_end_where_a_bounded_input_runs_out_of_digits():
 def test_the_reliability_index_of_a_likely_failure():
     result = ar.estimate(standard(lambda X: X[:, 0] - 2.5), seed=0)
     assert result.reliability_index == pytest.approx(-2.5, abs=0.15)
+
+
+def test_no_failure_claims_no_more_than_was_searched():
+    result = ar.estimate(standard(lambda X: 5 + X[:, 0] ** 2 + X[:, 1].sin()), seed=0, budget=15)
+    assert result.interval[0] == 0
+    assert result.interval[1] >= 1e-14
