@@ -55,6 +55,10 @@ def main() -> None:
         for seed in runner.seeds(options)[: HARTMANN_SEEDS if problem == "hartmann6" else None]
     ]
     groups = runner.grouped(runner.run_cases("perrin", run, cases, options), "problem", "criterion", "warp")
+    report(groups)
+
+
+def report(groups: dict[tuple, list[runner.Row]]) -> None:
     lines = []
     for (problem, criterion, warp), rows in sorted(
         groups.items(), key=lambda group: PROBLEMS[group[0][0]][0]
@@ -65,6 +69,7 @@ def main() -> None:
             [
                 problem,
                 criterion + ("" if warp else ", `warp=False`"),
+                len(rows),
                 f"{(bounds > 1).mean():.1%}",
                 f"{np.median(bounds[:, bounds.shape[1] // 5]):.2f}",
                 _spread(bounds[:, -1]),
@@ -74,7 +79,14 @@ def main() -> None:
                 f"{sum(row['seconds'] for row in rows) / means.size:.2f}",
             ]
         )
-    header = ["Problem", "Criterion", "Steps with bound > pf", "Bound after a fifth", "Last step's bound"]
+    header = [
+        "Problem",
+        "Criterion",
+        "Repeats",
+        "Steps with bound > pf",
+        "Bound after a fifth",
+        "Last step's bound",
+    ]
     runner.print_table([*header, "Final bound", "Final mean", "Regions found", "Seconds a step"], lines)
 
 
