@@ -125,7 +125,8 @@ class _AutoLearner(Learner):
             return first_failure(self.tracker.log_failure, self.tracker.nodes.U)
         drawn = int(systematic(pending.new_tensor(self.belief.weights).log(), 1, generator))
         margin = Consensus(self.belief, self.belief.members[drawn])
-        return sur_batch(margin, self.tracker.nodes, 0.0, _SUR_NODES, q, pending, generator)
+        nodes, log_failure = self.tracker.nodes, self.tracker.log_failure
+        return sur_batch(margin, nodes, log_failure, 0.0, _SUR_NODES, q, pending, generator)
 
 
 def _without_cancellation(credible: Credible) -> Credible:

@@ -97,7 +97,7 @@ class _BSSLearner(Learner):
             mean, variance = self.margin.moments(self.particles.U)
             std = variance.sqrt()
             self.level = self._solve_level(mean, std)
-            log_coverage = _log_below(self.level, mean, std)
+            self.log_coverage = log_coverage = _log_below(self.level, mean, std)
             self.log_failure = _log_below(0.0, mean, std)
             if self.level == 0:
                 return self._assess_last_stage(generator)
@@ -112,11 +112,11 @@ class _BSSLearner(Learner):
                 )
             if not stalled and not (learnt and stage_runs >= settings.min_stage_runs):
                 return self._assess_stage(log_coverage)
-            kernel = RandomWalk(self._log_coverage, generator)
+            kernel = RandomWalk(self._log_likelihood, generator)
             self.particles = advance(self.particles, log_coverage, kernel, settings.moves)
             self.stage, self.stage_start, self.stage_updates = self.stage + 1, len(runs), 0
 
-    def _log_coverage(self, U: Tensor) -> Tensor:
+    def _log_likelihood(self, U: Tensor) -> Tensor:
         mean, variance = self.margin.moments(U)
         return _log_below(self.level, mean, variance.sqrt())
 
@@ -187,7 +187,8 @@ class _BSSLearner(Learner):
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
         if self.level == 0 and not len(self.runs.failures) and not len(pending):
             return first_failure(self.log_failure, self.particles.U)
-        return sur_batch(self.margin, self._nodes(), self.level, _SUR_NODES, q, pending, generator)
+        nodes = self._nodes()
+        return sur_batch(self.margin, nodes, self.log_coverage, self.level, _SUR_NODES, q, pending, generator)
 
 
 def _log_below(level: float, mean: Tensor, std: Tensor) -> Tensor:

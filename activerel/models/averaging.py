@@ -19,6 +19,7 @@ _REFIT_GROWTH, _REVIEW_GROWTH, _RESTART_GROWTH = 1.04, 1.15, 1.6
 _LARGEST_SURPRISE, _MEMORY = 5.0, 0.85
 # A Gaussian's tails are too light to allow for a feature that no run has touched.
 _SCEPTIC_WEIGHT, _SCEPTIC_WIDENING, _LEAST_SCEPTICISM = 0.15, 2.3, 1.5
+_LONG_RECORD = 150
 
 
 class _Leader(NamedTuple):
@@ -46,15 +47,8 @@ class ModelAverage:
             self._refit(is_surprised=any(abs(error) > 3 for error in errors))
         members = [c.over_standard_space(kriging.widened(self.widening)) for c, kriging, _ in self.leaders]
         best, kriging, _ = self.leaders[0]
-        members.append(
-            best.over_standard_space(
-                LocallyScaled(
-                    kriging.widened(
-                        max(_SCEPTIC_WIDENING / self._surprise_factor, _LEAST_SCEPTICISM) * self.widening
-                    )
-                )
-            )
-        )
+        sceptic = LocallyScaled(kriging.widened(self._scepticism * self.widening))
+        members.append(best.over_standard_space(sceptic))
         weights = [(1 - _SCEPTIC_WEIGHT) * leader.weight for leader in self.leaders]
         return Ensemble(members, [*weights, _SCEPTIC_WEIGHT])
 
@@ -98,6 +92,12 @@ class ModelAverage:
     @property
     def _surprise_factor(self) -> float:
         return max(self.recent_error, 1.0)
+
+    @property
+    def _scepticism(self) -> float:
+        """Surprises widen every member already, and a long record leaves less room for what is untouched."""
+        factor = max(_SCEPTIC_WIDENING / self._surprise_factor, _LEAST_SCEPTICISM)
+        return 1 + (factor - 1) * min(_LONG_RECORD / self._seen, 1.0) ** 2
 
     @property
     def widening(self) -> float:
