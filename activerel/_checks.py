@@ -23,7 +23,9 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+        is_whole = isinstance(value, float) and value.is_integer() and value >= minimum
+        fix = f" Write {value:_.0f}." if is_whole else ""
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.{fix}")
 
 
 def check_between(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:

@@ -109,4 +109,5 @@ plt.show()
 # %% [markdown]
 # For your own problem, replace the inputs, the function and the threshold. Return the quantity itself, such
 # as a stress, and never just "failed" or "safe": how near a run came to failing is what the surrogate learns
-# from. If runs are costly, add `directory="runs/rod"`, and none is ever lost or repeated.
+# from. If runs are costly, add `directory="runs/rod"`, and none is ever lost or repeated. After a
+# change to the simulator, use a new directory: the stored runs no longer hold.

@@ -92,7 +92,8 @@ def init(path: ConfigPath = Path("study.yaml"), seed: Seed = None, directory: Di
         text += f"directory: {json.dumps(folder.as_posix(), ensure_ascii=False)}\n"
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text + ("" if seed is None else f"seed: {seed}\n"), encoding="utf-8")
-        typer.echo(f"Wrote {path}. Describe your problem in it, then get points with: activerel ask {path}")
+        typer.echo(f"Wrote {path}. Describe your problem in it, then: activerel run {path}")
+        typer.echo(f"To run the simulator yourself, get points with: activerel ask {path}")
 
 
 @app.command()

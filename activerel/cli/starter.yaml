@@ -11,6 +11,7 @@ fails: below
 # For activerel run, name a Python function or a program:
 #
 # limit_state: model.py:margin
+# call: pointwise              # if it takes floats by name, as in margin(R, S); else one n x d tensor
 #
 # command:
 #   args: [solver, input.txt]

@@ -25,7 +25,7 @@ def subset_simulation(
     particles: int = 10_000,
     level_probability: float = 0.1,
     moves: int = 10,
-    kernel: str = "pcn",
+    proposal: str = "pcn",
     model: Model | None = None,
     seed: int | None = None,
     device: Device = None,
@@ -40,15 +40,15 @@ def subset_simulation(
         particles: The size of the population.
         level_probability: The share of the particles that each level keeps.
         moves: Metropolis steps after each level.
-        kernel: `"pcn"` or `"random-walk"`.
+        proposal: `"pcn"` or `"random-walk"`.
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
     """
     check_between("level_probability", level_probability, 0, 1)
     check_count("particles", particles, minimum=math.ceil(2 / level_probability))
     check_count("moves", moves)
-    check_choice("kernel", kernel, KERNELS)
+    check_choice("proposal", proposal, KERNELS)
     margin, generator = Margin(problem, model), seeded(seed, device)
-    last, failed = descend(margin, margin.dim, particles, generator, level_probability, moves, kernel)
+    last, failed = descend(margin, margin.dim, particles, generator, level_probability, moves, proposal)
     if not failed.any():
         return nothing_found(last, margin.n_evaluations)
     log_weights = log_indicator(failed)
@@ -63,7 +63,7 @@ def descend(
     generator: Generator,
     level_probability: float = 0.1,
     moves: int = 10,
-    kernel: str = "pcn",
+    proposal: str = "pcn",
 ) -> tuple[Particles, Tensor]:
     """The particles of the last level above zero, and which of them fail."""
     particles = from_prior(n, dim, generator)
@@ -72,7 +72,7 @@ def descend(
         level = _next_level(values, level_probability)
         if level is None or level <= 0 or particles.log_constant < LOG_NEGLIGIBLE:
             return particles, values <= 0
-        mover = KERNELS[kernel](partial(_log_below, margin, level), generator)
+        mover = KERNELS[proposal](partial(_log_below, margin, level), generator)
         particles = advance(particles, log_indicator(values <= level), mover, moves)
 
 

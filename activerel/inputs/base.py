@@ -1,16 +1,20 @@
 """What a marginal is, and the two ways in which one gets its transforms."""
 
+import functools
+import inspect
 import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from activerel._tensors import as_float64
 from activerel.inputs.tails import log_phi
+
+Init = TypeVar("Init", bound=Callable[..., None])
 
 
 class Transform(Protocol):
@@ -51,6 +55,25 @@ class Marginal(ABC):
 
     def __repr__(self) -> str:
         return self._description
+
+
+def explains_keywords(init: Init) -> Init:
+    """For a marginal's constructor: a wrong call is told the arguments that it takes."""
+    names = list(inspect.signature(init).parameters)[1:]
+
+    @functools.wraps(init)
+    def checked(self: Marginal, *values: object, **keywords: object) -> None:
+        unknown = [name for name in keywords if name not in names]
+        if values or unknown:
+            family = type(self).__name__
+            fault = f"has no argument {unknown[0]!r}" if unknown else "takes keyword arguments only"
+            raise TypeError(
+                f"{family} {fault}. Write {family}({names[0]}=..., {names[1]}=...); "
+                f"its arguments are {', '.join(names)}."
+            )
+        init(self, **keywords)
+
+    return cast(Init, checked)
 
 
 def describe(name: str, arguments: Mapping[str, object]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from scipy import optimize, special, stats
 
 from activerel._checks import check_between
-from activerel.inputs.base import ClosedForm, describe
+from activerel.inputs.base import ClosedForm, describe, explains_keywords
 from activerel.inputs.families import (
     GumbelFamily,
     LogNormalFamily,
@@ -24,6 +24,7 @@ _MOMENTS = ("mean std", "mean cov")
 class Normal(ClosedForm):
     """The normal law, from `mean` and either `std` or `cov` (the deviation over the mean's size)."""
 
+    @explains_keywords
     def __init__(self, *, mean: float, std: float | None = None, cov: float | None = None) -> None:
         given = _given("Normal", _MOMENTS, mean=mean, std=std, cov=cov)
         super().__init__(describe("Normal", given), NormalFamily, _moments("Normal", given))
@@ -32,6 +33,7 @@ class Normal(ClosedForm):
 class LogNormal(ClosedForm):
     """The lognormal law, from the `mean` and either `std` or `cov` of the variable itself."""
 
+    @explains_keywords
     def __init__(self, *, mean: float, std: float | None = None, cov: float | None = None) -> None:
         given = _given("LogNormal", _MOMENTS, mean=mean, std=std, cov=cov)
         mean, std = _moments("LogNormal", given, positive=True)
@@ -43,6 +45,7 @@ class LogNormal(ClosedForm):
 class Gumbel(ClosedForm):
     """The Gumbel law of maxima, from `mean` and either `std` or `cov`, or from `loc` and `scale`."""
 
+    @explains_keywords
     def __init__(
         self,
         *,
@@ -65,6 +68,7 @@ class Gumbel(ClosedForm):
 class Weibull(ClosedForm):
     """The two-parameter Weibull law, from `mean` and either `std` or `cov`, or from `shape` and `scale`."""
 
+    @explains_keywords
     def __init__(
         self,
         *,
@@ -88,6 +92,7 @@ class Weibull(ClosedForm):
 class Gamma(ScipyMarginal):
     """The gamma law, from `mean` and either `std` or `cov`, or from `shape` and `scale`."""
 
+    @explains_keywords
     def __init__(
         self,
         *,
@@ -110,6 +115,7 @@ class Gamma(ScipyMarginal):
 class Beta(ScipyMarginal):
     """The beta law on `[lower, upper]`, from `mean` and either `std` or `cov`, or from `alpha` and `beta`."""
 
+    @explains_keywords
     def __init__(
         self,
         *,
@@ -145,6 +151,7 @@ class Beta(ScipyMarginal):
 class Uniform(ClosedForm):
     """The uniform law, from `lower` and `upper`, or from `mean` and either `std` or `cov`."""
 
+    @explains_keywords
     def __init__(
         self,
         *,
@@ -167,6 +174,7 @@ class Uniform(ClosedForm):
 class Exponential(ClosedForm):
     """The exponential law, from its `mean` or its `rate`."""
 
+    @explains_keywords
     def __init__(self, *, mean: float | None = None, rate: float | None = None) -> None:
         given = _given("Exponential", ("mean", "rate"), mean=mean, rate=rate)
         scale = given["mean"] if "mean" in given else 1 / given["rate"]

@@ -10,7 +10,7 @@ from torch.special import log_ndtr
 from activerel._checks import check_between
 from activerel._tensors import as_float64
 from activerel.inputs.adapters import as_marginal
-from activerel.inputs.base import Numerical, describe
+from activerel.inputs.base import Numerical, describe, explains_keywords
 from activerel.inputs.marginals import as_number
 from activerel.inputs.tails import from_log_tails, log_mass, ndtr
 
@@ -26,6 +26,7 @@ class Truncated(Numerical):
     the parent's standard normal space, so the interval may lie far out in a tail.
     """
 
+    @explains_keywords
     def __init__(self, *, marginal: Any, lower: float | None = None, upper: float | None = None) -> None:
         self._parent = parent = as_marginal(marginal)
         if lower is None and upper is None:

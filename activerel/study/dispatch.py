@@ -103,7 +103,7 @@ class Dispatcher:
         # Nobody knows which point raised. The call was paid for, and must not be wasted twice.
         logging.getLogger("activerel").warning(
             "The limit state raised on %d points together (%s). From now on it gets one at a time; "
-            "to keep batches, return NaN for a point that crashes.",
+            "to keep batches, take all the rows of X at once, and return NaN for a point that crashes.",
             *(len(ids), outcome.cause),
         )
         self._in_batches = False

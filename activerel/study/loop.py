@@ -1,5 +1,6 @@
 """A whole study in one call."""
 
+import logging
 import os
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -102,7 +103,14 @@ class _Loop:
         if journal is not None:
             journal.is_busy = True
         try:
+            stored = self.study.n_calls
             self._run_to_the_end()
+            if stored and journal is not None:
+                logging.getLogger("activerel").warning(
+                    "Resumed %d runs from %s, and made %d more. If the simulator has changed since, use a "
+                    "new directory.",
+                    *(stored, journal.directory, self.study.n_calls - stored),
+                )
             return self.study.result()
         except BaseException as error:
             self.dispatcher.abandon()
@@ -156,6 +164,13 @@ class _Loop:
             error = SimulatorError(run.cause).with_traceback(error.__traceback__)
         point = ", ".join(f"{name}={x!r}" for name, x in zip(self.study._state.names, run.x, strict=True))
         error.add_note(f"{reason} This is the run at {point}.")
+        is_plain = not hasattr(self.study.problem.limit_state, "bind_input_names")
+        if is_plain and self.study.n_calls == 0 and run.id in self.dispatcher.errors:
+            error.add_note(
+                "Unless it is wrapped, a limit state gets one n x d float64 torch tensor. Use "
+                "activerel.simulators.pointwise(f) for floats by name, from_numpy(f) for NumPy, or .double() "
+                "on a torch module."
+            )
         raise error
 
     def _show_progress(self) -> None:

@@ -8,6 +8,8 @@ from activerel.methods.base import Assessment, Runs
 from activerel.methods.blind_spots import NEGLIGIBLE_PF
 from activerel.study.result import Status
 
+_SUSPICIOUS_PF = 0.75
+
 
 def judge(
     assessment: Assessment, runs: Runs, rtol: float, ended: bool, if_crashes_are_safe: Credible | None
@@ -51,6 +53,11 @@ def judge(
                 "The budget ran out before the method was sure, and a failure region may still be missing. "
                 "Raise the budget, and keep the directory or pass these runs as data: none is repeated."
             )
+    if assessment.pf > _SUSPICIOUS_PF and ended:
+        warnings.append(
+            "Most inputs fail. If you did not expect that, check `fails`, `threshold` and the units, and "
+            "that each mean and std describes the variable itself, not its logarithm."
+        )
     return replace(assessment, warnings=(*warnings, *assessment.warnings)), status
 
 

@@ -27,7 +27,7 @@ def plane(beta, dim=2):
         (importance_sampling, 5.0, {"samples": 2000, "centres": [[3.5, 3.5]]}),
         (importance_sampling, 3.0, {"samples": 2000}),
         (subset_simulation, 4.0, {"particles": 2000}),
-        (subset_simulation, 4.0, {"particles": 4000, "moves": 2, "kernel": "random-walk"}),
+        (subset_simulation, 4.0, {"particles": 4000, "moves": 2, "proposal": "random-walk"}),
     ],
 )
 def test_unbiased_with_an_honest_coefficient_of_variation(estimator, beta, options):
