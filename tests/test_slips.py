@@ -17,13 +17,18 @@ def margin(X):
         (lambda: ar.Normal(300, 30), r"keyword arguments only. Write Normal\(mean=..., std=...\)"),
         (lambda: ar.LogNormal(mu=5, std=1), "no argument 'mu'.*mean, std, cov"),
         (lambda: ar.Study(ar.Problem(INPUTS), budget=1e3), "Write 1_000"),
-        (lambda: ar.estimate(ar.Problem(INPUTS, margin), budget=7).upper_bound(0.95), "write 0.05"),
         (lambda: ar.estimate(ar.Problem(INPUTS, lambda R, S: R - S)), "simulators.pointwise"),
     ],
 )
 def test_a_slip_is_told_its_fix(slip, message):
     with pytest.raises((TypeError, ValueError), match=message):
         slip()
+
+
+def test_a_confidence_given_as_a_risk_is_queried():
+    result = ar.estimate(ar.Problem(INPUTS, margin), seed=0, budget=10)
+    with pytest.warns(RuntimeWarning, match="write 0.05"):
+        result.upper_bound(0.95)
 
 
 def test_the_wrong_failing_side_is_queried():

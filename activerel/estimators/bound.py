@@ -33,6 +33,7 @@ _CAPPED = (
     "The walks that decide the bound were cut short before they reached failure, so it errs upwards. The "
     "model sees next to no failure, which is only as credible as its guesses away from the runs."
 )
+_HIGH_RISK = "alpha and beta are risks, not confidences, and one is above a half. For 95 %, write 0.05."
 _NOT_GAUSSIAN = (
     "The bound rests, at least in part, on a classifier of crashes or of failures. That has no Gaussian "
     "posterior to draw paths from, so alpha and beta do not cover its errors."
@@ -214,7 +215,9 @@ def bound_of_belief(
         cov=ideal_cov(value, walks),
         visited=walked.visited[(walked.owners < 0) | fails_somewhere[walked.owners]],
         capped=capped,
-        warnings=(_CAPPED,) * capped + (_NOT_GAUSSIAN,) * (not is_gaussian(belief)),
+        warnings=(_CAPPED,) * capped
+        + (_NOT_GAUSSIAN,) * (not is_gaussian(belief))
+        + (_HIGH_RISK,) * (max(alpha, beta) > 0.5),
     )
 
 

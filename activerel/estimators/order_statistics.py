@@ -15,11 +15,6 @@ def fewest_paths(alpha: float, beta: float) -> int:
     """The number of paths whose largest estimate is a bound."""
     check_between("alpha", alpha, 0, 1)
     check_between("beta", beta, 0, 1)
-    if max(alpha, beta) > 0.5:
-        raise ValueError(
-            f"alpha={alpha:g} and beta={beta:g} are risks, not confidences, and must be at most 0.5. "
-            "For 95 %, write 0.05."
-        )
     return math.ceil(math.log(beta) / math.log1p(-alpha / 2))
 
 
