@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from torch import Generator, Tensor
 
 from activerel._tensors import as_float64, no_autograd, to_numpy
+from activerel._threads import one_scipy_thread
 from activerel.estimators.credible import locate, sample_precisely
 from activerel.inputs import Inputs
 from activerel.models.ensemble import Ensemble
@@ -69,7 +70,8 @@ def _regions(margin: Predictor, likely: Tensor, failing: Tensor, inputs: Inputs)
     cells = torch.cdist(likely, farthest_points(likely, likely[:0], _STARTS)).argmin(-1)
     members = [likely[cells == cell] for cell in cells.unique()]
     scale = float(margin.mean(likely).abs().median()) or 1.0
-    found = torch.stack([_design_point(margin, U[U.norm(dim=-1).argmin()], scale) for U in members])
+    with one_scipy_thread():
+        found = torch.stack([_design_point(margin, U[U.norm(dim=-1).argmin()], scale) for U in members])
     points = found[:0]
     for point in found[found.norm(dim=-1).argsort()]:
         if not ((points - point).norm(dim=-1) < _SAME_REGION).any():

@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from activerel._tensors import as_float64, to_numpy
+from activerel._threads import one_scipy_thread
 from activerel.models.correlation import CORRELATIONS, squared_distances
 from activerel.models.prior import Form, Prior, cholesky_with_jitter
 
@@ -64,8 +65,9 @@ def fit_kriging(
     elif frozen:
         objective(starts[0])
     else:
-        for theta in starts:
-            objective.descend(theta)
+        with one_scipy_thread():
+            for theta in starts:
+                objective.descend(theta)
     return Fit(X, y, objective.best_prior, -objective.best_loss)
 
 
