@@ -17,9 +17,13 @@ def run(problem: str, seed: int, device: str) -> runner.Row:
 
 
 def main() -> None:
-    options = runner.parser(__doc__).parse_args()
+    parser = runner.parser(__doc__)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
+    options = parser.parse_args()
     cases = [
-        {"problem": p, "seed": s, "device": options.device} for p in PROBLEMS for s in runner.seeds(options)
+        {"problem": p, "seed": s, "device": options.device}
+        for p in options.problems
+        for s in runner.seeds(options)
     ]
     particles, final = [], []
     for (problem,), rows in runner.grouped(runner.run_cases("bss", run, cases, options), "problem").items():
