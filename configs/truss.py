@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from activerel.test_functions.truss import truss_deflection
+from activerel.test_functions import truss_deflection
 
 
 def deflection(X: Tensor) -> Tensor:

@@ -36,6 +36,12 @@ def test_the_wrong_failing_side_is_queried():
     assert "Most inputs fail" in " ".join(result.warnings)
 
 
+def test_a_correction_is_refused_the_study_s_own_directory(tmp_path):
+    result = ar.estimate(ar.Problem(INPUTS, margin), seed=0, budget=8, directory=tmp_path)
+    with pytest.raises(ValueError, match="new directory"):
+        ar.correct(result, 30, directory=tmp_path)
+
+
 def test_a_resumed_study_says_that_it_reused_its_runs(tmp_path, caplog):
     for _ in range(2):
         assert not caplog.messages

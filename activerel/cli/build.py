@@ -107,8 +107,11 @@ def _command(section: CommandSection, directory: Path, study: Path | None) -> si
     if section.args and os.path.dirname(section.args[0]):
         settings["args"][0] = located(section.args[0])
     if section.parse is not None:
-        path, name = locate(section.parse, directory)
-        settings["parse"] = Named(load_function(path, name), name, path)
+        try:
+            path, name = locate(section.parse, directory)
+            settings["parse"] = Named(load_function(path, name), name, path)
+        except ConfigError as error:
+            raise ConfigError(str(error).replace("limit_state:", "command.parse:", 1)) from error
     settings["workdir"] = located(section.workdir) if section.workdir else study and study / "solver"
     with blamed_on("command"):
         return simulators.Command(**settings)

@@ -52,7 +52,6 @@ class Bound:
         beta: The risk that is left to the sampling of paths and walks.
         estimates: The failure probability of each sample path.
         finished: For each path, whether its walks ran to the end. If not, its estimate errs upwards.
-        rank: The place of the bound among the sorted estimates, counted from one.
         walks: The number of walks on each path.
         cov: The coefficient of variation of an ideal estimate of this size from so many walks.
         visited: `n x d` states of the walks, at most about a hundred walks' worth for each path. A path
@@ -66,7 +65,6 @@ class Bound:
     beta: float
     estimates: Tensor = field(repr=False)
     finished: Tensor = field(repr=False)
-    rank: int
     walks: int
     cov: float
     visited: Tensor = field(repr=False)
@@ -210,7 +208,6 @@ def bound_of_belief(
         beta=float(beta),
         estimates=estimates,
         finished=walked.finished,
-        rank=rank,
         walks=walks,
         cov=ideal_cov(value, walks),
         visited=walked.visited[(walked.owners < 0) | fails_somewhere[walked.owners]],

@@ -40,6 +40,8 @@ class Perrin(SingleModelMethod):
     Each step's `diagnostics` hold the `bound` and the `mean` of the failure probability under the model. It
     also takes `initial_points`, `kernel`, `coordinates` and `model`.
 
+    `alpha` and `beta` apply to those diagnostics; `Result.upper_bound` takes its own.
+
     Args:
         criterion: `"misclassification"` (eq. 27), `"sur"` (eq. 22) or `"u"` (eq. 20). Once a run has
             crashed, it is always `"sur"`.

@@ -25,7 +25,7 @@ from activerel.report.canvas import NothingToPlot, check_result, models_of
 from activerel.sampling.standard import without_correlation
 from activerel.study import Result
 
-_LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy", "scikit-learn")
+_LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy")
 _MOST_REGIONS = 8
 # The browser sets the text, so any script shows. A fixed salt makes the same result give the same page.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "activerel"}

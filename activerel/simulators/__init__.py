@@ -2,5 +2,6 @@
 
 from activerel.simulators.command import Command
 from activerel.simulators.functions import from_numpy, pointwise
+from activerel.simulators.job import SimulatorError
 
-__all__ = ["Command", "from_numpy", "pointwise"]
+__all__ = ["Command", "SimulatorError", "from_numpy", "pointwise"]

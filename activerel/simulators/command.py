@@ -79,7 +79,7 @@ class Command:
 
     @property
     def fingerprint(self) -> str:
-        """Changes with the model and with what is read from it, but not with where the solver lives."""
+        """Changes with the templates, `pattern` and `json_key`, but not with where the solver lives."""
         templates = [text.split() for _, text in sorted(self._templates.items())]
         filled_args = [argument for argument in self._args if "{{" in argument]
         rules = [pattern.pattern for pattern in self._read.patterns], self._read.keys

@@ -68,7 +68,7 @@ class Result:
         status: Why the study ended.
         warnings: What the reader should know, in plain words.
         n_calls: The runs told to the study. Those passed as `data` are not counted.
-        X: `n x d` physical points of all the runs, `data` first.
+        X: `n x d` physical points of all the runs, in the order that the study got them.
         Y: Their `n` outputs, or `n x m` for a system. NaN marks a crash.
         model: A BoTorch model of the output over physical inputs; None until there is one.
         history: One `Step` for each time that the model was updated.

@@ -2,7 +2,6 @@
 
 import os
 
-from activerel._tensors import Device
 from activerel.storage.journal import read_study
 from activerel.study.description import rebuild_method, rebuild_problem
 from activerel.study.result import Result
@@ -13,15 +12,15 @@ class _ReadOnlyStudy(Study):
     _writes = False
 
 
-def open_study(directory: str | os.PathLike[str], *, read_only: bool = False, device: Device = None) -> Study:
+def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) -> Study:
     """The stored study with its last options. Its problem has no limit state."""
     state = read_study(directory)
     options = {key: state.options[key] for key in ("budget", "rtol", "q", "on_crash")}
     problem, method = rebuild_problem(state.header["problem"]), rebuild_method(state.options["method"])
     kind = _ReadOnlyStudy if read_only else Study
-    return kind(problem, method, directory=directory, device=device, **options)
+    return kind(problem, method, directory=directory, **options)
 
 
-def stored_result(directory: str | os.PathLike[str], device: Device = None) -> Result:
+def stored_result(directory: str | os.PathLike[str]) -> Result:
     """The result so far. It takes no lock and writes nothing, so the study may be running."""
-    return open_study(directory, read_only=True, device=device).result()
+    return open_study(directory, read_only=True).result()

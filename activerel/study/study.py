@@ -45,7 +45,8 @@ class Draw(IntEnum):
 class Study:
     """A reliability study that you drive: `ask` for points, run them anywhere, and `tell` the outputs.
 
-    The arguments are those of `estimate`. Points may be told in any order, late, or without being asked for.
+    The arguments are those of `estimate`, less the ones for running a simulator and showing progress.
+    Points may be told in any order, late, or without being asked for.
     With a `directory`, the study holds its lock until it is closed, dropped, or left by a `with` block.
     """
 
@@ -93,6 +94,8 @@ class Study:
         missing = self._design_size - (len(self._state) - self.n_calls + len(new_data))
         # A stored study must open even if this release would have begun it with a larger design.
         stored = self._state.options
+        if stored and self.method.name == "correction" != stored["method"]["name"]:
+            raise StudyError("This directory holds the study itself. Give its correction a new directory.")
         was_accepted = (
             stored.get("method") == describe_method(self.method) and self.budget >= stored["budget"]
         )
@@ -192,7 +195,7 @@ class Study:
 
     @no_autograd()
     def result(self) -> Result:
-        """The answer from the runs so far. It can be called at any time, and changes nothing."""
+        """The answer from the runs so far. Asking for it, at any time, does not change the study's course."""
         ended, runs, learner = self._has_ended(), self._runs, self._learner
         if self._latest is None:
             status = Status.LIMITED_BY_CRASHES if len(runs.crashed) else Status.BUDGET_EXHAUSTED
