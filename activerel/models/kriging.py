@@ -25,7 +25,7 @@ from activerel._tensors import as_float64
 from activerel.models.correlation import CORRELATIONS
 from activerel.models.fit import Fit, fit_kriging
 from activerel.models.kriging_predictor import KrigingPredictor
-from activerel.models.predictor import MappedPredictor, Predictor
+from activerel.models.predictor import MappedPredictor, Predictor, chunk_rows, in_chunks
 from activerel.models.prior import Form, Prior
 
 Coordinates = Callable[[Tensor], Tensor]
@@ -127,7 +127,10 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at `... x d` points: far faster than `posterior`, in bounded memory."""
-        return self._predictor().moments(as_float64(X, self.train_targets.device))
+        X, predictor = as_float64(X, self.train_targets.device), self._predictor()
+        flat, rows = X.reshape(-1, X.shape[-1]), chunk_rows(8, X.device)
+        both = in_chunks(lambda part: torch.stack(predictor.moments(part), -1), flat, rows)
+        return both[:, 0].view(X.shape[:-1]), both[:, 1].view(X.shape[:-1])
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and variance at each distinct training point, as predicted from the others."""
