@@ -3,7 +3,7 @@
 import math
 
 from botorch.models.model import Model
-from scipy.stats import binomtest
+from scipy.special import betaincinv
 
 from activerel._checks import check_count
 from activerel._tensors import Device, randn
@@ -35,8 +35,16 @@ def monte_carlo(
         failures += int(
             (margin(randn(min(rows, samples - start), margin.dim, generator=generator)) <= 0).sum()
         )
-    low, high = binomtest(failures, samples).proportion_ci()
-    return Estimate(failures / samples, binomial_cov(failures, samples), (float(low), float(high)), samples)
+    return Estimate(
+        failures / samples, binomial_cov(failures, samples), binomial_interval(failures, samples), samples
+    )
+
+
+def binomial_interval(failures: int, samples: int) -> tuple[float, float]:
+    """The exact 95 % interval of Clopper and Pearson."""
+    low = betaincinv(failures, samples - failures + 1, 0.025) if failures else 0.0
+    high = betaincinv(failures + 1, samples - failures, 0.975) if failures < samples else 1.0
+    return float(low), float(high)
 
 
 def binomial_cov(failures: float, samples: int) -> float:

@@ -12,7 +12,7 @@ from activerel._tensors import draw_seed, make_generator, randn
 from activerel.acquisition import ExpectedFeasibility, UFunction
 from activerel.acquisition.selection import select_batch
 from activerel.estimators.credible import summarise
-from activerel.estimators.monte_carlo import binomial_cov
+from activerel.estimators.monte_carlo import binomial_cov, binomial_interval
 from activerel.estimators.nodes import Nodes
 from activerel.estimators.target import Z_95
 from activerel.methods.base import Assessment, Context, Learner, Runs
@@ -126,8 +126,9 @@ class _AKMCSLearner(Learner):
         nodes = Nodes(self.watched, torch.full_like(safety, -math.log(self.size)))
         log_failure, settled = torch.special.log_ndtr(-safety), self.settled_failures / self.size
         low, high = summarise(self.margin, nodes, log_failure, generator, cov, settled).interval
-        # The rule of three, for a pool with no failure or nothing else.
-        interval = (min(low, pf, 1 - 3 / self.size), max(high, pf, 3 / self.size))
+        # The draws take the pool's scatter as lognormal, which is too narrow for a few failures or none.
+        fewest, most = binomial_interval(failures, self.size)
+        interval = (min(low, fewest), max(high, most))
         return Assessment(pf, interval, diagnostics={"min_u": float(safety.abs().min()), "pool": self.size})
 
     def _too_rare(self, failures: float) -> str:
