@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._checks import check_count
-from activerel.estimators.credible import Credible
+from activerel.estimators.credible import Credible, summarise
 from activerel.estimators.target import Z_95
 from activerel.estimators.tracking import Tracker
 from activerel.methods.audits import Auditor
@@ -25,6 +25,8 @@ _SEARCH_GROWTH = 1.3
 _PROBING_DOUBT = 0.3
 # In units of rtol. The first leaves room for the final sampling error.
 _PRECISE_ERROR, _AUDITING_ERROR, _LOST_ERROR, _AUDITED_SHARE = 0.97, 1.5, 3.0, 1.5
+# Likewise, with room for the result's own sampling of the lower reading.
+_BOTH_READINGS = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,9 +81,18 @@ class _AutoLearner(Learner):
         if not assessment.done:
             return assessment
         assessment = self._assess(self._search(SAMPLING_SHARE * rtol, generator), generator)
-        return replace(
-            assessment, done=assessment.done and (self.sees_no_failure or assessment.half_width <= rtol)
-        )
+        is_narrow = assessment.half_width <= rtol and self._has_room_for_crashes(assessment, generator)
+        return replace(assessment, done=assessment.done and (self.sees_no_failure or is_narrow))
+
+    def _has_room_for_crashes(self, assessment: Assessment, generator: Generator) -> bool:
+        """The result's interval spans both readings of a crash. Where runs can narrow it, they must."""
+        lower, nodes, rtol = self.surrogate.if_crashes_are_safe, self.tracker.nodes, self.context.rtol
+        if lower is None:
+            return True
+        if_safe = summarise(lower, nodes, lower.log_failure(nodes.U), generator)
+        if assessment.pf - if_safe.pf > rtol * assessment.pf:
+            return True
+        return assessment.interval[1] - if_safe.interval[0] <= 2 * _BOTH_READINGS * rtol * assessment.pf
 
     def _search(self, cov: float, generator: Generator) -> Credible:
         self.searched_at = len(self.runs)
