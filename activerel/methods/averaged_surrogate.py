@@ -36,7 +36,7 @@ class AveragingFitter:
         system = parts[0] if len(parts) == 1 else combine(parts, join)
 
         both = [readings(member, runs, self.context.on_crash) for member in system.members]
-        belief = Ensemble([upper for upper, _ in both], system.weights)
+        belief = Ensemble([upper for upper, _ in both], system.weights) if len(runs.crashed) else system
         lower = [reading for _, reading in both if reading is not None]
         plain = [(*part.average.plain_fit(), part.natural_zero) for part in self.components]
         if_safe = Ensemble(lower, system.weights) if lower else None

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from activerel.models.candidates import Candidate, Coordinates, all_candidates
+from activerel.models.candidates import Candidate, Coordinates, all_candidates, refit_all
 from activerel.models.ensemble import Ensemble
 from activerel.models.fit import Fit, merge_repeats
 from activerel.models.kriging_predictor import KrigingPredictor
-from activerel.models.local_scale import LocallyScaled
+from activerel.models.sceptic import WithSceptic
 
 _MAX_LEADERS, _LEAST_WEIGHT = 3, 0.05
 # By how much the runs must grow before the leaders are refitted, all are, and all start afresh.
@@ -45,12 +45,11 @@ class ModelAverage:
             self.surprises += errors
             self._seen, (self._U, self._y) = len(y), merge_repeats(U, y)
             self._refit(is_surprised=any(abs(error) > 3 for error in errors))
-        members = [c.over_standard_space(kriging.widened(self.widening)) for c, kriging, _ in self.leaders]
-        best, kriging, _ = self.leaders[0]
-        sceptic = LocallyScaled(kriging.widened(self._scepticism * self.widening))
-        members.append(best.over_standard_space(sceptic))
+        models = [
+            (candidate.coordinates, kriging.widened(self.widening)) for candidate, kriging, _ in self.leaders
+        ]
         weights = [(1 - _SCEPTIC_WEIGHT) * leader.weight for leader in self.leaders]
-        return Ensemble(members, [*weights, _SCEPTIC_WEIGHT])
+        return WithSceptic(models, self._scepticism, [*weights, _SCEPTIC_WEIGHT])
 
     def _refit(self, is_surprised: bool) -> None:
         n = self._seen
@@ -62,8 +61,7 @@ class ModelAverage:
         self._refitted = self._refitted if frozen else n
 
         contenders = self.candidates if review else [leader.candidate for leader in self.leaders]
-        for candidate in contenders:
-            candidate.refit(self._U, self._y, restart, frozen)
+        refit_all(contenders, self._U, self._y, restart, frozen)
         ranked = sorted(contenders, key=lambda candidate: -candidate.score())[:_MAX_LEADERS]
         # No form is the true one, so evidence is discounted as it piles up, and a runner-up keeps a say.
         discount = min(1.0, 10 / n) ** 0.5

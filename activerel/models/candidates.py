@@ -1,19 +1,22 @@
 """The ways to model a margin between which the evidence decides."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from activerel.models.fit import Fit, fit_kriging
+from activerel.models.fit import Fit, Request, fit_together
 from activerel.models.kriging_predictor import KrigingPredictor
 from activerel.models.predictor import MappedPredictor, Predictor
 from activerel.models.prior import Form, Prior
-from activerel.models.warps import Warp, plausible_warps
+from activerel.models.warps import Warp, likeliest_warp
 
 Coordinates = Callable[[Tensor], Tensor]
+Refit = Generator[Request, Fit, None]
+"""Yields each fit that it needs and is sent the result, so that many candidates can be fitted together."""
 
 # In units of log evidence: the price of a fitted parameter that has no prior of its own.
 _PARAMETER_PRICE = 2.0
@@ -46,8 +49,8 @@ class Candidate:
         price = _PARAMETER_PRICE * self.form.noisy + _STRONG_CLAIM_PRICE * claims_much
         return self.fit.log_evidence - price
 
-    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
-        self.fit = fit_kriging(self.points(U), self.values(y), self.form, self._start, restart, frozen)
+    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> Refit:
+        self.fit = yield Request(self.points(U), self.values(y), self.form, self._start, restart, frozen)
         self._start = self.fit.prior
 
     def over_standard_space(self, kriging: KrigingPredictor) -> Predictor:
@@ -70,19 +73,13 @@ class WarpedCandidate(Candidate):
     def score(self) -> float:
         return super().score() - _PARAMETER_PRICE
 
-    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
+    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> Refit:
         """Choose the likeliest warp at the present length scales, then fit to it."""
         points = self.points(U)
-        prior = self._start or fit_kriging(points, y, self.form).prior
+        prior = self._start or (yield Request(points, y, self.form)).prior
         kriging = KrigingPredictor(Fit(points, y, prior, math.nan))
-        warps = plausible_warps(y, self.natural_zero)
-        # At a geometric mean slope of one the Jacobian drops out, and all evidences compare directly.
-        gains = torch.stack([warp.mean_log_slope(y) for warp in warps]).neg().exp()
-        values = torch.stack([warp(y) for warp in warps], dim=-1) * gains
-        residuals = values - kriging.level_weights @ values
-        best = int((residuals * kriging.solve(residuals)).sum(0).nan_to_num(nan=math.inf).argmin())
-        self.warp, self.gain = warps[best], float(gains[best])
-        super().refit(U, y, restart, frozen)
+        self.warp, self.gain = likeliest_warp(y, self.natural_zero, kriging.roughness)
+        yield from super().refit(U, y, restart, frozen)
 
 
 class RotatedCandidate(Candidate):
@@ -97,14 +94,14 @@ class RotatedCandidate(Candidate):
         angles = active * len(lengths) - active * (active + 1) / 2
         return super().score() - _ANGLE_PRICE * angles
 
-    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
+    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> Refit:
         if self._start is None or restart:
             self.coordinates, self._start = None, None
-            super().refit(U, y, False, False)
+            yield from super().refit(U, y, False, False)
         for _ in range(3 if restart else 1):
             if not frozen:
                 self._turn(U)
-            super().refit(U, y, False, frozen)
+            yield from super().refit(U, y, False, frozen)
 
     def _turn(self, U: Tensor) -> None:
         with torch.enable_grad():
@@ -114,6 +111,17 @@ class RotatedCandidate(Candidate):
         directions = torch.nn.functional.normalize(gradients, dim=-1, eps=1e-300)
         axes = torch.linalg.eigh(directions.T @ directions).eigenvectors
         self.coordinates = partial(torch.matmul, other=axes)
+
+
+def refit_all(candidates: Sequence[Candidate], U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
+    """Refit to distinct runs. `restart` and `frozen` are those of `fit_kriging`."""
+    refits = (candidate.refit(U, y, restart, frozen) for candidate in candidates)
+    waiting = {refit: next(refit) for refit in refits}
+    while waiting:
+        answered, waiting = zip(waiting, fit_together([*waiting.values()]), strict=True), {}
+        for refit, fit in answered:
+            with suppress(StopIteration):
+                waiting[refit] = refit.send(fit)
 
 
 def _with_squares(U: Tensor) -> Tensor:

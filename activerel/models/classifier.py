@@ -64,7 +64,7 @@ class SignClassifier(Predictor):
     def _gradient(self, Z: Tensor, distances: Tensor) -> Tensor:
         """Of the log evidence, by the log length scales."""
         outer = self._weights[:, None] * self._weights - self._whitener.T @ self._whitener
-        M = outer * _KERNEL.slope(distances)
+        M = outer * _KERNEL.value_and_slope(distances)[1]
         return M.sum(-1) @ Z.square() - (Z * (M @ Z)).sum(0)
 
     def _update_sites(self, K: Tensor) -> None:

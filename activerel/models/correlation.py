@@ -20,42 +20,49 @@ class Correlation:
     smoothness: float
     stretch: float
     value: Callable[[Tensor], Tensor]
-    slope: Callable[[Tensor], Tensor]
-    """Minus twice the derivative of `value`."""
+    value_and_slope: Callable[[Tensor], tuple[Tensor, Tensor]]
+    """The slope is minus twice the derivative."""
 
 
-def _distance_and_decay(s2: Tensor) -> tuple[Tensor, Tensor]:
+def _exponent_and_decay(s2: Tensor) -> tuple[Tensor, Tensor]:
+    """`-s log2(e)` and `exp(-s)`. Each pass over the matrix counts, so constants ride on other operations."""
     s2 = s2.clamp(_NEAR, _FAR**2)
-    s = s2 * s2.rsqrt()
-    return s, (s * -_LOG2_E).exp2_()
+    exponent = torch.addcmul(s2.new_zeros(()), s2, s2.rsqrt(), value=-_LOG2_E)
+    return exponent, exponent.exp2()
 
 
 def _matern32(s2: Tensor) -> Tensor:
-    s, decay = _distance_and_decay(s2)
-    return torch.addcmul(decay, s, decay)
+    return _matern32_and_slope(s2)[0]
 
 
-def _matern32_slope(s2: Tensor) -> Tensor:
-    return _distance_and_decay(s2)[1]
+def _matern32_and_slope(s2: Tensor) -> tuple[Tensor, Tensor]:
+    exponent, decay = _exponent_and_decay(s2)
+    return torch.addcmul(decay, exponent, decay, value=-1 / _LOG2_E), decay
 
 
 def _matern52(s2: Tensor) -> Tensor:
-    s, decay = _distance_and_decay(s2)
-    return torch.addcmul(decay, torch.add(s, s2, alpha=1 / 3), decay)
+    exponent, decay = _exponent_and_decay(s2)
+    return torch.addcmul(decay, torch.add(s2, exponent, alpha=-3 / _LOG2_E), decay, value=1 / 3)
 
 
-def _matern52_slope(s2: Tensor) -> Tensor:
-    return _matern32(s2) / 3
+def _matern52_and_slope(s2: Tensor) -> tuple[Tensor, Tensor]:
+    rougher, decay = _matern32_and_slope(s2)
+    return torch.addcmul(rougher, s2, decay, value=1 / 3), rougher / 3
 
 
 def _squared_exponential(s2: Tensor) -> Tensor:
     return (s2.clamp(0, 2 * _FAR) * (-_LOG2_E / 2)).exp2()
 
 
+def _squared_exponential_and_slope(s2: Tensor) -> tuple[Tensor, Tensor]:
+    value = _squared_exponential(s2)
+    return value, value
+
+
 CORRELATIONS = {
-    "matern32": Correlation(1.5, 3.0, _matern32, _matern32_slope),
-    "matern52": Correlation(2.5, 5.0, _matern52, _matern52_slope),
-    "rbf": Correlation(math.inf, 1.0, _squared_exponential, _squared_exponential),
+    "matern32": Correlation(1.5, 3.0, _matern32, _matern32_and_slope),
+    "matern52": Correlation(2.5, 5.0, _matern52, _matern52_and_slope),
+    "rbf": Correlation(math.inf, 1.0, _squared_exponential, _squared_exponential_and_slope),
 }
 
 

@@ -7,8 +7,11 @@ from itertools import accumulate, pairwise
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import softshrink
 
 from activerel.models.predictor import Predictor
+
+_FAR_SAFETY = 35.0
 
 
 def _trimmed(safety: Tensor) -> Tensor:
@@ -17,7 +20,7 @@ def _trimmed(safety: Tensor) -> Tensor:
     Otherwise a chance of one in a million that the bulk of the inputs fails outweighs a rare failure in the
     posterior mean, and draws the runs, though it moves no 95 % interval.
     """
-    return 2 * safety - safety.clamp(-3, 3)
+    return safety + softshrink(safety, 3.0)
 
 
 class Ensemble:
@@ -26,14 +29,34 @@ class Ensemble:
     def __init__(self, members: Sequence[Predictor], weights: Sequence[float]) -> None:
         self.members, self.weights = list(members), [weight / sum(weights) for weight in weights]
 
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """`k x ...`: the mean and the variance of each member."""
+        means, variances = zip(*(member.moments(X) for member in self.members), strict=True)
+        return torch.stack(means), torch.stack(variances)
+
+    def chance_below_zero(self, safety: Tensor) -> Tensor:
+        """From each member's `k x ...` trimmed safety."""
+        tails = torch.erfc(safety.clamp_max(_FAR_SAFETY) / math.sqrt(2))
+        return (
+            safety.new_tensor([weight / 2 for weight in self.weights]) @ tails.reshape(len(tails), -1)
+        ).view(safety.shape[1:])
+
     def log_failure(self, X: Tensor) -> Tensor:
-        safety = torch.stack([member.safety(X) for member in self.members], dim=-1)
-        return (torch.special.log_ndtr(-_trimmed(safety)) + X.new_tensor(self.weights).log()).logsumexp(-1)
+        mean, variance = self.moments(X)
+        safety = _trimmed(mean * variance.rsqrt())
+        # erfc is seven times faster than log_ndtr. Before it underflows, its leading term takes over.
+        beyond = safety.amin(0).clamp_min(_FAR_SAFETY).square() - _FAR_SAFETY**2
+        return torch.add(self.chance_below_zero(safety).log().clamp_max(0), beyond, alpha=-0.5)
+
+    def shares_of(self, draws: int) -> list[int]:
+        """How many of the draws fall to each member."""
+        return [
+            end - start
+            for start, end in pairwise(round(draws * end) for end in [0, *accumulate(self.weights)])
+        ]
 
     def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
-        ends = [round(draws * sum(self.weights[: k + 1])) for k in range(len(self.weights))]
-        counts = [end - start for start, end in zip([0, *ends], ends, strict=False)]
-        pairs = zip(self.members, counts, strict=True)
+        pairs = zip(self.members, self.shares_of(draws), strict=True)
         return torch.cat([member.sample_failures(X, count, generator) for member, count in pairs if count])
 
 
@@ -44,12 +67,11 @@ class Consensus(Predictor):
         self.ensemble, self.member = ensemble, member
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        moments = [member.moments(X) for member in self.ensemble.members]
-        safety = _trimmed(torch.stack([mean * variance.rsqrt() for mean, variance in moments], dim=-1))
-        weights = X.new_tensor(self.ensemble.weights)
-        failed, safe = (torch.erfc(sign * safety / math.sqrt(2)) @ weights / 2 for sign in (1, -1))
-        distance = -torch.special.ndtri(failed.minimum(safe).clamp_min(1e-300))
-        variance = moments[self.ensemble.members.index(self.member)][1]
+        means, variances = self.ensemble.moments(X)
+        safety = _trimmed(means * variances.rsqrt())
+        failed, safe = self.ensemble.chance_below_zero(safety), self.ensemble.chance_below_zero(-safety)
+        distance = -torch.special.ndtri(failed.minimum(safe))
+        variance = variances[self.ensemble.members.index(self.member)]
         return (safe - failed).sign() * distance * variance.sqrt(), variance
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:

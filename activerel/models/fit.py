@@ -1,24 +1,23 @@
-"""Restricted maximum likelihood with priors.
-
-The mean and the variance are integrated and profiled out, and the gradient is analytic, so one evaluation is
-one Cholesky factorisation and one inverse.
-"""
+"""Restricted maximum likelihood with priors, for one model or for several in step."""
 
 import math
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from activerel._tensors import as_float64, to_numpy
 from activerel._threads import one_scipy_thread
-from activerel.models.correlation import CORRELATIONS, squared_distances
-from activerel.models.prior import Form, Prior, cholesky_with_jitter
-
-# Relative to the prior variance: just enough for a Cholesky factor in float64.
-NUGGET = 1e-11
+from activerel.models.likelihood import NUGGET, Likelihoods
+from activerel.models.newton import descend
+from activerel.models.predictor import chunk_rows
+from activerel.models.prior import Form, Prior
 
 # Normal priors on logarithms. The length scales share a common level, and each departs from it.
 _LEVEL_STD, _DEPARTURE_STD, _TREND_STD, _NOISE_STD = 1.5, 1.2, 4.0, 5.0
@@ -27,13 +26,7 @@ _LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(1e3))
 _LOG_TREND_RANGE = (-10.0, 25.0)
 _LOG_NOISE_RANGE = (math.log(NUGGET), 0.0)
 
-# Under a huge prior variance even the nugget would pass for noise. Above this share of the outputs' own
-# variance it is charged for, so that the model interpolates.
-_LOG_FREE_NUGGET, _NUGGET_CHARGE = math.log(1e-7), 2.0
-
 _COLD_STARTS = (0.12, 1.0)
-_MAX_EVALUATIONS = 60
-_ENOUGH_GAIN, _FLAT_GRADIENT = 2e-3, 0.02
 
 
 @dataclass(frozen=True)
@@ -47,6 +40,17 @@ class Fit:
     """Comparable between fits to the same runs, whatever their forms and input coordinates."""
 
 
+class Request(NamedTuple):
+    """The arguments of `fit_kriging`, for points that are distinct."""
+
+    X: Tensor
+    y: Tensor
+    form: Form
+    start: Prior | None = None
+    restart: bool = False
+    frozen: bool = False
+
+
 def fit_kriging(
     X: Tensor, y: Tensor, form: Form, start: Prior | None = None, restart: bool = False, frozen: bool = False
 ) -> Fit:
@@ -55,20 +59,18 @@ def fit_kriging(
     `frozen` keeps the length scales of `start`, for a small change in the data.
     It cannot fail on finite data: the best point that the optimiser visited is kept, however it ended.
     """
-    X, y = merge_repeats(X, y)
-    objective = _Objective(X, y, form)
-    starts = [] if start is None else [objective.pack(start)]
-    if start is None or restart:
-        starts += [objective.cold_start(factor) for factor in _COLD_STARTS]
-    if objective.is_constant:
-        objective(objective.prior_mean)
-    elif frozen:
-        objective(starts[0])
-    else:
-        with one_scipy_thread():
-            for theta in starts:
-                objective.descend(theta)
-    return Fit(X, y, objective.best_prior, -objective.best_loss)
+    return fit_together([Request(*merge_repeats(X, y), form, start, restart, frozen)])[0]
+
+
+def fit_together(requests: Sequence[Request]) -> list[Fit]:
+    """A fit for each request. A small fit is nearly all overhead, which those of one shape share."""
+    groups = defaultdict(list)
+    for index, request in sorted(enumerate(requests), key=lambda pair: pair[1].form.kernel):
+        groups[request.X.shape, request.form.additive, request.frozen].append(index)
+    fits: dict[int, Fit] = {}
+    for indices in groups.values():
+        fits.update(zip(indices, _fit_alike([requests[index] for index in indices]), strict=True))
+    return [fits[index] for index in range(len(requests))]
 
 
 def merge_repeats(X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,113 +81,105 @@ def merge_repeats(X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return distinct, y.new_zeros(len(distinct)).index_add(0, group, y) / counts
 
 
-class _Objective:
-    """Minus the log posterior of `theta`: the logarithms of length scales, trend weights and noise."""
+def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
+    X, y = torch.stack([request.X for request in requests]), torch.stack([request.y for request in requests])
+    (n, dim), degree = X.shape[1:], max(request.form.degree for request in requests)
+    spread, centre = torch.std_mean(X, 1, correction=0, keepdim=True)
+    scale = torch.where(spread > 1e-14 * centre.abs(), spread, 1.0)
+    y_spread, y_mean = torch.std_mean(y, 1, correction=0, keepdim=True)
+    y_size = y.abs().amax(1, keepdim=True)
+    is_constant = y_spread <= 1e-14 * y_size
+    y_scale = torch.where(is_constant, 1e-6 * y_size.where(y_size > 0, 1e-100), y_spread)
+    Z, standardised = (X - centre) / scale, (y - y_mean) / y_scale * ~is_constant
 
-    def __init__(self, X: Tensor, y: Tensor, form: Form) -> None:
-        self.form, self.dim = form, X.shape[-1]
-        self.centre = X.mean(0)
-        spread = X.std(0, correction=0)
-        self.scale = torch.where(spread > 1e-14 * self.centre.abs(), spread, 1.0)
-        self.Z = (X - self.centre) / self.scale
-        self.off_diagonal = 1 - torch.eye(len(X), dtype=X.dtype, device=X.device)
-        self.trend_terms = [(self.Z @ self.Z.T / self.dim) ** (k + 1) for k in range(form.degree)]
+    hyperprior = _hyperprior(dim, degree)
+    starts = [
+        hyperprior.starts(request, flat)
+        for request, flat in zip(requests, is_constant[:, 0].tolist(), strict=True)
+    ]
+    owners = [owner for owner, own in enumerate(starts) for _ in own]
+    thetas, found = np.concatenate(starts), []
+    size = chunk_rows(n * n * (dim if requests[0].form.additive else 1), X.device)
+    for begin in range(0, len(owners), size):
+        rows = owners[begin : begin + size]
+        likelihoods = Likelihoods(Z[rows], standardised[rows], [requests[row].form for row in rows], degree)
+        found += _Search(likelihoods, hyperprior, requests[0].frozen).run(thetas[begin : begin + size])
 
-        y_spread, y_size = float(y.std(correction=0)), float(y.abs().max())
-        self.is_constant = y_spread <= 1e-14 * y_size
-        self.y_scale = 1e-6 * (y_size or 1e-100) if self.is_constant else y_spread
-        self.y_and_ones = torch.stack([(y - y.mean()) / self.y_scale, torch.ones_like(y)], dim=-1)
+    fits, ends = [], pairwise([0, *accumulate(map(len, starts))])
+    for row, (request, (begin, end), unit) in enumerate(
+        zip(requests, ends, y_scale[:, 0].tolist(), strict=True)
+    ):
+        best = min(found[begin:end], key=lambda point: point.loss)
+        values, form = np.exp(best.theta), request.form
+        weights = tuple(values[dim : dim + form.degree].tolist())
+        lengthscale, variance = as_float64(values[:dim], X.device), best.variance * unit**2
+        prior = Prior(form, centre[row, 0], scale[row, 0], lengthscale, weights, best.nugget, variance)
+        fits.append(Fit(request.X, request.y, prior, -best.loss - max(n - 1, 1) * math.log(unit)))
+    return fits
 
-        level = math.log(1.5 * math.sqrt(self.dim))
-        self.prior_mean = np.array([level] * self.dim + [0.0] * form.degree + [_LOG_NOISE_MEAN] * form.noisy)
-        deviations = [_DEPARTURE_STD] * self.dim + [_TREND_STD] * form.degree + [_NOISE_STD] * form.noisy
-        covariance = np.diag(np.square(deviations))
-        covariance[: self.dim, : self.dim] += _LEVEL_STD**2
-        self.prior_precision = np.linalg.inv(covariance)
-        self.bounds = np.array(
-            [_LOG_LENGTHSCALE_RANGE] * self.dim
-            + [_LOG_TREND_RANGE] * form.degree
-            + [_LOG_NOISE_RANGE] * form.noisy
-        )
-        self.best_loss = math.inf
-        self.best_prior = self._unpack(self.prior_mean)
 
-    def cold_start(self, factor: float) -> np.ndarray:
-        theta = self.prior_mean.copy()
-        theta[: self.dim] += math.log(factor)
+class _Hyperprior:
+    """A normal law for `theta`, whose slots are those of `Likelihoods`, and the bounds on it."""
+
+    def __init__(self, dim: int, degree: int) -> None:
+        self.dim = dim
+        self.mean = np.array([math.log(1.5 * math.sqrt(dim))] * dim + [0.0] * degree + [_LOG_NOISE_MEAN])
+        covariance = np.diag(np.square([_DEPARTURE_STD] * dim + [_TREND_STD] * degree + [_NOISE_STD]))
+        covariance[:dim, :dim] += _LEVEL_STD**2
+        self.precision = np.linalg.inv(covariance)
+        ranges = [_LOG_LENGTHSCALE_RANGE] * dim + [_LOG_TREND_RANGE] * degree + [_LOG_NOISE_RANGE]
+        self.low, self.high = np.transpose(ranges)
+
+    def starts(self, request: Request, is_constant: bool) -> list[np.ndarray]:
+        if is_constant:
+            return [self.mean]
+        warm = [] if request.start is None else [self._pack(request.start)]
+        if warm and (request.frozen or not request.restart):
+            return warm
+        is_length = np.arange(len(self.mean)) < self.dim
+        return warm + [self.mean + math.log(factor) * is_length for factor in _COLD_STARTS]
+
+    def _pack(self, prior: Prior) -> np.ndarray:
+        theta = self.mean.copy()
+        theta[: self.dim + prior.form.degree] = np.log([*to_numpy(prior.lengthscale), *prior.trend_weights])
+        theta[-1] = math.log(prior.nugget) if prior.form.noisy else theta[-1]
         return theta
 
-    def pack(self, prior: Prior) -> np.ndarray:
-        noise = [prior.nugget] * self.form.noisy
-        return np.log(np.concatenate([to_numpy(prior.lengthscale), prior.trend_weights, noise]))
 
-    def _unpack(self, theta: np.ndarray) -> Prior:
-        values = np.exp(theta)
-        weights = tuple(values[self.dim : self.dim + self.form.degree].tolist())
-        nugget = NUGGET * (1 + sum(weights)) + (float(values[-1]) if self.form.noisy else 0.0)
-        lengthscale = as_float64(values[: self.dim], self.Z.device)
-        return Prior(self.form, self.centre, self.scale, lengthscale, weights, nugget)
+_hyperprior = cache(_Hyperprior)
 
-    def descend(self, theta: np.ndarray) -> None:
-        losses = [math.inf, math.inf]
 
-        # SciPy's own tolerance is relative to the loss, whose zero is arbitrary.
-        def stop_when_level(intermediate_result: dict[str, float]) -> None:
-            losses.append(intermediate_result["fun"])
-            if losses[-3] - losses[-1] < _ENOUGH_GAIN:
-                raise StopIteration
+class _Point(NamedTuple):
+    loss: float
+    theta: np.ndarray
+    variance: float
+    nugget: float
 
-        minimize(
-            self,
-            theta.clip(*self.bounds.T),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=self.bounds,
-            callback=stop_when_level,
-            options={"maxfun": _MAX_EVALUATIONS, "maxls": 6, "gtol": _FLAT_GRADIENT},
-        )
 
-    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        prior, freedom = self._unpack(theta), max(len(self.Z) - 1, 1)
-        correlation = CORRELATIONS[self.form.kernel]
-        stretched = self.form.terms(self.Z * (math.sqrt(correlation.stretch) / prior.lengthscale))
-        s2 = squared_distances(stretched, stretched) * self.off_diagonal
-        K = self.form.total(correlation.value(s2))
-        for weight, term in zip(prior.trend_weights, self.trend_terms, strict=True):
-            K = torch.add(K, term, alpha=weight)
-        L, nugget = cholesky_with_jitter(K, prior.nugget)
+class _Search:
+    """Minus the log posterior of each model, and the best point at which it has been evaluated."""
 
-        white_y, white_ones = torch.linalg.solve_triangular(L, self.y_and_ones, upper=False).unbind(-1)
-        information = white_ones @ white_ones
-        residual = white_y - white_ones * (white_ones @ white_y / information)
-        variance = torch.ones_like(information) if self.is_constant else residual @ residual / freedom
-        own_nugget = NUGGET * (1 + sum(prior.trend_weights))
-        excess = ((variance * own_nugget).log() - _LOG_FREE_NUGGET).clamp_min(0)
-        emphasis = (1 + 2 * _NUGGET_CHARGE * excess / freedom) / variance
-        scaled = torch.stack([residual * emphasis.sqrt(), white_ones * information.rsqrt()], dim=-1)
-        low_rank = torch.linalg.solve_triangular(L.T, scaled, upper=True)
-        # The differential of the loss is half the inner product of this matrix with dK.
-        sensitivity = torch.addmm(torch.cholesky_inverse(L), low_rank, low_rank.T, alpha=-1)
+    def __init__(self, likelihoods: Likelihoods, hyperprior: _Hyperprior, frozen: bool) -> None:
+        self.all = self.active = likelihoods
+        self.hyperprior, self.frozen = hyperprior, frozen
+        self.best = [_Point(math.inf, hyperprior.mean, 1.0, NUGGET)] * len(likelihoods.forms)
 
-        G = sensitivity * correlation.slope(s2) * self.off_diagonal
-        by_lengthscale = (stretched * (G.sum(-1, keepdim=True) * stretched - G @ stretched)).sum(-2)
-        by_lengthscale = by_lengthscale.flatten() / self.dim if self.form.additive else by_lengthscale
-        scalars = [excess, variance, information, L.diagonal().log().sum(), sensitivity.trace() / 2]
-        scalars += [(sensitivity * term).sum() / 2 for term in self.trend_terms]
-        host = to_numpy(torch.cat([by_lengthscale, torch.stack(scalars)]))
-        s_excess, s_variance, s_information, half_log_det, by_nugget, *by_trend = host[self.dim :].tolist()
+    def run(self, starts: np.ndarray) -> list[_Point]:
+        if self.frozen:
+            self(np.arange(len(starts)), starts)
+        else:
+            with one_scipy_thread():
+                descend(self, starts, self.hyperprior.low, self.hyperprior.high)
+        return self.best
 
-        gradient = [*host[: self.dim]]
-        by_own_nugget = by_nugget + _NUGGET_CHARGE * s_excess / own_nugget
-        gradient += [
-            w * (g + NUGGET * by_own_nugget) for w, g in zip(prior.trend_weights, by_trend, strict=True)
-        ]
-        gradient += [math.exp(theta[-1]) * by_nugget] * self.form.noisy
-        pull = self.prior_precision @ (theta - self.prior_mean)
-        log_variance = math.log(s_variance) + 2 * math.log(self.y_scale)
-        loss = half_log_det + (freedom * log_variance + math.log(s_information)) / 2
-        loss += (float(pull @ (theta - self.prior_mean)) + _NUGGET_CHARGE * s_excess**2) / 2
-        if loss < self.best_loss:
-            self.best_loss = loss
-            self.best_prior = replace(prior, nugget=nugget, variance=math.exp(log_variance))
-        return loss, np.array(gradient) + pull
+    def __call__(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if len(rows) < len(self.active.forms):
+            self.active = self.all.subset(rows.tolist())
+        found, departure = self.active(theta, not self.frozen), theta - self.hyperprior.mean
+        pull = departure @ self.hyperprior.precision
+        loss = found.loss + (pull * departure).sum(-1) / 2
+        points = map(_Point, loss.tolist(), theta, found.variance.tolist(), found.nugget.tolist())
+        for row, point in zip(rows, points, strict=True):
+            if point.loss < self.best[row].loss:
+                self.best[row] = point
+        return loss, found.gradient + pull, found.curvature + self.hyperprior.precision

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from activerel.models.fit import Fit
 from activerel.models.predictor import Predictor, chunk_rows, in_chunks
-from activerel.models.prior import cholesky_with_jitter
+from activerel.models.prior import Anchors, cholesky_with_jitter
 
 _BAND_ROWS = 64
 
@@ -22,23 +22,28 @@ class KrigingPredictor(Predictor):
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.prior = fit, fit.prior
-        self.Z = self.prior.normalise(fit.X)
+        self.Z, self.anchors = self.prior.normalise(fit.X), Anchors(self.prior, fit.X)
         self.L, self.nugget = cholesky_with_jitter(self.prior.between(self.Z, self.Z), self.prior.nugget)
-        eye = torch.eye(len(self.Z), dtype=self.Z.dtype, device=self.Z.device)
-        self._whiten = torch.linalg.solve_triangular(self.L.T, eye, upper=True)
+        n, offset = len(self.Z), fit.y.mean()
 
         solved_ones = self.solve(torch.ones_like(fit.y)[:, None])[:, 0]
         self.level_std = solved_ones.sum().rsqrt()
         self.level_weights = solved_ones / solved_ones.sum()
-        offset = fit.y.mean()
         self.level = offset + self.level_weights @ (fit.y - offset)
         self.coefficients = self.solve((fit.y - self.level)[:, None])[:, 0]
-        self._rows = max(chunk_rows(len(self.Z), self.Z.device), 256)
-        self._offsets = torch.stack([self.level, self.level_std])[:, None]
-        self._linear_terms = torch.stack([self.coefficients, -self.level_weights / self.level_std])
+
+        # From `k`, the rows give the factors that the data remove and the one that the unknown level adds.
+        eye = torch.eye(n, dtype=self.Z.dtype, device=self.Z.device)
+        whiten = torch.linalg.solve_triangular(self.L.T, eye, upper=True).T
+        self._factors = torch.cat([whiten, (self.level_weights / self.level_std)[None]])
+        self._signs = torch.cat([-torch.ones_like(fit.y), torch.ones_like(fit.y[:1])])
         # The inverse factor is triangular, and bands of its rows skip most of the zeros.
-        ends = [*range(len(self.Z), 0, -_BAND_ROWS), 0]
-        self._bands = [self._whiten.T[start:end, :end].contiguous() for end, start in pairwise(ends)]
+        ends = [*range(n + 1, 0, -_BAND_ROWS), 0]
+        self._bands = [
+            (self._factors[start:end, :end].contiguous(), self._signs[start:end])
+            for end, start in pairwise(ends)
+        ]
+        self._rows = max(chunk_rows(self.Z.numel() if self.prior.form.additive else n, self.Z.device), 256)
 
     def widened(self, factor: float) -> "KrigingPredictor":
         """The same mean with every deviation multiplied, at no further factorisation."""
@@ -50,39 +55,48 @@ class KrigingPredictor(Predictor):
     def solve(self, columns: Tensor) -> Tensor:
         return torch.cholesky_solve(columns, self.L)
 
-    def _project(self, k: Tensor) -> tuple[Tensor, Tensor]:
-        """The factors of the covariance that the data remove, and that the unknown level adds."""
-        return k @ self._whiten, self.level_std - k @ self.level_weights / self.level_std
+    def roughness(self, columns: Tensor) -> Tensor:
+        """For each column of values at the training points, `r' K^-1 r` of its residuals from their level."""
+        residuals = columns - self.level_weights @ columns
+        return (residuals * self.solve(residuals)).sum(0)
 
-    def _moments(self, X: Tensor) -> Tensor:
-        Z = self.prior.normalise(X)
-        k = self.prior.between(self.Z, Z)
-        mean, added = torch.addmm(self._offsets, self._linear_terms, k)
-        variance = torch.addcmul(self.prior.diagonal(Z), added, added)
-        for band in self._bands:
-            removed = band @ k[: band.shape[1]]
-            variance = variance - (removed * removed).sum(0)
-        return torch.stack([mean, variance.clamp_min(self.nugget / 100) * self.prior.variance], dim=-1)
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        k, variance = self.anchors.covariances(X)
+        for index, (band, signs) in enumerate(self._bands):
+            factors = band @ (k[: band.shape[1]] if index else k)
+            if not index:
+                factors[-1].sub_(self.level_std)
+            variance = torch.addmv(variance, (factors * factors).T, signs)
+        mean = (self.coefficients @ k).add_(self.level)
+        return mean, variance.clamp_min(self.nugget / 100) * self.prior.variance
 
     def _mean(self, X: Tensor) -> Tensor:
-        return self.level + self.prior.between(self.prior.normalise(X), self.Z) @ self.coefficients
+        return self.level + self.coefficients @ self.anchors.covariances(X)[0]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        both = in_chunks(self._moments, X.reshape(-1, X.shape[-1]), self._rows).view(*X.shape[:-1], 2)
-        return both[..., 0], both[..., 1]
+        if X.ndim == 2 and X.shape[0] <= self._rows:
+            return self._moments(X)
+        flat = X.reshape(-1, X.shape[-1])
+        both = in_chunks(lambda part: torch.stack(self._moments(part), -1), flat, self._rows)
+        mean, variance = both.view(*X.shape[:-1], 2).unbind(-1)
+        return mean, variance
 
     def mean(self, X: Tensor) -> Tensor:
         return in_chunks(self._mean, X.reshape(-1, X.shape[-1]), self._rows).view(X.shape[:-1])
 
+    def _project(self, X: Tensor) -> Tensor:
+        """`... x (n + 1)`: the posterior covariance is the prior's plus the signed products of these."""
+        factors = self._factors @ self.anchors.covariances(X.reshape(-1, X.shape[-1]))[0]
+        factors[-1].sub_(self.level_std)
+        return factors.T.view(*X.shape[:-1], len(factors))
+
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        A, B = self.prior.normalise(A), self.prior.normalise(B)
-        removed_a, added_a = self._project(self.prior.between(A, self.Z))
-        removed_b, added_b = self._project(self.prior.between(B, self.Z))
-        left = torch.cat([-removed_a, added_a[..., None]], dim=-1)
-        right = torch.cat([removed_b, added_b[..., None]], dim=-1)
-        return (self.prior.between(A, B) + left @ right.mT) * self.prior.variance
+        left = self._project(A)
+        update = (left * self._signs) @ (left if B is A else self._project(B)).mT
+        prior = self.prior.between(self.prior.normalise(A), self.prior.normalise(B))
+        return update.add_(prior).mul_(self.prior.variance)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and variance at each training point had it been left out (Dubrule, 1983)."""
-        precision = self._whiten.square().sum(-1) - (self.level_weights / self.level_std).square()
+        precision = -self._signs @ self._factors.square()
         return self.fit.y - self.coefficients / precision, self.prior.variance / precision

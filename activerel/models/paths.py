@@ -59,7 +59,7 @@ def is_gaussian(belief: FailureModel) -> bool:
 
 def _locally_scaled_paths(belief: LocallyScaled, count: int, generator: Generator) -> Paths:
     stationary = kriging_paths(belief, count, generator)
-    stretch = in_blocks(lambda X, _: belief._variance_factor(X).sqrt(), len(belief.Z))
+    stretch = in_blocks(lambda X, _: belief.variance_factor(X).sqrt(), len(belief.Z))
     return lambda X, which: belief.mean(X).lerp(stationary(X, which), stretch(X, which))
 
 

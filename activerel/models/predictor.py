@@ -1,5 +1,6 @@
 """What inner loops need from a Gaussian model, without building a posterior object."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol
@@ -45,10 +46,18 @@ class Predictor(ABC):
 
     def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
         mean, variance = self.moments(X)
+        return self.sample_errors(X, variance, draws, generator) <= -mean * variance.rsqrt()
+
+    def sample_errors(self, X: Tensor, variance: Tensor, draws: int, generator: Generator) -> Tensor:
+        """`draws x n` joint departures from the mean, in deviations, at points with this variance.
+
+        Every second row is minus the one before: as good for both ends of an interval, at half the cost.
+        """
         precision = variance.rsqrt()
-        correlation = (self.covariance(X, X) * precision * precision[:, None]).clamp(-1, 1)
+        correlation = (self.covariance(X, X) * precision).mul_(precision[:, None]).clamp_(-1, 1)
         L, jitter = cholesky_with_jitter(correlation.fill_diagonal_(1), 1e-4)
-        return randn(draws, len(X), generator=generator) @ L.T <= -mean * precision * (1 + jitter) ** 0.5
+        errors = (randn((draws + 1) // 2, len(X), generator=generator) @ L.T).div_(math.sqrt(1 + jitter))
+        return torch.stack([errors, -errors], dim=1).flatten(0, 1)[:draws]
 
 
 def _unchanged(X: Tensor) -> Tensor:

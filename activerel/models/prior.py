@@ -63,25 +63,64 @@ class Prior:
         factor = math.sqrt(correlation.stretch) / self.lengthscale
         s2 = squared_distances(self.form.terms(A * factor), self.form.terms(B * factor))
         stationary = self.form.total(correlation.value(s2))
-        return self._add_trend(stationary, A @ B.mT) if self.trend_weights else stationary
+        return self.add_trend(stationary, A @ B.mT) if self.trend_weights else stationary
 
-    def diagonal(self, Z: Tensor) -> Tensor:
-        ones = torch.ones_like(Z[..., 0])
-        return self._add_trend(ones, Z.square().sum(-1)) if self.trend_weights else ones
-
-    def _add_trend(self, stationary: Tensor, products: Tensor) -> Tensor:
-        dim = len(self.scale)
+    def add_trend(self, stationary: Tensor, products: Tensor) -> Tensor:
+        """The covariances of normalised points with these correlations and scalar products."""
+        dim = self.scale.shape[0]
         total = torch.add(stationary, products, alpha=self.trend_weights[0] / dim)
         if len(self.trend_weights) == 2:
-            total = torch.addcmul(total, products, products, value=self.trend_weights[1] / dim**2)
+            total.addcmul_(products, products, value=self.trend_weights[1] / dim**2)
         return total
+
+
+class Anchors:
+    """`n` fixed points, with all that their covariances to other points need worked out beforehand.
+
+    Other points are `m x d` and not normalised. Results are `n x m`: sums along the long side vectorise.
+    """
+
+    def __init__(self, prior: Prior, X: Tensor) -> None:
+        self.prior, self._correlation = prior, CORRELATIONS[prior.form.kernel].value
+        self._centre, self._per_unit = prior.centre[:, None], 1 / prior.scale[:, None]
+        self._Z = prior.normalise(X)
+        self._stretch = math.sqrt(CORRELATIONS[prior.form.kernel].stretch) / prior.lengthscale[:, None]
+        self._weights, self._one = self._stretch.T.square(), X.new_ones(())
+        # Against another point and its weighted norm, these rows give all but the anchors' own norms.
+        self._distance_rows = torch.cat([-2 * self._weights * self._Z, torch.ones_like(X[:, :1])], dim=-1)
+        self._norms = self._Z.square() @ self._weights.T
+
+    def _normalised(self, X: Tensor) -> Tensor:
+        return (X.T.contiguous() - self._centre) * self._per_unit
+
+    def _distances(self, Z: Tensor, squares: Tensor) -> Tensor:
+        return torch.addmm(self._norms, self._distance_rows, torch.cat([Z, self._weights @ squares]))
+
+    def squared_distances(self, X: Tensor) -> Tensor:
+        """In the units that the correlation function takes."""
+        Z = self._normalised(X)
+        return self._distances(Z, Z * Z)
+
+    def covariances(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `n x m` covariances, and the points' own `m` variances."""
+        Z, prior = self._normalised(X), self.prior
+        squares = Z * Z
+        if prior.form.additive:
+            gaps = (self._Z.T * self._stretch)[..., None] - (Z * self._stretch)[:, None]
+            k = self._correlation(gaps * gaps).mean(0)
+        else:
+            k = self._correlation(self._distances(Z, squares))
+        if not prior.trend_weights:
+            return k, self._one.expand(X.shape[0])
+        return prior.add_trend(k, self._Z @ Z), prior.add_trend(self._one, squares.sum(0))
 
 
 def cholesky_with_jitter(K: Tensor, jitter: float) -> tuple[Tensor, float]:
     """The factor of `K + jitter I` and the jitter, raised tenfold as often as rounding demands."""
-    eye = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
     for _ in range(20):
-        L, failed = torch.linalg.cholesky_ex(torch.add(K, eye, alpha=jitter))
+        raised = K.clone()
+        raised.diagonal(dim1=-2, dim2=-1).add_(jitter)
+        L, failed = torch.linalg.cholesky_ex(raised)
         if not failed.any():
             return L, jitter
         jitter *= 10

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from activerel._checks import check_seed
-from activerel._tensors import make_generator
+from activerel._tensors import make_generator, no_autograd
 from activerel.estimators.bound import Bound, bound_of_belief
 from activerel.estimators.drivers import Region, find_drivers
 from activerel.methods.base import Runs, Surrogate
@@ -70,7 +70,6 @@ class Result:
         n_calls: The runs told to the study. Those passed as `data` are not counted.
         X: `n x d` physical points of all the runs, in the order that the study got them.
         Y: Their `n` outputs, or `n x m` for a system. NaN marks a crash.
-        model: A BoTorch model of the output over physical inputs; None until there is one.
         history: One `Step` for each time that the model was updated.
         problem: The problem that was solved.
         method: The method's name.
@@ -86,7 +85,6 @@ class Result:
     n_calls: int
     X: Tensor = field(repr=False)
     Y: Tensor = field(repr=False)
-    model: Model | None = field(repr=False)
     history: tuple[Step, ...] = field(repr=False)
     problem: Problem = field(repr=False)
     method: str
@@ -96,6 +94,12 @@ class Result:
     _surrogate: Surrogate | None = field(repr=False)
     _runs: Runs = field(repr=False)
     _bounds: dict[tuple[float, float, int], Bound] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    @no_autograd()
+    def model(self) -> Model | None:
+        """A BoTorch model of the output over physical inputs, built on first use. None until there is one."""
+        return None if self._surrogate is None else self._surrogate.build_model()
 
     @property
     def reliability_index(self) -> float:

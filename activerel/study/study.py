@@ -231,7 +231,6 @@ class Study:
             n_calls=self.n_calls,
             X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,
-            model=None if surrogate is None else surrogate.build_model(),
             history=self.history,
             problem=self.problem,
             method=self.method.name,

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from activerel._tensors import make_generator, rand
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.fit import _Objective, fit_kriging
+from activerel.models.fit import fit_kriging
 from activerel.models.kriging_predictor import KrigingPredictor
 from activerel.models.paths import draw_paths
 from activerel.models.prior import Form
@@ -80,16 +80,6 @@ def test_interpolates_at_any_scale(output, stretch):
     posterior = Kriging(scaled, output * wavy(X)).posterior(scaled)
     torch.testing.assert_close(posterior.mean[:, 0] / output, wavy(X), atol=1e-6, rtol=0)
     assert posterior.variance.sqrt().max() / output < 1e-4
-
-
-@pytest.mark.parametrize("form", [*FORMS, {"additive": True}], ids=str)
-def test_analytic_gradient_equals_finite_differences(form):
-    X = points(12, dim=3)
-    objective = _Objective(X, wavy(X), Form(**form))
-    theta = objective.cold_start(0.4) + np.linspace(-0.3, 0.5, len(objective.prior_mean))
-    steps = 1e-5 * np.eye(len(theta))
-    differences = [(objective(theta + step)[0] - objective(theta - step)[0]) / 2e-5 for step in steps]
-    np.testing.assert_allclose(objective(theta)[1], differences, atol=1e-5)
 
 
 def test_fit_recovers_the_length_scales_of_a_prior_draw():
