@@ -8,6 +8,7 @@ from torch import Tensor
 from activerel._checks import check_count
 from activerel._tensors import make_generator
 from activerel.acquisition.base import Criterion
+from activerel.acquisition.greedy import greedy_picks
 from activerel.acquisition.sur import checked_nodes
 from activerel.models.predictor import chunk_rows, in_chunks
 
@@ -76,10 +77,27 @@ class qMisclassification(Criterion):
         loadings = self.predictor.covariance(X, self._nodes) * variance.rsqrt()[..., None]
         if X.shape[-2] > 1:
             loadings = torch.linalg.solve_triangular(self.batch_factor(X, variance), loadings, upper=False)
-        first, second = (loadings.gather(-1, end.expand(*X.shape[:-1], -1)) for end in self._ends)
-        left = (1 - ((first - second) * self._precision).square().sum(-2)).clamp_min(_LEAST_LEFT)
-        log_ratio = torch.special.log_ndtr(-self._distance * left.rsqrt()) - self._log_risk
+        return self._value(self._to_gaps(loadings).square().sum(-2))
+
+    def _to_gaps(self, loadings: Tensor) -> Tensor:
+        """From `... x nodes` covariances with the nodes to those with each pair's gap, in its deviations."""
+        first, second = (loadings.gather(-1, end.expand(*loadings.shape[:-1], -1)) for end in self._ends)
+        return (first - second) * self._precision
+
+    def _value(self, explained: Tensor) -> Tensor:
+        """From the `b x pairs` shares of each gap's variance that a batch explains."""
+        distance = self._distance * (1 - explained).clamp_min(_LEAST_LEFT).rsqrt()
+        log_ratio = torch.special.log_ndtr(-distance) - self._log_risk
         return -log_ratio.clamp_min(-50).expm1() @ self._shares
+
+    @torch.no_grad()
+    def _best_of(self, candidates: Tensor, q: int, pending: Tensor) -> Tensor:
+        """Up to `q` of the candidates, each the best given the pending points and the earlier picks."""
+        points = torch.cat([candidates, pending])
+        precision = self.predictor.moments(points)[1].rsqrt()
+        to_gaps = self._to_gaps(self.predictor.covariance(points, self._nodes) * precision[:, None])
+        among = self.predictor.correlations(points, precision)
+        return points[greedy_picks(among, to_gaps, self._shares, self._value, len(pending), q)]
 
 
 def _representatives(shares: Tensor, n: int) -> tuple[Tensor, Tensor]:

@@ -11,13 +11,13 @@ from torch import Tensor
 from activerel._checks import check_choice
 from activerel._tensors import as_float64
 from activerel.acquisition.base import Criterion
+from activerel.acquisition.greedy import greedy_picks
 from activerel.models.predictor import chunk_rows, in_chunks
 
 LOSSES = ("misclassification", "variance")
 
 _NEGLIGIBLE_SHARE = 1e-6
 _TINY = 1e-12
-_EXHAUSTED, _SHORTLIST = 1e-6, 48
 _RULE = [((x + 1) / 2, w / 2) for x, w in np.column_stack(np.polynomial.legendre.leggauss(16)).tolist()]
 
 
@@ -81,30 +81,14 @@ class qSUR(Criterion):
 
     @torch.no_grad()
     def _best_nodes(self, q: int, pending: Tensor) -> Tensor:
-        """Up to `q` of the nodes themselves, each the best given the pending points and the earlier picks.
-
-        One correlation matrix serves the whole batch, and each pick updates it by one rank.
-        """
-        n, points = len(self._nodes), torch.cat([self._nodes, pending])
-        precision = torch.cat([self._precision, self.predictor.moments(pending)[1].rsqrt()])
-        left = (self.predictor.covariance(points, points) * precision * precision[:, None]).clamp(-1, 1)
-        left.fill_diagonal_(1)
-        picks = list(range(n, len(points)))
-        for step in range(len(pending) + q):
-            unknown = left.diagonal()[:n]
-            if step == len(picks):
-                rows = (unknown > _EXHAUSTED).nonzero()[:, 0]
-                if not len(rows):
-                    break
-                gains = left[rows, :n].square() / unknown[rows, None]
-                if step > len(pending):
-                    # Variance explained is a cheap guide to which candidates deserve the quadrature.
-                    shortlist = (gains @ self._shares).topk(min(_SHORTLIST, len(rows))).indices
-                    rows, gains = rows[shortlist], gains[shortlist]
-                picks.append(int(rows[self._value(1 - unknown + gains).nan_to_num(nan=-1).argmax()]))
-            column = left[picks[step]]
-            left = torch.addr(left, column, column / column[picks[step]].clamp_min(_EXHAUSTED), alpha=-1)
-        return points[picks[len(pending) :]]
+        """Up to `q` of the nodes themselves, each the best given the pending points and the earlier picks."""
+        points, precision = torch.cat([self._nodes, pending]), self._precision
+        if len(pending):
+            precision = torch.cat([precision, self.predictor.moments(pending)[1].rsqrt()])
+        among = self.predictor.correlations(points, precision)
+        return points[
+            greedy_picks(among, among[:, : len(self._nodes)], self._shares, self._value, len(pending), q)
+        ]
 
     def _value(self, explained: Tensor) -> Tensor:
         """From the `b x m` shares of each node's variance that a batch explains."""

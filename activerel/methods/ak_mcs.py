@@ -73,11 +73,14 @@ class _AKMCSLearner(Learner):
         self.margin, self.surrogate = self.fitter.fit(runs, generator)
         if self.pool_seed < 0:
             self.pool_seed = draw_seed(generator)
-        if len(runs) >= 1.1 * self.swept_at or self._is_learnt():
+        is_due = len(runs) >= 1.1 * self.swept_at
+        if not is_due:
+            self._watch(self.watched)
+        if is_due or self.is_learnt:
             self._sweep()
         while True:
             assessment = self._assess(generator)
-            if not self._is_learnt():
+            if not self.is_learnt:
                 return assessment
             failures = assessment.pf * self.size
             wanted_cov = _POOL_SHARE * self.context.rtol / Z_95
@@ -106,18 +109,16 @@ class _AKMCSLearner(Learner):
             kept = safety.abs().topk(min(_WATCHED, len(safety)), largest=False).indices
             watched, safety = watched[kept], safety[kept]
         self.settled_failures = failures - int((safety <= 0).sum())
+        self._watch(watched)
+
+    def _watch(self, watched: Tensor) -> None:
+        """Score those that have not been run. One that ran exactly on the boundary would keep U = 0."""
         self.watched = watched
-
-    def _open_points(self) -> Tensor:
-        """The watched points that have not been run. One that ran exactly on the boundary keeps U = 0."""
-        return self.watched[torch.cdist(self.watched, self.runs.visited).amin(-1) > 1e-6]
-
-    def _is_learnt(self) -> bool:
-        points = self._open_points()
-        if not len(points):
-            return True
-        best = float(_CRITERIA[self.settings.criterion](self.margin)(points[:, None]).max())
-        return best <= (-_U_STOP if self.settings.criterion == "u" else math.log(_EFF_STOP * self.output_std))
+        self.open = watched[torch.cdist(watched, self.runs.visited).amin(-1) > 1e-6]
+        self.criterion = _CRITERIA[self.settings.criterion](self.margin)
+        self.scores = self.criterion(self.open[:, None]) if len(self.open) else self.open[:, 0]
+        enough = -_U_STOP if self.settings.criterion == "u" else math.log(_EFF_STOP * self.output_std)
+        self.is_learnt = bool((self.scores <= enough).all())
 
     def _assess(self, generator: Generator) -> Assessment:
         safety = self.margin.safety(self.watched)
@@ -138,10 +139,7 @@ class _AKMCSLearner(Learner):
         )
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
-        points = self._open_points()
-        if len(points) and not len(self.runs.failures) and not len(pending) and self._is_learnt():
-            return first_failure(self.margin.log_failure(points), points)
-        criterion = _CRITERIA[self.settings.criterion](self.margin)
-        if len(points) > _SHORTLIST + q + len(pending):
-            points = points[criterion(points[:, None]).topk(_SHORTLIST + q + len(pending)).indices]
-        return select_batch(criterion, points, q, pending)
+        if len(self.open) and not len(self.runs.failures) and not len(pending) and self.is_learnt:
+            return first_failure(self.margin.log_failure(self.open), self.open)
+        shortlist = self.scores.topk(min(_SHORTLIST + q + len(pending), len(self.open))).indices
+        return select_batch(self.criterion, self.open[shortlist], q, pending)

@@ -141,14 +141,14 @@ class _PerrinLearner(Learner):
             return first_failure(self.log_failure, self.nodes.U)
         if self.criterion == "sur":
             U, weights = doubtful_nodes(self.nodes, log_doubt(self.log_failure), _CANDIDATES, generator)
-            return select_batch(qSUR(self.margin, U, weights, loss="variance"), U, q, pending)
+            return qSUR(self.margin, U, weights, loss="variance")._best_nodes(q, pending)
         points = self._shuffled_states(generator)
         if self.criterion == "u":
             return select_batch(UFunction(self.margin), points[:_U_CANDIDATES], q, pending)
         # No candidate is a node, as in eq. 26: it would get the credit for settling its own pairs.
         size = min(_NODES, len(points) // 2)
         criterion = qMisclassification(self.margin, points[:size])
-        return select_batch(criterion, points[size : size + _CANDIDATES], q, pending)
+        return criterion._best_of(points[size : size + _CANDIDATES], q, pending)
 
     def _shuffled_states(self, generator: Generator) -> Tensor:
         extra = round(_FAILURE_SHARE * len(self.visited))

@@ -23,7 +23,7 @@ class FailureModel(Protocol):
 
 
 class Predictor(ABC):
-    """A Gaussian process over `d` inputs. Every method is differentiable."""
+    """A Gaussian process over `d` inputs. Its moments and covariances are differentiable."""
 
     @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,6 +35,10 @@ class Predictor(ABC):
 
     def mean(self, X: Tensor) -> Tensor:
         return self.moments(X)[0]
+
+    def correlations(self, X: Tensor, precision: Tensor) -> Tensor:
+        """Among `n x d` points, given one over each deviation. Near the data, rounding could exceed one."""
+        return (self.covariance(X, X) * precision).mul_(precision[:, None]).clamp_(-1, 1).fill_diagonal_(1)
 
     def safety(self, X: Tensor) -> Tensor:
         """How many deviations the mean lies above zero."""
@@ -53,9 +57,7 @@ class Predictor(ABC):
 
         Every second row is minus the one before: as good for both ends of an interval, at half the cost.
         """
-        precision = variance.rsqrt()
-        correlation = (self.covariance(X, X) * precision).mul_(precision[:, None]).clamp_(-1, 1)
-        L, jitter = cholesky_with_jitter(correlation.fill_diagonal_(1), 1e-4)
+        L, jitter = cholesky_with_jitter(self.correlations(X, variance.rsqrt()), 1e-4)
         errors = (randn((draws + 1) // 2, len(X), generator=generator) @ L.T).div_(math.sqrt(1 + jitter))
         return torch.stack([errors, -errors], dim=1).flatten(0, 1)[:draws]
 

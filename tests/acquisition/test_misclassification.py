@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 from activerel._tensors import borrowed_global_rng, make_generator, randn, sobol
 from activerel.acquisition.misclassification import qMisclassification
+from activerel.acquisition.selection import select_batch
 from activerel.models import Kriging
 
 X, NODES, CANDIDATES = (sobol(n, 2, make_generator(n)) for n in (9, 30, 100))
@@ -96,3 +97,10 @@ def test_values_do_not_depend_on_the_output_scale(scale):
 def test_one_node_is_refused(model):
     with pytest.raises(ValueError, match="two distinct points"):
         qMisclassification(model, NODES[:1].repeat(3, 1))
+
+
+@pytest.mark.parametrize("waiting", [0, 2])
+def test_a_batch_from_rank_one_updates_equals_one_scored_in_full(model, waiting):
+    criterion, pending = qMisclassification(model, NODES), CANDIDATES[100 - waiting :]
+    found = criterion._best_of(CANDIDATES[:40], 5, pending)
+    assert torch.equal(found, select_batch(criterion, CANDIDATES[:40], 5, pending))
