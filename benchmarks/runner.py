@@ -8,6 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,6 @@ def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]
 
 def print_table(header: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
     """In Markdown, ready for the docs."""
-    for line in (header, ["---"] * len(header), *lines):
-        print("| " + " | ".join(map(str, line)) + " |")
+    for line in chain([header, ["---"] * len(header)], lines):
+        print("| " + " | ".join(map(str, line)) + " |", flush=True)
     print()

@@ -1,63 +1,98 @@
-"""Time and peak memory at ten times the usual size, and on two threads. Each case has a fresh process."""
+"""Time and peak memory at ten times the usual size, and on two threads. Leave the machine otherwise idle."""
 
 import math
 import multiprocessing
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from statistics import median
 
 import torch
 from threadpoolctl import threadpool_limits
 
 import activerel as ar
+from activerel.methods import METHODS
 from benchmarks import runner
 from benchmarks.peers.tools import peak_megabytes
 from benchmarks.timing import seconds
 
+Work = Callable[[], object]
+STEPS = 5
+_MOST_TURNS, _ENOUGH_SECONDS = 9, 12.0
 
-def runs(n: int, device: str) -> None:
-    """A first fit of every model to `n` runs, and five more steps."""
+
+def runs(method: str, n: int, device: str) -> Work:
+    """A first fit to `n` runs, and a few more steps."""
     problem = ar.test_functions.get("hartmann6")
     X = problem.inputs.sample(n, seed=0)
-    ar.estimate(problem, data=(X, problem.evaluate(X)), budget=5, seed=0, device=device)
+    return partial(
+        ar.estimate, problem, method, data=(X, problem.evaluate(X)), budget=STEPS, seed=0, device=device
+    )
 
 
-def particles(n: int, device: str) -> None:
-    method = ar.methods.BSS(particles=n)
-    ar.estimate(ar.test_functions.get("cantilever"), method, seed=0, device=device)
+def inputs(method: str, dim: int, device: str) -> Work:
+    """The method's own design, which grows with the inputs, and a few more steps."""
+    problem = ar.Problem([ar.Normal(mean=0, std=1)] * dim, lambda X: 3 - X.sum(-1) / math.sqrt(dim))
+    budget = METHODS[method]().design_size(dim) + STEPS
+    return partial(ar.estimate, problem, method, budget=budget, seed=0, device=device)
 
 
-def inputs(dim: int, device: str) -> None:
-    problem = ar.Problem([ar.Normal(mean=0, std=1)] * dim, lambda X: 3.5 - X.sum(-1) / math.sqrt(dim))
-    ar.estimate(problem, seed=0, device=device)
+def particles(method: str, n: int, device: str) -> Work:
+    problem = ar.test_functions.get("cantilever")
+    if method == "bss":
+        return partial(ar.estimate, problem, ar.methods.BSS(particles=n), seed=0, device=device)
+    return partial(ar.estimators.subset_simulation, problem, particles=n, seed=0, device=device)
 
 
-def studies(seeds: int, device: str) -> None:
-    for seed in range(seeds):
-        ar.estimate(ar.test_functions.get("four_branch"), seed=seed, device=device)
+def studies(method: str, count: int, device: str) -> Work:
+    """Whole studies of the usual size, whose small matrices have the least to gain from threads."""
+    problem = ar.test_functions.get("four_branch")
+    return lambda: [ar.estimate(problem, method, seed=seed, device=device) for seed in range(count)]
 
 
-def measure(name: str, size: int, threads: int, device: str) -> tuple[float, float]:
-    torch.set_num_threads(threads)
-    ar.estimate(ar.test_functions.get("cantilever"), budget=8, seed=0, device=device)  # loads what is lazy
-    with threadpool_limits(threads):
-        return seconds(lambda: globals()[name](size, device), 1), peak_megabytes()
+# The usual size, ten times that, and the power of the size with which the algorithm's cost grows.
+SUITES = {
+    "runs": (runs, list(METHODS), 100, 1000, 3),
+    "inputs": (inputs, list(METHODS), 10, 100, 3),
+    "particles": (particles, ["bss", "subset_simulation"], 10_000, 100_000, 1),
+    "studies": (studies, ["auto"], 3, 3, 0),
+}
+
+
+def measure(suite: str, method: str, device: str) -> list[str]:
+    """One and two threads take turns, so that a drift in the machine's speed falls on both."""
+    build, _, usual, large, power = SUITES[suite]
+    small, work = seconds(build(method, usual, device)), build(method, large, device)
+    times: dict[int, list[float]] = {1: [], 2: []}
+    while len(times[1]) < _MOST_TURNS and sum(times[1]) < _ENOUGH_SECONDS:
+        for threads in times:
+            torch.set_num_threads(threads)
+            with threadpool_limits(threads):
+                times[threads].append(seconds(work, 1))
+    big, threaded = min(times[1]), median(two / one for one, two in zip(*times.values(), strict=True))
+    growth = [f"{small:.2f} to {big:.2f}", f"{big / small:.0f}", f"{10**power:,}"]
+    if usual == large:
+        return [
+            f"{usual} {suite}",
+            method,
+            f"{big:.2f}",
+            "",
+            "",
+            f"{peak_megabytes():.0f}",
+            f"{threaded:.2f}",
+        ]
+    return [f"{usual:,} to {large:,} {suite}", method, *growth, f"{peak_megabytes():.0f}", f"{threaded:.2f}"]
 
 
 def main() -> None:
-    device, lines = runner.parser(__doc__).parse_args().device, []
-    sizes = [("runs", 100, 1000), ("particles", 10_000, 100_000), ("inputs", 10, 100), ("studies", 3, 3)]
+    parser = runner.parser(__doc__)
+    parser.add_argument("suites", nargs="*", default=list(SUITES))
+    options = parser.parse_args()
+    cases = [(suite, method, options.device) for suite in options.suites for method in SUITES[suite][1]]
+    header = ["Size", "Method", "Seconds", "Growth", "The algorithm's", "Peak MB", "Two threads over one"]
+    # A fresh process for each case, so that the peak of memory is its own.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for name, usual, large in sizes:
-            cases = dict.fromkeys([(usual, 1), (large, 1), (large, 2)])
-            found = {case: pool.submit(measure, name, *case, device).result() for case in cases}
-            (small, _), (big, memory), (threaded, _) = found[usual, 1], found[large, 1], found[large, 2]
-            figures = (
-                f"{small:.1f} / {big:.1f}",
-                f"{big / small:.1f}",
-                f"{memory:.0f}",
-                f"{threaded / big:.2f}",
-            )
-            lines.append([f"{usual:,} / {large:,} {name}", *figures])
-    runner.print_table(["Size", "Seconds", "Growth", "Peak MB", "Two threads over one"], lines)
+        runner.print_table(header, (pool.submit(measure, *case).result() for case in cases))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """The next points of a study, in standard normal space."""
 
-import math
-
 import torch
 from torch import Generator, Tensor
 
@@ -38,4 +36,7 @@ def new_among(U: Tensor, taken: Tensor, inputs: Inputs) -> Tensor:
     """The points that do not repeat a taken one, once rounded as the simulator would get them."""
     if not len(taken) or not len(U):
         return U
-    return U[torch.cdist(as_run(inputs, U), taken, p=math.inf).amin(-1) > _SAME_POINT]
+    rounded = as_run(inputs, U)
+    # Distances by matrix product are far faster, but too coarse for more than finding the nearest.
+    nearest = taken[torch.cdist(rounded, taken).argmin(-1)]
+    return U[(rounded - nearest).abs().amax(-1) > _SAME_POINT]
