@@ -1,6 +1,7 @@
 """Problems beyond the catalogue: five that set traps, and as many random ones as are wanted."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -19,12 +20,13 @@ TRAPS = {
 
 
 def get(name: str, seed: int) -> tuple[ar.Problem, float]:
-    """A problem and its pf. `random_<d>` is a new problem in `d` dimensions for every seed."""
+    """A problem and its pf. `random_<d>` and `members_<d>` have `d` inputs, and are new for every seed."""
     if name in TRAPS:
         dim, limit_state, pf = TRAPS[name]
         return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state), float(pf)
-    if name.startswith("random_"):
-        return generate(int(name.removeprefix("random_")), seed)
+    family, _, dim = name.partition("_")
+    if family in ("random", "members"):
+        return (generate if family == "random" else members)(int(dim), seed)
     problem = ar.test_functions.get(name.removesuffix("_system"), components=name.endswith("_system"))
     return problem, problem.reference_pf
 
@@ -49,9 +51,38 @@ def generate(dim: int, seed: int) -> tuple[ar.Problem, float]:
     inputs = ar.Inputs(
         [laws[rng.integers(3)](mean=10 ** rng.uniform(-3, 6), cov=rng.uniform(0.05, 0.3)) for _ in range(dim)]
     )
-    # The reference: unit Gaussians on the known design points, good to about 0.3 %.
-    centres = distances[:, None] * normals
-    U = centres[np.arange(10**6) % modes] + rng.normal(size=(10**6, dim))
-    log_weights = math.log(modes) - logsumexp(U @ centres.T - distances**2 / 2, axis=-1)
+    return _with_reference(inputs, margin, distances[:, None] * normals, rng)
+
+
+def members(dim: int, seed: int) -> tuple[ar.Problem, float]:
+    """The least reserve among two or three members, each a capacity less a product of powers of four inputs.
+
+    The inputs are lognormal, the capacities are up to fivefold apart, and pf is from 1e-3 to 1e-7.
+    """
+    rng = np.random.default_rng([dim, seed, 1])
+    count, cov = rng.integers(2, 4), 0.1
+    powers = np.zeros((count, dim))
+    for row in powers:
+        row[rng.choice(dim, 4, replace=False)] = rng.choice([-2, -1, -0.5, 0.5, 1, 2], 4)
+    slopes = math.sqrt(math.log1p(cov**2)) * np.linalg.norm(powers, axis=-1)
+    normals = powers / np.linalg.norm(powers, axis=-1, keepdims=True)
+    distances, capacities = rng.uniform(3.2, 5.2) + rng.uniform(0, 0.3, count), 5 ** rng.uniform(0, 1, count)
+
+    def margin(U: np.ndarray) -> np.ndarray:
+        return (-capacities * np.expm1(slopes * (U @ normals.T - distances))).min(-1)
+
+    inputs = ar.Inputs([ar.LogNormal(mean=1, cov=cov)] * dim)
+    return _with_reference(inputs, margin, distances[:, None] * normals, rng)
+
+
+def _with_reference(
+    inputs: ar.Inputs,
+    margin: Callable[[np.ndarray], np.ndarray],
+    centres: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[ar.Problem, float]:
+    """Importance sampling from unit Gaussians on the known design points, good to about 0.3 %."""
+    U = centres[np.arange(10**6) % len(centres)] + rng.normal(size=(10**6, inputs.dim))
+    log_weights = math.log(len(centres)) - logsumexp(U @ centres.T - (centres**2).sum(-1) / 2, axis=-1)
     pf = float(np.mean(np.exp(log_weights) * (margin(U) <= 0)))
     return ar.Problem(inputs, lambda X: margin(inputs.to_standard(X).numpy())), pf

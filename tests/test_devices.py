@@ -60,6 +60,22 @@ def test_no_method_makes_a_tensor_without_a_device(method):
     assert not check.lines
 
 
+def test_following_a_lead_makes_no_tensor_without_a_device():
+    problem = ar.test_functions.get("oscillator")
+    stray = problem.inputs.from_standard([[0.0, 0.0, 0.0, 6.0, -6.0, 0.0]])
+    with BlindFactories(PACKAGE) as check:
+        study = ar.Study(problem, seed=0, data=(stray, [0.5]), device="cpu")
+        while not study.done and study._learner.leads.is_satisfied:
+            X = study.ask(4)
+            study.tell(X, problem.evaluate(X))
+        while not study._learner.leads.is_satisfied:
+            X = study.ask(4)
+            study.tell(X, problem.evaluate(X))
+            assert study.history
+    assert study._learner.leads._followed
+    assert not check.lines
+
+
 def test_crossings_that_the_check_cannot_see_stay_in_one_module():
     crossings = ("torch.from_numpy(", "Generator(", "SobolEngine(", ".numpy()")
     for path in Path(PACKAGE).rglob("*.py"):

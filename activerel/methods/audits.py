@@ -7,6 +7,7 @@ from it that the wrong outcome would change pf by more than the tolerance.
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Generator, Tensor
 
 from activerel.estimators.tracking import Tracker
@@ -18,7 +19,13 @@ from activerel.sampling.standard import as_run
 
 _SAME_POINT = 2e-3
 # An audit that has not come back after so many other runs is given up, and another is planned.
-_PATIENCE = 20
+PATIENCE = 20
+
+
+def nearest_runs(points: Tensor, U: Tensor) -> tuple[Tensor, Tensor]:
+    """For each point, the nearest row of `U` and whether it is that point but for rounding."""
+    gaps, rows = torch.cdist(points, U, p=math.inf).min(-1)
+    return rows, gaps < _SAME_POINT
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,7 @@ class _Audit:
     planned_at: int
 
     def is_among(self, U: Tensor) -> bool:
-        return bool(((U - self.point).abs().amax(-1) < _SAME_POINT).any())
+        return len(U) > 0 and bool(nearest_runs(self.point[None], U)[1])
 
 
 class Auditor:
@@ -52,7 +59,7 @@ class Auditor:
                 if audit.is_among(runs.failures) != side:
                     return self.start_over()
                 self._passed.add(side)
-            if side in self._passed or len(runs) > audit.planned_at + _PATIENCE:
+            if side in self._passed or len(runs) > audit.planned_at + PATIENCE:
                 del self._open[side]
 
     def plan(

@@ -16,6 +16,7 @@ from activerel.methods.averaged_surrogate import AveragingFitter
 from activerel.methods.base import SAMPLING_SHARE, Assessment, Context, Learner, Method, Runs
 from activerel.methods.blind_spots import NEGLIGIBLE_PF, BlindSpots
 from activerel.methods.choices import first_failure, sur_batch
+from activerel.methods.leads import Leads
 from activerel.models.ensemble import Consensus
 from activerel.sampling.resampling import systematic
 
@@ -52,7 +53,7 @@ class Auto(Method):
 
 
 class _AutoLearner(Learner):
-    """It stops when the interval is narrow, no probe is worth a run, and both audits have passed."""
+    """It stops when the interval is narrow, no probe or lead is worth a run, and both audits have passed."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -61,7 +62,7 @@ class _AutoLearner(Learner):
             Tracker(),
             Auditor(context.problem.inputs),
         )
-        self.searched_at = 0
+        self.leads, self.searched_at = Leads(context.problem.inputs), 0
 
     def design(self, n: int, generator: Generator) -> Tensor:
         """The median point, which a wide design would leave out, and the wide design."""
@@ -74,6 +75,7 @@ class _AutoLearner(Learner):
             self.blind_spots = BlindSpots(self.context.problem.inputs, generator)
         self.belief, self.surrogate = self.fitter.fit(runs)
         self.auditor.read(runs)
+        self.leads.read(runs)
 
         is_due = len(runs) >= _SEARCH_GROWTH * self.searched_at
         credible = None if is_due else self.tracker.follow(self.belief, generator)
@@ -113,9 +115,15 @@ class _AutoLearner(Learner):
 
         is_settled = self.is_precise and self.auditor.is_satisfied and len(runs.failures) > 0
         done = (is_settled or self.sees_no_failure) and not self.is_probing
+        if done:
+            smooth = {k: part.average for k, part in enumerate(self.fitter.components) if not part.jumps}
+            self.leads.plan(smooth, self.belief, self.matters, runs, generator)
+        done = done and self.leads.is_satisfied
         widening = max(component.average.widening for component in self.fitter.components)
         diagnostics = {"misclassified": credible.doubt, "widening": widening}
-        return Assessment(credible.pf, credible.interval, done, diagnostics=diagnostics)
+        return Assessment(
+            credible.pf, credible.interval, done, warnings=self.leads.warnings, diagnostics=diagnostics
+        )
 
     def _probes(self, q: int, pending: Tensor) -> Tensor:
         centres = self.tracker.proposal.means
@@ -128,6 +136,8 @@ class _AutoLearner(Learner):
         return replace(latest, pf=credible.pf, interval=credible.interval)
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
+        if len(leads := self.leads.due(torch.cat([self.runs.visited, pending]))):
+            return leads[:q]
         if self.is_probing and len(probes := self._probes(q, pending)):
             return probes
         if audits := self.auditor.due(pending):

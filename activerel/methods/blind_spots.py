@@ -50,13 +50,13 @@ class BlindSpots:
 
         `regions` are `k x d` centres of the failure regions that the belief knows of.
         """
-        distance = -float(ndtri(min(max(matters, NEGLIGIBLE_PF), 0.1)))
+        distance = distance_that_matters(matters)
         directions = self._directions(regions)
         witnesses = torch.cat([runs.U[runs.margin > 0], runs.crashed, pending])
         suspects = directions[~(directions @ witnesses.T >= distance).any(-1)]
         if len(suspects) < _WORTH_A_RUN * len(directions):
             return suspects[:0]
-        suspects = suspects[_looks_safe(belief, distance * suspects)]
+        suspects = suspects[looks_safe(belief, distance * suspects)]
 
         # Farther probes see more, but no single input is pushed much past the distance that matters.
         farthest = min(max(0.9 * math.sqrt(directions.shape[-1]), 1.1), 3.0)
@@ -65,7 +65,7 @@ class BlindSpots:
         candidates = (distance * torch.cat([rays, flanks])).clamp(-distance - 1, distance + 1)
         candidates = as_run(self._inputs, candidates)
         untried = torch.cdist(candidates, runs.visited).amin(-1) > 0.1 * distance
-        candidates = candidates[untried & _looks_safe(belief, candidates)]
+        candidates = candidates[untried & looks_safe(belief, candidates)]
         refutes = candidates @ suspects.T >= distance
         chosen = candidates[:0]
         while len(chosen) < q and len(candidates):
@@ -76,5 +76,10 @@ class BlindSpots:
         return chosen
 
 
-def _looks_safe(belief: FailureModel, U: Tensor) -> Tensor:
+def distance_that_matters(probability: float) -> float:
+    """From the origin to a half-space that holds this probability."""
+    return -float(ndtri(min(max(probability, NEGLIGIBLE_PF), 0.1)))
+
+
+def looks_safe(belief: FailureModel, U: Tensor) -> Tensor:
     return belief.log_failure(U) < -math.log(2)

@@ -16,7 +16,7 @@ from activerel.models.sceptic import WithSceptic
 _MAX_LEADERS, _LEAST_WEIGHT = 3, 0.05
 # By how much the runs must grow before the leaders are refitted, all are, and all start afresh.
 _REFIT_GROWTH, _REVIEW_GROWTH, _RESTART_GROWTH = 1.04, 1.15, 1.6
-_LARGEST_SURPRISE, _MEMORY = 5.0, 0.85
+_SHOCK, _LARGEST_SURPRISE, _MEMORY = 3.0, 5.0, 0.85
 # A Gaussian's tails are too light to allow for a feature that no run has touched.
 _SCEPTIC_WEIGHT, _SCEPTIC_WIDENING, _LEAST_SCEPTICISM = 0.15, 2.3, 1.5
 _LONG_RECORD = 150
@@ -36,6 +36,7 @@ class ModelAverage:
         self.surprises: list[float] = []
         """The error at each run, in deviations, of the belief that was held before it."""
         self.leaders: list[_Leader] = []
+        self._shocks: list[tuple[Tensor, Tensor, Tensor]] = []
         self._seen = self._refitted = self._reviewed = self._restarted = 0
 
     def update(self, U: Tensor, y: Tensor) -> Ensemble:
@@ -43,8 +44,10 @@ class ModelAverage:
         if len(y) > self._seen:
             errors = self._errors(U[self._seen :], y[self._seen :]) if self.leaders else []
             self.surprises += errors
+            if shocks := [self._seen + row for row, error in enumerate(errors) if error < -_SHOCK]:
+                self._note_shocks(U[shocks], y[shocks])
             self._seen, (self._U, self._y) = len(y), merge_repeats(U, y)
-            self._refit(is_surprised=any(abs(error) > 3 for error in errors))
+            self._refit(is_surprised=any(abs(error) > _SHOCK for error in errors))
         models = [
             (candidate.coordinates, kriging.widened(self.widening)) for candidate, kriging, _ in self.leaders
         ]
@@ -78,6 +81,37 @@ class ModelAverage:
             mean, variance = kriging.moments(candidate.points(U))
             below += weight * torch.special.ndtr((candidate.values(y) - mean) * variance.rsqrt())
         return torch.special.ndtri(below.clamp(0, 1)).clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE).tolist()
+
+    def misfits(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Runs, their margins, and how far each lies below the leader's guess from the other runs.
+
+        A flexible model can explain a few runs away in hindsight, so those that came as a shock are listed
+        again with their misfit at the time.
+        """
+        now = self._U, self._y, self._misfit(self._y, *self.leaders[0].kriging.leave_one_out())
+        U, y, misfits = map(torch.cat, zip(now, *self._shocks, strict=True))
+        return U, y, misfits
+
+    def _note_shocks(self, U: Tensor, y: Tensor) -> None:
+        candidate, kriging, _ = self.leaders[0]
+        self._shocks.append((U, y, self._misfit(y, *kriging.moments(candidate.points(U)))))
+
+    def _misfit(self, y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        """The shortfall over the margin at the median point, times the shortfall in deviations."""
+        candidate, kriging, _ = self.leaders[0]
+        typical = kriging.mean(candidate.points(torch.zeros_like(self._U[:1]))).abs()
+        shortfall = (mean - candidate.values(y)).clamp_min(0)
+        return (
+            shortfall / typical * (shortfall * variance.rsqrt()).clamp_max(_LARGEST_SURPRISE)
+        ).nan_to_num()
+
+    def expected_changes(self, point: Tensor, margin: Tensor, beside: Tensor) -> Tensor:
+        """The leader's guess of how the margin changes from a run to `k x d` points close by."""
+        candidate, kriging, _ = self.leaders[0]
+        mean = kriging.mean(candidate.points(torch.cat([point[None], beside])))
+        nudge = 1e-6 * self._y.std()
+        low, high = candidate.values(torch.stack([margin - nudge, margin + nudge]))
+        return (mean[1:] - mean[0]) * 2 * nudge / (high - low)
 
     @property
     def recent_error(self) -> float:
