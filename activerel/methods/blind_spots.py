@@ -20,7 +20,9 @@ from activerel.sampling.standard import as_run
 
 NEGLIGIBLE_PF = 1e-14
 _PER_KIND = 150
-_WORTH_A_RUN = 0.02
+# Of the four kinds together. A mode that turns on a single input is so common that it is always worth a run.
+_WORTH_A_RUN = 0.02 * 4 * _PER_KIND
+_NEAREST = 1.1
 
 
 class BlindSpots:
@@ -31,10 +33,10 @@ class BlindSpots:
         few, general, tilts = randn(3, _PER_KIND, dim, generator=generator)
         index = torch.arange(_PER_KIND, device=few.device)
         few *= rand(_PER_KIND, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
-        axes = torch.eye(dim, dtype=few.dtype, device=few.device)
-        self._fixed = normalize(
-            torch.cat([torch.cat([axes, -axes])[index % (2 * dim)], few, general]), dim=-1
-        )
+        axes = torch.diag(general[0].sign())[general[1].argsort()]
+        self._fixed = normalize(torch.cat([axes, -axes, few, general]), dim=-1)
+        self._worth = few.new_ones(2 * dim + 3 * _PER_KIND)
+        self._worth[: 2 * dim] = max(_PER_KIND / (2 * dim), _WORTH_A_RUN)
         self._tilts = normalize(tilts, dim=-1) * (0.6 + rand(_PER_KIND, 1, generator=generator))
 
     def _directions(self, regions: Tensor) -> Tensor:
@@ -53,27 +55,36 @@ class BlindSpots:
         distance = distance_that_matters(matters)
         directions = self._directions(regions)
         witnesses = torch.cat([runs.U[runs.margin > 0], runs.crashed, pending])
-        suspects = directions[~(directions @ witnesses.T >= distance).any(-1)]
-        if len(suspects) < _WORTH_A_RUN * len(directions):
-            return suspects[:0]
-        suspects = suspects[looks_safe(belief, distance * suspects)]
+        rows = (directions @ witnesses.T < distance).all(-1).nonzero()[:, 0]
+        if self._worth[rows].sum() < _WORTH_A_RUN:
+            return directions[:0]
+        rows = rows[looks_safe(belief, distance * directions[rows])]
+        suspects, worth, dim = directions[rows], self._worth[rows], self._inputs.dim
 
         # Farther probes see more, but no single input is pushed much past the distance that matters.
-        farthest = min(max(0.9 * math.sqrt(directions.shape[-1]), 1.1), 3.0)
-        rays = torch.cat([1.1 * suspects, (1.1 + farthest) / 2 * suspects, farthest * suspects])
+        farthest = min(max(0.9 * math.sqrt(dim), _NEAREST), 3.0)
+        rays = torch.cat([_NEAREST * suspects, (_NEAREST + farthest) / 2 * suspects, farthest * suspects])
+        groups = _NEAREST * _in_groups(suspects[rows < 2 * dim], int((farthest / _NEAREST) ** 2))
         flanks = directions[-_PER_KIND:] + (farthest - 1) * normalize(self._tilts, dim=-1)
-        candidates = (distance * torch.cat([rays, flanks])).clamp(-distance - 1, distance + 1)
+        candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
         candidates = as_run(self._inputs, candidates)
         untried = torch.cdist(candidates, runs.visited).amin(-1) > 0.1 * distance
         candidates = candidates[untried & looks_safe(belief, candidates)]
         refutes = candidates @ suspects.T >= distance
         chosen = candidates[:0]
         while len(chosen) < q and len(candidates):
-            count, best = refutes.sum(-1).max(0)
-            if count < _WORTH_A_RUN * len(directions):
+            gain, best = (refutes * worth).sum(-1).max(0)
+            if gain < _WORTH_A_RUN:
                 break
             chosen, refutes = torch.cat([chosen, candidates[best][None]]), refutes & ~refutes[best]
         return chosen
+
+
+def _in_groups(axes: Tensor, size: int) -> Tensor:
+    """Sums of consecutive axes, of this many and of half as many: one run then tests each of them."""
+    sums = torch.cat([axes, axes]).cumsum(0)
+    sizes = sorted({min(size, len(axes)), min(size // 2, len(axes))} - {0, 1})
+    return torch.cat([axes[:0], *(sums[k : k + len(axes)] - sums[: len(axes)] for k in sizes)])
 
 
 def distance_that_matters(probability: float) -> float:

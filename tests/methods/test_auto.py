@@ -37,6 +37,9 @@ def test_thirty_inputs():
     result = ar.estimate(standard(lambda X: 4 - X.sum(-1) / math.sqrt(30), 30), seed=0, budget=70)
     assert_right(result, norm.sf(4))
     assert max(result.importance.values()) < 1.3 / 30
+    # A mode that turns on one input leaves no trace in other runs, so each is tried on both sides.
+    safe = result.X[result.Y > 0]
+    assert min(safe.amax(0).min(), -safe.amin(0).max()) >= norm.isf(0.1 * result.pf)
 
 
 def test_no_failure_ends_without_spending_the_budget():
