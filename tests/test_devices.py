@@ -1,20 +1,27 @@
 """Everything follows `device`. With no GPU at hand, what can be checked is that no tensor is made blindly."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 from scipy.stats import norm
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 import activerel as ar
+from activerel._tensors import make_generator, randn
 from activerel.methods import METHODS
+from activerel.models.paths import draw_paths
+from activerel.sampling.kernels import CrankNicolson, Population, move
 
 PACKAGE = str(Path(ar.__file__).parent)
 FACTORIES = {torch.arange, torch.as_tensor, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
 FACTORIES |= {torch.rand, torch.randint, torch.randn, torch.randperm, torch.tensor, torch.zeros}
 FACTORIES |= {torch.logspace, torch.tril_indices, torch.triu_indices}
+WAITS = {Tensor.item, Tensor.__float__, Tensor.__int__, Tensor.__bool__, Tensor.tolist, Tensor.cpu}
+WAITS |= {Tensor.nonzero, Tensor.unique, Tensor.new_tensor}
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
 
@@ -33,6 +40,18 @@ class BlindFactories(TorchFunctionMode):
             if path.startswith(self.root) and not path.endswith("_tensors.py"):
                 self.lines.add(f"{path}:{caller.f_lineno}")
         return function(*args, **kwargs)
+
+
+class HostWaits(TorchFunctionMode):
+    """Counts the operations that make the host wait for a GPU."""
+
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        is_indexing = function in (Tensor.__getitem__, Tensor.__setitem__)
+        is_masking = is_indexing and getattr(args[1], "dtype", None) == torch.bool
+        self.count += is_masking or function in WAITS
+        return function(*args, **(kwargs or {}))
 
 
 def crashing_problem():
@@ -74,6 +93,21 @@ def test_following_a_lead_makes_no_tensor_without_a_device():
             assert study.history
     assert study._learner.leads._followed
     assert not check.lines
+
+
+@pytest.mark.parametrize("on_paths", [False, True])
+def test_metropolis_steps_do_not_wait_for_the_device(on_paths):
+    belief = ar.estimate(ar.test_functions.get("truss"), budget=22, seed=0, device="cpu")._surrogate.belief
+    generator, which = make_generator(0), torch.arange(20)
+    U = randn(20, 5, 10, generator=generator)
+    target = partial(draw_paths(belief, U[0], 20, generator), which=which) if on_paths else belief.log_failure
+    population, waits = Population(U, target(U)), []
+    for steps in (2, 12):
+        with HostWaits() as check:
+            move(population, CrankNicolson(target, generator), steps)
+            float(U.sum())
+        waits.append(check.count)
+    assert waits[0] == waits[1] > 0
 
 
 def test_crossings_that_the_check_cannot_see_stay_in_one_module():

@@ -16,7 +16,7 @@ from activerel.sampling.resampling import effective_size, thin
 from activerel.sampling.smc import advance, from_prior
 
 _PARTICLES, _MOVES, _KEPT_SHARE = 600, 5, 0.15
-_MAX_STAGES = 40
+_MAX_STAGES, _LOG_POWER_RANGE = 40, 60.0
 _SCOUTS, _SCOUT_DRAWS, _SCOUT_MOVES, _SCOUT_SHARE = 150, 3000, 20, 0.3
 _DEFENSIVE_SHARE = 0.12
 _FIT_POINTS = 1500
@@ -47,13 +47,13 @@ def largest_power(log_weights: Tensor, size: float, limit: float) -> float:
     """The largest power of the weights, up to `limit`, that leaves an effective sample of this size."""
     if effective_size(limit * log_weights) >= size:
         return limit
-    low, high = math.log(limit) - 60, math.log(limit)
-    for _ in range(10):
-        middle = (low + high) / 2
-        low, high = (
-            (middle, high) if effective_size(math.exp(middle) * log_weights) >= size else (low, middle)
-        )
-    return math.exp(low)
+    # Bisection of the logarithm, without a wait for the device at each step.
+    power = log_weights.new_full((), limit * math.exp(-_LOG_POWER_RANGE))
+    for halvings in range(1, 11):
+        larger = power * math.exp(_LOG_POWER_RANGE / 2**halvings)
+        shares = (larger * log_weights).softmax(0)
+        power = torch.where(shares @ shares <= 1 / size, larger, power)
+    return float(power)
 
 
 def cover(

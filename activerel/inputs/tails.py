@@ -63,9 +63,9 @@ def log_mass(low: Tensor, high: Tensor) -> Tensor:
 
 def log_hazard(u: Tensor) -> Tensor:
     """`log(-log P(U > u))`: the logarithm of a unit exponential variable at the quantile of `u`."""
-    if not (u < -30).any():
-        return (-log_ndtr(-u)).log()
-    return torch.where(u < -30, log_ndtr(u.clamp(max=-30)), (-log_ndtr(-u.clamp(min=-30))).log())
+    small = u < -30  # here the hazard and the lower tail agree to the last digit
+    log_tail = log_ndtr(torch.where(small, u, -u))
+    return torch.where(small, log_tail, (-log_tail).log())
 
 
 def from_log_hazard(h: Tensor) -> Tensor:

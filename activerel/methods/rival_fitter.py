@@ -15,7 +15,7 @@ from activerel.methods.surrogate import (
     physical_model,
 )
 from activerel.models.candidates import MOST_ADDITIVE_INPUTS
-from activerel.models.fit import Fit, fit_kriging
+from activerel.models.fit import Fit, Request, fit_together, merge_repeats
 from activerel.models.predictor import Predictor
 from activerel.models.prior import Form
 
@@ -36,19 +36,19 @@ class RivalFitter(SurrogateFitter):
 
     def _kriging(self, runs: Runs) -> tuple[Predictor, Callable[[], Model]]:
         problem, is_physical = self.context.problem, self.settings.coordinates == "physical"
-        refit = partial(fit_kriging, runs.X if is_physical else runs.U, runs.margin)
-        fits = []
+        request = partial(Request, *merge_repeats(runs.X if is_physical else runs.U, runs.margin))
+        requests = []
         if self._best is not None:
             frozen = len(runs) < _REFIT_GROWTH * self._fitted_at
             self._fitted_at = self._fitted_at if frozen else len(runs)
-            fits.append(refit(self._best.prior.form, self._best.prior, frozen=frozen))
+            requests.append(request(self._best.prior.form, self._best.prior, frozen=frozen))
         if len(runs) >= RESTART_GROWTH * self._compared_at:
             self._compared_at, kernel = len(runs), self.settings.kernel
             forms = [Form(kernel), Form(kernel, "quadratic"), _RIVAL]
             if 1 < self.context.dim <= MOST_ADDITIVE_INPUTS:
                 forms.append(Form(kernel, "quadratic", additive=True))
-            fits += map(refit, dict.fromkeys(forms))
-        self._best = fit = max(fits, key=_merit)
+            requests += map(request, dict.fromkeys(forms))
+        self._best = fit = max(fit_together(requests), key=_merit)
         build_model = partial(physical_model, fit, is_physical, problem, *output_scale(problem))
         return over_standard_space(fit, is_physical, problem), build_model
 

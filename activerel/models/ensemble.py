@@ -36,10 +36,11 @@ class Ensemble:
 
     def chance_below_zero(self, safety: Tensor) -> Tensor:
         """From each member's `k x ...` trimmed safety."""
-        tails = torch.erfc(safety.clamp_max(_FAR_SAFETY) / math.sqrt(2))
-        return (
-            safety.new_tensor([weight / 2 for weight in self.weights]) @ tails.reshape(len(tails), -1)
-        ).view(safety.shape[1:])
+        tails = torch.erfc(safety.clamp_max(_FAR_SAFETY) / math.sqrt(2)).unbind()
+        total = tails[0] * (self.weights[0] / 2)
+        for tail, weight in zip(tails[1:], self.weights[1:], strict=True):
+            total = total.add(tail, alpha=weight / 2)
+        return total
 
     def log_failure(self, X: Tensor) -> Tensor:
         mean, variance = self.moments(X)

@@ -1,5 +1,7 @@
 """Independent sample paths of any belief about a margin. They can be evaluated anywhere, again and again."""
 
+from functools import lru_cache
+
 import torch
 from torch import Generator, Tensor
 
@@ -86,11 +88,16 @@ def _ensemble_paths(ensemble: Ensemble, probes: Tensor, count: int, generator: G
         places[owners == index] = torch.arange(owned, device=owners.device)
         members[index] = draw_paths(ensemble.members[index], probes, owned, generator)
 
+    # A walk asks for the same paths at every move, and sorting them by member waits for the device.
+    @lru_cache(maxsize=1)
+    def routes(which: Tensor) -> list[tuple[Paths, Tensor, Tensor]]:
+        rows = {index: (owners[which] == index).nonzero()[:, 0] for index in owners[which].unique().tolist()}
+        return [(members[index], own, places[which[own]]) for index, own in rows.items()]
+
     def paths(X: Tensor, which: Tensor) -> Tensor:
         values = X.new_empty(X.shape[:-1])
-        for index in owners[which].unique().tolist():
-            rows = owners[which] == index
-            values[rows] = members[index](X[rows], places[which[rows]])
+        for member, rows, own_paths in routes(which):
+            values[rows] = member(X[rows], own_paths)
         return values
 
     return paths
