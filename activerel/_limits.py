@@ -1,5 +1,7 @@
 """Sizes far beyond real use, past which input is refused before any work is done. See docs/limits.md."""
 
+from pathlib import Path
+
 INPUTS = 1_000
 RUNS = 20_000
 WORKERS = 1_000
@@ -14,3 +16,15 @@ TABLE_CELLS = 5_000_000
 def check_limit(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise ValueError(f"{what} is {size:,}, above the limit of {limit:,}.")
+
+
+def read_within(path: Path, limit: int, error_type: type[Exception]) -> bytes:
+    """The file's bytes. The error's text is to follow the file's name."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise error_type(f"cannot be read: {error.strerror}.") from None
+    if len(raw) > limit:
+        raise error_type(f"is larger than the limit of {limit:,} bytes.")
+    return raw

@@ -14,7 +14,7 @@ def _host_blas() -> ThreadpoolController:
 
 
 def one_scipy_thread() -> AbstractContextManager[Any]:
-    """For a SciPy optimiser of a torch function.
+    """For an optimiser on the host of a torch function.
 
     The two libraries' idle threads spin while the other works, which makes a study several times
     slower. The optimiser's own arrays are tiny. The limit ends with the block.

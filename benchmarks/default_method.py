@@ -24,7 +24,7 @@ PUBLISHED_CALLS = {
 SUITES = {
     "catalogue": ar.test_functions.names(),
     "traps": list(problems.TRAPS),
-    "random": [f"random_{dim}" for dim in (2, 3, 5, 10)],
+    "random": [*(f"random_{dim}" for dim in (2, 3, 5, 10)), "members_6", "members_12"],
     "system": ["four_branch_system"],
 }
 

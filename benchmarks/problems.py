@@ -1,4 +1,4 @@
-"""Problems beyond the catalogue: five that set traps, and as many random ones as are wanted."""
+"""Problems beyond the catalogue: six that set traps, and as many random ones as are wanted."""
 
 import math
 from collections.abc import Callable
@@ -10,11 +10,19 @@ from scipy.stats import norm
 
 import activerel as ar
 
+
+def _steep(X: torch.Tensor) -> torch.Tensor:
+    """Two planes at right angles, equally likely to fail, of which one is five times as steep."""
+    even, odd = X[:, ::2].sum(-1), X[:, 1::2].sum(-1)
+    return torch.minimum(4 - (even + odd) / math.sqrt(12), 5 * (4 - (even - odd) / math.sqrt(12)))
+
+
 TRAPS = {
     "flat": (2, lambda X: (10 * (3.5 - X[:, 0])).clamp_max(1), norm.sf(3.5)),
     "misleading": (2, lambda X: torch.minimum(5 - X[:, 0], 40 - 10 * X[:, 1]), norm.sf(5) + norm.sf(4)),
     "jump": (2, lambda X: torch.where(X[:, 0] > 3, -1e6, 3 - X[:, 0]), norm.sf(3)),
     "trillionth": (2, lambda X: 7 - X[:, 0], norm.sf(7)),
+    "steep": (12, _steep, 1 - norm.cdf(4) ** 2),
     "hundred": (100, lambda X: 3.5 - X.sum(-1) / 10, norm.sf(3.5)),
 }
 

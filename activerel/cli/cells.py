@@ -54,13 +54,7 @@ class Sheet:
 
 def read_sheet(path: Path, score: Score, sheet: str | None = None) -> Sheet:
     """The table under the best header, or else the row that comes closest to being one."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_limits.TABLE_BYTES + 1)
-    except OSError as error:
-        raise TableError(f"cannot be read: {error.strerror}.") from None
-    if len(raw) > _limits.TABLE_BYTES:
-        raise TableError(f"is larger than the limit of {_limits.TABLE_BYTES:,} bytes.")
+    raw = _limits.read_within(path, _limits.TABLE_BYTES, TableError)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise TableError("is an old or encrypted Excel workbook. Save it as .xlsx or CSV, with no password.")
     if raw.startswith(b"PK\x03\x04"):

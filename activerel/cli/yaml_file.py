@@ -26,19 +26,12 @@ _SCALARS = {
 
 
 def read_yaml(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_limits.CONFIG_BYTES + 1)
-    except OSError as error:
-        raise ConfigError(f"cannot be read: {error.strerror}.") from None
-    if len(raw) > _limits.CONFIG_BYTES:
-        raise ConfigError(f"is larger than the limit of {_limits.CONFIG_BYTES:,} bytes.")
+    raw = _limits.read_within(path, _limits.CONFIG_BYTES, ConfigError)
     # YAML marks its encoding as JSON does: by a byte-order mark, or by where the zero bytes fall.
     # Bytes of a legacy code page do no harm in a comment; anywhere else the loader refuses them.
     text = raw.decode(json.detect_encoding(raw), errors="replace")
-    text = text.replace(
-        "\N{NO-BREAK SPACE}", " "
-    )  # comes with text pasted from a web page, and cannot be seen
+    # This comes with text pasted from a web page, and cannot be seen.
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
