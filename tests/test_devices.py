@@ -91,7 +91,7 @@ def test_following_a_lead_makes_no_tensor_without_a_device():
             X = study.ask(4)
             study.tell(X, problem.evaluate(X))
             assert study.history
-    assert study._learner.leads._followed
+    assert study._learner.leads.followed
     assert not check.lines
 
 

@@ -7,7 +7,6 @@ from it that the wrong outcome would change pf by more than the tolerance.
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Generator, Tensor
 
 from activerel.estimators.tracking import Tracker
@@ -18,14 +17,8 @@ from activerel.sampling.resampling import systematic
 from activerel.sampling.standard import as_run
 
 _SAME_POINT = 2e-3
-# An audit that has not come back after so many other runs is given up, and another is planned.
+# When a run has not come back after so many others, another is planned. Whichever ends first counts.
 PATIENCE = 20
-
-
-def nearest_runs(points: Tensor, U: Tensor) -> tuple[Tensor, Tensor]:
-    """For each point, the nearest row of `U` and whether it is that point but for rounding."""
-    gaps, rows = torch.cdist(points, U, p=math.inf).min(-1)
-    return rows, gaps < _SAME_POINT
 
 
 @dataclass(frozen=True)
@@ -34,7 +27,7 @@ class _Audit:
     planned_at: int
 
     def is_among(self, U: Tensor) -> bool:
-        return len(U) > 0 and bool(nearest_runs(self.point[None], U)[1])
+        return bool(((U - self.point).abs().amax(-1) < _SAME_POINT).any())
 
 
 class Auditor:
@@ -42,7 +35,7 @@ class Auditor:
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
-        self._open: dict[bool, _Audit] = {}
+        self._open: dict[bool, list[_Audit]] = {}
         self._passed: set[bool] = set()
 
     @property
@@ -54,19 +47,22 @@ class Auditor:
 
     def read(self, runs: Runs) -> None:
         """One wrong prediction voids the other side's pass as well."""
-        for side, audit in list(self._open.items()):
-            if audit.is_among(runs.visited):
-                if audit.is_among(runs.failures) != side:
-                    return self.start_over()
+        for side, audits in list(self._open.items()):
+            outcomes = {audit.is_among(runs.failures) for audit in audits if audit.is_among(runs.visited)}
+            if outcomes - {side}:
+                return self.start_over()
+            if outcomes:
                 self._passed.add(side)
-            if side in self._passed or len(runs) > audit.planned_at + PATIENCE:
                 del self._open[side]
 
     def plan(
         self, margin: Predictor, tracker: Tracker, share: float, runs: Runs, generator: Generator
     ) -> None:
         """On each side still to pass, a random node with about `share` of pf between it and the boundary."""
-        sides = sorted({True, False} - self._passed - set(self._open), reverse=True)
+        awaited = {
+            side for side, audits in self._open.items() if len(runs) <= audits[-1].planned_at + PATIENCE
+        }
+        sides = sorted({True, False} - self._passed - awaited, reverse=True)
         if not sides:
             return
         nodes, fails = tracker.nodes, tracker.log_failure > -math.log(2)
@@ -78,7 +74,9 @@ class Auditor:
             band = order[(between > share / 2) & (between < 3 * share / 2)]
             if len(band):
                 chosen = band[systematic(nodes.log_weights[band], 1, generator)[0]]
-                self._open[side] = _Audit(as_run(self._inputs, nodes.U[chosen]), len(runs))
+                self._open.setdefault(side, []).append(
+                    _Audit(as_run(self._inputs, nodes.U[chosen]), len(runs))
+                )
 
     def due(self, pending: Tensor) -> list[Tensor]:
-        return [audit.point for audit in self._open.values() if not audit.is_among(pending)]
+        return [audits[-1].point for audits in self._open.values() if not audits[-1].is_among(pending)]

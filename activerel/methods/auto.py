@@ -136,7 +136,7 @@ class _AutoLearner(Learner):
         return replace(latest, pf=credible.pf, interval=credible.interval)
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
-        if len(leads := self.leads.due(torch.cat([self.runs.visited, pending]))):
+        if len(leads := self.leads.due(self.runs, pending)):
             return leads[:q]
         if self.is_probing and len(probes := self._probes(q, pending)):
             return probes

@@ -54,8 +54,13 @@ class BlindSpots:
         """
         distance = distance_that_matters(matters)
         directions = self._directions(regions)
-        witnesses = torch.cat([runs.U[runs.margin > 0], runs.crashed, pending])
-        rows = (directions @ witnesses.T < distance).all(-1).nonzero()[:, 0]
+        is_axis = torch.arange(len(directions), device=directions.device) < 2 * self._inputs.dim
+        crashes = directions @ runs.crashed.T >= distance
+        # A crash with several inputs far out says nothing of any one of them. Each must then go alone.
+        is_tainted = is_axis & crashes.any(-1)
+        crashes &= ~is_axis[:, None] | _is_lone(runs.crashed, distance)
+        is_refuted = (directions @ torch.cat([runs.U[runs.margin > 0], pending]).T >= distance).any(-1)
+        rows = (~is_refuted & ~crashes.any(-1)).nonzero()[:, 0]
         if self._worth[rows].sum() < _WORTH_A_RUN:
             return directions[:0]
         rows = rows[looks_safe(belief, distance * directions[rows])]
@@ -64,13 +69,16 @@ class BlindSpots:
         # Farther probes see more, but no single input is pushed much past the distance that matters.
         farthest = min(max(0.9 * math.sqrt(dim), _NEAREST), 3.0)
         rays = torch.cat([_NEAREST * suspects, (_NEAREST + farthest) / 2 * suspects, farthest * suspects])
-        groups = _NEAREST * _in_groups(suspects[rows < 2 * dim], int((farthest / _NEAREST) ** 2))
+        groups = _NEAREST * _in_groups(
+            suspects[(is_axis & ~is_tainted)[rows]], int((farthest / _NEAREST) ** 2)
+        )
         flanks = directions[-_PER_KIND:] + (farthest - 1) * normalize(self._tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
         candidates = as_run(self._inputs, candidates)
         untried = torch.cdist(candidates, runs.visited).amin(-1) > 0.1 * distance
         candidates = candidates[untried & looks_safe(belief, candidates)]
         refutes = candidates @ suspects.T >= distance
+        refutes &= ~is_tainted[rows] | _is_lone(candidates, distance)[:, None]
         chosen = candidates[:0]
         while len(chosen) < q and len(candidates):
             gain, best = (refutes * worth).sum(-1).max(0)
@@ -78,6 +86,10 @@ class BlindSpots:
                 break
             chosen, refutes = torch.cat([chosen, candidates[best][None]]), refutes & ~refutes[best]
         return chosen
+
+
+def _is_lone(U: Tensor, distance: float) -> Tensor:
+    return (U.abs() >= distance).sum(-1) == 1
 
 
 def _in_groups(axes: Tensor, size: int) -> Tensor:

@@ -26,6 +26,9 @@ _LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(1e3))
 _LOG_TREND_RANGE = (-10.0, 25.0)
 _LOG_NOISE_RANGE = (math.log(NUGGET), 0.0)
 
+# Its square must leave room for a variance in float64.
+LARGEST_VALUE = 1e140
+
 _COLD_STARTS = (0.12, 1.0)
 
 
@@ -57,7 +60,7 @@ def fit_kriging(
     """Fit to `n x d` points and `n` values, from `start` when given; `restart` tries fresh starts as well.
 
     `frozen` keeps the length scales of `start`, for a small change in the data.
-    It cannot fail on finite data: the best point that the optimiser visited is kept, however it ended.
+    It cannot fail on values below `LARGEST_VALUE`: the best point that the optimiser visited is kept.
     """
     return fit_together([Request(*merge_repeats(X, y), form, start, restart, frozen)])[0]
 

@@ -23,7 +23,7 @@ from torch import Tensor
 
 from activerel._tensors import as_float64
 from activerel.models.correlation import CORRELATIONS
-from activerel.models.fit import Fit, fit_kriging
+from activerel.models.fit import LARGEST_VALUE, Fit, fit_kriging
 from activerel.models.kriging_predictor import KrigingPredictor
 from activerel.models.predictor import MappedPredictor, Predictor, chunk_rows, in_chunks
 from activerel.models.prior import Form, Prior
@@ -204,4 +204,8 @@ def _training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tensor]:
         )
     if not (X.isfinite().all() and y.isfinite().all()):
         raise ValueError("The training data hold NaN or infinity; leave those runs out.")
+    if y.abs().max() >= LARGEST_VALUE:
+        raise ValueError(
+            f"The values reach {LARGEST_VALUE:g}, whose variance overflows; rescale them or take logarithms."
+        )
     return X, y.reshape(-1)

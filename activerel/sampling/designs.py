@@ -34,12 +34,14 @@ def stretch_over_inputs(cube: Tensor, inputs: Inputs, deviations: float) -> Tens
     return independent.to_standard(X).clamp(-deviations, deviations)
 
 
+def gaps_to(points: Tensor, taken: Tensor) -> Tensor:
+    """From each point to the nearest taken one; infinite if none is taken."""
+    return torch.cdist(points, taken).amin(-1) if len(taken) else torch.full_like(points[:, 0], torch.inf)
+
+
 def farthest_points(candidates: Tensor, taken: Tensor, n: int) -> Tensor:
     """`n` candidates, each as far as possible from the taken points and the earlier picks."""
-    gaps = torch.full_like(candidates[:, 0], torch.inf)
-    if len(taken):
-        gaps = torch.cdist(candidates, taken).amin(-1)
-    chosen = candidates[:0]
+    gaps, chosen = gaps_to(candidates, taken), candidates[:0]
     for _ in range(min(n, len(candidates))):
         chosen = torch.cat([chosen, candidates[gaps.argmax()][None]])
         gaps = gaps.minimum((candidates - chosen[-1]).norm(dim=-1))

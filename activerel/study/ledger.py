@@ -14,6 +14,7 @@ from torch import Tensor
 from activerel import _limits
 from activerel._tensors import CPU, as_float64
 from activerel.methods.base import Runs
+from activerel.models.fit import LARGEST_VALUE
 from activerel.problem import Problem
 from activerel.sampling.standard import finite_standard, without_correlation
 from activerel.storage.journal import Journal, StudyError
@@ -217,7 +218,7 @@ def _with_finite_stand_ins(margins: Tensor) -> Tensor:
     A safe one counts as the largest of its column, and a failed one as a jump. A column that never rises
     above the threshold must not sit on it either, or a model would give it even odds.
     """
-    usable = margins.abs() < 1e140
+    usable = margins.abs() < LARGEST_VALUE
     largest = margins.abs().where(usable, 0.0).amax(0)
     largest = largest.where(largest > 0, 1.0)
     margins = margins.where(usable, largest.where(margins > 0, -1e3 * largest))

@@ -123,3 +123,25 @@ def test_a_steep_slope_is_no_cliff():
     assert not has_cliff(U, torch.minimum(5 - U[:, 0], 100 * (1 - U[:, 1])))
     assert has_cliff(U, torch.where(U[:, 0] > 1, -1e3, 1 - U[:, 0]))
     assert has_cliff(U, (1 - U[:, 0]).sign())
+
+
+def test_a_crashed_probe_does_not_clear_the_other_inputs_that_it_tried():
+    def margin(X):
+        return (4 - X[:, 0]).masked_fill((X[:, 2:5].abs() > 4.6).any(-1), math.nan)
+
+    result = ar.estimate(standard(margin, 14), seed=0, q=4, on_crash="safe")
+    assert_right(result, norm.sf(4))
+    ran = result.X[~result.Y.isnan()][:, [1, *range(5, 14)]]
+    assert min(ran.amax(0).min(), -ran.amin(0).max()) >= norm.isf(0.1 * result.pf)
+    assert result.crashes
+
+
+def test_a_study_ends_when_every_run_comes_back_after_forty_others():
+    problem = standard(lambda X: 3 - X[:, 0])
+    study = ar.Study(problem, seed=0, budget=200)
+    out = study.ask(40)
+    while not study.done:
+        study.tell(out[:4], problem.evaluate(out[:4]))
+        out = torch.cat([out[4:], study.ask(4)])
+    assert_right(study.result(), norm.sf(3))
+    assert study.n_calls < 150

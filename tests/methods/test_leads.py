@@ -35,11 +35,15 @@ def take_up(margin, stray):
     return leads, U
 
 
+def due(leads, U, pending=None):
+    return leads.due(as_runs(U, two_modes(U)), U[:0] if pending is None else pending)
+
+
 def follow(leads, U, margin):
-    """The points that the lead asks for."""
+    """The points that the first lead asks for, one at a time."""
     known = len(U)
     while not leads.is_satisfied:
-        U = torch.cat([U, leads.due(U)[:3]])
+        U = torch.cat([U, due(leads, U)[:1]])
         leads.read(as_runs(U, margin(U)))
     return U[known:]
 
@@ -62,25 +66,38 @@ def test_a_mode_too_far_out_to_matter_is_dropped_once_its_slope_is_known():
     assert not leads.warnings
 
 
+def test_a_batch_follows_several_leads_at_once():
+    leads, U = take_up(two_modes, 5 * HIDDEN + 9 * ASIDE)
+    beside = torch.cdist(due(leads, U), U).argmin(-1).tolist()
+    assert beside[:2] == [len(U) - 1] * 2
+    assert 1 < len(set(beside)) == len(beside) // 2 <= 4
+
+
 def test_a_run_that_the_model_foresaw_is_no_lead():
     assert take_up(two_modes, 9 * KNOWN + 9 * ASIDE)[0].is_satisfied
 
 
 def test_a_crash_beside_the_stray_run_costs_one_direction_of_the_slope():
     leads, U = take_up(two_modes, 5 * HIDDEN + 9 * ASIDE)
-    crash = leads.due(U)[1]
+    crash = due(leads, U)[1]
     asked = follow(leads, U, lambda U: two_modes(U).masked_fill((crash == U).all(-1), math.nan))
     assert torch.cosine_similarity(asked[DIM], HIDDEN, dim=0) > 0.7
 
 
-def test_points_that_never_come_back_do_not_hold_the_study_up():
+def test_a_point_that_is_long_overdue_gets_a_twin_and_either_will_do():
     leads, U = take_up(two_modes, 5 * HIDDEN + 9 * ASIDE)
-    others = randn(4 * (PATIENCE + 3), DIM, generator=make_generator(3))
-    for batch in others.split(1):
-        U = torch.cat([U, batch])
-        leads.read(as_runs(U, two_modes(U)))
-    assert leads.is_satisfied
-    assert not leads.warnings
+    overdue = due(leads, U)
+    assert not len(due(leads, U, overdue))
+    U = torch.cat([U, randn(PATIENCE + 2, DIM, generator=make_generator(3))])
+    leads.read(as_runs(U, two_modes(U)))
+    twins = due(leads, U, overdue)
+    assert len(twins) == len(overdue)
+    assert not len(due(leads, U, torch.cat([overdue, twins])))
+    for ended in (overdue[:2], twins[:2].round(decimals=2)):
+        leads, _ = take_up(two_modes, 5 * HIDDEN + 9 * ASIDE)
+        both = torch.cat([U, ended])
+        leads.read(as_runs(both, two_modes(both)))
+        torch.testing.assert_close(follow(leads, both, two_modes)[-1], 4.5 * HIDDEN)
 
 
 @pytest.mark.parametrize("q", [1, 4])

@@ -181,6 +181,7 @@ def test_a_stock_model_is_read_without_its_variance_floor():
     [
         (points(5), torch.zeros(4), {}, r"\(5, 2\) and \(4,\)"),
         (points(3), [0.0, math.nan, 1.0], {}, "NaN"),
+        (points(3), [0.0, 1e300, 1.0], {}, "rescale them"),
         (points(3), [0.0, 2.0, 1.0], {"kernel": "matern25"}, "Did you mean 'matern"),
     ],
 )
