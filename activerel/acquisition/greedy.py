@@ -26,11 +26,10 @@ def greedy_picks(
     columns, picks = among[:0], list(range(count, len(among)))
     for step in range(pending + q):
         if step == len(picks):
-            is_open = unknown[:count] > _EXHAUSTED
-            gains = to_targets[:count].square().div_(unknown[:count, None].clamp_min(_EXHAUSTED))
-            rows = is_open.nonzero()[:, 0]
+            rows = (unknown[:count] > _EXHAUSTED).nonzero()[:, 0]
             if not len(rows):
                 break
+            gains = to_targets[:count].square().div_(unknown[:count, None].clamp_min(_EXHAUSTED))
             if step > pending:
                 # Variance explained is a cheap guide to which candidates deserve their exact value.
                 rows = rows[(gains @ shares)[rows].topk(min(_SHORTLIST, len(rows))).indices]
@@ -40,9 +39,7 @@ def greedy_picks(
         pick = picks[step]
         precision = unknown[pick].clamp_min(_EXHAUSTED).rsqrt()
         column, learnt = (among[pick] - columns[:, pick] @ columns) * precision, to_targets[pick] * precision
-        to_targets, columns = (
-            torch.addr(to_targets, column, learnt, alpha=-1),
-            torch.cat([columns, column[None]]),
-        )
+        to_targets = torch.addr(to_targets, column, learnt, alpha=-1)
+        columns = torch.cat([columns, column[None]])
         unknown, explained = unknown - column.square(), explained + learnt.square()
     return picks[pending:]

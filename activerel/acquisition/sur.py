@@ -86,9 +86,8 @@ class qSUR(Criterion):
         if len(pending):
             precision = torch.cat([precision, self.predictor.moments(pending)[1].rsqrt()])
         among = self.predictor.correlations(points, precision)
-        return points[
-            greedy_picks(among, among[:, : len(self._nodes)], self._shares, self._value, len(pending), q)
-        ]
+        to_nodes = among[:, : len(self._nodes)]
+        return points[greedy_picks(among, to_nodes, self._shares, self._value, len(pending), q)]
 
     def _value(self, explained: Tensor) -> Tensor:
         """From the `b x m` shares of each node's variance that a batch explains."""

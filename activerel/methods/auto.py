@@ -57,12 +57,8 @@ class _AutoLearner(Learner):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.fitter, self.tracker, self.auditor = (
-            AveragingFitter(context),
-            Tracker(),
-            Auditor(context.problem.inputs),
-        )
-        self.leads, self.searched_at = Leads(context.problem.inputs), 0
+        self.fitter, self.tracker, self.searched_at = AveragingFitter(context), Tracker(), 0
+        self.auditor, self.leads = Auditor(context.problem.inputs), Leads(context.problem.inputs)
 
     def design(self, n: int, generator: Generator) -> Tensor:
         """The median point, which a wide design would leave out, and the wide design."""

@@ -33,6 +33,7 @@ class BlindSpots:
         few, general, tilts = randn(3, _PER_KIND, dim, generator=generator)
         index = torch.arange(_PER_KIND, device=few.device)
         few *= rand(_PER_KIND, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
+        # In random order and with random signs, so that a group of them seldom adds up to a known failure.
         axes = torch.diag(general[0].sign())[general[1].argsort()]
         self._fixed = normalize(torch.cat([axes, -axes, few, general]), dim=-1)
         self._worth = few.new_ones(2 * dim + 3 * _PER_KIND)
@@ -69,9 +70,8 @@ class BlindSpots:
         # Farther probes see more, but no single input is pushed much past the distance that matters.
         farthest = min(max(0.9 * math.sqrt(dim), _NEAREST), 3.0)
         rays = torch.cat([_NEAREST * suspects, (_NEAREST + farthest) / 2 * suspects, farthest * suspects])
-        groups = _NEAREST * _in_groups(
-            suspects[(is_axis & ~is_tainted)[rows]], int((farthest / _NEAREST) ** 2)
-        )
+        group_size = int((farthest / _NEAREST) ** 2)
+        groups = _NEAREST * _in_groups(suspects[(is_axis & ~is_tainted)[rows]], group_size)
         flanks = directions[-_PER_KIND:] + (farthest - 1) * normalize(self._tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
         candidates = as_run(self._inputs, candidates)

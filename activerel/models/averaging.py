@@ -101,14 +101,14 @@ class ModelAverage:
         candidate, kriging, _ = self.leaders[0]
         typical = kriging.mean(candidate.points(torch.zeros_like(self._U[:1]))).abs()
         shortfall = (mean - candidate.values(y)).clamp_min(0)
-        return (
-            shortfall / typical * (shortfall * variance.rsqrt()).clamp_max(_LARGEST_SURPRISE)
-        ).nan_to_num()
+        deviations = (shortfall * variance.rsqrt()).clamp_max(_LARGEST_SURPRISE)
+        return (shortfall / typical * deviations).nan_to_num()
 
     def expected_changes(self, point: Tensor, margin: Tensor, beside: Tensor) -> Tensor:
         """The leader's guess of how the margin changes from a run to `k x d` points close by."""
         candidate, kriging, _ = self.leaders[0]
         mean = kriging.mean(candidate.points(torch.cat([point[None], beside])))
+        # The leader may model a warped margin, so the warp's slope is taken out again.
         nudge = 1e-6 * self._y.std()
         low, high = candidate.values(torch.stack([margin - nudge, margin + nudge]))
         return (mean[1:] - mean[0]) * 2 * nudge / (high - low)

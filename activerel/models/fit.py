@@ -100,6 +100,7 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
         hyperprior.starts(request, flat)
         for request, flat in zip(requests, is_constant[:, 0].tolist(), strict=True)
     ]
+    # Each start is a model of its own, and as many go together as suit the device.
     owners = [owner for owner, own in enumerate(starts) for _ in own]
     thetas, found = np.concatenate(starts), []
     size = chunk_rows(n * n * (dim if requests[0].form.additive else 1), X.device)
@@ -109,10 +110,8 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
         found += _Search(likelihoods, hyperprior, requests[0].frozen).run(thetas[begin : begin + size])
 
     fits, ends = [], pairwise([0, *accumulate(map(len, starts))])
-    for row, (request, (begin, end), unit) in enumerate(
-        zip(requests, ends, y_scale[:, 0].tolist(), strict=True)
-    ):
-        best = min(found[begin:end], key=lambda point: point.loss)
+    for row, ((begin, end), unit) in enumerate(zip(ends, y_scale[:, 0].tolist(), strict=True)):
+        request, best = requests[row], min(found[begin:end], key=lambda point: point.loss)
         values, form = np.exp(best.theta), request.form
         weights = tuple(values[dim : dim + form.degree].tolist())
         lengthscale, variance = as_float64(values[:dim], X.device), best.variance * unit**2
