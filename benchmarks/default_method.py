@@ -70,7 +70,7 @@ def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("names", nargs="*", default=list(SUITES), help="suites, or problems joined by commas")
     parser.add_argument("--q", type=int, default=1)
-    parser.set_defaults(first_seed=1001)
+    parser.set_defaults(first_seed=2001)
     options = parser.parse_args()
     for name in options.names:
         cases = [

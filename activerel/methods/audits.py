@@ -13,10 +13,11 @@ from activerel.estimators.tracking import Tracker
 from activerel.inputs import Inputs
 from activerel.methods.base import Runs
 from activerel.models.predictor import Predictor
+from activerel.sampling.designs import gaps_to
 from activerel.sampling.resampling import systematic
 from activerel.sampling.standard import as_run
 
-_SAME_POINT = 2e-3
+_SAME_POINT, _CHOICES = 2e-3, 16
 # When a run has not come back after so many others, another is planned. Whichever ends first counts.
 PATIENCE = 20
 
@@ -58,7 +59,7 @@ class Auditor:
     def plan(
         self, margin: Predictor, tracker: Tracker, share: float, runs: Runs, generator: Generator
     ) -> None:
-        """On each side still to pass, a random node with about `share` of pf between it and the boundary."""
+        """On each side still to pass, a lonely node with about `share` of pf between it and the boundary."""
         awaited = {
             side for side, audits in self._open.items() if len(runs) <= audits[-1].planned_at + PATIENCE
         }
@@ -73,7 +74,9 @@ class Auditor:
             between = masses[order].cumsum(0)
             band = order[(between > share / 2) & (between < 3 * share / 2)]
             if len(band):
-                chosen = band[systematic(nodes.log_weights[band], 1, generator)[0]]
+                # A kink bends the boundary most where no run has come out on this side.
+                drawn = band[systematic(nodes.log_weights[band], _CHOICES, generator)]
+                chosen = drawn[gaps_to(nodes.U[drawn], runs.failures if side else runs.visited).argmax()]
                 self._open.setdefault(side, []).append(
                     _Audit(as_run(self._inputs, nodes.U[chosen]), len(runs))
                 )

@@ -6,6 +6,9 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
+from activerel.estimators.tracking import Tracker
+from activerel.methods.audits import Auditor
+from activerel.methods.base import Runs
 from activerel.models.averaging import ModelAverage
 from activerel.models.cliffs import has_cliff
 from benchmarks.problems import get
@@ -145,3 +148,22 @@ def test_a_study_ends_when_every_run_comes_back_after_forty_others():
         out = torch.cat([out[4:], study.ask(4)])
     assert_right(study.result(), norm.sf(3))
     assert study.n_calls < 150
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_audit_of_the_failed_side_goes_where_no_run_has_failed(seed):
+    U = 2 * randn(20, 2, generator=make_generator(0))
+    U = torch.cat([U[U[:, 0] < 3], U.new_tensor([[3.2, 0.0], [3.1, 1.0], [3.1, 2.0]])])
+    y, generator = 3 - U[:, 0], make_generator(seed)
+    runs = Runs(U, U, y[:, None], y, U[:0], U[y <= 0])
+    belief, tracker, auditor = (
+        ModelAverage(2, None, 0.0).update(U, y),
+        Tracker(),
+        Auditor(standard(None).inputs),
+    )
+    tracker.search(belief, runs.failures, math.inf, generator)
+    auditor.plan(belief.members[0], tracker, 0.15, runs, generator)
+    point = auditor.due(U[:0])[0]
+    # Evenly spread draws by mass reach below the first decile; a single one would do so once in ten.
+    assert 3 < point[0] < 3.2
+    assert point[1] < norm.ppf(0.1)
