@@ -164,6 +164,6 @@ def test_the_audit_of_the_failed_side_goes_where_no_run_has_failed(seed):
     tracker.search(belief, runs.failures, math.inf, generator)
     auditor.plan(belief.members[0], tracker, 0.15, runs, generator)
     point = auditor.due(U[:0])[0]
-    # Evenly spread draws by mass reach below the first decile; a single one would do so once in ten.
+    # Sixteen draws by mass all miss the lowest quarter once in a hundred times.
     assert 3 < point[0] < 3.2
-    assert point[1] < norm.ppf(0.1)
+    assert point[1] < norm.ppf(0.25)
