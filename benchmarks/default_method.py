@@ -35,7 +35,7 @@ def run(problem: str, seed: int, q: int, device: str) -> runner.Row:
 
 
 def counts(rows: list[runner.Row]) -> list[int]:
-    """Runs that say converged, are within 10 %, hold the reference, and are confidently wrong."""
+    """Studies that say converged, are within 10 %, hold the reference, and are confidently wrong."""
     errors = [abs(row["ratio"] - 1) for row in rows]
     converged = [row["status"] == "converged" for row in rows]
     wrong = [sure and error > 0.25 for sure, error in zip(converged, errors, strict=True)]
@@ -56,7 +56,9 @@ def report(rows: list[runner.Row]) -> None:
         ]
         for problem, group in groups.items()
     ]
-    lines.append([f"All {len(rows)} runs", "", "", "", *(f"{n / len(rows):.1%}" for n in counts(rows)), ""])
+    lines.append(
+        [f"All {len(rows)} studies", "", "", "", *(f"{n / len(rows):.1%}" for n in counts(rows)), ""]
+    )
     header = ["Problem", "Median calls", "Published", "Worst error", "Converged", "Within 10 %"]
     runner.print_table([*header, "Interval holds pf", "Converged, 25 % off", "Seconds"], lines)
     print(f"Geometric mean of the median calls: {geometric_mean(calls.values()):.1f}")

@@ -10,6 +10,16 @@ from activerel.study.result import Status
 
 _SUSPICIOUS_PF = 0.75
 
+_UNSETTLED = (
+    "The budget ran out before the method was sure. pf may be too high or too low, even beyond the interval, "
+    "and the regions and main inputs may be wrong. Raise the budget, and keep the directory or pass these "
+    "runs as data: none is repeated."
+)
+_SPLIT_THE_OUTPUT = (
+    " If the output is the least or largest of several margins, return them all and set system=, which saves "
+    "the default method many runs."
+)
+
 
 def judge(
     assessment: Assessment, runs: Runs, rtol: float, ended: bool, if_crashes_are_safe: Credible | None
@@ -49,10 +59,7 @@ def judge(
     else:
         status = Status.BUDGET_EXHAUSTED
         if not assessment.done:
-            warnings.append(
-                "The budget ran out before the method was sure, and a failure region may still be missing. "
-                "Raise the budget, and keep the directory or pass these runs as data: none is repeated."
-            )
+            warnings.append(_UNSETTLED + _SPLIT_THE_OUTPUT * (runs.margins.shape[-1] == 1))
     if assessment.pf > _SUSPICIOUS_PF and ended:
         warnings.append(
             "Most inputs fail. If you did not expect that, check `fails`, `threshold` and the units, and "

@@ -167,3 +167,10 @@ def test_the_audit_of_the_failed_side_goes_where_no_run_has_failed(seed):
     # Sixteen draws by mass all miss the lowest quarter once in a hundred times.
     assert 3 < point[0] < 3.2
     assert point[1] < norm.ppf(0.25)
+
+
+@pytest.mark.parametrize("components", [False, True])
+def test_a_study_that_is_cut_short_suggests_a_system_unless_it_is_one(components):
+    result = ar.estimate(ar.test_functions.get("four_branch", components=components), budget=7, seed=0)
+    warning = next(text for text in result.warnings if "budget ran out" in text)
+    assert ("set system=" in warning) != components
