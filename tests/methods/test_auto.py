@@ -93,10 +93,20 @@ def test_importance_of_a_plane_is_its_squared_direction_cosines():
     assert len(result.regions) == 1
 
 
-def test_noise_is_smoothed_and_reported():
-    result = ar.estimate(
-        standard(lambda X: 3 - X[:, 0] + 0.02 * torch.sin(1e5 * X.sum(-1))), seed=0, rtol=0.04
-    )
+def noisy_plane():
+    return standard(lambda X: 3 - X[:, 0] + 0.02 * torch.sin(1e5 * X.sum(-1)))
+
+
+def test_noise_does_not_spoil_the_answer():
+    assert_right(ar.estimate(noisy_plane(), seed=0, rtol=0.04), norm.sf(3))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_is_smoothed_and_reported(seed):
+    """Only runs that lie close together tell noise from a short length scale."""
+    problem, X = noisy_plane(), 2 * randn(30, 2, generator=make_generator(seed))
+    X = torch.cat([X, X + 1e-3 * randn(30, 2, generator=make_generator(seed, 1))])
+    result = ar.estimate(problem, seed=seed, rtol=0.04, data=(X, problem.evaluate(X)))
     assert_right(result, norm.sf(3))
     assert "scatters by about" in " ".join(result.warnings)
 
