@@ -18,6 +18,7 @@ from activerel.estimators.target import Z_95
 from activerel.methods.base import Assessment, Context, Learner, Runs
 from activerel.methods.choices import first_failure
 from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
+from activerel.sampling.designs import gaps_to
 
 _CRITERIA = {"u": UFunction, "eff": ExpectedFeasibility}
 _U_STOP = 2.0
@@ -114,7 +115,7 @@ class _AKMCSLearner(Learner):
     def _watch(self, watched: Tensor) -> None:
         """Score those that have not been run. One that ran exactly on the boundary would keep U = 0."""
         self.watched = watched
-        self.open = watched[torch.cdist(watched, self.runs.visited).amin(-1) > 1e-6]
+        self.open = watched[gaps_to(watched, self.runs.visited) > 1e-6]
         self.criterion = _CRITERIA[self.settings.criterion](self.margin)
         self.scores = self.criterion(self.open[:, None]) if len(self.open) else self.open[:, 0]
         enough = -_U_STOP if self.settings.criterion == "u" else math.log(_EFF_STOP * self.output_std)

@@ -16,6 +16,7 @@ from activerel._tensors import rand, randn
 from activerel.inputs import Inputs
 from activerel.methods.base import Runs
 from activerel.models.predictor import FailureModel
+from activerel.sampling.designs import gaps_to
 from activerel.sampling.standard import as_run
 
 NEGLIGIBLE_PF = 1e-14
@@ -75,7 +76,7 @@ class BlindSpots:
         flanks = directions[-_PER_KIND:] + (farthest - 1) * normalize(self._tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
         candidates = as_run(self._inputs, candidates)
-        untried = torch.cdist(candidates, runs.visited).amin(-1) > 0.1 * distance
+        untried = gaps_to(candidates, runs.visited) > 0.1 * distance
         candidates = candidates[untried & looks_safe(belief, candidates)]
         refutes = candidates @ suspects.T >= distance
         refutes &= ~is_tainted[rows] | _is_lone(candidates, distance)[:, None]

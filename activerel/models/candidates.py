@@ -10,7 +10,6 @@ from torch import Tensor
 
 from activerel.models.fit import Fit, Request, fit_together
 from activerel.models.kriging_predictor import KrigingPredictor
-from activerel.models.predictor import MappedPredictor, Predictor
 from activerel.models.prior import Form, Prior
 from activerel.models.warps import Warp, likeliest_warp
 
@@ -52,9 +51,6 @@ class Candidate:
     def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> Refit:
         self.fit = yield Request(self.points(U), self.values(y), self.form, self._start, restart, frozen)
         self._start = self.fit.prior
-
-    def over_standard_space(self, kriging: KrigingPredictor) -> Predictor:
-        return kriging if self.coordinates is None else MappedPredictor(kriging, self.coordinates)
 
 
 class WarpedCandidate(Candidate):
@@ -106,7 +102,7 @@ class RotatedCandidate(Candidate):
     def _turn(self, U: Tensor) -> None:
         with torch.enable_grad():
             U = U.detach().clone().requires_grad_()
-            mean = self.over_standard_space(KrigingPredictor(self.fit)).mean(U)
+            mean = KrigingPredictor(self.fit).mean(self.points(U))
             gradients = torch.autograd.grad(mean.sum(), U)[0]
         directions = torch.nn.functional.normalize(gradients, dim=-1, eps=1e-300)
         axes = torch.linalg.eigh(directions.T @ directions).eigenvectors

@@ -22,7 +22,8 @@ class KrigingPredictor(Predictor):
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.prior = fit, fit.prior
-        self.Z, self.anchors = self.prior.normalise(fit.X), Anchors(self.prior, fit.X)
+        self.Z = self.prior.normalise(fit.X)
+        self.anchors = Anchors(self.prior, self.Z)
         self.L, self.nugget = cholesky_with_jitter(self.prior.between(self.Z, self.Z), self.prior.nugget)
         n, offset = len(self.Z), fit.y.mean()
 

@@ -75,19 +75,19 @@ class Prior:
 
 
 class Anchors:
-    """`n` fixed points, with all that their covariances to other points need worked out beforehand.
+    """`n` normalised points, with all that their covariances to other points need worked out beforehand.
 
     Other points are `m x d` and not normalised. Results are `n x m`: sums along the long side vectorise.
     """
 
-    def __init__(self, prior: Prior, X: Tensor) -> None:
+    def __init__(self, prior: Prior, Z: Tensor) -> None:
         self.prior, self._correlation = prior, CORRELATIONS[prior.form.kernel].value
         self._centre, self._per_unit = prior.centre[:, None], 1 / prior.scale[:, None]
-        self._Z = prior.normalise(X)
+        self._Z = Z
         self._stretch = math.sqrt(CORRELATIONS[prior.form.kernel].stretch) / prior.lengthscale[:, None]
-        self._weights, self._one = self._stretch.T.square(), X.new_ones(())
+        self._weights, self._one = self._stretch.T.square(), Z.new_ones(())
         # Against another point and its weighted norm, these rows give all but the anchors' own norms.
-        self._distance_rows = torch.cat([-2 * self._weights * self._Z, torch.ones_like(X[:, :1])], dim=-1)
+        self._distance_rows = torch.cat([-2 * self._weights * self._Z, torch.ones_like(Z[:, :1])], dim=-1)
         self._norms = self._Z.square() @ self._weights.T
 
     def _normalised(self, X: Tensor) -> Tensor:

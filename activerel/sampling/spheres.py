@@ -7,7 +7,7 @@ from scipy.special import chdtrc, chdtri
 from torch import Generator, Tensor
 
 from activerel._tensors import as_float64, randn, sobol, to_numpy
-from activerel.sampling.designs import farthest_points
+from activerel.sampling.designs import farthest_points, gaps_to
 
 _SPARE_DIRECTIONS = 7
 # Thinning takes quadratic time, and so many points are asked for only where random ones lie far apart anyway.
@@ -64,4 +64,4 @@ def probes(
 
 def not_among(points: Tensor, taken: Tensor) -> Tensor:
     """The points that have not been taken, not even in a rounded form."""
-    return points[torch.cdist(points, taken).amin(-1) > 0.01]
+    return points[gaps_to(points, taken) > 0.01]

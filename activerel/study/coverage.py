@@ -5,6 +5,7 @@ from torch import Generator, Tensor
 
 from activerel._tensors import randn
 from activerel.methods.base import Runs
+from activerel.sampling.designs import gaps_to
 
 _ORDINARY_POINTS = 8
 _SAME_POINT = 1e-2
@@ -18,7 +19,7 @@ def owed_points(design: Tensor, runs: Runs, pending: Tensor, generator: Generato
     fail throughout while the bulk of the inputs is safe.
     """
     taken = torch.cat([runs.visited, pending])
-    gaps = torch.cdist(design, taken).amin(-1)
+    gaps = gaps_to(design, taken)
     spacing = torch.cdist(design, design).fill_diagonal_(torch.inf).amin(-1)
     is_sweep = (runs.visited.std(0) < 0.1 * design.std(0)).any()
     owed = design[gaps > (_SAME_POINT if is_sweep else spacing)]
@@ -26,4 +27,4 @@ def owed_points(design: Tensor, runs: Runs, pending: Tensor, generator: Generato
         return owed
     ordinary = randn(_ORDINARY_POINTS, design.shape[-1], generator=generator)
     ordinary[0] = 0
-    return torch.cat([owed, ordinary[torch.cdist(ordinary, taken).amin(-1) > _SAME_POINT]])
+    return torch.cat([owed, ordinary[gaps_to(ordinary, taken) > _SAME_POINT]])
