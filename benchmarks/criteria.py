@@ -9,7 +9,7 @@ from botorch.sampling import SobolQMCNormalSampler
 import activerel as ar
 from activerel._tensors import make_generator, rand
 from activerel.methods import METHODS
-from activerel.study.selection import proposals
+from activerel.study.planner import proposals
 from benchmarks import runner
 from benchmarks.timing import seconds
 

@@ -10,15 +10,15 @@ from torch import Generator, Tensor
 
 import activerel as ar
 from activerel._tensors import as_float64, make_generator, randn
-from activerel.estimators.check_density import CheckDensity, Checks
 from activerel.estimators.correction import Corrected, control_variate_estimate, importance_estimate
-from activerel.estimators.credible import locate
+from activerel.estimators.correction_density import Checks, CorrectionDensity
+from activerel.estimators.posterior import locate
 from activerel.estimators.regions import failing_population, find_regions, mixture_importance_sampling
 from activerel.estimators.subset import log_indicator
-from activerel.methods.checker import DEFENSIVE_SHARE, FEWEST_CHECKS
-from activerel.models.predictor import FailureModel
+from activerel.models.interfaces import Posterior
 from activerel.sampling.kernels import Population, move
 from activerel.sampling.multimodal import Multimodal
+from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS
 from benchmarks import runner
 
 REPEATS, CHECKS, MOST_CHECKS, WANTED_COV = 100, 200, 1000, 0.05
@@ -58,10 +58,10 @@ def hidden(dim: int, share: float, seed: int) -> runner.Row:
     return _repeated(model, truth, float((1 + share) * known), seed, stops_early=False)
 
 
-def _repeated(model: FailureModel, truth: ar.Problem, pf: float, seed: int, stops_early: bool) -> runner.Row:
+def _repeated(model: Posterior, truth: ar.Problem, pf: float, seed: int, stops_early: bool) -> runner.Row:
     generator = make_generator(seed)
     mixture = locate(model, randn(0, truth.inputs.dim, generator=generator), generator)
-    density = CheckDensity(model, mixture, DEFENSIVE_SHARE, True, 0.003, generator)
+    density = CorrectionDensity(model, mixture, DEFENSIVE_SHARE, True, 0.003, generator)
     estimates: dict[str, list[Corrected]] = {"IS": [], "CV": []} | (
         {"CV, stopped": []} if stops_early else {}
     )
@@ -81,7 +81,7 @@ def _repeated(model: FailureModel, truth: ar.Problem, pf: float, seed: int, stop
     }
 
 
-def _stopped(density: CheckDensity, checks: Checks, failed: Tensor) -> Corrected:
+def _stopped(density: CorrectionDensity, checks: Checks, failed: Tensor) -> Corrected:
     for n in range(FEWEST_CHECKS, len(checks), 10):
         estimate = control_variate_estimate(density, checks[:n], failed[:n])
         if estimate.cov <= WANTED_COV:

@@ -8,8 +8,8 @@ import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.paths import draw_paths
-from activerel.models.predictor import MappedPredictor
+from activerel.models.pathwise.dispatch import draw_paths
+from activerel.models.transforms import MappedPredictor
 from activerel.sampling.designs import maximin_latin_hypercube
 from benchmarks import runner
 
@@ -24,7 +24,7 @@ def run(problem: str, kernel: str, seed: int) -> runner.Row:
     # Failure is the lowest 1 % of the mean. The nodes are the points in doubt, where paths differ.
     pool = case.inputs.sample(50_000, seed=seed)
     predictor = MappedPredictor(predictor, offset=float(predictor.mean(pool).quantile(0.01)))
-    nodes = torch.cat([pool[predictor.safety(pool).abs().argsort()[: NODES - 200]], pool[-200:]])
+    nodes = torch.cat([pool[predictor.u_score(pool).abs().argsort()[: NODES - 200]], pool[-200:]])
 
     which = torch.arange(AT_ONCE)
     values = torch.cat(

@@ -15,8 +15,8 @@ import activerel as ar
 from activerel._tensors import make_generator, sobol
 from activerel.estimators.bound import upper_bound
 from activerel.models import Kriging
-from activerel.models.fit import Fit, fit_kriging
-from activerel.models.prior import Form
+from activerel.models.kriging.fit import Fit, fit_kriging
+from activerel.models.kriging.hyperparameters import KrigingSpec
 from benchmarks import runner
 
 PATHS, WALKS, RUNS = 45, 100, 60
@@ -27,8 +27,8 @@ class ConditionedPath:
     """Kriging that takes in each accepted draw by extending its Cholesky factor."""
 
     def __init__(self, fit: Fit) -> None:
-        self.scale = (fit.prior.scale * fit.prior.lengthscale).numpy() / 5**0.5
-        self.level, self.std = float(fit.y.mean()), fit.prior.variance**0.5
+        self.scale = (fit.params.scale * fit.params.lengthscale).numpy() / 5**0.5
+        self.level, self.std = float(fit.y.mean()), fit.params.variance**0.5
         self.Z, self.L, self.white, self.n = np.empty((ROOM, 2)), np.zeros((ROOM, ROOM)), np.empty(ROOM), 0
         for x, y in zip(fit.X.numpy(), fit.y.numpy(), strict=True):
             self.condition(x, y, *(part[..., 0] for part in self.predict(x[None])))
@@ -109,7 +109,7 @@ def main() -> None:
     branin = ar.test_functions.get("branin")
     y = branin.evaluate(cube)[:, 0]
     ours = timed(partial(upper_bound, Kriging(cube, y), branin, walks=WALKS, seed=0), 3)
-    literal = timed(partial(literal_bound, fit_kriging(cube, y, Form()), np.random.default_rng(0)))
+    literal = timed(partial(literal_bound, fit_kriging(cube, y, KrigingSpec()), np.random.default_rng(0)))
     runner.print_table(
         ["Algorithm", "Bound over pf", "Seconds", "Relative time"],
         [

@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.methods import METHODS
-from activerel.models.paths import draw_paths
+from activerel.models.pathwise.dispatch import draw_paths
 from activerel.sampling.kernels import CrankNicolson, Population, move
 
 PACKAGE = str(Path(ar.__file__).parent)
@@ -97,10 +97,16 @@ def test_following_a_lead_makes_no_tensor_without_a_device():
 
 @pytest.mark.parametrize("on_paths", [False, True])
 def test_metropolis_steps_do_not_wait_for_the_device(on_paths):
-    belief = ar.estimate(ar.test_functions.get("truss"), budget=22, seed=0, device="cpu")._surrogate.belief
+    posterior = ar.estimate(
+        ar.test_functions.get("truss"), budget=22, seed=0, device="cpu"
+    )._surrogate.posterior
     generator, which = make_generator(0), torch.arange(20)
     U = randn(20, 5, 10, generator=generator)
-    target = partial(draw_paths(belief, U[0], 20, generator), which=which) if on_paths else belief.log_failure
+    target = (
+        partial(draw_paths(posterior, U[0], 20, generator), which=which)
+        if on_paths
+        else posterior.log_failure
+    )
     population, waits = Population(U, target(U)), []
     for steps in (2, 12):
         with HostWaits() as check:

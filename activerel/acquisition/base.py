@@ -11,7 +11,7 @@ from torch import Tensor
 from activerel._checks import check_between
 from activerel._tensors import as_float64
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.predictor import Predictor
+from activerel.models.interfaces import Predictor
 
 # The share of its variance that a repeated point keeps, so that a batch's covariance stays invertible.
 _REPEAT_SHARE = 1e-9

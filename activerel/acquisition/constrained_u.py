@@ -19,23 +19,23 @@ class ConstrainedU:
     radius: float = math.inf
     max_u: float = 2.0
 
-    def admits(self, U: Tensor, safety: Tensor, taken: Tensor) -> Tensor:
+    def admits(self, U: Tensor, u_score: Tensor, taken: Tensor) -> Tensor:
         """Which of `n x d` candidates, with these means over deviations, may join the `taken` points."""
         gaps = torch.cdist(U, taken).amin(-1)
         well_placed = (gaps >= self.min_distance) & (gaps <= self.max_distance)
-        return well_placed & (U.norm(dim=-1) <= self.radius) & (safety.abs() <= self.max_u)
+        return well_placed & (U.norm(dim=-1) <= self.radius) & (u_score.abs() <= self.max_u)
 
-    def choose(self, U: Tensor, safety: Tensor, taken: Tensor) -> Tensor:
+    def choose(self, U: Tensor, u_score: Tensor, taken: Tensor) -> Tensor:
         """The admitted candidate of least U, as `1 x d`; `0 x d` if there is none."""
-        admitted = self.admits(U, safety, taken)
-        return U[admitted][safety[admitted].abs().argsort()[:1]]
+        admitted = self.admits(U, u_score, taken)
+        return U[admitted][u_score[admitted].abs().argsort()[:1]]
 
-    def tightened(self, U: Tensor, safety: Tensor, taken: Tensor) -> Self:
+    def tightened(self, U: Tensor, u_score: Tensor, taken: Tensor) -> Self:
         """The radius that keeps the likelier candidates, and the distance that keeps the lonelier of those.
 
         Both then follow the scale of the problem, and shrink as the design fills in. One must be admitted.
         """
-        radii = U[self.admits(U, safety, taken)].norm(dim=-1)
+        radii = U[self.admits(U, u_score, taken)].norm(dim=-1)
         inner = replace(self, radius=float(radii.quantile(_INNER_SHARE, interpolation="higher")))
-        gaps = torch.cdist(U, taken).amin(-1)[inner.admits(U, safety, taken)]
+        gaps = torch.cdist(U, taken).amin(-1)[inner.admits(U, u_score, taken)]
         return replace(inner, min_distance=float(gaps.quantile(1 - _LONELY_SHARE, interpolation="lower")))

@@ -6,11 +6,11 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from activerel._checks import check_count
+from activerel._linalg import chunk_rows, in_chunks
 from activerel._tensors import make_generator
 from activerel.acquisition.base import Criterion
 from activerel.acquisition.greedy import greedy_picks
 from activerel.acquisition.sur import checked_nodes
-from activerel.models.predictor import chunk_rows, in_chunks
 
 _MOST_NODES = 1000
 # Below this share of the two variances, the variance of a difference is rounding.

@@ -95,10 +95,10 @@ class Psi(Criterion):
             nearest = torch.where((is_nearer & (positions[-q:] > position))[..., None], earlier, nearest)
 
         mean, variance = self.predictor.moments(as_float64(X))
-        sureness = self.censoring * (mean - self.threshold).abs() * variance.rsqrt()
+        absolute_u = self.censoring * (mean - self.threshold).abs() * variance.rsqrt()
         # A repeat is as good as known, whatever the model says of it, and must lose to any censored point.
         closeness = _REPEAT_SQUARED_GAP / ((U - nearest).square().sum(-1) + _LEAST_SQUARED_GAP)
-        penalty = sureness.clamp_min(1).log() + closeness.clamp_min(1).log()
+        penalty = absolute_u.clamp_min(1).log() + closeness.clamp_min(1).log()
         return (log_psi(U, nearest) - _CENSORING_SLOPE * penalty).mean(-1)
 
 

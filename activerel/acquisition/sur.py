@@ -9,10 +9,10 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from activerel._checks import check_choice
+from activerel._linalg import chunk_rows, in_chunks
 from activerel._tensors import as_float64
 from activerel.acquisition.base import Criterion
 from activerel.acquisition.greedy import greedy_picks
-from activerel.models.predictor import chunk_rows, in_chunks
 
 LOSSES = ("misclassification", "variance")
 

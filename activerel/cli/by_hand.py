@@ -78,7 +78,7 @@ def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, 
     runs = [run for _, run in numbered]
     if len(study._state) + len(runs) > _limits.RUNS:
         raise TableError(f"would take the study past the limit of {_limits.RUNS:,} runs.")
-    if runs and (outside := study._ledger.first_impossible(study._ledger.points([run.x for run in runs]))):
+    if runs and (outside := study._store.first_impossible(study._store.points([run.x for run in runs]))):
         raise TableError(f"row {numbered[outside[0]][0]} has {outside[1]} Check the column and its unit.")
     crashed = [number for number, run in numbered if run.crashed]
     if crashed and study._context.on_crash == "raise":
@@ -86,7 +86,7 @@ def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, 
             f"row {crashed[0]} is a crash, and on_crash is 'raise'. Run it again, or change that."
         )
     study._retry(matched.repaired)
-    study._ledger.add(runs)
+    study._store.add(runs)
 
     counts = {
         "of them crashed": len(crashed),

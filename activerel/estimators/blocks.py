@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import torch
 
-from activerel.estimators.nodes import Nodes, integrate
 from activerel.estimators.subset import log_indicator
 from activerel.estimators.target import Estimate, Margin, lognormal_interval
+from activerel.sampling.nodes import Nodes, integrate
 
 _VALUES_AT_ONCE = 2**20
 

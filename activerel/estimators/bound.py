@@ -11,21 +11,22 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_count
 from activerel._tensors import CPU, Device, randn
-from activerel.estimators.credible import locate
 from activerel.estimators.order_statistics import bound_rank
+from activerel.estimators.posterior import locate
 from activerel.estimators.target import seeded
 from activerel.estimators.walk_process import FEWEST_WALKS, ideal_cov, run_walks
 from activerel.inputs import Inputs
+from activerel.inputs.standard import finite_standard
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.paths import draw_paths, is_gaussian
-from activerel.models.paths_prior import Paths
-from activerel.models.predictor import FailureModel, MappedPredictor, Predictor
+from activerel.models.interfaces import Posterior, Predictor
+from activerel.models.pathwise.dispatch import draw_paths, is_gaussian
+from activerel.models.pathwise.features import Paths
+from activerel.models.transforms import MappedPredictor
 from activerel.problem import Problem
 from activerel.sampling.mixture import GaussianMixture, standard_log_density
-from activerel.sampling.standard import finite_standard
 
 _DEFAULT_COV, _FIRST_WALKS, _MOST_DEFAULT_WALKS = 0.1, 100, 1000
-_PATIENCE, _PROBES = 10, 32
+_PATIENCE, _TYPICAL_POINTS = 10, 32
 _CHECKS_PER_WALK = 4
 _VALUES_AT_ONCE = 2**22
 
@@ -121,7 +122,7 @@ def upper_bound(
     margin = MappedPredictor(as_predictor(model), inputs.from_standard, sign, problem.threshold)
     runs = _training_points(model, inputs.dim)
     generator = seeded(seed, runs.device if device is None else device)
-    bound = bound_of_belief(
+    bound = bound_of_posterior(
         margin,
         inputs.dim,
         generator,
@@ -131,7 +132,7 @@ def upper_bound(
         walks=walks,
         cov=cov,
         drop_early=drop_early,
-        landmarks=_failing(margin, finite_standard(inputs, runs.to(generator.device))),
+        failures=_failing(margin, finite_standard(inputs, runs.to(generator.device))),
     )
     visited = inputs.from_standard(bound.visited).to(CPU)
     return replace(bound, estimates=bound.estimates.to(CPU), finished=bound.finished.to(CPU), visited=visited)
@@ -153,8 +154,8 @@ def _failing(margin: Predictor, U: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def bound_of_belief(
-    belief: FailureModel,
+def bound_of_posterior(
+    posterior: Posterior,
     dim: int,
     generator: Generator,
     *,
@@ -165,7 +166,7 @@ def bound_of_belief(
     cov: float | None = None,
     drop_early: bool = True,
     moves: int = 8,
-    landmarks: Tensor | None = None,
+    failures: Tensor | None = None,
     proposal: GaussianMixture | None = None,
 ) -> Bound:
     """`upper_bound` for a belief over standard normal space, where the visited points then lie too.
@@ -179,9 +180,9 @@ def bound_of_belief(
     check_effort(walks, cov)
     most_walks = math.inf if cov is not None else walks or _MOST_DEFAULT_WALKS
     walks, target = int(walks or _FIRST_WALKS), cov or _DEFAULT_COV
-    probes = randn(_PROBES, dim, generator=generator)
-    functions = draw_paths(belief, probes, paths, generator)
-    proposal = proposal or locate(belief, probes[:0] if landmarks is None else landmarks, generator)
+    typical = randn(_TYPICAL_POINTS, dim, generator=generator)
+    functions = draw_paths(posterior, typical, paths, generator)
+    proposal = proposal or locate(posterior, typical[:0] if failures is None else failures, generator)
 
     def enough_for(pf: float) -> int:
         return int(min(math.ceil(-math.log(pf) / math.log1p(target**2)), most_walks))
@@ -213,7 +214,7 @@ def bound_of_belief(
         visited=walked.visited[(walked.owners < 0) | fails_somewhere[walked.owners]],
         capped=capped,
         warnings=(_CAPPED,) * capped
-        + (_NOT_GAUSSIAN,) * (not is_gaussian(belief))
+        + (_NOT_GAUSSIAN,) * (not is_gaussian(posterior))
         + (_HIGH_RISK,) * (max(alpha, beta) > 0.5),
     )
 

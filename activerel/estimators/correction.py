@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy.special import gammaincinv
 from torch import Tensor
 
-from activerel.estimators.check_density import CheckDensity, Checks
+from activerel.estimators.correction_density import Checks, CorrectionDensity
 from activerel.estimators.target import Z_95
 
 
@@ -22,19 +22,24 @@ class Corrected:
         return self.std / self.pf if self.pf > 0 else math.inf
 
 
-def importance_estimate(density: CheckDensity, checks: Checks, failed: Tensor) -> Corrected:
+def importance_estimate(density: CorrectionDensity, checks: Checks, failed: Tensor) -> Corrected:
     """Eqs. 29 and 30: the weighted share of the checks that failed."""
     return _estimate(density, checks, failed, failed & ~failed, 0.0, 0.0)
 
 
-def control_variate_estimate(density: CheckDensity, checks: Checks, failed: Tensor) -> Corrected:
+def control_variate_estimate(density: CorrectionDensity, checks: Checks, failed: Tensor) -> Corrected:
     """Eqs. 36 and 37: the model's own pf, plus the failures that it missed, less those that it made up."""
     missed, false = failed & ~checks.predicted, ~failed & checks.predicted
     return _estimate(density, checks, missed, false, density.pf, density.pf_variance)
 
 
 def _estimate(
-    density: CheckDensity, checks: Checks, added: Tensor, removed: Tensor, base: float, base_variance: float
+    density: CorrectionDensity,
+    checks: Checks,
+    added: Tensor,
+    removed: Tensor,
+    base: float,
+    base_variance: float,
 ) -> Corrected:
     n = len(checks)
     terms = density.total * checks.weights / n
@@ -49,15 +54,15 @@ def _estimate(
     # The floor: one more disagreement than was seen. A sample with none would otherwise claim no variance.
     floor = (unseen_gain**2 + unseen_loss**2) / 2
 
-    gain_down, gain_up = _margins(gains, unseen_gain, n)
-    loss_down, loss_up = _margins(losses, unseen_loss, n)
+    gain_down, gain_up = _error_bars(gains, unseen_gain, n)
+    loss_down, loss_up = _error_bars(losses, unseen_loss, n)
     pf = base + change
     low = pf - math.hypot(gain_down, loss_up, Z_95 * constants)
     high = pf + math.hypot(gain_up, loss_down, Z_95 * constants)
     return Corrected(pf, math.sqrt(scatter + floor + constants**2), (low, high))
 
 
-def _margins(terms: Tensor, unseen: float, n: int) -> tuple[float, float]:
+def _error_bars(terms: Tensor, unseen: float, n: int) -> tuple[float, float]:
     """How far a sum of few weighted events may lie above and below its mean, each with 97.5 % confidence.
 
     The sum is taken to follow a gamma law, which for equal weights gives the exact Poisson limits. The upper

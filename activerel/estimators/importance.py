@@ -9,12 +9,12 @@ from torch import Tensor
 from activerel._checks import check_count
 from activerel._tensors import Device, as_float64
 from activerel.estimators.blocks import estimate_in_blocks
-from activerel.estimators.nodes import draw_nodes
 from activerel.estimators.proposal import cover
-from activerel.estimators.subset import descend, log_indicator, nothing_found
+from activerel.estimators.subset import log_indicator, nothing_found, run_levels
 from activerel.estimators.target import Estimate, Margin, seeded
 from activerel.problem import Problem
 from activerel.sampling.mixture import GaussianMixture
+from activerel.sampling.nodes import draw_nodes
 
 _SEARCH_PARTICLES = 2000
 
@@ -44,7 +44,7 @@ def importance_sampling(
         return log_indicator(margin(U) <= 0)
 
     if centres is None:
-        last, failed = descend(margin, margin.dim, _SEARCH_PARTICLES, generator)
+        last, failed = run_levels(margin, margin.dim, _SEARCH_PARTICLES, generator)
         if not failed.any():
             return nothing_found(last, margin.n_evaluations)
         proposal = cover(log_failure, last.U[failed], last.U[:0], generator)

@@ -8,16 +8,16 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import rand, randn
-from activerel.estimators.nodes import Nodes, draw_nodes
-from activerel.estimators.subset import LOG_NEGLIGIBLE
+from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Population, move
 from activerel.sampling.mixture import GaussianMixture, fit_mixture
+from activerel.sampling.nodes import Nodes, draw_nodes
 from activerel.sampling.resampling import effective_size, thin
 from activerel.sampling.smc import advance, from_prior
 
 _PARTICLES, _MOVES, _KEPT_SHARE = 600, 5, 0.15
 _MAX_STAGES, _LOG_POWER_RANGE = 40, 60.0
-_SCOUTS, _SCOUT_DRAWS, _SCOUT_MOVES, _SCOUT_SHARE = 150, 3000, 20, 0.3
+_CHAINS, _CHAIN_DRAWS, _CHAIN_MOVES, _CHAIN_SHARE = 150, 3000, 20, 0.3
 _DEFENSIVE_SHARE = 0.12
 _FIT_POINTS = 1500
 
@@ -34,7 +34,7 @@ def temper(log_likelihood: LogLikelihood, dim: int, generator: Generator) -> Ten
         kernel = CrankNicolson(partial(_tempered, log_likelihood, power), generator)
         particles = advance(particles, power * values, kernel, _MOVES)
         values = particles.population.log_likelihood / power
-        if power > 1 - 1e-9 or particles.log_constant < LOG_NEGLIGIBLE:
+        if power > 1 - 1e-9 or particles.log_constant < LOG_SAMPLER_FLOOR:
             break
     return particles.U
 
@@ -57,7 +57,7 @@ def largest_power(log_weights: Tensor, size: float, limit: float) -> float:
 
 
 def cover(
-    log_likelihood: LogLikelihood, particles: Tensor, landmarks: Tensor, generator: Generator
+    log_likelihood: LogLikelihood, particles: Tensor, failures: Tensor, generator: Generator
 ) -> GaussianMixture:
     """A proposal from particles of the target, and from scouts that seek the regions they missed.
 
@@ -65,23 +65,23 @@ def cover(
     points that fail, and are never resampled; importance weights then give each region its true share.
     """
     proposal = _fit(particles, particles.new_zeros(len(particles)), generator)
-    scouts = _scout(log_likelihood, landmarks, generator)
-    if len(scouts):
-        proposal = proposal.blend(_fit(scouts, scouts.new_zeros(len(scouts)), generator, 10), _SCOUT_SHARE)
+    chains = _independent_chains(log_likelihood, failures, generator)
+    if len(chains):
+        proposal = proposal.blend(_fit(chains, chains.new_zeros(len(chains)), generator, 10), _CHAIN_SHARE)
     nodes = draw_nodes(defended(proposal), working_size(particles.shape[-1]), generator)
     return adapt(nodes, log_likelihood(nodes.U), generator) or defended(proposal)
 
 
-def _scout(log_likelihood: LogLikelihood, landmarks: Tensor, generator: Generator) -> Tensor:
-    spreads = 1 + 3 * rand(_SCOUT_DRAWS, 1, generator=generator)
-    far = spreads * randn(_SCOUT_DRAWS, landmarks.shape[-1], generator=generator)
-    starts = torch.cat([landmarks.repeat(3, 1)[-_SCOUTS // 2 :], far])
+def _independent_chains(log_likelihood: LogLikelihood, failures: Tensor, generator: Generator) -> Tensor:
+    spreads = 1 + 3 * rand(_CHAIN_DRAWS, 1, generator=generator)
+    far = spreads * randn(_CHAIN_DRAWS, failures.shape[-1], generator=generator)
+    starts = torch.cat([failures.repeat(3, 1)[-_CHAINS // 2 :], far])
     values = log_likelihood(starts)
-    promising = (values > math.log(0.01)).nonzero()[:_SCOUTS, 0]
+    promising = (values > math.log(0.01)).nonzero()[:_CHAINS, 0]
     if not len(promising):
         return starts[:0]
-    scouts = Population(starts[promising], values[promising])
-    return move(scouts, CrankNicolson(log_likelihood, generator), _SCOUT_MOVES).U
+    chains = Population(starts[promising], values[promising])
+    return move(chains, CrankNicolson(log_likelihood, generator), _CHAIN_MOVES).U
 
 
 def adapt(nodes: Nodes, log_likelihood: Tensor, generator: Generator) -> GaussianMixture | None:

@@ -10,18 +10,18 @@ from torch import Generator, Tensor
 from activerel._checks import check_between, check_choice, check_count
 from activerel._tensors import Device, as_float64, rand, randn
 from activerel.estimators.blocks import estimate_in_blocks
-from activerel.estimators.nodes import Nodes
 from activerel.estimators.subset import log_indicator
 from activerel.estimators.target import Estimate, Margin, seeded
 from activerel.problem import Problem
 from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Population, move
+from activerel.sampling.nodes import Nodes
 from activerel.sampling.spheres import on_spheres, probability_outside, radius_leaving
 
 DENSITIES = ("outside-ball", "inflated")
 _PILOT_POINTS, _PILOT_DECADES = 2000, 20
 _CHAINS, _MOVES = 200, 12
 # The ball may hide this share of the pilot's estimate, and then shrinks until thrice as much lies outside.
-_HIDDEN_SHARE, _BALL_MARGIN = 1e-3, 3.0
+_HIDDEN_SHARE, _BALL_FACTOR = 1e-3, 3.0
 
 
 def radial_nodes(density: str, radius: float, n: int, dim: int, generator: Generator) -> Nodes:
@@ -37,27 +37,27 @@ def radial_nodes(density: str, radius: float, n: int, dim: int, generator: Gener
     return Nodes(U, (outside / n).log().expand(n))
 
 
-def safe_radius(log_failure: LogLikelihood, landmarks: Tensor, generator: Generator) -> float | None:
+def safe_radius(log_failure: LogLikelihood, failures: Tensor, generator: Generator) -> float | None:
     """The radius of a ball that holds next to none of the failure probability; None if none is found.
 
     A pilot sample spreads evenly over the decades of the probability outside. Chains from its failures, and
     from `landmarks` that are known to fail, then reach the narrow tips that it missed.
     """
-    dim = landmarks.shape[-1]
-    reach = probability_outside(landmarks.norm(dim=-1), dim).tolist()
+    dim = failures.shape[-1]
+    reach = probability_outside(failures.norm(dim=-1), dim).tolist()
     least = max(max(reach, default=0.0) / 10, 10.0**-_PILOT_DECADES)
     steps = torch.arange(_PILOT_POINTS, device=generator.device) + rand(1, generator=generator)
     outside = least ** (steps / _PILOT_POINTS)
     U = on_spheres(outside, dim, generator)
     masses = (log_failure(U).exp() * outside).cumsum(0)
     pilot = U[(masses > _HIDDEN_SHARE * masses[-1]) & (masses.diff(prepend=masses[:1] * 0) > 0)]
-    starts = torch.cat([pilot[: _CHAINS // 2], landmarks[landmarks.norm(dim=-1).argsort()[: _CHAINS // 2]]])
+    starts = torch.cat([pilot[: _CHAINS // 2], failures[failures.norm(dim=-1).argsort()[: _CHAINS // 2]]])
     if not len(starts):
         return None
     starts = starts.repeat(_CHAINS // len(starts), 1)
     chains = move(Population(starts, log_failure(starts)), CrankNicolson(log_failure, generator), _MOVES)
     nearest = torch.cat([starts, chains.U]).norm(dim=-1).min()
-    return float(radius_leaving((_BALL_MARGIN * probability_outside(nearest, dim)).clamp(1e-280, 1), dim))
+    return float(radius_leaving((_BALL_FACTOR * probability_outside(nearest, dim)).clamp(1e-280, 1), dim))
 
 
 def radial_importance_sampling(

@@ -10,14 +10,14 @@ from torch import Generator, Tensor
 from activerel._checks import check_between, check_count
 from activerel._tensors import Device, rand, randn
 from activerel.estimators.blocks import estimate_in_blocks
-from activerel.estimators.nodes import draw_nodes
 from activerel.estimators.proposal import defended, largest_power
-from activerel.estimators.subset import descend, log_indicator, nothing_found
+from activerel.estimators.subset import log_indicator, nothing_found, run_levels
 from activerel.estimators.target import Estimate, Margin, seeded
 from activerel.problem import Problem
 from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Population, move
 from activerel.sampling.mixture import GaussianMixture, fit_mixture, standard_log_density
 from activerel.sampling.multimodal import Multimodal
+from activerel.sampling.nodes import draw_nodes
 
 _POPULATION, _ENOUGH_FAILURES = 10_000, 300
 _SPREADS = (1.0, 1.5, 2.0, 3.0, 4.0)
@@ -103,11 +103,13 @@ def _join(seeds: Tensor, log_likelihood: LogLikelihood) -> Tensor:
     shares = torch.linspace(0, 1, 7, dtype=seeds.dtype, device=seeds.device)[:, None, None, None]
     along = log_likelihood(torch.lerp(seeds[:, None], seeds[None], shares))
     is_connected = (along.amin(0) >= along[0].minimum(along[-1]) - 2).tolist()
-    leaders: list[int] = []
+    representatives: list[int] = []
     labels = []
     for seed, reaches in enumerate(is_connected):
-        label = next((label for label, leader in enumerate(leaders) if reaches[leader]), len(leaders))
-        leaders += [seed] * (label == len(leaders))
+        label = next(
+            (label for label, member in enumerate(representatives) if reaches[member]), len(representatives)
+        )
+        representatives += [seed] * (label == len(representatives))
         labels.append(label)
     return torch.tensor(labels, device=seeds.device)
 
@@ -143,7 +145,7 @@ def mixture_importance_sampling(
 
     starts = failing_population(log_failure, margin.dim, generator, spread)
     if len(starts) < _TRIAL_CLUSTERS:
-        last, failed = descend(margin, margin.dim, _SEARCH_PARTICLES, generator)
+        last, failed = run_levels(margin, margin.dim, _SEARCH_PARTICLES, generator)
         starts = torch.cat([starts, last.U[failed]])
         if not len(starts):
             return nothing_found(last, margin.n_evaluations)

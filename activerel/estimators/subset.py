@@ -15,7 +15,7 @@ from activerel.problem import Problem
 from activerel.sampling.kernels import KERNELS
 from activerel.sampling.smc import Particles, advance, from_prior
 
-LOG_NEGLIGIBLE = math.log(1e-20)
+LOG_SAMPLER_FLOOR = math.log(1e-20)
 """No search goes on below this probability."""
 
 
@@ -48,7 +48,7 @@ def subset_simulation(
     check_count("moves", moves)
     check_choice("proposal", proposal, KERNELS)
     margin, generator = Margin(problem, model), seeded(seed, device)
-    last, failed = descend(margin, margin.dim, particles, generator, level_probability, moves, proposal)
+    last, failed = run_levels(margin, margin.dim, particles, generator, level_probability, moves, proposal)
     if not failed.any():
         return nothing_found(last, margin.n_evaluations)
     log_weights = log_indicator(failed)
@@ -56,7 +56,7 @@ def subset_simulation(
     return Estimate(pf, cov, lognormal_interval(pf, cov), margin.n_evaluations)
 
 
-def descend(
+def run_levels(
     margin: Callable[[Tensor], Tensor],
     dim: int,
     n: int,
@@ -70,7 +70,7 @@ def descend(
     while True:
         values = margin(particles.U)
         level = _next_level(values, level_probability)
-        if level is None or level <= 0 or particles.log_constant < LOG_NEGLIGIBLE:
+        if level is None or level <= 0 or particles.log_constant < LOG_SAMPLER_FLOOR:
             return particles, values <= 0
         mover = KERNELS[proposal](partial(_log_below, margin, level), generator)
         particles = advance(particles, log_indicator(values <= level), mover, moves)

@@ -45,7 +45,7 @@ def poisson_walk(
         lambda U, _: margin(U), 1, margin.dim, generator, walks=walks, moves=moves, patience=_PATIENCE
     )
     pf = (1 - 1 / walks) ** int(walked.counts)
-    cov = max(ideal_cov(pf, walks), math.sqrt(float(walked.kinship)))
+    cov = max(ideal_cov(pf, walks), math.sqrt(float(walked.coalescence)))
     low, high = lognormal_interval(pf, cov)
     if walked.capped:
         warnings.warn(

@@ -14,8 +14,8 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import rand, randn
-from activerel.estimators.subset import LOG_NEGLIGIBLE
-from activerel.models.paths_prior import Paths
+from activerel.estimators.subset import LOG_SAMPLER_FLOOR
+from activerel.models.pathwise.features import Paths
 from activerel.sampling.kernels import CrankNicolson, Population, move
 
 FEWEST_WALKS = 10
@@ -35,7 +35,7 @@ class Walked:
     """`p`: whether all the walks reached zero. If not, the count is too small."""
     capped: Tensor
     """`p`: whether they were cut short at a negligible probability or on a plateau, rather than dropped."""
-    kinship: Tensor
+    coalescence: Tensor
     """`p`: the chance that two of the last states descend from the same first one."""
     visited: Tensor
     """`n x d`: the states, thinned to about a hundred walks' worth for each function."""
@@ -74,14 +74,14 @@ class _States:
     U: Tensor
     margins: Tensor
     marks: Tensor
-    founders: Tensor
+    ancestors: Tensor
 
     def rows(self, kept: Tensor) -> "_States":
-        return _States(self.U[kept], self.margins[kept], self.marks[kept], self.founders[kept])
+        return _States(self.U[kept], self.margins[kept], self.marks[kept], self.ancestors[kept])
 
     def columns(self, indices: Tensor) -> "_States":
         U = self.U.gather(1, indices[..., None].expand(-1, -1, self.U.shape[-1]))
-        return _States(U, *(part.gather(1, indices) for part in (self.margins, self.marks, self.founders)))
+        return _States(U, *(part.gather(1, indices) for part in (self.margins, self.marks, self.ancestors)))
 
     def joined(self, other: "_States") -> "_States":
         return _States(
@@ -114,8 +114,8 @@ def run_walks(
     """
     which = torch.arange(count, device=generator.device)
     U = randn(count, walks, dim, generator=generator)
-    founders = torch.arange(walks, device=U.device).expand(count, -1)
-    states = _States(U, functions(U, which), rand(count, walks, generator=generator), founders)
+    ancestors = torch.arange(walks, device=U.device).expand(count, -1)
+    states = _States(U, functions(U, which), rand(count, walks, generator=generator), ancestors)
     stride = math.ceil(walks / _RECORDED_WALKS)
     visited = [U[:, ::stride].flatten(0, 1)]
     owners = [which.new_full((len(visited[0]),), -1)]
@@ -123,17 +123,17 @@ def run_walks(
 
     counts = (states.margins > 0).sum(-1)
     finished, capped = (torch.zeros_like(counts, dtype=torch.bool) for _ in range(2))
-    kinship, steps, idle = U.new_zeros(count), U.new_ones(count), torch.zeros_like(counts)
+    coalescence, steps, idle = U.new_zeros(count), U.new_ones(count), torch.zeros_like(counts)
     while True:
         finished[which] = states.margins[:, -1] <= 0
-        capped[which] = ~finished[which] & ((counts > -walks * LOG_NEGLIGIBLE) | (idle >= patience))[which]
+        capped[which] = ~finished[which] & ((counts > -walks * LOG_SAMPLER_FLOOR) | (idle >= patience))[which]
         ended = finished | capped
         going = ~(ended if can_drop is None else ended | can_drop(counts, ended))[which]
         if not going.all():
-            kinship[which[~going]] = _kinship(states.founders[~going])
+            coalescence[which[~going]] = _coalescence(states.ancestors[~going])
             which, states = which[going], states.rows(going)
         if not len(which):
-            return Walked(counts, finished, capped, kinship, torch.cat(visited), torch.cat(owners))
+            return Walked(counts, finished, capped, coalescence, torch.cat(visited), torch.cat(owners))
 
         levels = states.margins[:, -1:]
         parents = states.columns(_choose_parents(states, generator))
@@ -142,7 +142,7 @@ def run_walks(
         assert moved.step is not None
         steps[which] = moved.step
         marks = rand(*parents.marks.shape, generator=generator)
-        states, entered = _absorb(states, _States(moved.U, moved.log_likelihood, marks, parents.founders))
+        states, entered = _absorb(states, _States(moved.U, moved.log_likelihood, marks, parents.ancestors))
         counts[which] += (entered & (moved.log_likelihood > 0)).sum(-1)
         idle[which] = (idle[which] + 1) * (states.margins[:, -1] == levels[:, 0])
         visited.append(moved.U[:, ::stride][entered[:, ::stride]])
@@ -179,9 +179,9 @@ def _absorb(states: _States, draws: _States) -> tuple[_States, Tensor]:
     return both.columns(order[:, :walks]), (torch.cat(lower_before, dim=1) < walks) & is_open
 
 
-def _kinship(founders: Tensor) -> Tensor:
-    sizes = torch.zeros_like(founders).scatter_add_(1, founders, torch.ones_like(founders)).double()
-    return (sizes * (sizes - 1)).sum(-1) / (founders.shape[1] * (founders.shape[1] - 1))
+def _coalescence(ancestors: Tensor) -> Tensor:
+    sizes = torch.zeros_like(ancestors).scatter_add_(1, ancestors, torch.ones_like(ancestors)).double()
+    return (sizes * (sizes - 1)).sum(-1) / (ancestors.shape[1] * (ancestors.shape[1] - 1))
 
 
 def ideal_cov(pf: float, walks: int) -> float:

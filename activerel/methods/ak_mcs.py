@@ -10,15 +10,16 @@ from torch import Generator, Tensor
 from activerel._checks import check_choice, check_count
 from activerel._tensors import draw_seed, make_generator, randn
 from activerel.acquisition import ExpectedFeasibility, UFunction
-from activerel.acquisition.selection import select_batch
-from activerel.estimators.credible import summarise
+from activerel.acquisition.optimize import first_failure, select_batch
+from activerel.data import Context, Dataset
 from activerel.estimators.monte_carlo import binomial_cov, binomial_interval
-from activerel.estimators.nodes import Nodes
+from activerel.estimators.posterior import summarise
 from activerel.estimators.target import Z_95
-from activerel.methods.base import Assessment, Context, Learner, Runs
-from activerel.methods.choices import first_failure
-from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
+from activerel.methods.base import Learner
 from activerel.sampling.designs import gaps_to
+from activerel.sampling.nodes import Nodes
+from activerel.stopping.base import Assessment
+from activerel.surrogates.single import SingleModelMethod, SurrogateFitter
 
 _CRITERIA = {"u": UFunction, "eff": ExpectedFeasibility}
 _U_STOP = 2.0
@@ -69,7 +70,7 @@ class _AKMCSLearner(Learner):
         self.settings, self.fitter = settings, SurrogateFitter(settings, context)
         self.size, self.pool_seed, self.swept_at = settings.pool, -1, 0
 
-    def update(self, runs: Runs, generator: Generator) -> Assessment:
+    def update(self, runs: Dataset, generator: Generator) -> Assessment:
         self.runs = runs
         self.margin, self.surrogate = self.fitter.fit(runs, generator)
         if self.pool_seed < 0:
@@ -98,7 +99,7 @@ class _AKMCSLearner(Learner):
     def _sweep(self) -> None:
         """Classify the whole pool, which is drawn again from its seed block by block and never stored."""
         self.swept_at, failures = len(self.runs), 0
-        watched, safety = self.runs.U[:0], self.runs.margin[:0]
+        watched, u_score = self.runs.U[:0], self.runs.margin[:0]
         for block, start in enumerate(range(0, self.size, _BLOCK)):
             generator = make_generator(self.pool_seed, block, device=self.context.device)
             U = randn(_BLOCK, self.context.dim, generator=generator)[: self.size - start]
@@ -106,10 +107,10 @@ class _AKMCSLearner(Learner):
             if block == 0:
                 self.output_std = max(float(mean.std()), 1e-3 * float(mean.abs().max()), 1e-100)
             failures += int((mean <= 0).sum())
-            watched, safety = torch.cat([watched, U]), torch.cat([safety, mean * variance.rsqrt()])
-            kept = safety.abs().topk(min(_WATCHED, len(safety)), largest=False).indices
-            watched, safety = watched[kept], safety[kept]
-        self.settled_failures = failures - int((safety <= 0).sum())
+            watched, u_score = torch.cat([watched, U]), torch.cat([u_score, mean * variance.rsqrt()])
+            kept = u_score.abs().topk(min(_WATCHED, len(u_score)), largest=False).indices
+            watched, u_score = watched[kept], u_score[kept]
+        self.settled_failures = failures - int((u_score <= 0).sum())
         self._watch(watched)
 
     def _watch(self, watched: Tensor) -> None:
@@ -122,16 +123,16 @@ class _AKMCSLearner(Learner):
         self.is_learnt = bool((self.scores <= enough).all())
 
     def _assess(self, generator: Generator) -> Assessment:
-        safety = self.margin.safety(self.watched)
-        failures = self.settled_failures + int((safety <= 0).sum())
+        u_score = self.margin.u_score(self.watched)
+        failures = self.settled_failures + int((u_score <= 0).sum())
         pf, cov = failures / self.size, binomial_cov(max(failures, 1), self.size)
-        nodes = Nodes(self.watched, torch.full_like(safety, -math.log(self.size)))
-        log_failure, settled = torch.special.log_ndtr(-safety), self.settled_failures / self.size
+        nodes = Nodes(self.watched, torch.full_like(u_score, -math.log(self.size)))
+        log_failure, settled = torch.special.log_ndtr(-u_score), self.settled_failures / self.size
         low, high = summarise(self.margin, nodes, log_failure, generator, cov, settled).interval
         # The draws take the pool's scatter as lognormal, which is too narrow for a few failures or none.
         fewest, most = binomial_interval(failures, self.size)
         interval = (min(low, fewest), max(high, most))
-        return Assessment(pf, interval, diagnostics={"min_u": float(safety.abs().min()), "pool": self.size})
+        return Assessment(pf, interval, diagnostics={"min_u": float(u_score.abs().min()), "pool": self.size})
 
     def _too_rare(self, failures: float) -> str:
         return (

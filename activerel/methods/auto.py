@@ -8,17 +8,19 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._checks import check_count
-from activerel.estimators.credible import Credible, summarise
+from activerel.acquisition.optimize import first_failure, sur_batch
+from activerel.data import Context, Dataset
+from activerel.estimators.adaptive import AdaptiveSampler
+from activerel.estimators.posterior import PfEstimate, summarise
 from activerel.estimators.target import Z_95
-from activerel.estimators.tracking import Tracker
-from activerel.methods.audits import Auditor
-from activerel.methods.averaged_surrogate import AveragingFitter
-from activerel.methods.base import SAMPLING_SHARE, Assessment, Context, Learner, Method, Runs
-from activerel.methods.blind_spots import NEGLIGIBLE_PF, BlindSpots
-from activerel.methods.choices import first_failure, sur_batch
-from activerel.methods.leads import Leads
+from activerel.methods.base import SAMPLING_SHARE, Learner, Method
 from activerel.models.ensemble import Consensus
 from activerel.sampling.resampling import systematic
+from activerel.stopping.base import Assessment
+from activerel.stopping.exploration import NEGLIGIBLE_PF, HalfSpaceExploration
+from activerel.stopping.outliers import OutlierCriterion
+from activerel.stopping.validation import ValidationCriterion
+from activerel.surrogates.builder import AveragingFitter
 
 _SUR_NODES = 250
 _SEARCH_GROWTH = 1.3
@@ -57,25 +59,28 @@ class _AutoLearner(Learner):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.fitter, self.tracker, self.searched_at = AveragingFitter(context), Tracker(), 0
-        self.auditor, self.leads = Auditor(context.problem.inputs), Leads(context.problem.inputs)
+        self.fitter, self.tracker, self.searched_at = AveragingFitter(context), AdaptiveSampler(), 0
+        self.auditor, self.leads = (
+            ValidationCriterion(context.problem.inputs),
+            OutlierCriterion(context.problem.inputs),
+        )
 
     def design(self, n: int, generator: Generator) -> Tensor:
         """The median point, which a wide design would leave out, and the wide design."""
         wide = super().design(n - 1, generator)
         return torch.cat([torch.zeros_like(wide[:1]), wide])
 
-    def update(self, runs: Runs, generator: Generator) -> Assessment:
+    def update(self, runs: Dataset, generator: Generator) -> Assessment:
         self.runs, rtol = runs, self.context.rtol
         if not self.searched_at:
-            self.blind_spots = BlindSpots(self.context.problem.inputs, generator)
-        self.belief, self.surrogate = self.fitter.fit(runs)
+            self.blind_spots = HalfSpaceExploration(self.context.problem.inputs, generator)
+        self.posterior, self.surrogate = self.fitter.fit(runs)
         self.auditor.read(runs)
         self.leads.read(runs)
 
         is_due = len(runs) >= _SEARCH_GROWTH * self.searched_at
-        credible = None if is_due else self.tracker.follow(self.belief, generator)
-        assessment = self._assess(credible or self._search(math.inf, generator), generator)
+        estimate = None if is_due else self.tracker.follow(self.posterior, generator)
+        assessment = self._assess(estimate or self._search(math.inf, generator), generator)
         if not assessment.done:
             return assessment
         assessment = self._assess(self._search(SAMPLING_SHARE * rtol, generator), generator)
@@ -92,44 +97,44 @@ class _AutoLearner(Learner):
             return True
         return assessment.interval[1] - if_safe.interval[0] <= 2 * _BOTH_READINGS * rtol * assessment.pf
 
-    def _search(self, cov: float, generator: Generator) -> Credible:
+    def _search(self, cov: float, generator: Generator) -> PfEstimate:
         self.searched_at = len(self.runs)
-        return self.tracker.search(self.belief, self.runs.failures, cov, generator)
+        return self.tracker.search(self.posterior, self.runs.failures, cov, generator)
 
-    def _assess(self, credible: Credible, generator: Generator) -> Assessment:
-        runs, rtol, credible = self.runs, self.context.rtol, _without_cancellation(credible)
-        self.sees_no_failure = not len(runs.failures) and credible.interval[1] < NEGLIGIBLE_PF
-        error = _model_error(credible) / rtol
-        self.is_precise, self.matters = error <= _PRECISE_ERROR, rtol * credible.pf
+    def _assess(self, estimate: PfEstimate, generator: Generator) -> Assessment:
+        runs, rtol, estimate = self.runs, self.context.rtol, _without_cancellation(estimate)
+        self.sees_no_failure = not len(runs.failures) and estimate.interval[1] < NEGLIGIBLE_PF
+        error = _model_error(estimate) / rtol
+        self.is_precise, self.matters = error <= _PRECISE_ERROR, rtol * estimate.pf
 
         if error > _LOST_ERROR or self.sees_no_failure:
             self.auditor.start_over()
         elif error <= _AUDITING_ERROR:
-            self.auditor.plan(self.belief.members[0], self.tracker, _AUDITED_SHARE * rtol, runs, generator)
-        may_probe = self.sees_no_failure or self.is_precise or credible.doubt < _PROBING_DOUBT
+            self.auditor.plan(self.posterior.members[0], self.tracker, _AUDITED_SHARE * rtol, runs, generator)
+        may_probe = self.sees_no_failure or self.is_precise or estimate.misclassified < _PROBING_DOUBT
         self.is_probing = may_probe and len(self._probes(1, runs.U[:0])) > 0
 
         is_settled = self.is_precise and self.auditor.is_satisfied and len(runs.failures) > 0
         done = (is_settled or self.sees_no_failure) and not self.is_probing
         if done:
             smooth = {k: part.average for k, part in enumerate(self.fitter.components) if not part.jumps}
-            self.leads.plan(smooth, self.belief, self.matters, runs, generator)
+            self.leads.plan(smooth, self.posterior, self.matters, runs, generator)
         done = done and self.leads.is_satisfied
         widening = max(component.average.widening for component in self.fitter.components)
-        diagnostics = {"misclassified": credible.doubt, "widening": widening}
+        diagnostics = {"misclassified": estimate.misclassified, "widening": widening}
         return Assessment(
-            credible.pf, credible.interval, done, warnings=self.leads.warnings, diagnostics=diagnostics
+            estimate.pf, estimate.interval, done, warnings=self.leads.warnings, diagnostics=diagnostics
         )
 
     def _probes(self, q: int, pending: Tensor) -> Tensor:
         centres = self.tracker.proposal.means
-        return self.blind_spots.probes(self.belief, self.runs, centres, self.matters, q, pending)
+        return self.blind_spots.probes(self.posterior, self.runs, centres, self.matters, q, pending)
 
-    def conclude(self, runs: Runs, latest: Assessment, generator: Generator) -> Assessment:
+    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
         if latest.done:
             return latest
-        credible = _without_cancellation(self.integrate(self.belief, runs, generator))
-        return replace(latest, pf=credible.pf, interval=credible.interval)
+        estimate = _without_cancellation(self.integrate(self.posterior, runs, generator))
+        return replace(latest, pf=estimate.pf, interval=estimate.interval)
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
         if len(leads := self.leads.due(self.runs, pending)):
@@ -140,29 +145,29 @@ class _AutoLearner(Learner):
             return torch.stack(audits[:q])
         if self.is_precise and not len(self.runs.failures) and not len(pending):
             return first_failure(self.tracker.log_failure, self.tracker.nodes.U)
-        drawn = int(systematic(pending.new_tensor(self.belief.weights).log(), 1, generator))
-        margin = Consensus(self.belief, self.belief.members[drawn])
+        drawn = int(systematic(pending.new_tensor(self.posterior.weights).log(), 1, generator))
+        margin = Consensus(self.posterior, self.posterior.members[drawn])
         nodes, log_failure = self.tracker.nodes, self.tracker.log_failure
         return sur_batch(margin, nodes, log_failure, 0.0, _SUR_NODES, q, pending, generator)
 
 
-def _without_cancellation(credible: Credible) -> Credible:
+def _without_cancellation(estimate: PfEstimate) -> PfEstimate:
     """The interval, made to reach at least the misclassified probability on each side.
 
     Errors of opposite sign cancel in the posterior draws, but only as far as the correlations are right.
     """
-    if credible.pf == 0:
-        return credible
-    reach = credible.pf * math.hypot(credible.doubt, Z_95 * credible.cov)
-    low, high = credible.interval
+    if estimate.pf == 0:
+        return estimate
+    reach = estimate.pf * math.hypot(estimate.misclassified, Z_95 * estimate.cov)
+    low, high = estimate.interval
     return replace(
-        credible, interval=(max(min(low, credible.pf - reach), 0.0), min(max(high, credible.pf + reach), 1.0))
+        estimate, interval=(max(min(low, estimate.pf - reach), 0.0), min(max(high, estimate.pf + reach), 1.0))
     )
 
 
-def _model_error(credible: Credible) -> float:
+def _model_error(estimate: PfEstimate) -> float:
     """The relative half-width that would be left after any amount of sampling."""
-    if credible.pf == 0:
+    if estimate.pf == 0:
         return math.inf
-    half_width = (credible.interval[1] - credible.interval[0]) / (2 * credible.pf)
-    return max(math.sqrt(max(half_width**2 - (Z_95 * credible.cov) ** 2, 0.0)), credible.doubt)
+    half_width = (estimate.interval[1] - estimate.interval[0]) / (2 * estimate.pf)
+    return max(math.sqrt(max(half_width**2 - (Z_95 * estimate.cov) ** 2, 0.0)), estimate.misclassified)

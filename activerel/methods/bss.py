@@ -12,17 +12,20 @@ from scipy.optimize import brentq
 from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_count
-from activerel.estimators.credible import log_doubt, summarise
-from activerel.estimators.nodes import Nodes
-from activerel.estimators.subset import LOG_NEGLIGIBLE
+from activerel.acquisition.optimize import first_failure, sur_batch
+from activerel.data import Context, Dataset
+from activerel.estimators.posterior import summarise
+from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.estimators.target import lognormal_interval
-from activerel.methods.base import Assessment, Context, Learner, Runs
-from activerel.methods.choices import first_failure, sur_batch
-from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
+from activerel.inputs.standard import finite_standard
+from activerel.methods.base import Learner
+from activerel.models.interfaces import log_misclassification
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.kernels import RandomWalk
+from activerel.sampling.nodes import Nodes
 from activerel.sampling.smc import Particles, advance, from_prior
-from activerel.sampling.standard import finite_standard
+from activerel.stopping.base import Assessment
+from activerel.surrogates.single import SingleModelMethod, SurrogateFitter
 
 _DESIGN_DEVIATIONS = 4.264890793922825  # the quantile of order 1e-5
 _SUR_NODES = 1000
@@ -85,7 +88,7 @@ class _BSSLearner(Learner):
         cube = maximin_latin_hypercube(n, inputs.dim, generator, tries=10_000)
         return finite_standard(inputs, low + (high - low) * cube)
 
-    def update(self, runs: Runs, generator: Generator) -> Assessment:
+    def update(self, runs: Dataset, generator: Generator) -> Assessment:
         """Algorithm 2, step 2, for as many stages as these runs complete."""
         self.runs, settings = runs, self.settings
         self.margin, self.surrogate = self.fitter.fit(runs, generator)
@@ -106,7 +109,7 @@ class _BSSLearner(Learner):
             learnt = self._misclassified(log_coverage) <= settings.stage_tolerance
             stalled = not learnt and self.stage_updates >= max(_STALLED_UPDATES, settings.min_stage_runs)
             hopeless = stalled and not len(runs.failures) and float((mean / std).min()) > _OUT_OF_REACH
-            if hopeless or self.particles.log_constant < LOG_NEGLIGIBLE:
+            if hopeless or self.particles.log_constant < LOG_SAMPLER_FLOOR:
                 return replace(
                     self._assess_stage(log_coverage), done=True, trusted=False, warnings=(_GAVE_UP,)
                 )
@@ -135,8 +138,10 @@ class _BSSLearner(Learner):
 
     def _misclassified(self, log_coverage: Tensor) -> float:
         """The left side of eq. 21 over its right side, without `eta`."""
-        doubt, volume = (self.particles.log_weights(log) for log in (log_doubt(log_coverage), log_coverage))
-        return float((doubt.logsumexp(0) - volume.logsumexp(0)).exp())
+        misclassified, volume = (
+            self.particles.log_weights(log) for log in (log_misclassification(log_coverage), log_coverage)
+        )
+        return float((misclassified.logsumexp(0) - volume.logsumexp(0)).exp())
 
     def _nodes(self) -> Nodes:
         log_share = self.particles.log_constant - math.log(self.settings.particles)
@@ -163,7 +168,7 @@ class _BSSLearner(Learner):
         # The floor is for a pf near one, where the particles' scatter vanishes.
         tolerance = min(settings.final_tolerance * max(independent_cov, 1e-3), rtol / 4)
         enough_runs = len(self.runs) - self.stage_start >= settings.min_stage_runs
-        if smc.doubt > tolerance or not enough_runs or not len(self.runs.failures):
+        if smc.misclassified > tolerance or not enough_runs or not len(self.runs.failures):
             return assessment
         if assessment.half_width > rtol:
             assessment = self._resampled(assessment, generator)
@@ -181,7 +186,7 @@ class _BSSLearner(Learner):
         """The model doubts a region that the particles missed. Section 5 advises another pass."""
         self.stage = 0
 
-    def conclude(self, runs: Runs, latest: Assessment, generator: Generator) -> Assessment:
+    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
         return latest if latest.done and latest.trusted else self._resampled(latest, generator)
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:

@@ -6,10 +6,13 @@ from typing import ClassVar, Protocol
 from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_count
-from activerel.estimators.credible import Credible, locate
-from activerel.methods.base import Assessment, Context, Learner, Method, Runs, Surrogate
-from activerel.methods.checker import DEFENSIVE_SHARE, Checker
-from activerel.models.predictor import FailureModel
+from activerel.data import Context, Dataset
+from activerel.estimators.posterior import PfEstimate, locate
+from activerel.methods.base import Learner, Method
+from activerel.models.interfaces import Posterior
+from activerel.stopping.base import Assessment
+from activerel.stopping.correction_sample import DEFENSIVE_SHARE, CorrectionSample
+from activerel.surrogates.base import Surrogate
 
 
 class _Finished(Protocol):
@@ -19,7 +22,7 @@ class _Finished(Protocol):
     def _surrogate(self) -> Surrogate | None: ...
 
     @property
-    def _runs(self) -> Runs: ...
+    def _runs(self) -> Dataset: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,7 @@ class Correction(Method):
     cov: float | None = None
     defensive_share: float = DEFENSIVE_SHARE
     _surrogate: ClassVar[Surrogate]
-    _runs: ClassVar[Runs]
+    _runs: ClassVar[Dataset]
 
     def __post_init__(self, result: _Finished) -> None:
         if not hasattr(result, "_surrogate"):
@@ -76,17 +79,17 @@ class _CorrectionLearner(Learner):
     def __init__(self, settings: Correction, context: Context) -> None:
         super().__init__(context)
         self.settings = settings
-        self.checker: Checker | None = None
+        self.checker: CorrectionSample | None = None
 
     def design(self, n: int, generator: Generator) -> Tensor:
         raise ValueError("A correction goes on from the result's runs: pass data=(result.X, result.Y).")
 
-    def update(self, runs: Runs, generator: Generator) -> Assessment:
+    def update(self, runs: Dataset, generator: Generator) -> Assessment:
         settings = self.settings
         if self.checker is None:
-            mixture = locate(settings._surrogate.belief, runs.failures, generator)
+            mixture = locate(settings._surrogate.posterior, runs.failures, generator)
             wanted_cov = max(min(self.context.rtol / 2, 2 / settings.checks), settings.cov or 0)
-            self.checker = Checker(
+            self.checker = CorrectionSample(
                 settings._surrogate,
                 mixture,
                 runs,
@@ -107,8 +110,8 @@ class _CorrectionLearner(Learner):
         assert self.checker is not None
         return self.checker.next_points(q, pending)
 
-    def integrate(self, belief: FailureModel, runs: Runs, generator: Generator) -> Credible:
+    def integrate(self, posterior: Posterior, runs: Dataset, generator: Generator) -> PfEstimate:
         """The study asks only for the reading in which crashes are safe, and the checks give that too."""
         if self.checker is not None and len(self.checker):
             return self.checker.if_crashes_are_safe()
-        return super().integrate(belief, runs, generator)
+        return super().integrate(posterior, runs, generator)

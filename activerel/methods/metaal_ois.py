@@ -11,20 +11,22 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_count
 from activerel.acquisition.constrained_u import ConstrainedU
-from activerel.estimators.credible import Credible, log_doubt, sample_precisely, summarise
+from activerel.acquisition.optimize import first_failure
+from activerel.data import Context, Dataset
+from activerel.estimators.posterior import PfEstimate, sample_precisely, summarise
 from activerel.estimators.proposal import temper
 from activerel.estimators.regions import failing_population, find_regions
 from activerel.estimators.subset import log_indicator
-from activerel.methods.base import Assessment, Context, Learner, Runs
-from activerel.methods.checker import DEFENSIVE_SHARE, FEWEST_CHECKS, Checker
-from activerel.methods.choices import first_failure
-from activerel.methods.rival_fitter import RivalFitter
-from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
-from activerel.models.predictor import FailureModel
+from activerel.methods.base import Learner
+from activerel.models.interfaces import Posterior, log_misclassification
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.kernels import CrankNicolson, Population, move
 from activerel.sampling.resampling import systematic
 from activerel.sampling.spheres import not_among, probes
+from activerel.stopping.base import Assessment
+from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS, CorrectionSample
+from activerel.surrogates.selection import SelectingFitter
+from activerel.surrogates.single import SingleModelMethod, SurrogateFitter
 
 _STEP_COV = 0.1
 _FEWEST_STARTS = 100
@@ -115,7 +117,7 @@ class _MetaALLearner(Learner):
     def __init__(self, settings: MetaALOIS, context: Context) -> None:
         super().__init__(context)
         self.settings = settings
-        self.fitter = (RivalFitter if settings.compare_kernels else SurrogateFitter)(settings, context)
+        self.fitter = (SelectingFitter if settings.compare_kernels else SurrogateFitter)(settings, context)
         self.rule = ConstrainedU(
             settings.min_distance or 0.0,
             settings.max_distance or math.inf,
@@ -126,14 +128,14 @@ class _MetaALLearner(Learner):
         self.round_start = self.round_end = self.last_doubt = 0
         self.probes: Tensor | None = None
         self.probes_end = self.restarts = self.spent_on_checks = 0
-        self.checker: Checker | None = None
+        self.checker: CorrectionSample | None = None
 
     def design(self, n: int, generator: Generator) -> Tensor:
         if self.settings.box is None:
             return super().design(n, generator)
         return self.settings.box * (2 * maximin_latin_hypercube(n, self.context.dim, generator) - 1)
 
-    def update(self, runs: Runs, generator: Generator) -> Assessment:
+    def update(self, runs: Dataset, generator: Generator) -> Assessment:
         self.runs = runs
         if self.checker is None:
             return self._refine(generator)
@@ -156,25 +158,29 @@ class _MetaALLearner(Learner):
         is_new_round = len(runs) >= self.round_end
         if is_new_round:
             self._start_round(generator)
-        credible = self._sample(generator)
+        estimate = self._sample(generator)
         if not len(runs.failures):
             searched = len(runs) - settings.design_size(self.context.dim)
-            is_over = searched >= _SEARCH_RUNS and credible.pf < _NEGLIGIBLE
-            return Assessment(credible.pf, credible.interval, done=is_over, trusted=False)
+            is_over = searched >= _SEARCH_RUNS and estimate.pf < _NEGLIGIBLE
+            return Assessment(estimate.pf, estimate.interval, done=is_over, trusted=False)
 
-        is_refined = self._is_refined(credible, generator)
+        is_refined = self._is_refined(estimate, generator)
         if is_refined and not is_new_round:
             # The model may have come to suspect a region since this round began.
             self._start_round(generator)
-            credible = self._sample(generator)
-            is_refined = self._is_refined(credible, generator)
-        diagnostics = {"regions": len(self.regions), "doubt": credible.doubt, "restarts": self.restarts}
+            estimate = self._sample(generator)
+            is_refined = self._is_refined(estimate, generator)
+        diagnostics = {
+            "regions": len(self.regions),
+            "doubt": estimate.misclassified,
+            "restarts": self.restarts,
+        }
         max_design = settings.max_design or max(300, 10 * self.context.dim)
         if not is_refined and len(runs) - self.spent_on_checks < max_design:
-            return Assessment(credible.pf, credible.interval, diagnostics=diagnostics)
+            return Assessment(estimate.pf, estimate.interval, diagnostics=diagnostics)
 
         wanted_cov = min(settings.cov or 1, self.context.rtol / 2, 2 / settings.min_checks)
-        self.checker = Checker(
+        self.checker = CorrectionSample(
             self.surrogate,
             self.regions.mixture,
             runs,
@@ -183,7 +189,7 @@ class _MetaALLearner(Learner):
             wanted_cov,
             generator,
         )
-        pf, (low, high) = min(self.checker.density.pf, 1.0), credible.interval
+        pf, (low, high) = min(self.checker.density.pf, 1.0), estimate.interval
         diagnostics |= {"design_size": len(runs), "surrogate_pf": pf}
         self.refined = Assessment(pf, (min(low, pf), max(high, pf)), diagnostics=diagnostics)
         return self.refined
@@ -199,55 +205,55 @@ class _MetaALLearner(Learner):
         self.round_start = len(self.runs)
         self.round_end = len(self.runs) + max(len(self.regions) + 1, 3, len(self.runs) // 10)
 
-    def _sample(self, generator: Generator) -> Credible:
+    def _sample(self, generator: Generator) -> PfEstimate:
         """Importance sampling on the model, section 3.2. Its nodes also show each region's doubt."""
         self.nodes, self.log_failure = sample_precisely(
             self.margin, self.regions.mixture, _STEP_COV, generator
         )
-        self.safety = self.margin.safety(self.nodes.U)
+        self.u_score = self.margin.u_score(self.nodes.U)
         return summarise(self.margin, self.nodes, self.log_failure, generator)
 
-    def _is_refined(self, credible: Credible, generator: Generator) -> bool:
+    def _is_refined(self, estimate: PfEstimate, generator: Generator) -> bool:
         """Step 9, or its adaptive form: little doubt for some runs, after a look in all directions."""
         n = len(self.runs)
         is_exhausted = not self._log_appeal(self.runs.visited).isfinite().any()
         if self.settings.min_distance is not None:
             return is_exhausted
-        if self.probes is None and credible.doubt < 0.25:
+        if self.probes is None and estimate.misclassified < 0.25:
             self.probes = probes(
-                credible.pf, self.runs.visited, _PROBES, _PROBE_GAP, generator, self.rule.radius
+                estimate.pf, self.runs.visited, _PROBES, _PROBE_GAP, generator, self.rule.radius
             )
             self.probes_end = n + len(self.probes)
-        if credible.doubt > self.tolerance or n <= self.probes_end:
+        if estimate.misclassified > self.tolerance or n <= self.probes_end:
             self.last_doubt = n
         return n - self.last_doubt >= _CALM_RUNS or (is_exhausted and n >= self.probes_end)
 
     def _log_target(self, U: Tensor) -> Tensor:
         """What the chains follow: the paper's predicted failure set, or by default the doubt."""
         if self.settings.min_distance is None:
-            return log_doubt(self.margin.log_failure(U))
+            return log_misclassification(self.margin.log_failure(U))
         return log_indicator(self.margin.mean(U) <= 0)
 
     def _log_appeal(self, taken: Tensor) -> Tensor:
         """The nodes' weights under the chains' target; minus infinity for those that the rule refuses."""
         is_adaptive = self.settings.min_distance is None
-        target = log_doubt(self.log_failure) if is_adaptive else log_indicator(self.safety <= 0)
-        admitted = self.rule.admits(self.nodes.U, self.safety, taken)
+        target = log_misclassification(self.log_failure) if is_adaptive else log_indicator(self.u_score <= 0)
+        admitted = self.rule.admits(self.nodes.U, self.u_score, taken)
         # A node that the paper's chains would never visit must not keep the refinement going.
         likely = self.nodes.log_weights > (self.nodes.log_weights + self.log_failure).logsumexp(0) - 16
         return self.nodes.log_weights + target + log_indicator(admitted & likely)
 
-    def conclude(self, runs: Runs, latest: Assessment, generator: Generator) -> Assessment:
+    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
         if self.checker is not None:
             return latest
         precise = self.integrate(self.margin, runs, generator)
         return replace(latest, pf=precise.pf, interval=precise.interval)
 
-    def integrate(self, belief: FailureModel, runs: Runs, generator: Generator) -> Credible:
+    def integrate(self, posterior: Posterior, runs: Dataset, generator: Generator) -> PfEstimate:
         """Once there are checks, the study asks only for the reading in which crashes are safe."""
         if self.checker is not None and len(self.checker) >= _CHECKS_TO_REPORT:
             return self.checker.if_crashes_are_safe()
-        return super().integrate(belief, runs, generator)
+        return super().integrate(posterior, runs, generator)
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
         """One point of the refinement at a time: the study asks again, with that point pending."""
@@ -260,7 +266,7 @@ class _MetaALLearner(Learner):
             return waiting[:q]
         if self.settings.min_distance is not None and len(taken) == self.round_start:
             # Step 4.
-            chosen = self.rule.choose(self.population, self.margin.safety(self.population), taken)
+            chosen = self.rule.choose(self.population, self.margin.u_score(self.population), taken)
             if len(chosen):
                 return chosen
         return self._from_next_region(taken, generator)
@@ -280,7 +286,7 @@ class _MetaALLearner(Learner):
         kernel = CrankNicolson(self._log_target, generator)
         moved = move(Population(starts, self._log_target(starts)), kernel, _MOVES).U
         candidates = torch.cat([starts, moved[self.regions.of(moved) == region]])
-        safety, rule = self.margin.safety(candidates), self.rule
+        u_score, rule = self.margin.u_score(candidates), self.rule
         if self.settings.min_distance is None:
-            rule = rule.tightened(candidates, safety, taken)
-        return rule.choose(candidates, safety, taken)
+            rule = rule.tightened(candidates, u_score, taken)
+        return rule.choose(candidates, u_score, taken)

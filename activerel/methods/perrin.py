@@ -10,17 +10,19 @@ from torch import Generator, Tensor
 from activerel._checks import check_choice, check_count
 from activerel.acquisition import UFunction, qSUR
 from activerel.acquisition.misclassification import qMisclassification
-from activerel.acquisition.selection import select_batch
-from activerel.estimators.bound import Bound, bound_of_belief, check_effort
-from activerel.estimators.credible import locate, log_doubt, sample_precisely, summarise
+from activerel.acquisition.optimize import first_failure, select_batch, uncertain_nodes
+from activerel.data import Context, Dataset
+from activerel.estimators.bound import Bound, bound_of_posterior, check_effort
 from activerel.estimators.order_statistics import bound_rank
-from activerel.estimators.subset import LOG_NEGLIGIBLE
-from activerel.methods.base import Assessment, Context, Learner, Runs
-from activerel.methods.choices import doubtful_nodes, first_failure
-from activerel.methods.perrin_warp import WarpingFitter
-from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
+from activerel.estimators.posterior import locate, sample_precisely, summarise
+from activerel.estimators.subset import LOG_SAMPLER_FLOOR
+from activerel.methods.base import Learner
+from activerel.models.interfaces import log_misclassification
 from activerel.sampling.mixture import GaussianMixture
 from activerel.sampling.resampling import systematic
+from activerel.stopping.base import Assessment
+from activerel.surrogates.single import SingleModelMethod, SurrogateFitter
+from activerel.surrogates.warping import WarpingFitter
 
 CRITERIA = ("misclassification", "sur", "u")
 
@@ -90,36 +92,36 @@ class _PerrinLearner(Learner):
         self.settings, self.next_bound_at = settings, 0
         self.fitter = (WarpingFitter if settings.warp else SurrogateFitter)(settings, context)
 
-    def update(self, runs: Runs, generator: Generator) -> Assessment:
+    def update(self, runs: Dataset, generator: Generator) -> Assessment:
         settings, rtol = self.settings, self.context.rtol
         self.margin, self.surrogate = self.fitter.fit(runs, generator)
         # Runs reveal only the sign of the crash classifier, so the order of its values is never learnt.
         self.criterion = "sur" if len(runs.crashed) else settings.criterion
         proposal = locate(self.margin, runs.failures, generator)
         self.nodes, self.log_failure = sample_precisely(self.margin, proposal, rtol / 5, generator)
-        credible = summarise(self.margin, self.nodes, self.log_failure, generator)
-        diagnostics = {"mean": credible.pf}
+        estimate = summarise(self.margin, self.nodes, self.log_failure, generator)
+        diagnostics = {"mean": estimate.pf}
         if len(runs) >= self.next_bound_at:
             bound = self._bound(proposal, generator)
             self.visited, self.is_capped, self.warnings = bound.visited, bound.capped, bound.warnings
             self.next_bound_at = len(runs) + settings.bound_every
             diagnostics |= {"bound": bound.value, "walks": bound.walks, "capped": float(bound.capped)}
         assessment = Assessment(
-            credible.pf, credible.interval, warnings=self.warnings, diagnostics=diagnostics
+            estimate.pf, estimate.interval, warnings=self.warnings, diagnostics=diagnostics
         )
 
         is_precise, has_failed = assessment.half_width <= rtol, len(runs.failures) > 0
         self.is_settled = is_precise and has_failed
         self.seeks_failure = settings.stop_early and not has_failed and (is_precise or self.is_capped)
         has_searched = len(runs) >= settings.design_size(self.context.dim) + _FRUITLESS_RUNS
-        gives_up = not has_failed and has_searched and credible.pf < math.exp(LOG_NEGLIGIBLE)
+        gives_up = not has_failed and has_searched and estimate.pf < math.exp(LOG_SAMPLER_FLOOR)
         return replace(
             assessment, done=settings.stop_early and (self.is_settled or gives_up), trusted=not gives_up
         )
 
     def _bound(self, proposal: GaussianMixture, generator: Generator) -> Bound:
         settings = self.settings
-        return bound_of_belief(
+        return bound_of_posterior(
             self.margin,
             self.context.dim,
             generator,
@@ -132,7 +134,7 @@ class _PerrinLearner(Learner):
             proposal=proposal,
         )
 
-    def conclude(self, runs: Runs, latest: Assessment, generator: Generator) -> Assessment:
+    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
         """A study that was told to spend its budget has converged all the same if its interval is narrow."""
         return replace(latest, done=latest.done or self.is_settled)
 
@@ -140,7 +142,9 @@ class _PerrinLearner(Learner):
         if self.seeks_failure and not len(pending):
             return first_failure(self.log_failure, self.nodes.U)
         if self.criterion == "sur":
-            U, weights = doubtful_nodes(self.nodes, log_doubt(self.log_failure), _CANDIDATES, generator)
+            U, weights = uncertain_nodes(
+                self.nodes, log_misclassification(self.log_failure), _CANDIDATES, generator
+            )
             return qSUR(self.margin, U, weights, loss="variance")._best_nodes(q, pending)
         points = self._shuffled_states(generator)
         if self.criterion == "u":

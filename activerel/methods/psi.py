@@ -11,19 +11,22 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_choice, check_count
 from activerel._tensors import randn, sobol
+from activerel.acquisition.optimize import first_failure
 from activerel.acquisition.psi import log_psi, nearest_among
-from activerel.estimators.credible import Credible, locate, sample_precisely, summarise
-from activerel.estimators.nodes import Nodes, integrate
+from activerel.data import Context, Dataset
+from activerel.estimators.posterior import PfEstimate, locate, sample_precisely, summarise
 from activerel.estimators.proposal import working_size
 from activerel.estimators.radial import DENSITIES, radial_nodes, safe_radius
-from activerel.methods.base import SAMPLING_SHARE, Assessment, Context, Learner, Runs, Surrogate
-from activerel.methods.choices import first_failure
-from activerel.methods.crashes import readings
-from activerel.methods.surrogate import SingleModelMethod, SurrogateFitter
-from activerel.models.neighbours import NearestNeighbour
-from activerel.models.predictor import Predictor
+from activerel.methods.base import SAMPLING_SHARE, Learner
+from activerel.models.classifiers import NearestNeighbour
+from activerel.models.interfaces import Predictor
 from activerel.sampling.designs import maximin_latin_hypercube
+from activerel.sampling.nodes import Nodes, integrate
 from activerel.sampling.spheres import nested_spheres, not_among, probes
+from activerel.stopping.base import Assessment
+from activerel.surrogates.base import Surrogate
+from activerel.surrogates.crashes import readings
+from activerel.surrogates.single import SingleModelMethod, SurrogateFitter
 
 _SURROGATES = ("auto", "kriging", "neighbours")
 _FEWEST_KEPT = 20
@@ -95,24 +98,24 @@ class _PsiLearner(Learner):
         """From the input law, as in the paper: it is the spheres that reach out."""
         return torch.special.ndtri(maximin_latin_hypercube(n, self.context.dim, generator).clamp_min(1e-12))
 
-    def update(self, runs: Runs, generator: Generator) -> Assessment:
+    def update(self, runs: Dataset, generator: Generator) -> Assessment:
         self.runs = runs
         self._fit(generator)
         self.nodes, self.log_failure = self._sample(_STEP_COV, generator)
-        credible = summarise(self.margin, self.nodes, self.log_failure, generator)
+        estimate = summarise(self.margin, self.nodes, self.log_failure, generator)
         self.kept = self._candidates(generator)
         bites = log_psi(self.kept, nearest_among(runs.visited, self.kept))
         self.log_bite = float(bites.max())
-        assessment = self._assess(self.nodes, self.log_failure, credible)
+        assessment = self._assess(self.nodes, self.log_failure, estimate)
         if not len(runs.failures):
-            return replace(assessment, done=self._search_is_over(credible), trusted=False)
+            return replace(assessment, done=self._search_is_over(estimate), trusted=False)
 
         # With many inputs psi exceeds any probability. No run can classify more than is in doubt.
-        bite = min(math.exp(min(self.log_bite, 0)), credible.doubt * credible.pf)
+        bite = min(math.exp(min(self.log_bite, 0)), estimate.misclassified * estimate.pf)
         if not bite < self.settings.tolerance * assessment.pf:
             self.last_large_bite = len(runs)
         calm = len(runs) - max(self.last_large_bite, self.settings.design_size(self.context.dim))
-        if calm < _CALM_RUNS or credible.doubt > self.context.rtol:
+        if calm < _CALM_RUNS or estimate.misclassified > self.context.rtol:
             return assessment
         if self.probes is None:
             # A smooth model censors whole spheres unseen.
@@ -148,9 +151,9 @@ class _PsiLearner(Learner):
         centres = failures.repeat(math.ceil(settings.candidates / max(len(failures), 1)), 1)
         around = centres + math.sqrt(max(dim - 1, 1)) * randn(*centres.shape, generator=generator)
         pool = torch.cat([spheres, self.bulk, around, self.nodes.U])
-        sureness = self.margin.safety(pool).abs()
+        absolute_u = self.margin.u_score(pool).abs()
         # Where the censored set would be empty, the least sure candidates stay.
-        kept = sureness <= max(1 / settings.censoring, float(sureness.kthvalue(_FEWEST_KEPT).values))
+        kept = absolute_u <= max(1 / settings.censoring, float(absolute_u.kthvalue(_FEWEST_KEPT).values))
         if self.is_blind and len(spheres):
             return spheres
         if self.is_classifier:
@@ -175,28 +178,28 @@ class _PsiLearner(Learner):
             size = math.ceil(1.3 * size * (cov / target_cov) ** 2)
         return sample_precisely(margin, locate(margin, self.runs.failures, generator), target_cov, generator)
 
-    def _assess(self, nodes: Nodes, log_failure: Tensor, credible: Credible) -> Assessment:
+    def _assess(self, nodes: Nodes, log_failure: Tensor, estimate: PfEstimate) -> Assessment:
         """Eq. 7 counts where the mean fails. The posterior mean stands in while no node does."""
-        pf = min(float(nodes.log_weights[log_failure >= -math.log(2)].exp().sum()), 1.0) or credible.pf
-        low, high = credible.interval
+        pf = min(float(nodes.log_weights[log_failure >= -math.log(2)].exp().sum()), 1.0) or estimate.pf
+        low, high = estimate.interval
         psi = math.exp(min(self.log_bite, 700))
         if self.is_blind:
             # Equal outputs make a model that is sure of everything: use the rule of three and the next bite.
             low, high = min(low, max(1 - 3 / len(self.runs), 0)), max(high, min(psi, 1.0))
-        diagnostics = {"psi": psi, "log_psi": self.log_bite, "cov": credible.cov}
+        diagnostics = {"psi": psi, "log_psi": self.log_bite, "cov": estimate.cov}
         return Assessment(pf, (min(low, pf), max(high, pf)), diagnostics=diagnostics)
 
     def _assess_precisely(self, generator: Generator) -> Assessment:
         nodes, log_failure = self._sample(SAMPLING_SHARE * self.context.rtol, generator)
         return self._assess(nodes, log_failure, summarise(self.margin, nodes, log_failure, generator))
 
-    def _search_is_over(self, credible: Credible) -> bool:
+    def _search_is_over(self, estimate: PfEstimate) -> bool:
         if self.is_blind:
             return self.explored
         searched = len(self.runs) - self.settings.design_size(self.context.dim)
-        return searched >= _SEARCH_RUNS and credible.pf < _NEGLIGIBLE
+        return searched >= _SEARCH_RUNS and estimate.pf < _NEGLIGIBLE
 
-    def conclude(self, runs: Runs, latest: Assessment, generator: Generator) -> Assessment:
+    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
         return latest if latest.done else self._assess_precisely(generator)
 
     def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:

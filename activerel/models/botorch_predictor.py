@@ -7,8 +7,9 @@ from botorch.models.model import Model
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from activerel.models.kriging import Kriging
-from activerel.models.predictor import Predictor, in_chunks
+from activerel._linalg import in_chunks
+from activerel.models.interfaces import Predictor
+from activerel.models.kriging.model import Kriging
 
 # `posterior` on n points builds an n x n matrix, so it never sees more than a few blocks of this size.
 _BLOCK = 256

@@ -9,18 +9,18 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import softshrink
 
-from activerel.models.predictor import Predictor
+from activerel.models.interfaces import Predictor
 
-_FAR_SAFETY = 35.0
+_FAR_U = 35.0
 
 
-def _trimmed(safety: Tensor) -> Tensor:
+def _trimmed(u_score: Tensor) -> Tensor:
     """Count each deviation past the third twice.
 
     Otherwise a chance of one in a million that the bulk of the inputs fails outweighs a rare failure in the
     posterior mean, and draws the runs, though it moves no 95 % interval.
     """
-    return safety + softshrink(safety, 3.0)
+    return u_score + softshrink(u_score, 3.0)
 
 
 class Ensemble:
@@ -34,9 +34,9 @@ class Ensemble:
         means, variances = zip(*(member.moments(X) for member in self.members), strict=True)
         return torch.stack(means), torch.stack(variances)
 
-    def chance_below_zero(self, safety: Tensor) -> Tensor:
+    def chance_below_zero(self, u_score: Tensor) -> Tensor:
         """From each member's `k x ...` trimmed safety."""
-        tails = torch.erfc(safety.clamp_max(_FAR_SAFETY) / math.sqrt(2)).unbind()
+        tails = torch.erfc(u_score.clamp_max(_FAR_U) / math.sqrt(2)).unbind()
         total = tails[0] * (self.weights[0] / 2)
         for tail, weight in zip(tails[1:], self.weights[1:], strict=True):
             total = total.add(tail, alpha=weight / 2)
@@ -44,10 +44,10 @@ class Ensemble:
 
     def log_failure(self, X: Tensor) -> Tensor:
         mean, variance = self.moments(X)
-        safety = _trimmed(mean * variance.rsqrt())
+        u_score = _trimmed(mean * variance.rsqrt())
         # erfc is seven times faster than log_ndtr. Before it underflows, its leading term takes over.
-        beyond = safety.amin(0).clamp_min(_FAR_SAFETY).square() - _FAR_SAFETY**2
-        return torch.add(self.chance_below_zero(safety).log().clamp_max(0), beyond, alpha=-0.5)
+        beyond = u_score.amin(0).clamp_min(_FAR_U).square() - _FAR_U**2
+        return torch.add(self.chance_below_zero(u_score).log().clamp_max(0), beyond, alpha=-0.5)
 
     def shares_of(self, draws: int) -> list[int]:
         """How many of the draws fall to each member."""
@@ -69,8 +69,8 @@ class Consensus(Predictor):
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = self.ensemble.moments(X)
-        safety = _trimmed(means * variances.rsqrt())
-        failed, safe = self.ensemble.chance_below_zero(safety), self.ensemble.chance_below_zero(-safety)
+        u_score = _trimmed(means * variances.rsqrt())
+        failed, safe = self.ensemble.chance_below_zero(u_score), self.ensemble.chance_below_zero(-u_score)
         distance = -torch.special.ndtri(failed.minimum(safe))
         variance = variances[self.ensemble.members.index(self.member)]
         return (safe - failed).sign() * distance * variance.sqrt(), variance

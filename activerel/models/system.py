@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from activerel.models.predictor import Predictor
+from activerel.models.interfaces import Predictor
 
 
 class SystemPredictor(Predictor):
@@ -22,9 +22,9 @@ class SystemPredictor(Predictor):
         """Every component's mean and variance, `... x m`, and the `... x 1` index of the deciding one."""
         moments = [component.moments(X) for component in self.components]
         mean, variance = (torch.stack(parts, dim=-1) for parts in zip(*moments, strict=True))
-        safety = mean * variance.rsqrt()
-        system = torch.stack([safety[..., cut_set].amax(-1) for cut_set in self.cut_sets], -1).amin(-1)
-        return mean, variance, (safety - system[..., None]).abs().argmin(-1, keepdim=True)
+        u_score = mean * variance.rsqrt()
+        system = torch.stack([u_score[..., cut_set].amax(-1) for cut_set in self.cut_sets], -1).amin(-1)
+        return mean, variance, (u_score - system[..., None]).abs().argmin(-1, keepdim=True)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance, deciding = self._decide(X)
@@ -36,3 +36,33 @@ class SystemPredictor(Predictor):
         for index, component in enumerate(self.components):
             total = total + component.covariance(A, B) * ((deciding_a == index) & (deciding_b == index))
         return total
+
+
+class SeriesSystem(Predictor):
+    """Fails where either of two independent margins does.
+
+    The mean is the lower of the two, so that a method that descends through its levels finds both regions.
+    The safety, and the correlation, are those of the one that is likelier to fail.
+    """
+
+    def __init__(self, first: Predictor, second: Predictor) -> None:
+        self.first, self.second = first, second
+
+    def _decide(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, its ratio to the deciding margin's mean, and that margin's variance, signed by which."""
+        (mean_a, variance_a), (mean_b, variance_b) = self.first.moments(X), self.second.moments(X)
+        is_first = mean_a * variance_a.rsqrt() <= mean_b * variance_b.rsqrt()
+        mean, deciding = mean_a.minimum(mean_b), mean_a.where(is_first, mean_b)
+        is_same = (mean == deciding) | (deciding == 0)
+        ratio = (mean / deciding.masked_fill(is_same, 1.0)).masked_fill(is_same, 1.0).clamp(1e-9, 1e9)
+        return mean, ratio, variance_a.where(is_first, -variance_b)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, ratio, variance = self._decide(X)
+        return mean, ratio.square() * variance.abs()
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        (_, ratio_a, which_a), (_, ratio_b, which_b) = self._decide(A), self._decide(B)
+        is_first_a, is_first_b = which_a[..., :, None] > 0, which_b[..., None, :] > 0
+        covariance = self.first.covariance(A, B).where(is_first_a, self.second.covariance(A, B))
+        return covariance * (is_first_a == is_first_b) * ratio_a[..., :, None] * ratio_b[..., None, :]

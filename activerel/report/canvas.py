@@ -4,8 +4,8 @@ from botorch.models import ModelListGP
 from botorch.models.model import Model
 from matplotlib.axes import Axes
 
-from activerel.methods.base import Surrogate
 from activerel.study import Result
+from activerel.surrogates.base import Surrogate
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#666666"

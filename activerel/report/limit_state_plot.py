@@ -12,10 +12,10 @@ from torch import Tensor
 from activerel._checks import check_between, check_choice
 from activerel._tensors import to_numpy
 from activerel.estimators.target import Z_95
-from activerel.methods.surrogate import output_scale
+from activerel.inputs.standard import finite_standard
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.ensemble import Ensemble
-from activerel.models.predictor import Predictor
+from activerel.models.interfaces import Predictor
 from activerel.report.canvas import (
     BLUE,
     GREY,
@@ -26,8 +26,8 @@ from activerel.report.canvas import (
     models_of,
     surrogate_of,
 )
-from activerel.sampling.standard import finite_standard
 from activerel.study import Result
+from activerel.surrogates.single import output_scale
 
 _LINE_POINTS, _GRID_POINTS = 600, 160
 _SATURATED = 6.0
@@ -128,18 +128,18 @@ def _ticks(result: Result, column: int, n: int) -> tuple[Tensor, str]:
     return result.X.new_tensor(values), "log" if is_skewed else "linear"
 
 
-def _safety(result: Result, X: Tensor) -> np.ndarray:
+def _u_score(result: Result, X: Tensor) -> np.ndarray:
     """The chance that each point is safe, as a normal score.
 
     It comes from the belief behind pf, which knows of systems and crashes where `result.model` does not.
     """
     U = finite_standard(result.problem.inputs, X.flatten(0, -2).to(result._runs.U.device))
-    belief = surrogate_of(result).belief
-    score = -torch.special.ndtri(belief.log_failure(U).exp().clamp_max(1))
+    posterior = surrogate_of(result).posterior
+    score = -torch.special.ndtri(posterior.log_failure(U).exp().clamp_max(1))
     # A sure model's chance jumps from 0 to 1 between two grid points, and its edge would be a staircase.
-    leader = belief.members[0] if isinstance(belief, Ensemble) else belief
-    assert isinstance(leader, Predictor)
-    return to_numpy(score.where(score.abs() < _SATURATED, leader.safety(U)).view(X.shape[:-1]))
+    best = posterior.members[0] if isinstance(posterior, Ensemble) else posterior
+    assert isinstance(best, Predictor)
+    return to_numpy(score.where(score.abs() < _SATURATED, best.u_score(U)).view(X.shape[:-1]))
 
 
 def _margins(result: Result) -> Tensor:
@@ -149,12 +149,12 @@ def _margins(result: Result) -> Tensor:
 
 def _draw_plane(result: Result, X: Tensor, columns: list[int], ax: Axes) -> None:
     x, y = to_numpy(X[..., columns].movedim(-1, 0))
-    safety = _safety(result, X)
-    ax.contourf(x, y, safety, [min(safety.min(), -Z_95) - 1, -Z_95, Z_95], colors=[_FAILS, _UNSURE])
+    u_score = _u_score(result, X)
+    ax.contourf(x, y, u_score, [min(u_score.min(), -Z_95) - 1, -Z_95, Z_95], colors=[_FAILS, _UNSURE])
     ax.fill([], [], color=_FAILS, linewidth=0, label="model: fails")
     ax.fill([], [], color=_UNSURE, linewidth=0, label="model: unsure")
-    if safety.min() < 0 < safety.max():
-        ax.contour(x, y, safety, [0], colors=[RED], linewidths=1.2)
+    if u_score.min() < 0 < u_score.max():
+        ax.contour(x, y, u_score, [0], colors=[RED], linewidths=1.2)
         ax.plot([], [], color=RED, linewidth=1.2, label="limit state")
     _draw_runs(result, result.X[:, columns], ax)
 
@@ -174,8 +174,8 @@ def _draw_design_points(result: Result, columns: list[int], anchor: Tensor, ax: 
 
 
 def _draw_line(result: Result, X: Tensor, column: int, ax: Axes) -> None:
-    x, safety = to_numpy(X[:, column]), _safety(result, X)
-    zones = (safety < -Z_95, _FAILS, "fails"), (abs(safety) <= Z_95, _UNSURE, "unsure")
+    x, u_score = to_numpy(X[:, column]), _u_score(result, X)
+    zones = (u_score < -Z_95, _FAILS, "fails"), (abs(u_score) <= Z_95, _UNSURE, "unsure")
     for where, colour, words in zones:
         # One more step to the right, so that neighbouring zones meet and a single point has a width.
         where = where | np.append(False, where[:-1])

@@ -19,10 +19,10 @@ from matplotlib.figure import Figure
 from activerel import __version__
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
+from activerel.inputs.standard import without_correlation
 from activerel.report import plots, wording
 from activerel.report.answer_plots import draw_bound
 from activerel.report.canvas import NothingToPlot, check_result, models_of
-from activerel.sampling.standard import without_correlation
 from activerel.study import Result
 
 _LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy")

@@ -7,7 +7,7 @@ from activerel.methods import Correction, MetaALOIS
 from activerel.problem import Problem
 from activerel.study import Result, Status
 
-_VERDICTS = {
+_STATUS_SENTENCES = {
     Status.CONVERGED: "The study converged: the interval is as narrow as was asked.",
     Status.BUDGET_EXHAUSTED: "The study stopped before the answer was settled. Do not rely on it yet.",
     Status.NO_FAILURE_FOUND: "No run failed, so these figures are an extrapolation and no proof of safety.",
@@ -16,8 +16,8 @@ _VERDICTS = {
 }
 
 
-def verdict(result: Result) -> str:
-    return _VERDICTS[result.status]
+def status_sentence(result: Result) -> str:
+    return _STATUS_SENTENCES[result.status]
 
 
 def answer(result: Result) -> str:

@@ -8,8 +8,8 @@ from typing import Self
 import torch
 from torch import Generator, Tensor
 
+from activerel._linalg import chunk_rows, in_chunks
 from activerel._tensors import rand, randn
-from activerel.models.predictor import chunk_rows, in_chunks
 from activerel.sampling.resampling import systematic
 
 _LOG_2PI = math.log(2 * math.pi)

@@ -19,7 +19,7 @@ class Particles:
     """An equally weighted sample of the current target, with an estimate of that target's mass."""
 
     population: Population
-    founders: Tensor
+    ancestors: Tensor
     """The index of each particle's ancestor in the first sample."""
     log_constant: float = 0.0
     independent_variance: float = 0.0
@@ -48,7 +48,7 @@ class Particles:
         shares measures the variance (Chan and Lai, 2013). That figure is noisy when few families survive,
         and the independent case is its floor.
         """
-        shares = torch.zeros_like(log_weights).index_add(0, self.founders, log_weights.softmax(0))
+        shares = torch.zeros_like(log_weights).index_add(0, self.ancestors, log_weights.softmax(0))
         between_families = float(shares.square().sum()) - 1 / len(shares)
         return math.sqrt(max(between_families, self.independent_variance_after(log_weights)))
 
@@ -65,7 +65,7 @@ def advance(particles: Particles, log_likelihood: Tensor, kernel: PopulationKern
     resampled = replace(particles.population, U=particles.U[parents], log_likelihood=log_likelihood[parents])
     return Particles(
         move(resampled, kernel, moves),
-        particles.founders[parents],
+        particles.ancestors[parents],
         particles.log_constant_after(log_weights),
         particles.independent_variance_after(log_weights),
     )

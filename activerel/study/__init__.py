@@ -1,6 +1,6 @@
 """The one loop that every method runs in, and its result."""
 
-from activerel.estimators.drivers import Region
+from activerel.analysis.design_points import Region
 from activerel.study.correct import correct
 from activerel.study.loop import estimate
 from activerel.study.result import Result, Status, Step

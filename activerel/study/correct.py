@@ -3,8 +3,8 @@
 from typing import Any
 
 from activerel._checks import check_count
-from activerel.methods.checker import DEFENSIVE_SHARE
 from activerel.methods.correction import Correction
+from activerel.stopping.correction_sample import DEFENSIVE_SHARE
 from activerel.study.loop import estimate
 from activerel.study.result import Result
 

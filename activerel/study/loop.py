@@ -8,13 +8,13 @@ from typing import Any, NoReturn
 from tqdm.auto import tqdm
 
 from activerel._tensors import Device
+from activerel.execution.dispatch import Dispatcher
+from activerel.execution.executors import batch_size, opened
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.simulators.job import Job, SimulatorError
 from activerel.storage.state import Run
-from activerel.study.breakdown import control_point, suspect_crashes
-from activerel.study.dispatch import Dispatcher
-from activerel.study.executors import batch_size, opened
+from activerel.study.crashes import control_point, suspect_crashes
 from activerel.study.result import Result
 from activerel.study.study import Callback, Study
 
@@ -99,7 +99,7 @@ class _Loop:
         self.study, self.dispatcher, self.asynchronous, self.bar = study, dispatcher, asynchronous, bar
 
     def run(self) -> Result:
-        journal = self.study._ledger.journal
+        journal = self.study._store.journal
         if journal is not None:
             journal.is_busy = True
         try:
@@ -149,7 +149,7 @@ class _Loop:
             control, is_first = control_point(study), len(streak) == study.n_calls
             is_tried = tuple(control[0].tolist()) in [run.x for run in streak]
             if not is_tried and study._spare_budget > 0:
-                return study._ledger.expect(control)
+                return study._store.expect(control)
             if is_tried or is_first:
                 which = "first" if is_first else "last"
                 self._stop(streak, f"The {which} {len(streak)} runs all crashed: the simulator seems broken.")
@@ -182,16 +182,16 @@ class _Loop:
         self.bar.update(state.n_calls - self.bar.n)
 
     def _say_how_to_go_on(self, error: BaseException) -> None:
-        ledger = self.study._ledger
-        ledger.absorb()
-        vars(error)["runs"] = ledger.table(ledger.state.runs)
-        if ledger.journal is not None:
+        store = self.study._store
+        store.absorb()
+        vars(error)["runs"] = store.table(store.state.runs)
+        if store.journal is not None:
             error.add_note(
-                f"The {len(ledger)} finished runs are saved in {ledger.journal.directory}. "
+                f"The {len(store)} finished runs are saved in {store.journal.directory}. "
                 "Repeat the same call to go on."
             )
-        elif len(ledger):
+        elif len(store):
             error.add_note(
-                f"To go on from the {len(ledger)} finished runs, pass data=error.runs (at a prompt, "
+                f"To go on from the {len(store)} finished runs, pass data=error.runs (at a prompt, "
                 "sys.last_value.runs). With directory=, they would be saved as they end."
             )

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from activerel._checks import check_seed
 from activerel._tensors import make_generator, no_autograd
-from activerel.estimators.bound import Bound, bound_of_belief
-from activerel.estimators.drivers import Region, find_drivers
-from activerel.methods.base import Runs, Surrogate
+from activerel.analysis.design_points import Region, analyse_failures
+from activerel.data import Dataset
+from activerel.estimators.bound import Bound, bound_of_posterior
 from activerel.problem import Problem
+from activerel.surrogates.base import Surrogate
 
 
 class Status(StrEnum):
@@ -92,7 +93,7 @@ class Result:
     on_crash: str = field(repr=False)
     crashes: Mapping[int, str] = field(repr=False)
     _surrogate: Surrogate | None = field(repr=False)
-    _runs: Runs = field(repr=False)
+    _runs: Dataset = field(repr=False)
     _bounds: dict[tuple[float, float, int], Bound] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -109,19 +110,21 @@ class Result:
     @property
     def regions(self) -> tuple[Region, ...]:
         """The separate failure regions of the model, largest first. Empty until a run has failed."""
-        return self._drivers[0]
+        return self._analysis[0]
 
     @property
     def importance(self) -> dict[str, float]:
         """Each input's share in bringing failure about; they sum to one. Empty until a run has failed."""
-        return dict(self._drivers[1])
+        return dict(self._analysis[1])
 
     @cached_property
-    def _drivers(self) -> tuple[tuple[Region, ...], dict[str, float]]:
+    def _analysis(self) -> tuple[tuple[Region, ...], dict[str, float]]:
         if self._surrogate is None or not len(self._runs.failures) or not 0 < self.pf < _NEARLY_CERTAIN:
             return (), {}
         generator = make_generator(self.seed, device=self._runs.U.device)
-        return find_drivers(self._surrogate.belief, self.problem.inputs, self._runs.failures, generator)
+        return analyse_failures(
+            self._surrogate.posterior, self.problem.inputs, self._runs.failures, generator
+        )
 
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
@@ -141,14 +144,14 @@ class Result:
         key = alpha, beta, self.seed if seed is None else seed
         if key not in self._bounds:
             # No path is dropped, which would change the draws: a plot of them all must show this very bound.
-            bound = bound_of_belief(
-                self._surrogate.belief,
+            bound = bound_of_posterior(
+                self._surrogate.posterior,
                 self.problem.inputs.dim,
                 make_generator(key[-1], device=self._runs.U.device),
                 alpha=alpha,
                 beta=beta,
                 drop_early=False,
-                landmarks=self._runs.failures,
+                failures=self._runs.failures,
             )
             if "checks" in self.history[-1].diagnostics and bound.value < self.interval[1]:
                 is_stricter = alpha + beta - alpha * beta < 0.025

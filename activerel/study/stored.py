@@ -3,7 +3,7 @@
 import os
 
 from activerel.storage.journal import read_study
-from activerel.study.description import rebuild_method, rebuild_problem
+from activerel.study.persistence import rebuild_method, rebuild_problem
 from activerel.study.result import Result
 from activerel.study.study import Study
 

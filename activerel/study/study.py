@@ -14,21 +14,23 @@ from torch import Generator, Tensor
 from activerel import __version__, _limits
 from activerel._checks import check_between, check_choice, check_count, check_seed
 from activerel._tensors import CPU, Device, fresh_seed, make_generator, no_autograd, resolve_device
+from activerel.data import Context, Dataset
+from activerel.inputs.standard import finite_standard
 from activerel.methods import as_method
-from activerel.methods.base import Assessment, Context, Method, Runs
+from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.sampling.designs import farthest_points
-from activerel.sampling.standard import finite_standard
 from activerel.simulators.job import SimulatorError
+from activerel.stopping.base import Assessment
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Run
-from activerel.study.coverage import owed_points
-from activerel.study.description import describe_method, describe_problem, differences, fingerprint
-from activerel.study.ledger import Ledger
-from activerel.study.repeats import due_repeats
+from activerel.study.crashes import due_repeats
+from activerel.study.initial_design import owed_points
+from activerel.study.persistence import describe_method, describe_problem, differences, fingerprint
+from activerel.study.planner import made_up_to, new_among, proposals
 from activerel.study.result import Result, Status, Step
-from activerel.study.selection import made_up_to, new_among, proposals
-from activerel.study.verdict import crash_warnings, judge
+from activerel.study.runs import RunStore
+from activerel.study.status import crash_warnings, judge
 
 Callback = Callable[["Study"], Any]
 ON_CRASH = ("unknown", "fail", "safe", "raise")
@@ -81,11 +83,11 @@ class Study:
         self._context = Context(problem, float(rtol), on_crash, resolve_device(device))
         self._design_size = self.method.design_size(problem.inputs.dim)
 
-        self._ledger = Ledger(problem, _matching_journal(directory, problem, seed))
-        self._state = self._ledger.state
+        self._store = RunStore(problem, _matching_journal(directory, problem, seed))
+        self._state = self._store.state
         self.seed: int = self._state.header.get("seed", fresh_seed() if seed is None else int(seed))
         self._start_learner()
-        new_data = [] if data is None else self._ledger.new_data(data)
+        new_data = [] if data is None else self._store.new_data(data)
         self._check_start(new_data)
         if self._writes:
             self._begin(new_data)
@@ -108,12 +110,12 @@ class Study:
             raise ValueError("data holds NaN, a crashed run, but on_crash='raise'. Say what a crash means.")
 
     def _begin(self, new_data: list[Run]) -> None:
-        ledger, state = self._ledger, self._state
-        if ledger.journal is not None:
-            ledger.journal.open()
+        store, state = self._store, self._state
+        if store.journal is not None:
+            store.journal.open()
         if not state.header:
             header = {"type": "study", "format": FORMAT, "release": __version__, "seed": self.seed}
-            ledger.write(header | {"problem": describe_problem(self.problem)})
+            store.write(header | {"problem": describe_problem(self.problem)})
         options = {
             "method": describe_method(self.method),
             "budget": self.budget,
@@ -123,13 +125,13 @@ class Study:
             "simulator": fingerprint(self.problem) or state.options.get("simulator"),
         }
         if options != state.options:
-            ledger.write({"type": "options"} | options)
-        ledger.add(new_data)
+            store.write({"type": "options"} | options)
+        store.add(new_data)
 
     def close(self) -> None:
         """Give up the directory. Everything is saved already, and `result` still works."""
-        if self._ledger.journal is not None:
-            self._ledger.journal.close()
+        if self._store.journal is not None:
+            self._store.journal.close()
 
     def __enter__(self) -> Self:
         return self
@@ -145,7 +147,7 @@ class Study:
     @property
     def pending(self) -> Tensor:
         """The `p x d` points that were asked for and not yet told."""
-        return self._ledger.pending
+        return self._store.pending
 
     @property
     def history(self) -> tuple[Step, ...]:
@@ -166,20 +168,20 @@ class Study:
         check_count("q", q)
         ids = self._reclaim(q)
         ids += self._ask_new(q - len(ids))
-        return self._ledger.points([self._state.pending[id] for id in ids])
+        return self._store.points([self._state.pending[id] for id in ids])
 
     def tell(self, X: Any, Y: Any, *, cause: str | Sequence[str | None] | None = None) -> None:
         """Record the outputs `Y` of runs at the physical points `X`. NaN marks a run that crashed.
 
         `cause` says why: one text for all the crashes in `Y`, or one for each row.
         """
-        X, Y = self._ledger.checked(X, Y)
+        X, Y = self._store.checked(X, Y)
         causes = [cause] * len(X) if cause is None or isinstance(cause, str) else cause
         if not isinstance(causes, Sequence) or len(causes) != len(X):
             raise ValueError(f"cause must be one text, or a list with one for each of the {len(X)} rows.")
-        rows = zip(self._ledger.identify(X), X.tolist(), Y.tolist(), causes, strict=True)
+        rows = zip(self._store.identify(X), X.tolist(), Y.tolist(), causes, strict=True)
         runs = [Run(id, tuple(x), tuple(y), str(why) if why else None) for id, x, y, why in rows]
-        self._ledger.add(runs)
+        self._store.add(runs)
         crashed = [run for run in runs if run.crashed]
         if crashed and self._context.on_crash == "raise":
             self._retry([run.id for run in crashed])
@@ -219,9 +221,9 @@ class Study:
     def _as_result(self, answer: Assessment, status: Status) -> Result:
         surrogate = None if self._latest is None else self._learner.surrogate
         runs, on_crash = self._state.runs, self._context.on_crash
-        X, Y = self._ledger.table(runs)
+        X, Y = self._store.table(runs)
         crashes = {row: run.as_entry()["cause"] for row, run in enumerate(runs) if run.crashed}
-        n_open = self._ledger.count_open_crashes()
+        n_open = self._store.count_open_crashes()
         result = Result(
             pf=float(answer.pf),
             interval=(float(answer.interval[0]), float(answer.interval[1])),
@@ -242,7 +244,7 @@ class Study:
         )
         if status is not Status.RUNNING and self._state.result is None:
             figures = {"pf": result.pf, "interval": result.interval, "warnings": result.warnings}
-            self._ledger.note({"type": "result", "status": status.value} | figures)
+            self._store.note({"type": "result", "status": status.value} | figures)
         return result
 
     def _has_ended(self) -> bool:
@@ -252,7 +254,7 @@ class Study:
 
     def _awaits_repeats(self) -> bool:
         """Whether a crash is kept from the method until it has been run again."""
-        return self._ledger.count_open_crashes() > len(self._runs.crashed)
+        return self._store.count_open_crashes() > len(self._runs.crashed)
 
     def _owed(self) -> Tensor:
         if not self._learner.needs_coverage:
@@ -265,12 +267,12 @@ class Study:
     def _start_learner(self) -> None:
         self._learner = self.method.start(self._context)
         self._latest: Assessment | None = None
-        self._runs = self._ledger.runs(0, self._context.on_crash, self._context.device)
+        self._runs = self._store.runs(0, self._context.on_crash, self._context.device)
         self._learnt = 0
 
     def _retry(self, ids: list[int]) -> None:
         if ids:
-            self._ledger.retry(ids)
+            self._store.retry(ids)
             self._start_learner()
 
     def _update(self) -> None:
@@ -286,13 +288,13 @@ class Study:
         latest, counts = self._latest, {"runs": self._learnt, "calls": self.n_calls}
         diagnostics = {key: v if type(v) is int else float(v) for key, v in latest.diagnostics.items()}
         figures = {"pf": float(latest.pf), "interval": [float(end) for end in latest.interval]}
-        self._ledger.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
+        self._store.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
         answers = [callback(self) for callback in self._callbacks]
         self._stopped = self._stopped or any(answer is True for answer in answers)
 
     @no_autograd()
     def _learn(self, count: int) -> None:
-        runs = self._ledger.runs(count, self._context.on_crash, self._context.device)
+        runs = self._store.runs(count, self._context.on_crash, self._context.device)
         if count >= self._design_size and _count_distinct(runs) >= _FEWEST_RUNS:
             try:
                 self._latest = self._learner.update(runs, self._generator(Draw.UPDATE, count))
@@ -311,9 +313,9 @@ class Study:
 
     def _reclaim(self, q: int) -> list[int]:
         """The ids of up to `q` pending points that nobody is running."""
-        unclaimed = self._ledger.unclaimed
+        unclaimed = self._store.unclaimed
         q = max(min(q, self._spare_budget + len(unclaimed)), 0)
-        self._ledger.unclaimed = unclaimed[q:]
+        self._store.unclaimed = unclaimed[q:]
         return unclaimed[:q]
 
     @no_autograd()
@@ -324,7 +326,7 @@ class Study:
             return []
         self._update()
         inputs, learner, device = self.problem.inputs, self._learner, self._context.device
-        X, Y = self._ledger.table(self._state.runs)
+        X, Y = self._store.table(self._state.runs)
         visited, pending = (finite_standard(inputs, part.to(device)) for part in (X, self.pending))
         taken = torch.cat([visited, pending])
         generator = self._generator(Draw.PROPOSE, len(visited), len(pending))
@@ -334,7 +336,7 @@ class Study:
             U = due_repeats(visited, Y.isnan().any(-1).to(device), pending, self._design_size, generator)[:q]
             U = torch.cat([U, farthest_points(self._owed(), taken, q - len(U))])
             U = torch.cat([U, proposals(learner, q - len(U), visited, torch.cat([pending, U]), generator)])
-        return self._ledger.expect(inputs.from_standard(made_up_to(q, U, learner, taken, generator)).to(CPU))
+        return self._store.expect(inputs.from_standard(made_up_to(q, U, learner, taken, generator)).to(CPU))
 
     def _generator(self, *keys: int) -> Generator:
         return make_generator(self.seed, *keys, device=self._context.device)
@@ -354,7 +356,7 @@ def _matching_journal(directory: Any, problem: Problem, seed: int | None) -> Jou
     return journal
 
 
-def _count_distinct(runs: Runs) -> int:
+def _count_distinct(runs: Dataset) -> int:
     return len(runs.U.unique(dim=0)) if len(runs.U) else 0
 
 

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from activerel._tensors import borrowed_global_rng, make_generator, randn, sobol
 from activerel.acquisition.misclassification import qMisclassification
-from activerel.acquisition.selection import select_batch
+from activerel.acquisition.optimize import select_batch
 from activerel.models import Kriging
 
 X, NODES, CANDIDATES = (sobol(n, 2, make_generator(n)) for n in (9, 30, 100))

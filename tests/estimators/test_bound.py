@@ -14,12 +14,12 @@ from scipy.stats import binom, norm, poisson
 
 import activerel as ar
 from activerel._tensors import make_generator, sobol
-from activerel.estimators.bound import _walked_pf, bound_of_belief, upper_bound
+from activerel.estimators.bound import _walked_pf, bound_of_posterior, upper_bound
 from activerel.estimators.order_statistics import bound_rank, fewest_paths
 from activerel.estimators.walk_process import run_walks
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.neighbours import NearestNeighbour
+from activerel.models.classifiers import NearestNeighbour
 from activerel.models.system import SystemPredictor
 
 LINE = ar.Inputs([ar.Normal(mean=0, std=1)])
@@ -147,8 +147,8 @@ def test_certain_failure_is_bounded_by_one():
 
 def test_a_classifier_is_flagged_as_outside_the_guarantee(model):
     crashes = NearestNeighbour(safe=X[3:], failed=X[:3])
-    for belief in (crashes, SystemPredictor([as_predictor(model), crashes], [[0], [1]])):
-        bound = bound_of_belief(belief, 1, make_generator(0), walks=30)
+    for posterior in (crashes, SystemPredictor([as_predictor(model), crashes], [[0], [1]])):
+        bound = bound_of_posterior(posterior, 1, make_generator(0), walks=30)
         with pytest.warns(RuntimeWarning, match="alpha and beta do not cover"):
             assert float(bound) > norm.cdf(-2.25)
 

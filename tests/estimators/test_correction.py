@@ -7,9 +7,9 @@ import torch
 from scipy.stats import norm
 
 from activerel._tensors import make_generator, randn
-from activerel.estimators.check_density import CheckDensity
 from activerel.estimators.correction import control_variate_estimate, importance_estimate
-from activerel.estimators.credible import locate
+from activerel.estimators.correction_density import CorrectionDensity
+from activerel.estimators.posterior import locate
 
 BETA, CHECKS, REPEATS, PRECISION = 3.5, 200, 200, 0.004
 MODEL_PF = norm.sf(BETA)
@@ -24,7 +24,7 @@ class SureOfAHalfPlane:
 def samples():
     model, generator = SureOfAHalfPlane(), make_generator(0)
     mixture = locate(model, randn(0, 2, generator=generator), generator)
-    density = CheckDensity(model, mixture, 0.2, True, PRECISION, generator)
+    density = CorrectionDensity(model, mixture, 0.2, True, PRECISION, generator)
     checks = density.draw(CHECKS * REPEATS, generator)
     return density, [checks[k * CHECKS : (k + 1) * CHECKS] for k in range(REPEATS)]
 

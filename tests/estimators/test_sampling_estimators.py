@@ -8,7 +8,7 @@ from scipy.stats import chi2, norm
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.estimators import importance_sampling, monte_carlo, subset_simulation
-from activerel.estimators.credible import integrate_model
+from activerel.estimators.posterior import integrate_model
 from activerel.models.botorch_predictor import as_predictor
 
 
@@ -93,8 +93,8 @@ def test_the_credible_interval_equals_that_of_exact_draws_on_a_grid():
     paths = posterior.mean.T + noise @ (vectors * values.clamp_min(0).sqrt()).T
     exact = (paths <= 0).double() @ torch.from_numpy(norm.pdf(grid) * 0.01)
 
-    credible = integrate_model(as_predictor(model), X[-1:], 0.005, make_generator(1))
-    assert abs(credible.pf - exact.mean()) < 4 * math.hypot(exact.std() / 63, credible.cov * credible.pf)
+    estimate = integrate_model(as_predictor(model), X[-1:], 0.005, make_generator(1))
+    assert abs(estimate.pf - exact.mean()) < 4 * math.hypot(exact.std() / 63, estimate.cov * estimate.pf)
     # A 2.5 % tail from 600 draws has a deviation of 0.64 %.
-    assert 0.002 < (exact < credible.interval[0]).double().mean() < 0.05
-    assert 0.002 < (exact > credible.interval[1]).double().mean() < 0.05
+    assert 0.002 < (exact < estimate.interval[0]).double().mean() < 0.05
+    assert 0.002 < (exact > estimate.interval[1]).double().mean() < 0.05

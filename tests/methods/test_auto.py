@@ -6,11 +6,11 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
-from activerel.estimators.tracking import Tracker
-from activerel.methods.audits import Auditor
-from activerel.methods.base import Runs
-from activerel.models.averaging import ModelAverage
-from activerel.models.cliffs import has_cliff
+from activerel.data import Dataset
+from activerel.estimators.adaptive import AdaptiveSampler
+from activerel.stopping.validation import ValidationCriterion
+from activerel.surrogates.averaging import ModelAverage
+from activerel.surrogates.discontinuity import has_jump
 from benchmarks.problems import get
 
 
@@ -133,9 +133,9 @@ def test_averaging_halves_the_misclassification_of_plain_kriging(margin):
 
 def test_a_steep_slope_is_no_cliff():
     U = 2 * randn(40, 2, generator=make_generator(0))
-    assert not has_cliff(U, torch.minimum(5 - U[:, 0], 100 * (1 - U[:, 1])))
-    assert has_cliff(U, torch.where(U[:, 0] > 1, -1e3, 1 - U[:, 0]))
-    assert has_cliff(U, (1 - U[:, 0]).sign())
+    assert not has_jump(U, torch.minimum(5 - U[:, 0], 100 * (1 - U[:, 1])))
+    assert has_jump(U, torch.where(U[:, 0] > 1, -1e3, 1 - U[:, 0]))
+    assert has_jump(U, (1 - U[:, 0]).sign())
 
 
 def test_a_crashed_probe_does_not_clear_the_other_inputs_that_it_tried():
@@ -165,14 +165,14 @@ def test_the_audit_of_the_failed_side_goes_where_no_run_has_failed(seed):
     U = 2 * randn(20, 2, generator=make_generator(0))
     U = torch.cat([U[U[:, 0] < 3], U.new_tensor([[3.2, 0.0], [3.1, 1.0], [3.1, 2.0]])])
     y, generator = 3 - U[:, 0], make_generator(seed)
-    runs = Runs(U, U, y[:, None], y, U[:0], U[y <= 0])
-    belief, tracker, auditor = (
+    runs = Dataset(U, U, y[:, None], y, U[:0], U[y <= 0])
+    posterior, tracker, auditor = (
         ModelAverage(2, None, 0.0).update(U, y),
-        Tracker(),
-        Auditor(standard(None).inputs),
+        AdaptiveSampler(),
+        ValidationCriterion(standard(None).inputs),
     )
-    tracker.search(belief, runs.failures, math.inf, generator)
-    auditor.plan(belief.members[0], tracker, 0.15, runs, generator)
+    tracker.search(posterior, runs.failures, math.inf, generator)
+    auditor.plan(posterior.members[0], tracker, 0.15, runs, generator)
     point = auditor.due(U[:0])[0]
     # Sixteen draws by mass all miss the lowest quarter once in a hundred times.
     assert 3 < point[0] < 3.2

@@ -1,7 +1,7 @@
 import torch
 
 from activerel._tensors import make_generator, randn
-from activerel.models.classifier import SignClassifier
+from activerel.models.classifiers import SignClassifier
 
 
 def test_it_finds_an_edge_that_one_input_of_four_sets():

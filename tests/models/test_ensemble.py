@@ -6,31 +6,37 @@ from scipy.stats import binom
 
 from activerel._tensors import make_generator, randn
 from activerel.models.ensemble import Ensemble
-from activerel.models.fit import fit_kriging
-from activerel.models.kriging_predictor import KrigingPredictor
-from activerel.models.prior import Form
-from activerel.models.sceptic import WithSceptic
+from activerel.models.kriging.fit import fit_kriging
+from activerel.models.kriging.hyperparameters import KrigingSpec
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.surrogates.calibration import WithWideMember
 
 
 @pytest.fixture(scope="module")
-def belief():
+def posterior():
     U = 2 * randn(15, 2, generator=make_generator(0))
     y = 1.5 - U[:, 0].abs() + torch.sin(U[:, 1])
-    forms = [(torch.sinh, Form()), (None, Form("matern32", "linear")), (None, Form(additive=True))]
-    models = [(to, KrigingPredictor(fit_kriging(to(U) if to else U, y, form))) for to, form in forms]
-    return WithSceptic(models, 2.0, [0.4, 0.3, 0.1, 0.2])
+    specs = [
+        (torch.sinh, KrigingSpec()),
+        (None, KrigingSpec("matern32", "linear")),
+        (None, KrigingSpec(additive=True)),
+    ]
+    models = [(to, KrigingPredictor(fit_kriging(to(U) if to else U, y, spec))) for to, spec in specs]
+    return WithWideMember(models, 2.0, [0.4, 0.3, 0.1, 0.2])
 
 
-def test_shared_work_gives_each_members_own_moments(belief):
+def test_shared_work_gives_each_members_own_moments(posterior):
     X = randn(3, 7, 2, generator=make_generator(1))
-    torch.testing.assert_close(belief.moments(X), Ensemble(belief.members, belief.weights).moments(X))
+    torch.testing.assert_close(
+        posterior.moments(X), Ensemble(posterior.members, posterior.weights).moments(X)
+    )
 
 
-def test_log_failure_is_the_weighted_tail_and_stays_finite_far_out(belief):
-    X = torch.cat([1.5 * randn(2000, 2, generator=make_generator(1)), belief.members[1].fit.X + 1e-3])
-    safety = torch.stack([member.safety(X) for member in belief.members], dim=-1)
-    tails = torch.special.log_ndtr(safety.clamp(-3, 3) - 2 * safety)
-    exact, found = (tails + X.new_tensor(belief.weights).log()).logsumexp(-1), belief.log_failure(X)
+def test_log_failure_is_the_weighted_tail_and_stays_finite_far_out(posterior):
+    X = torch.cat([1.5 * randn(2000, 2, generator=make_generator(1)), posterior.members[1].fit.X + 1e-3])
+    u_score = torch.stack([member.u_score(X) for member in posterior.members], dim=-1)
+    tails = torch.special.log_ndtr(u_score.clamp(-3, 3) - 2 * u_score)
+    exact, found = (tails + X.new_tensor(posterior.weights).log()).logsumexp(-1), posterior.log_failure(X)
     is_near = exact > -500
     assert exact.min() < -1e4
     torch.testing.assert_close(found[is_near], exact[is_near])
@@ -38,14 +44,14 @@ def test_log_failure_is_the_weighted_tail_and_stays_finite_far_out(belief):
 
 
 @pytest.mark.parametrize("shares_work", [True, False])
-def test_joint_draws_have_the_members_chances_of_failing_together(belief, shares_work):
+def test_joint_draws_have_the_members_chances_of_failing_together(posterior, shares_work):
     near, draws = 0.6 * randn(200, 2, generator=make_generator(2)) + torch.tensor([1.0, -1.0]), 20_001
-    X = near[(belief.log_failure(near) - math.log(0.5)).abs().argsort()[:6]]
-    ensemble = belief if shares_work else Ensemble(belief.members, belief.weights)
+    X = near[(posterior.log_failure(near) - math.log(0.5)).abs().argsort()[:6]]
+    ensemble = posterior if shares_work else Ensemble(posterior.members, posterior.weights)
     fails = ensemble.sample_failures(X, draws, make_generator(3)).double()
     assert fails.shape == (draws, 6)
     expected, reference = 0, 400_000
-    for member, weight in zip(belief.members, belief.weights, strict=True):
+    for member, weight in zip(posterior.members, posterior.weights, strict=True):
         noise = randn(reference, 6, generator=make_generator(4))
         exact = (member.mean(X) + noise @ torch.linalg.cholesky(member.covariance(X, X)).T <= 0).double()
         expected += weight * exact.T @ exact / reference

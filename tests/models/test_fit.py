@@ -9,13 +9,18 @@ from scipy.linalg import null_space
 from scipy.optimize import lsq_linear, minimize
 
 from activerel._tensors import make_generator, rand
-from activerel.models.fit import Request, _hyperprior, fit_kriging, fit_together
-from activerel.models.likelihood import NUGGET, Likelihoods
-from activerel.models.newton import descend
-from activerel.models.prior import Form
+from activerel.models.kriging.fit import Request, _hyperprior, fit_kriging, fit_together
+from activerel.models.kriging.hyperparameters import KrigingSpec
+from activerel.models.kriging.likelihood import NUGGET, Likelihoods
+from activerel.models.kriging.newton import minimise
 
-PLAIN = [Form("matern32"), Form(), Form(trend="linear"), Form("rbf", "quadratic", noisy=True)]
-FORMS = [*PLAIN, Form(trend="quadratic", additive=True)]
+PLAIN = [
+    KrigingSpec("matern32"),
+    KrigingSpec(),
+    KrigingSpec(trend="linear"),
+    KrigingSpec("rbf", "quadratic", noisy=True),
+]
+FORMS = [*PLAIN, KrigingSpec(trend="quadratic", additive=True)]
 THETA = np.array([-0.2, 0.3, 0.1, 0.5, -1.0, -4.0])
 
 
@@ -25,30 +30,30 @@ def data(n=14):
     return (X - X.mean(0)) / X.std(0, correction=0), (y - y.mean()) / y.std(correction=0)
 
 
-def covariance(Z, form, theta):
+def covariance(Z, spec, theta):
     """Written out from the definitions, for three inputs and the slots of a quadratic trend."""
     squares = ((Z[:, None] - Z) / np.exp(theta[:3])) ** 2
-    r = np.sqrt(squares if form.additive else squares.sum(-1, keepdims=True))
+    r = np.sqrt(squares if spec.additive else squares.sum(-1, keepdims=True))
     K = {
         "matern32": (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r),
         "matern52": (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r),
         "rbf": np.exp(-(r**2) / 2),
-    }[form.kernel].mean(-1)
-    K += sum(math.exp(theta[3 + k]) * (Z @ Z.T / 3) ** (k + 1) for k in range(form.degree))
-    return K + (NUGGET + form.noisy * math.exp(theta[5])) * np.eye(len(Z))
+    }[spec.kernel].mean(-1)
+    K += sum(math.exp(theta[3 + k]) * (Z @ Z.T / 3) ** (k + 1) for k in range(spec.degree))
+    return K + (NUGGET + spec.noisy * math.exp(theta[5])) * np.eye(len(Z))
 
 
-def contrast_loss(Z, y, form, theta):
+def contrast_loss(Z, y, spec, theta):
     """Minus the log density of the contrasts at their best variance, but for a constant."""
     basis = null_space(np.ones((1, len(y))))
-    K, contrasts = basis.T @ covariance(Z.numpy(), form, theta) @ basis, basis.T @ y.numpy()
+    K, contrasts = basis.T @ covariance(Z.numpy(), spec, theta) @ basis, basis.T @ y.numpy()
     variance = contrasts @ np.linalg.solve(K, contrasts) / len(K)
     return (np.linalg.slogdet(K)[1] + len(K) * math.log(variance) + math.log(len(y))) / 2
 
 
-def evaluate(Z, y, forms, theta, **options):
-    likelihoods = Likelihoods(Z.expand(len(forms), -1, -1), y.expand(len(forms), -1), forms, 2)
-    return likelihoods(np.tile(theta, (len(forms), 1)), **options)
+def evaluate(Z, y, specs, theta, **options):
+    likelihoods = Likelihoods(Z.expand(len(specs), -1, -1), y.expand(len(specs), -1), specs, 2)
+    return likelihoods(np.tile(theta, (len(specs), 1)), **options)
 
 
 def differences(function, theta, step=1e-5):
@@ -56,19 +61,19 @@ def differences(function, theta, step=1e-5):
 
 
 @pytest.mark.parametrize("forms", [PLAIN, FORMS[-1:]], ids=["mixed", "additive"])
-def test_loss_gradient_and_curvature_equal_their_definitions(forms):
+def test_loss_gradient_and_curvature_equal_their_definitions(specs):
     Z, y = data()
-    found = evaluate(Z, y, forms, THETA)
-    np.testing.assert_array_equal(evaluate(Z, y, forms, THETA, derivatives=False).loss, found.loss)
-    for row, form in enumerate(forms):
-        assert found.loss[row] == pytest.approx(contrast_loss(Z, y, form, THETA), abs=1e-6)
-        gradient = differences(lambda theta, form=form: contrast_loss(Z, y, form, theta), THETA)
+    found = evaluate(Z, y, specs, THETA)
+    np.testing.assert_array_equal(evaluate(Z, y, specs, THETA, derivatives=False).loss, found.loss)
+    for row, spec in enumerate(specs):
+        assert found.loss[row] == pytest.approx(contrast_loss(Z, y, spec, THETA), abs=1e-6)
+        gradient = differences(lambda theta, spec=spec: contrast_loss(Z, y, spec, theta), THETA)
         np.testing.assert_allclose(found.gradient[row], gradient, atol=1e-4)
 
         # The average information, with the log variance as a last parameter that is then eliminated.
-        K, basis = covariance(Z.numpy(), form, THETA), null_space(np.ones((1, len(y))))
+        K, basis = covariance(Z.numpy(), spec, THETA), null_space(np.ones((1, len(y))))
         P = basis @ np.linalg.solve(basis.T @ K @ basis, basis.T)
-        changes = differences(lambda theta, form=form: covariance(Z.numpy(), form, theta), THETA)
+        changes = differences(lambda theta, spec=spec: covariance(Z.numpy(), spec, theta), THETA)
         pushes = np.array([*changes, K]) @ P @ y.numpy()
         full = pushes @ P @ pushes.T / (2 * found.variance[row])
         profiled = full[:-1, :-1] - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
@@ -76,51 +81,51 @@ def test_loss_gradient_and_curvature_equal_their_definitions(forms):
 
 
 def test_the_charge_for_a_large_nugget_is_in_the_gradient():
-    (Z, y), form, theta = data(), Form(trend="linear"), np.array([2.0, 2.3, 2.1, 5.0, 0.0, 0.0])
-    found = evaluate(Z, y, [form], theta)
-    assert found.loss[0] > contrast_loss(Z, y, form, theta) + 1
-    expected = differences(lambda theta: evaluate(Z, y, [form], theta).loss[0], theta, 1e-3)
+    (Z, y), spec, theta = data(), KrigingSpec(trend="linear"), np.array([2.0, 2.3, 2.1, 5.0, 0.0, 0.0])
+    found = evaluate(Z, y, [spec], theta)
+    assert found.loss[0] > contrast_loss(Z, y, spec, theta) + 1
+    expected = differences(lambda theta: evaluate(Z, y, [spec], theta).loss[0], theta, 1e-3)
     np.testing.assert_allclose(found.gradient[0], expected, atol=2e-3)
 
 
 def test_a_matrix_that_rounding_spoils_gets_a_larger_nugget_and_its_neighbour_does_not():
     Z, y = data(40)
-    likelihoods = Likelihoods(torch.stack([Z, 1e-3 * Z + 3e3]), y.expand(2, -1), [Form("rbf")] * 2, 0)
+    likelihoods = Likelihoods(torch.stack([Z, 1e-3 * Z + 3e3]), y.expand(2, -1), [KrigingSpec("rbf")] * 2, 0)
     found = likelihoods(np.zeros((2, 4)))
     assert found.nugget[0] == NUGGET < found.nugget[1]
     assert np.isfinite(found.loss).all()
 
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
-def test_the_fit_ends_at_an_optimum_that_another_method_cannot_better(form):
-    (Z, y), prior = data(25), _hyperprior(3, 2)
+def test_the_fit_ends_at_an_optimum_that_another_method_cannot_better(spec):
+    (Z, y), params = data(25), _hyperprior(3, 2)
 
     def loss(theta):
         return (
-            contrast_loss(Z, y, form, theta)
-            + (theta - prior.mean) @ prior.precision @ (theta - prior.mean) / 2
+            contrast_loss(Z, y, spec, theta)
+            + (theta - params.mean) @ params.precision @ (theta - params.mean) / 2
         )
 
-    fit = fit_kriging(Z, y, form)
-    polished = minimize(loss, prior._pack(fit.prior), method="BFGS", options={"eps": 1e-5})
+    fit = fit_kriging(Z, y, spec)
+    polished = minimize(loss, params._pack(fit.params), method="BFGS", options={"eps": 1e-5})
     assert -fit.log_evidence == pytest.approx(polished.fun, abs=0.05)
 
 
 def test_fits_made_together_equal_fits_made_alone():
     Z, y = data(20)
-    requests = [Request(Z, y, form) for form in reversed(FORMS)]
-    start = fit_kriging(Z[:15], y[:15], Form()).prior
-    requests += [Request(Z, y, Form(), start, frozen=frozen) for frozen in (False, True)]
+    requests = [Request(Z, y, spec) for spec in reversed(FORMS)]
+    start = fit_kriging(Z[:15], y[:15], KrigingSpec()).params
+    requests += [Request(Z, y, KrigingSpec(), start, frozen=frozen) for frozen in (False, True)]
     requests += [
-        Request(Z[:, :2], y, Form()),
-        Request(Z.exp(), 1e9 * y, Form()),
-        Request(Z, 0 * y + 3, Form()),
+        Request(Z[:, :2], y, KrigingSpec()),
+        Request(Z.exp(), 1e9 * y, KrigingSpec()),
+        Request(Z, 0 * y + 3, KrigingSpec()),
     ]
     for request, together in zip(requests, fit_together(requests), strict=True):
         alone = fit_kriging(*request)
-        assert together.prior.form == request.form
+        assert together.params.spec == request.spec
         assert together.log_evidence == pytest.approx(alone.log_evidence, abs=1e-4)
-        torch.testing.assert_close(together.prior.lengthscale, alone.prior.lengthscale, rtol=1e-3, atol=0)
+        torch.testing.assert_close(together.params.lengthscale, alone.params.lengthscale, rtol=1e-3, atol=0)
 
 
 @given(seed=st.integers(0, 10**6), roughness=st.sampled_from([0.3, 1.0, 3.0]))
@@ -137,6 +142,6 @@ def test_descent_solves_bounded_least_squares_from_a_rough_curvature(seed, rough
         gradient = np.einsum("kij,ki->kj", A[rows], residuals)
         return loss, gradient, roughness * A[rows].transpose(0, 2, 1) @ A[rows]
 
-    descend(objective, rng.normal(size=(3, 4)), np.full(4, -1.0), np.full(4, 1.0))
+    minimise(objective, rng.normal(size=(3, 4)), np.full(4, -1.0), np.full(4, 1.0))
     truth = [lsq_linear(matrix, target, (-1, 1)).cost for matrix, target in zip(A, b, strict=True)]
     np.testing.assert_allclose(best, truth, atol=0.1)

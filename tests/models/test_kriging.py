@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from activerel._tensors import make_generator, rand
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.fit import fit_kriging
-from activerel.models.kriging_predictor import KrigingPredictor
-from activerel.models.paths import draw_paths
-from activerel.models.prior import Form
+from activerel.models.kriging.fit import fit_kriging
+from activerel.models.kriging.hyperparameters import KrigingSpec
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.pathwise.dispatch import draw_paths
 
 FORMS = [
     {},
@@ -37,12 +37,12 @@ def points(n, seed=0, dim=2):
 def test_equals_the_lagrange_form_of_ordinary_kriging():
     X, new = points(15), points(6, seed=1)
     model = Kriging(X, wavy(X))
-    prior = model._prior
-    lengths = (prior.lengthscale * prior.scale).numpy()
+    params = model._params
+    lengths = (params.lengthscale * params.scale).numpy()
 
     def covariance(A, B):
         s = math.sqrt(5) * np.linalg.norm((A.numpy()[:, None] - B.numpy()) / lengths, axis=-1)
-        return prior.variance * (1 + s + s**2 / 3) * np.exp(-s)
+        return params.variance * (1 + s + s**2 / 3) * np.exp(-s)
 
     system = np.block([[covariance(X, X), np.ones((15, 1))], [np.ones((1, 15)), np.zeros((1, 1))]])
     right = np.vstack([covariance(X, new), np.ones((1, 6))])
@@ -55,9 +55,9 @@ def test_equals_the_lagrange_form_of_ordinary_kriging():
 
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
-def test_fast_prediction_equals_the_gpytorch_posterior(form):
+def test_fast_prediction_equals_the_gpytorch_posterior(spec):
     X, new = points(20), points(12, seed=1).view(4, 3, 2)
-    model = Kriging(X, wavy(X), **form)
+    model = Kriging(X, wavy(X), **spec)
     posterior, (mean, variance) = model.posterior(new), model.predict(new)
     torch.testing.assert_close(mean, posterior.mean[..., 0], atol=1e-8, rtol=0)
     torch.testing.assert_close(variance, posterior.variance[..., 0], atol=1e-8, rtol=0)
@@ -87,19 +87,23 @@ def test_fit_recovers_the_length_scales_of_a_prior_draw():
     s = math.sqrt(5) * torch.cdist(X / truth, X / truth)
     factor = torch.linalg.cholesky((1 + s + s**2 / 3) * (-s).exp() + 1e-10 * torch.eye(150))
     y = factor @ torch.randn(150, generator=make_generator(1), dtype=torch.float64)
-    prior = fit_kriging(X, y, Form()).prior
-    assert (prior.lengthscale * prior.scale / truth).log().abs().max() < math.log(1.5)
+    params = fit_kriging(X, y, KrigingSpec()).params
+    assert (params.lengthscale * params.scale / truth).log().abs().max() < math.log(1.5)
 
 
 def test_evidence_prefers_the_form_that_made_the_data():
     X = points(20, dim=8)
     plane = X @ torch.arange(1.0, 9.0, dtype=torch.float64)
     assert (
-        fit_kriging(X, plane, Form(trend="linear")).log_evidence > fit_kriging(X, plane, Form()).log_evidence
+        fit_kriging(X, plane, KrigingSpec(trend="linear")).log_evidence
+        > fit_kriging(X, plane, KrigingSpec()).log_evidence
     )
     X = points(40)
     for y, better, worse in [(wavy(X), "rbf", "matern32"), ((X[:, 0] - X[:, 1]).abs(), "matern32", "rbf")]:
-        assert fit_kriging(X, y, Form(better)).log_evidence > fit_kriging(X, y, Form(worse)).log_evidence
+        assert (
+            fit_kriging(X, y, KrigingSpec(better)).log_evidence
+            > fit_kriging(X, y, KrigingSpec(worse)).log_evidence
+        )
 
 
 def test_leave_one_out_equals_leaving_one_out():
@@ -110,7 +114,7 @@ def test_leave_one_out_equals_leaving_one_out():
     for left_out in range(12):
         others = torch.arange(12) != left_out
         fit = predictor.fit
-        rest = type(predictor)(type(fit)(fit.X[others], fit.y[others], fit.prior, 0.0))
+        rest = type(predictor)(type(fit)(fit.X[others], fit.y[others], fit.params, 0.0))
         expected = rest.moments(fit.X[left_out])
         torch.testing.assert_close((mean[left_out], variance[left_out]), expected, atol=1e-7, rtol=1e-6)
 
@@ -145,7 +149,7 @@ def test_conditioning_interpolates_the_new_run_and_fantasies_keep_the_mean():
 
 def test_an_additive_model_and_its_paths_have_no_interaction():
     X = points(25)
-    predictor = KrigingPredictor(fit_kriging(X, torch.sin(20 * X).sum(-1), Form(additive=True)))
+    predictor = KrigingPredictor(fit_kriging(X, torch.sin(20 * X).sum(-1), KrigingSpec(additive=True)))
     corners = torch.tensor([[0.2, 0.3], [1.2, 0.3], [0.2, 0.9], [1.2, 0.9]], dtype=torch.float64)
     values = draw_paths(predictor, X, 2000, make_generator(0))(corners.expand(2000, 4, 2), torch.arange(2000))
     assert (values[:, 0] + values[:, 3] - values[:, 1] - values[:, 2]).abs().max() < 1e-6

@@ -14,15 +14,13 @@ import activerel as ar
 from activerel._tensors import borrowed_global_rng, make_generator, rand, randn, sobol
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.classifier import SignClassifier
-from activerel.models.correlation import CORRELATIONS
-from activerel.models.either import Either
+from activerel.models.classifiers import NearestNeighbour, SignClassifier
 from activerel.models.ensemble import Ensemble
-from activerel.models.local_scale import LocallyScaled
-from activerel.models.neighbours import NearestNeighbour
-from activerel.models.paths import draw_paths, is_gaussian
-from activerel.models.predictor import MappedPredictor
-from activerel.models.system import SystemPredictor
+from activerel.models.kriging.correlation import CORRELATIONS
+from activerel.models.pathwise.dispatch import draw_paths, is_gaussian
+from activerel.models.system import SeriesSystem, SystemPredictor
+from activerel.models.transforms import MappedPredictor
+from activerel.surrogates.calibration import LocallyScaled
 
 COUNT = 1500
 X = sobol(12, 2, make_generator(0))
@@ -33,8 +31,8 @@ POINTS = torch.cat(
 )
 
 
-def draws(belief, points, count=COUNT):
-    return draw_paths(belief, points, count, make_generator(2))(
+def draws(posterior, points, count=COUNT):
+    return draw_paths(posterior, points, count, make_generator(2))(
         points.expand(count, -1, -1), torch.arange(count)
     )
 
@@ -58,9 +56,9 @@ def test_each_kriging_kernel(kernel):
 
 
 @pytest.mark.parametrize("form", [{"trend": "linear"}, {"trend": "quadratic"}, {"noisy": True}], ids=str)
-def test_trends_and_noise(form):
-    noise = 0.2 * randn(12, 1, generator=make_generator(3)) * ("noisy" in form)
-    assert_matches_the_posterior(Kriging(X, 1e-9 * (Y + 5 * X[:, :1] * X[:, 1:] + noise), **form))
+def test_trends_and_noise(spec):
+    noise = 0.2 * randn(12, 1, generator=make_generator(3)) * ("noisy" in spec)
+    assert_matches_the_posterior(Kriging(X, 1e-9 * (Y + 5 * X[:, :1] * X[:, 1:] + noise), **spec))
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, None])
@@ -81,7 +79,7 @@ def test_a_dense_design_keeps_its_variance_and_its_law_of_failures(name, runs):
     predictor = as_predictor(Kriging(design, problem.evaluate(design)))
     pool = problem.inputs.sample(4000, seed=0)
     predictor = MappedPredictor(predictor, offset=float(predictor.mean(pool).quantile(0.05)))
-    nodes = pool[predictor.safety(pool).abs().argsort()[:60]]
+    nodes = pool[predictor.u_score(pool).abs().argsort()[:60]]
     values, (mean, variance) = draws(predictor, nodes), predictor.moments(nodes)
     assert 0.8 < (values.var(0) / variance).min() <= (values.var(0) / variance).max() < 1.25
     factor = torch.linalg.cholesky(predictor.covariance(nodes, nodes) + 1e-6 * variance.diag())
@@ -107,10 +105,10 @@ def test_botorch_own_paths_would_not_do():
 def test_local_scaling_is_sampled_and_an_unknown_subclass_is_refused():
     design = sobol(40, 2, make_generator(0))
     kriging = Kriging(design, (design - 0.5).abs().amax(-1))._normalised_predictor()
-    belief, points = LocallyScaled(kriging), randn(30, 2, generator=make_generator(1))
-    variance = belief.moments(points)[1]
+    posterior, points = LocallyScaled(kriging), randn(30, 2, generator=make_generator(1))
+    variance = posterior.moments(points)[1]
     assert (variance / kriging.moments(points)[1]).max() > 2
-    assert (draws(belief, points).var(0) / variance - 1).abs().max() < 5 * (2 / COUNT) ** 0.5
+    assert (draws(posterior, points).var(0) / variance - 1).abs().max() < 5 * (2 / COUNT) ** 0.5
     with pytest.raises(TypeError, match="Other cannot be drawn"):
         draws(type("Other", (type(kriging),), {})(kriging.fit), points)
 
@@ -134,11 +132,11 @@ def test_a_system_combines_independent_components_whatever_their_units():
 def test_both_readings_of_a_crash(sign):
     base, point = as_predictor(Kriging(X, Y)), X[:1] * 6 + 2
     output, crashes = MappedPredictor(base, offset=float(base.mean(point))), SignClassifier(X[:8], X[8:])
-    belief = MappedPredictor(Either(MappedPredictor(output, factor=sign), crashes), factor=sign)
+    posterior = MappedPredictor(SeriesSystem(MappedPredictor(output, factor=sign), crashes), factor=sign)
     crash = float(crashes.log_failure(point).exp())
     expected = 0.5 + sign * crash / 2
-    assert abs((draws(belief, point) <= 0).double().mean() - expected) < 4 * math.sqrt(0.25 / COUNT)
-    assert not is_gaussian(belief)
+    assert abs((draws(posterior, point) <= 0).double().mean() - expected) < 4 * math.sqrt(0.25 / COUNT)
+    assert not is_gaussian(posterior)
 
 
 def test_an_ensemble_draws_each_path_from_one_member():

@@ -20,7 +20,7 @@ def test_the_page_stands_alone_and_neither_reads_nor_changes_the_users_style(sys
         assert dict.items(matplotlib.rcParams) == dict.items(before)
     assert page == saved(system, tmp_path)
     assert f"estimated at {system.pf:.2e}" in page
-    assert wording.verdict(system) in page
+    assert wording.status_sentence(system) in page
     assert f"activerel&nbsp;{ar.__version__}" in page
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6  # a leave-one-out plot for each output
 

@@ -1,0 +1,48 @@
+"""Matrix work in bounded memory, and factorisations that survive rounding."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def chunk_rows(columns: int, device: torch.device) -> int:
+    """Rows for a block of work: one that stays in a CPU's cache, or takes a small share of a GPU's memory."""
+    entries = 2**16
+    if device.type == "cuda":
+        # Callers hold a few dozen blocks of eight-byte numbers at once.
+        entries = torch.cuda.get_device_properties(device).total_memory // 1024
+    return max(entries // max(columns, 1), 1)
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, rows: int) -> Tensor:
+    """Apply a function of `n x ...` to `rows` rows at a time."""
+    if len(X) <= rows:
+        return function(X)
+    first = function(X[:rows])
+    # Filled in place: a list of small results between freed blocks fragments the heap without bound.
+    result = first.new_empty(len(X), *first.shape[1:])
+    result[:rows] = first
+    for start in range(rows, len(X), rows):
+        result[start : start + rows] = function(X[start : start + rows])
+    return result
+
+
+def squared_distances(A: Tensor, B: Tensor) -> Tensor:
+    """`... x a x b` squared distances between `... x a x d` and `... x b x d`, in one matrix product."""
+    norm_a, norm_b = A.square().sum(-1, keepdim=True), B.square().sum(-1, keepdim=True)
+    left = torch.cat([A, norm_a, torch.ones_like(norm_a)], dim=-1)
+    right = torch.cat([-2 * B, torch.ones_like(norm_b), norm_b], dim=-1)
+    return left @ right.mT
+
+
+def cholesky_with_jitter(K: Tensor, jitter: float) -> tuple[Tensor, float]:
+    """The factor of `K + jitter I` and the jitter, raised tenfold as often as rounding demands."""
+    for _ in range(20):
+        raised = K.clone()
+        raised.diagonal(dim1=-2, dim2=-1).add_(jitter)
+        L, failed = torch.linalg.cholesky_ex(raised)
+        if not failed.any():
+            return L, jitter
+        jitter *= 10
+    raise torch.linalg.LinAlgError("A covariance matrix is not positive definite; it may hold NaN.")

@@ -1,0 +1,1 @@
+"""What a finished surrogate says beyond pf."""

@@ -1,0 +1,101 @@
+"""What drives failure under a belief: where it happens, and which inputs it depends on."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Generator, Tensor
+
+from activerel._tensors import as_float64, no_autograd, to_numpy
+from activerel._threads import one_scipy_thread
+from activerel.analysis.sensitivity import input_importance
+from activerel.estimators.posterior import locate, sample_precisely
+from activerel.inputs import Inputs
+from activerel.models.ensemble import Ensemble
+from activerel.models.interfaces import Posterior, Predictor
+from activerel.sampling.designs import farthest_points
+from activerel.sampling.resampling import systematic
+
+_DRAWS, _STARTS = 4000, 24
+_SAME_REGION, _LEAST_SHARE = 0.4, 0.005
+
+
+@dataclass(frozen=True)
+class Region:
+    """A part of the failure set, around a point that is likelier than any failing point near it.
+
+    Attributes:
+        share: Its share of the failure probability.
+        point: That design point in physical units. Likelihood is judged in standard normal space.
+        distance: How many standard deviations the point lies from the medians.
+    """
+
+    share: float
+    point: Mapping[str, float]
+    distance: float
+
+
+@no_autograd()
+def analyse_failures(
+    posterior: Posterior, inputs: Inputs, failures: Tensor, generator: Generator
+) -> tuple[tuple[Region, ...], dict[str, float]]:
+    """The regions, largest first, and each input's importance."""
+    nodes, log_failure = sample_precisely(posterior, locate(posterior, failures, generator), 0.015, generator)
+    drawn = systematic(nodes.log_weights + log_failure, _DRAWS, generator)
+    failing = nodes.U[drawn]
+    margin = posterior.members[0] if isinstance(posterior, Ensemble) else posterior
+    assert isinstance(margin, Predictor)
+    likely = failing[log_failure[drawn] > -math.log(2)]
+    return _regions(margin, likely, failing, inputs), input_importance(failing, inputs)
+
+
+def _regions(margin: Predictor, likely: Tensor, failing: Tensor, inputs: Inputs) -> tuple[Region, ...]:
+    if not len(likely):
+        return ()
+    cells = torch.cdist(likely, farthest_points(likely, likely[:0], _STARTS)).argmin(-1)
+    members = [likely[cells == cell] for cell in cells.unique()]
+    scale = float(margin.mean(likely).abs().median()) or 1.0
+    with one_scipy_thread():
+        found = torch.stack([_design_point(margin, U[U.norm(dim=-1).argmin()], scale) for U in members])
+    points = found[:0]
+    for point in found[found.norm(dim=-1).argsort()]:
+        if not ((points - point).norm(dim=-1) < _SAME_REGION).any():
+            points = torch.cat([points, point[None]])
+
+    def shares_of(points: Tensor) -> Tensor:
+        return torch.cdist(failing, points).argmin(-1).bincount(minlength=len(points)).double() / len(failing)
+
+    points = points[shares_of(points) >= _LEAST_SHARE]
+    rows = zip(shares_of(points).tolist(), inputs.from_standard(points).tolist(), points, strict=True)
+    regions = [
+        Region(share, dict(zip(inputs.names, x, strict=True)), float(u.norm())) for share, x, u in rows
+    ]
+    return tuple(sorted(regions, key=lambda region: -region.share))
+
+
+def _design_point(margin: Predictor, start: Tensor, scale: float) -> Tensor:
+    """The failing point nearest to the origin, by local search. The start itself if that goes astray."""
+
+    def depth(u: np.ndarray) -> float:
+        return -float(margin.mean(as_float64(u, start.device)[None])) / scale
+
+    @torch.enable_grad()
+    def slope(u: np.ndarray) -> np.ndarray:
+        point = as_float64(u, start.device)[None].requires_grad_()
+        return -to_numpy(torch.autograd.grad(margin.mean(point).sum(), point)[0][0]) / scale
+
+    best = minimize(
+        lambda u: (u @ u / 2, u),
+        to_numpy(start),
+        jac=True,
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": depth, "jac": slope},
+        options={"maxiter": 40, "ftol": 1e-4},
+    ).x
+    is_better = (
+        np.isfinite(best).all() and depth(best) > -0.01 and np.linalg.norm(best) <= float(start.norm())
+    )
+    return as_float64(best, start.device) if is_better else start

@@ -1,0 +1,98 @@
+"""The failure probability under a surrogate, with an interval for model and sampling error together."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._tensors import randn
+from activerel.estimators.proposal import adapt, cover, temper, working_size
+from activerel.models.interfaces import Posterior, log_misclassification
+from activerel.sampling.mixture import GaussianMixture
+from activerel.sampling.nodes import Nodes, draw_nodes, integrate
+from activerel.sampling.resampling import thin
+
+_DRAWS, _DOUBTFUL_NODES = 600, 250
+_MAX_VALUES = 10_000_000
+
+
+@dataclass(frozen=True)
+class PfEstimate:
+    pf: float
+    """The posterior mean."""
+    interval: tuple[float, float]
+    cov: float
+    """The coefficient of variation due to sampling alone."""
+    misclassified: float
+    """The expected probability of the misclassified set, over pf."""
+
+
+def summarise(
+    model: Posterior,
+    nodes: Nodes,
+    log_failure: Tensor,
+    generator: Generator,
+    cov: float | None = None,
+    settled: float = 0.0,
+) -> PfEstimate:
+    """The 95 % interval from joint posterior draws at the nodes whose state is in doubt.
+
+    Args:
+        log_failure: The model's log failure probability at the nodes.
+        cov: The sampling error, when the nodes are not independent draws.
+        settled: Probability that surely fails and that the nodes leave out.
+    """
+    pf, independent_cov = integrate(nodes.log_weights + log_failure)
+    pf, cov = min(pf + settled, 1.0), independent_cov if cov is None else cov
+    if pf == 0:
+        return PfEstimate(0.0, (0.0, 0.0), math.inf, math.inf)
+    fails, misclassified = log_failure > -math.log(2), log_misclassification(log_failure)
+    classified = settled + float(nodes.log_weights[fails].exp().sum())
+
+    # Thinning by the deviation of each node's state keeps the added scatter small.
+    priority = misclassified - (misclassified.exp() + 0.01).log() / 2
+    kept, shares = thin(nodes.log_weights + priority, _DOUBTFUL_NODES, generator)
+    masses = shares * ((nodes.log_weights + priority).logsumexp(0) - priority[kept]).clamp_max(0).exp()
+    changes = model.sample_failures(nodes.U[kept], _DRAWS, generator).to(masses) - fails[kept].to(masses)
+    scatter = (randn(_DRAWS, generator=generator) * math.sqrt(math.log1p(min(cov, 1e3) ** 2))).exp()
+    draws = ((classified + changes @ masses) * scatter).clamp(0, 1)
+    low, high = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
+    total = float((nodes.log_weights + misclassified).logsumexp(0).exp())
+    return PfEstimate(pf, (min(low, pf), max(high, pf)), cov, total / pf)
+
+
+def locate(model: Posterior, failures: Tensor, generator: Generator) -> GaussianMixture:
+    """A proposal for wherever the model allows failure. `landmarks` are `k x d` points known to fail."""
+    particles = temper(model.log_failure, failures.shape[-1], generator)
+    return cover(model.log_failure, particles, failures, generator)
+
+
+def sample_precisely(
+    model: Posterior, proposal: GaussianMixture, target_cov: float, generator: Generator
+) -> tuple[Nodes, Tensor]:
+    """Nodes and their log failure probabilities, as many as a pilot sample says the target needs."""
+    dim = proposal.means.shape[-1]
+    size = working_size(dim)
+    nodes = draw_nodes(proposal, size, generator)
+    log_failure = model.log_failure(nodes.U)
+    for _ in range(3):
+        pf, cov = integrate(nodes.log_weights + log_failure)
+        if cov <= target_cov or pf == 0 or size >= _MAX_VALUES // (dim + 8):
+            break
+        size = min(math.ceil(1.3 * size * min(cov / target_cov, 5) ** 2), _MAX_VALUES // (dim + 8))
+        proposal = adapt(nodes, log_failure, generator) or proposal
+        nodes = draw_nodes(proposal, size, generator)
+        log_failure = model.log_failure(nodes.U)
+    if integrate(nodes.log_weights + log_failure)[0] > 0.5:
+        # The weights are known to add up to one. Using that keeps their scatter out of 1 - pf.
+        nodes = Nodes(nodes.U, torch.log_softmax(nodes.log_weights, 0))
+    return nodes, log_failure
+
+
+def integrate_model(
+    model: Posterior, failures: Tensor, target_cov: float, generator: Generator
+) -> PfEstimate:
+    """The whole job from nothing: find the failure regions, sample them, and summarise."""
+    nodes, log_failure = sample_precisely(model, locate(model, failures, generator), target_cov, generator)
+    return summarise(model, nodes, log_failure, generator)

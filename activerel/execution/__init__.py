@@ -1,0 +1,1 @@
+"""Running the simulator: here, in local processes or on a cluster."""

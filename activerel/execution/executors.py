@@ -1,0 +1,78 @@
+"""From the options `executor`, `workers` and `asynchronous` to a place for the runs."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+
+from activerel import _limits
+from activerel._checks import check_count
+from activerel.execution.pool import LocalPool
+from activerel.simulators.job import Job
+
+
+def batch_size(q: int, executor: Any, workers: int | None, asynchronous: bool) -> int:
+    """How many points are out at a time, once the options are seen to fit together."""
+    check_count("q", q)
+    if not isinstance(asynchronous, bool):
+        raise TypeError(f"asynchronous must be True or False, got {asynchronous!r}.")
+    if workers is None:
+        if asynchronous and executor is None:
+            raise ValueError("asynchronous needs runs that go on side by side: give workers or an executor.")
+        return q
+    check_count("workers", workers)
+    _limits.check_limit("workers", workers, _limits.WORKERS)
+    if executor is not None:
+        raise ValueError(
+            "workers starts processes on this machine, so it cannot go with an executor or a scheduler. "
+            "With those, q sets how many runs are out at a time."
+        )
+    if 1 < q < workers or (asynchronous and q > workers):
+        raise ValueError(f"q={q} does not fit workers={workers}. Leave q out, and each worker gets a point.")
+    return max(q, workers)
+
+
+@contextmanager
+def opened(executor: Any, workers: int | None, job: Job) -> Iterator[Executor | None]:
+    """The executor to submit to. What is started here is ended here; the user's own is left running."""
+    if workers is not None:
+        _check_travels(job)
+        with LocalPool() as pool:
+            yield pool
+    elif isinstance(executor, str):
+        _check_travels(job)
+        with _connect(executor) as client:
+            yield client.get_executor(pure=False)
+    elif hasattr(executor, "get_executor"):
+        _check_travels(job)
+        yield executor.get_executor(pure=False)
+    elif executor is None or (hasattr(executor, "submit") and not isinstance(executor, type)):
+        yield executor
+    else:
+        raise TypeError(
+            "executor must be a concurrent.futures executor, a Dask client or the address of a Dask "
+            f"scheduler; got {executor!r}. For a number of local processes, use workers."
+        )
+
+
+def _check_travels(job: Job) -> None:
+    try:
+        cloudpickle.dumps(job)
+    except Exception as error:
+        raise TypeError(
+            f"The limit state cannot be sent to another process ({error}). Open files and connections inside "
+            "the function, or use executor=ThreadPoolExecutor(...)."
+        ) from error
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("A scheduler's address needs Dask: pip install 'activerel[dask]'.") from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"No Dask scheduler answers at {address!r}: {error}") from None

@@ -1,0 +1,140 @@
+"""A Gaussian process of which only the sign is seen, by expectation propagation.
+
+Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning", sections 3.6 and 5.5.2, with all
+sites updated at once.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from activerel._linalg import chunk_rows, in_chunks, squared_distances
+from activerel.models.interfaces import Predictor
+from activerel.models.kriging.correlation import CORRELATIONS
+
+_KERNEL = CORRELATIONS["matern52"]
+# Labels are exact. This much noise only keeps the algebra sound.
+_NOISE = 1e-8
+# The prior on each length scale, per root of the dimension: an edge is smooth, and few inputs shape it.
+_LENGTHSCALE, _LOG_SPREAD = 5.0, 1.5
+_TAIL = 1.8
+_FITTING_SWEEPS, _FINAL_SWEEPS, _DAMPING = 30, 25, 0.5
+
+
+class SignClassifier(Predictor):
+    """A latent margin that is positive at the `safe` points and negative at the `failed` ones.
+
+    Points are in standard normal space.
+    """
+
+    def __init__(self, safe: Tensor, failed: Tensor) -> None:
+        self.U = torch.cat([safe, failed])
+        self.signs = torch.cat([torch.ones_like(safe[:, 0]), -torch.ones_like(failed[:, 0])])
+        self._precisions, self._shifts = torch.zeros_like(self.signs), torch.zeros_like(self.signs)
+        centre = math.log(_LENGTHSCALE * math.sqrt(self.U.shape[-1]))
+        log_lengths = torch.full_like(self.U[0], centre)
+        steps, last = torch.full_like(log_lengths, 0.15), torch.zeros_like(log_lengths)
+        for sweep in range(_FITTING_SWEEPS + _FINAL_SWEEPS):
+            if sweep <= _FITTING_SWEEPS:
+                self._factor = math.sqrt(_KERNEL.stretch) * (-log_lengths).exp()
+                Z = self.U * self._factor
+                distances = squared_distances(Z, Z)
+                K = _KERNEL.value(distances)
+            self._condition(K)
+            if 5 <= sweep < _FITTING_SWEEPS:
+                # Steps follow the gradient's sign alone, since the sites have not settled yet.
+                uphill = (self._gradient(Z, distances) - (log_lengths - centre) / _LOG_SPREAD**2).sign()
+                steps = torch.where(uphill * last < 0, steps / 2, 1.2 * steps).clamp_max(0.3)
+                log_lengths, last = log_lengths + steps * uphill, uphill
+            self._update_sites(K)
+        # Most runs lie far from the edge and say nothing more. Predictions are faster without them.
+        kept = (self._cavity_shares < 0.999).nonzero()[:, 0]
+        self.U, self._precisions, self._shifts = self.U[kept], self._precisions[kept], self._shifts[kept]
+        self._condition(K[kept][:, kept])
+
+    def _condition(self, K: Tensor) -> None:
+        """With `W = whitener`, `W'W` is the inverse of `K` plus the sites' variances."""
+        roots, eye = self._precisions.sqrt(), torch.eye(len(K), dtype=K.dtype, device=K.device)
+        L = torch.linalg.cholesky(eye + roots[:, None] * K * roots)
+        inverse = torch.linalg.solve_triangular(L, eye, upper=False)
+        self._cavity_shares = inverse.square().sum(0)
+        self._whitener = inverse * roots
+        self._weights = self._whitener.T @ (inverse @ (self._shifts / roots.clamp_min(1e-150)))
+
+    def _gradient(self, Z: Tensor, distances: Tensor) -> Tensor:
+        """Of the log evidence, by the log length scales."""
+        outer = self._weights[:, None] * self._weights - self._whitener.T @ self._whitener
+        M = outer * _KERNEL.value_and_slope(distances)[1]
+        return M.sum(-1) @ Z.square() - (Z * (M @ Z)).sum(0)
+
+    def _update_sites(self, K: Tensor) -> None:
+        variance = (1 - (self._whitener @ K).square().sum(0)).clamp_min(1e-14) / self._cavity_shares
+        mean = K @ self._weights - variance * self._weights
+        spread = (variance + _NOISE).sqrt()
+        z = (self.signs * mean / spread).clamp(-30, 30)
+        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-z / math.sqrt(2))
+        curvature = hazard * (z + hazard) / spread.square()
+        shrink = (1 - variance * curvature).clamp_min(1e-3)
+        precisions = (curvature / shrink).clamp(0, 1 / _NOISE)
+        shifts = precisions * (mean + self.signs * spread / (z + hazard))
+        self._precisions = self._precisions.lerp(precisions, _DAMPING)
+        self._shifts = self._shifts.lerp(shifts, _DAMPING)
+
+    def _params(self, A: Tensor, B: Tensor) -> Tensor:
+        return _KERNEL.value(squared_distances(A * self._factor, B * self._factor))
+
+    def _posterior(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The mean, the Gaussian variance, the share of it that is kept, and the whitened covariances.
+
+        The exact posterior is cut off at each run, and its Gaussian stand-in is not. Those false tails would
+        keep a doubt alive that no run can remove, so they are thinned.
+        """
+        k = self._params(X, self.U)
+        mean, whitened = k @ self._weights, k @ self._whitener.T
+        variance = (1 - whitened.square().sum(-1)).clamp_min(1e-14)
+        share = (-(mean.square() / (_TAIL**2 * variance)).square().clamp_max(12)).exp()
+        return mean, variance, share, whitened
+
+    def _moments(self, X: Tensor) -> Tensor:
+        mean, variance, share, _ = self._posterior(X)
+        return torch.stack([mean, variance * share], dim=-1)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        both = in_chunks(self._moments, X.reshape(-1, X.shape[-1]), chunk_rows(len(self.U), X.device))
+        return both[:, 0].view(X.shape[:-1]), both[:, 1].view(X.shape[:-1])
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        (*_, share_a, a), (*_, share_b, b) = self._posterior(A), self._posterior(B)
+        return (self._params(A, B) - a @ b.mT) * share_a.sqrt()[..., :, None] * share_b.sqrt()[..., None, :]
+
+
+_STD_PER_DISTANCE = 0.5
+
+
+class NearestNeighbour(Predictor):
+    """For outcomes with no magnitude, such as a crash. Both sets must hold at least one point.
+
+    The mean is the distance to the nearest failed point minus that to the nearest safe one, so its sign is
+    the nearest neighbour's label. The deviation is half the distance to the nearest point of either kind: a
+    rule of thumb that ranks places by doubt, not a fitted posterior.
+    """
+
+    def __init__(self, safe: Tensor, failed: Tensor) -> None:
+        self.safe, self.failed = safe, failed
+
+    def _distances(self, X: Tensor) -> Tensor:
+        nearest = [squared_distances(X, points).amin(-1) for points in (self.failed, self.safe)]
+        return torch.stack(nearest, dim=-1).clamp_min(1e-18).sqrt()
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        rows = chunk_rows(len(self.safe) + len(self.failed), X.device)
+        distances = in_chunks(self._distances, X.reshape(-1, X.shape[-1]), rows).view(*X.shape[:-1], 2)
+        return distances[..., 0] - distances[..., 1], (_STD_PER_DISTANCE * distances.amin(-1)).square()
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        """Gibbs's kernel, whose length scale at a point is its distance to the data."""
+        variance_a, variance_b = self.moments(A)[1][..., :, None], self.moments(B)[1][..., None, :]
+        product, total = (variance_a * variance_b).sqrt(), variance_a + variance_b
+        decay = squared_distances(A, B).clamp_min(0) * _STD_PER_DISTANCE**2 / total
+        return product * (A.shape[-1] / 2 * (2 * product / total).log() - decay).clamp_min(-200).exp()

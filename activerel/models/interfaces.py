@@ -1,0 +1,66 @@
+"""What inner loops need from a Gaussian model, without building a posterior object."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._linalg import cholesky_with_jitter
+from activerel._tensors import randn
+
+
+class Posterior(Protocol):
+    """A belief about where a margin is at or below zero."""
+
+    def log_failure(self, X: Tensor) -> Tensor:
+        """The log probability that each of `... x d` points fails."""
+
+    def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
+        """`draws x n` booleans: joint draws of which of `n x d` points fail."""
+
+
+class Predictor(ABC):
+    """A Gaussian process over `d` inputs. Its moments and covariances are differentiable."""
+
+    @abstractmethod
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the strictly positive variance at `... x d` points, in bounded memory."""
+
+    @abstractmethod
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        """`... x a x b` covariances of `... x a x d` points with `... x b x d` or `b x d` points."""
+
+    def mean(self, X: Tensor) -> Tensor:
+        return self.moments(X)[0]
+
+    def correlations(self, X: Tensor, precision: Tensor) -> Tensor:
+        """Among `n x d` points, given one over each deviation. Near the data, rounding could exceed one."""
+        return (self.covariance(X, X) * precision).mul_(precision[:, None]).clamp_(-1, 1).fill_diagonal_(1)
+
+    def u_score(self, X: Tensor) -> Tensor:
+        """How many deviations the mean lies above zero."""
+        mean, variance = self.moments(X)
+        return mean * variance.rsqrt()
+
+    def log_failure(self, X: Tensor) -> Tensor:
+        return torch.special.log_ndtr(-self.u_score(X))
+
+    def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
+        mean, variance = self.moments(X)
+        return self.sample_errors(X, variance, draws, generator) <= -mean * variance.rsqrt()
+
+    def sample_errors(self, X: Tensor, variance: Tensor, draws: int, generator: Generator) -> Tensor:
+        """`draws x n` joint departures from the mean, in deviations, at points with this variance.
+
+        Every second row is minus the one before: as good for both ends of an interval, at half the cost.
+        """
+        L, jitter = cholesky_with_jitter(self.correlations(X, variance.rsqrt()), 1e-4)
+        errors = (randn((draws + 1) // 2, len(X), generator=generator) @ L.T).div_(math.sqrt(1 + jitter))
+        return torch.stack([errors, -errors], dim=1).flatten(0, 1)[:draws]
+
+
+def log_misclassification(log_failure: Tensor) -> Tensor:
+    """`log min(p, 1 - p)`."""
+    return log_failure.minimum((-log_failure.expm1()).clamp_min(1e-300).log())

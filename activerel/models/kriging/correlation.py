@@ -1,0 +1,66 @@
+"""Stationary correlation functions of the squared scaled distance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# exp2 is several times faster than exp on some CPUs, and never slower.
+_LOG2_E = math.log2(math.e)
+# The square root has no gradient at zero, and values below exp(-200) would lead to slow subnormal numbers.
+_NEAR, _FAR = 1e-30, 200.0
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """A correlation function, in terms of `s2 = stretch * |x - x'|^2 / lengthscale^2`."""
+
+    smoothness: float
+    stretch: float
+    value: Callable[[Tensor], Tensor]
+    value_and_slope: Callable[[Tensor], tuple[Tensor, Tensor]]
+    """The slope is minus twice the derivative."""
+
+
+def _exponent_and_decay(s2: Tensor) -> tuple[Tensor, Tensor]:
+    """`-s log2(e)` and `exp(-s)`. Each pass over the matrix counts, so constants ride on other operations."""
+    s2 = s2.clamp(_NEAR, _FAR**2)
+    exponent = torch.addcmul(s2.new_zeros(()), s2, s2.rsqrt(), value=-_LOG2_E)
+    return exponent, exponent.exp2()
+
+
+def _matern32(s2: Tensor) -> Tensor:
+    return _matern32_and_slope(s2)[0]
+
+
+def _matern32_and_slope(s2: Tensor) -> tuple[Tensor, Tensor]:
+    exponent, decay = _exponent_and_decay(s2)
+    return torch.addcmul(decay, exponent, decay, value=-1 / _LOG2_E), decay
+
+
+def _matern52(s2: Tensor) -> Tensor:
+    exponent, decay = _exponent_and_decay(s2)
+    return torch.addcmul(decay, torch.add(s2, exponent, alpha=-3 / _LOG2_E), decay, value=1 / 3)
+
+
+def _matern52_and_slope(s2: Tensor) -> tuple[Tensor, Tensor]:
+    rougher, decay = _matern32_and_slope(s2)
+    return torch.addcmul(rougher, s2, decay, value=1 / 3), rougher / 3
+
+
+def _squared_exponential(s2: Tensor) -> Tensor:
+    return (s2.clamp(0, 2 * _FAR) * (-_LOG2_E / 2)).exp2()
+
+
+def _squared_exponential_and_slope(s2: Tensor) -> tuple[Tensor, Tensor]:
+    value = _squared_exponential(s2)
+    return value, value
+
+
+CORRELATIONS = {
+    "matern32": Correlation(1.5, 3.0, _matern32, _matern32_and_slope),
+    "matern52": Correlation(2.5, 5.0, _matern52, _matern52_and_slope),
+    "rbf": Correlation(math.inf, 1.0, _squared_exponential, _squared_exponential_and_slope),
+}

@@ -1,0 +1,196 @@
+"""Restricted maximum likelihood with priors, for one model or for several in step."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from activerel._linalg import chunk_rows
+from activerel._tensors import as_float64, to_numpy
+from activerel._threads import one_scipy_thread
+from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
+from activerel.models.kriging.likelihood import NUGGET, Likelihoods
+from activerel.models.kriging.newton import minimise
+
+# Normal priors on logarithms. The length scales share a common level, and each departs from it.
+_LEVEL_STD, _DEPARTURE_STD, _TREND_STD, _NOISE_STD = 1.5, 1.2, 4.0, 5.0
+_LOG_NOISE_MEAN = math.log(1e-6)
+_LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(1e3))
+_LOG_TREND_RANGE = (-10.0, 25.0)
+_LOG_NOISE_RANGE = (math.log(NUGGET), 0.0)
+
+# Its square must leave room for a variance in float64.
+LARGEST_VALUE = 1e140
+
+_COLD_STARTS = (0.12, 1.0)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Distinct training points with the prior that suits them best."""
+
+    X: Tensor
+    y: Tensor
+    params: Hyperparameters
+    log_evidence: float
+    """Comparable between fits to the same runs, whatever their forms and input coordinates."""
+
+
+class Request(NamedTuple):
+    """The arguments of `fit_kriging`, for points that are distinct."""
+
+    X: Tensor
+    y: Tensor
+    spec: KrigingSpec
+    start: Hyperparameters | None = None
+    restart: bool = False
+    frozen: bool = False
+
+
+def fit_kriging(
+    X: Tensor,
+    y: Tensor,
+    spec: KrigingSpec,
+    start: Hyperparameters | None = None,
+    restart: bool = False,
+    frozen: bool = False,
+) -> Fit:
+    """Fit to `n x d` points and `n` values, from `start` when given; `restart` tries fresh starts as well.
+
+    `frozen` keeps the length scales of `start`, for a small change in the data.
+    It cannot fail on values below `LARGEST_VALUE`: the best point that the optimiser visited is kept.
+    """
+    return fit_together([Request(*merge_repeats(X, y), spec, start, restart, frozen)])[0]
+
+
+def fit_together(requests: Sequence[Request]) -> list[Fit]:
+    """A fit for each request. A small fit is nearly all overhead, which those of one shape share."""
+    groups = defaultdict(list)
+    for index, request in sorted(enumerate(requests), key=lambda pair: pair[1].spec.kernel):
+        groups[request.X.shape, request.spec.additive, request.frozen].append(index)
+    fits: dict[int, Fit] = {}
+    for indices in groups.values():
+        fits.update(zip(indices, _fit_alike([requests[index] for index in indices]), strict=True))
+    return [fits[index] for index in range(len(requests))]
+
+
+def merge_repeats(X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """A repeated point says nothing new, and would count as evidence of smoothness."""
+    distinct, group, counts = X.unique(dim=0, return_inverse=True, return_counts=True)
+    if len(distinct) == len(X):
+        return X, y
+    return distinct, y.new_zeros(len(distinct)).index_add(0, group, y) / counts
+
+
+def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
+    X, y = torch.stack([request.X for request in requests]), torch.stack([request.y for request in requests])
+    (n, dim), degree = X.shape[1:], max(request.spec.degree for request in requests)
+    spread, centre = torch.std_mean(X, 1, correction=0, keepdim=True)
+    scale = torch.where(spread > 1e-14 * centre.abs(), spread, 1.0)
+    y_spread, y_mean = torch.std_mean(y, 1, correction=0, keepdim=True)
+    y_size = y.abs().amax(1, keepdim=True)
+    is_constant = y_spread <= 1e-14 * y_size
+    y_scale = torch.where(is_constant, 1e-6 * y_size.where(y_size > 0, 1e-100), y_spread)
+    Z, standardised = (X - centre) / scale, (y - y_mean) / y_scale * ~is_constant
+
+    hyperprior = _hyperprior(dim, degree)
+    starts = [
+        hyperprior.starts(request, flat)
+        for request, flat in zip(requests, is_constant[:, 0].tolist(), strict=True)
+    ]
+    # Each start is a model of its own, and as many go together as suit the device.
+    owners = [owner for owner, own in enumerate(starts) for _ in own]
+    thetas, found = np.concatenate(starts), []
+    size = chunk_rows(n * n * (dim if requests[0].spec.additive else 1), X.device)
+    for begin in range(0, len(owners), size):
+        rows = owners[begin : begin + size]
+        likelihoods = Likelihoods(Z[rows], standardised[rows], [requests[row].spec for row in rows], degree)
+        found += _Search(likelihoods, hyperprior, requests[0].frozen).run(thetas[begin : begin + size])
+
+    fits, ends = [], pairwise([0, *accumulate(map(len, starts))])
+    for row, ((begin, end), unit) in enumerate(zip(ends, y_scale[:, 0].tolist(), strict=True)):
+        request, best = requests[row], min(found[begin:end], key=lambda point: point.loss)
+        values, spec = np.exp(best.theta), request.spec
+        weights = tuple(values[dim : dim + spec.degree].tolist())
+        lengthscale, variance = as_float64(values[:dim], X.device), best.variance * unit**2
+        params = Hyperparameters(
+            spec, centre[row, 0], scale[row, 0], lengthscale, weights, best.nugget, variance
+        )
+        fits.append(Fit(request.X, request.y, params, -best.loss - max(n - 1, 1) * math.log(unit)))
+    return fits
+
+
+class _Hyperprior:
+    """A normal law for `theta`, whose slots are those of `Likelihoods`, and the bounds on it."""
+
+    def __init__(self, dim: int, degree: int) -> None:
+        self.dim = dim
+        self.mean = np.array([math.log(1.5 * math.sqrt(dim))] * dim + [0.0] * degree + [_LOG_NOISE_MEAN])
+        covariance = np.diag(np.square([_DEPARTURE_STD] * dim + [_TREND_STD] * degree + [_NOISE_STD]))
+        covariance[:dim, :dim] += _LEVEL_STD**2
+        self.precision = np.linalg.inv(covariance)
+        ranges = [_LOG_LENGTHSCALE_RANGE] * dim + [_LOG_TREND_RANGE] * degree + [_LOG_NOISE_RANGE]
+        self.low, self.high = np.transpose(ranges)
+
+    def starts(self, request: Request, is_constant: bool) -> list[np.ndarray]:
+        if is_constant:
+            return [self.mean]
+        warm = [] if request.start is None else [self._pack(request.start)]
+        if warm and (request.frozen or not request.restart):
+            return warm
+        is_length = np.arange(len(self.mean)) < self.dim
+        return warm + [self.mean + math.log(factor) * is_length for factor in _COLD_STARTS]
+
+    def _pack(self, params: Hyperparameters) -> np.ndarray:
+        theta = self.mean.copy()
+        theta[: self.dim + params.spec.degree] = np.log(
+            [*to_numpy(params.lengthscale), *params.trend_weights]
+        )
+        theta[-1] = math.log(params.nugget) if params.spec.noisy else theta[-1]
+        return theta
+
+
+_hyperprior = cache(_Hyperprior)
+
+
+class _Point(NamedTuple):
+    loss: float
+    theta: np.ndarray
+    variance: float
+    nugget: float
+
+
+class _Search:
+    """Minus the log posterior of each model, and the best point at which it has been evaluated."""
+
+    def __init__(self, likelihoods: Likelihoods, hyperprior: _Hyperprior, frozen: bool) -> None:
+        self.all = self.active = likelihoods
+        self.hyperprior, self.frozen = hyperprior, frozen
+        self.best = [_Point(math.inf, hyperprior.mean, 1.0, NUGGET)] * len(likelihoods.specs)
+
+    def run(self, starts: np.ndarray) -> list[_Point]:
+        if self.frozen:
+            self(np.arange(len(starts)), starts)
+        else:
+            with one_scipy_thread():
+                minimise(self, starts, self.hyperprior.low, self.hyperprior.high)
+        return self.best
+
+    def __call__(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if len(rows) < len(self.active.specs):
+            self.active = self.all.subset(rows.tolist())
+        found, departure = self.active(theta, not self.frozen), theta - self.hyperprior.mean
+        pull = departure @ self.hyperprior.precision
+        loss = found.loss + (pull * departure).sum(-1) / 2
+        points = map(_Point, loss.tolist(), theta, found.variance.tolist(), found.nugget.tolist())
+        for row, point in zip(rows, points, strict=True):
+            if point.loss < self.best[row].loss:
+                self.best[row] = point
+        return loss, found.gradient + pull, found.curvature + self.hyperprior.precision

@@ -1,0 +1,212 @@
+"""Ordinary kriging as a GPyTorch model with the BoTorch interface."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from gpytorch.constraints import Positive
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, PolynomialKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ZeroMean
+from gpytorch.models import ExactGP
+from linear_operator import to_linear_operator
+from torch import Tensor
+
+from activerel._linalg import chunk_rows, in_chunks
+from activerel._tensors import as_float64
+from activerel.models.interfaces import Predictor
+from activerel.models.kriging.correlation import CORRELATIONS
+from activerel.models.kriging.fit import LARGEST_VALUE, Fit, fit_kriging
+from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.transforms import Coordinates, MappedPredictor
+
+
+class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
+    """A Gaussian process that interpolates a deterministic simulator. It is fitted on construction.
+
+    The constant mean has a flat prior and is integrated out. The other hyperparameters maximise the
+    restricted likelihood times their priors, and are then frozen. Inputs and outputs need no scaling.
+
+    Args:
+        train_X: `n x d` points. Repeated points are merged.
+        train_Y: `n` or `n x 1` values.
+        kernel: `"matern52"`, `"matern32"` or `"rbf"`, with one length scale per input.
+        trend: `"constant"`, or `"linear"` or `"quadratic"` to add those terms under a Gaussian prior.
+        noisy: Fit a noise variance instead of interpolating.
+    """
+
+    _num_outputs = 1
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        *,
+        kernel: str = "matern52",
+        trend: str = "constant",
+        noisy: bool = False,
+    ) -> None:
+        X, y = _training_data(train_X, train_Y)
+        fit = fit_kriging(X, y, KrigingSpec(kernel, trend, noisy))
+        self._assemble(fit, fit.X, None)
+
+    @classmethod
+    def _from_fit(cls, fit: Fit, X: Tensor, coordinates: Coordinates | None) -> Self:
+        """The model over points `X` for a fit that was made over `coordinates(X)`."""
+        model = cls.__new__(cls)
+        model._assemble(fit, X, coordinates)
+        return model
+
+    def _assemble(self, fit: Fit, X: Tensor, coordinates: Coordinates | None) -> None:
+        y = fit.y
+        self._params = fit.params
+        # Outputs are scaled here because BoTorch's Standardize gives up below a deviation of 1e-8.
+        self._offset, self._std = float(y.mean()), math.sqrt(fit.params.variance)
+        likelihood = GaussianLikelihood(
+            noise_constraint=Positive(transform=torch.exp, inv_transform=torch.log)
+        )
+        ExactGP.__init__(self, X, (y - self._offset) / self._std, likelihood.to(X))
+        self.likelihood.noise = X.new_tensor(KrigingPredictor(fit).nugget)
+        self.input_transform = _Normalise(fit.params, coordinates)
+        self.mean_module = ZeroMean()
+        self.covar_module = _build_kernel(fit.params)
+        self.requires_grad_(False).eval()
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        if self.training:
+            x = self.transform_inputs(x)
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+        **kwargs: Any,
+    ) -> Posterior:
+        """The joint posterior at `... x q x d` points, in the units of the training values."""
+        known_level = GPyTorchModel.posterior(self, X).distribution
+        train_Z = self.train_inputs[0]
+        ones = torch.ones_like(train_Z[..., :1])
+        solved = self.prediction_strategy.lik_train_train_covar.cholesky()._cholesky_solve(ones)
+        information = solved.sum(-2, keepdim=True)
+        unexplained = 1 - self.covar_module(self.transform_inputs(X), train_Z).to_dense() @ solved
+        level = (solved * self.train_targets[..., None]).sum(-2, keepdim=True) / information
+
+        mean = self._offset + self._std * (known_level.mean + (unexplained * level)[..., 0])
+        covariance = known_level.covariance_matrix + unexplained * unexplained.mT / information
+        covariance = covariance * self._std**2
+        if observation_noise is not False:
+            own = self.likelihood.noise * self._std**2
+            noise = own if observation_noise is True else observation_noise[..., 0]
+            covariance = covariance + torch.diag_embed(noise.expand(covariance.shape[:-1]))
+        covariance = covariance.expand(*mean.shape, mean.shape[-1])
+        posterior = _UnflooredPosterior(MultivariateNormal(mean, to_linear_operator(covariance)))
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """The model with further runs and the same hyperparameters."""
+        if noise is not None:
+            raise ValueError("Kriging has one noise level for all runs; leave out `noise`.")
+        if self.prediction_strategy is None:
+            self.posterior(X)
+        return GPyTorchModel.condition_on_observations(self, X, (Y - self._offset) / self._std, **kwargs)
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance at `... x d` points: far faster than `posterior`, in bounded memory."""
+        X, predictor = as_float64(X, self.train_targets.device), self._predictor()
+        flat, rows = X.reshape(-1, X.shape[-1]), chunk_rows(8, X.device)
+        both = in_chunks(lambda part: torch.stack(predictor.moments(part), -1), flat, rows)
+        return both[:, 0].view(X.shape[:-1]), both[:, 1].view(X.shape[:-1])
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance at each distinct training point, as predicted from the others."""
+        return self._normalised_predictor().leave_one_out()
+
+    def _predictor(self) -> Predictor:
+        return MappedPredictor(self._normalised_predictor(), self.input_transform.transform)
+
+    def _normalised_predictor(self) -> KrigingPredictor:
+        Z, targets = self.eval().train_inputs[0], self.train_targets
+        if targets.ndim > 1:
+            raise ValueError("A batch of fantasy models has no single prediction; use `posterior`.")
+        zeros = torch.zeros_like(Z[0])
+        params = replace(
+            self._params, centre=zeros, scale=zeros + 1, lengthscale=self._params.lengthscale.to(Z)
+        )
+        return KrigingPredictor(Fit(Z, self._offset + self._std * targets, params, math.nan))
+
+
+class _Normalise(InputTransform):
+    transform_on_train = transform_on_eval = transform_on_fantasize = True
+
+    def __init__(self, params: Hyperparameters, coordinates: Coordinates | None) -> None:
+        super().__init__()
+        self.coordinates = coordinates
+        self.register_buffer("centre", params.centre)
+        self.register_buffer("scale", params.scale)
+
+    def transform(self, X: Tensor) -> Tensor:
+        return ((X if self.coordinates is None else self.coordinates(X)) - self.centre) / self.scale
+
+
+class _UnflooredPosterior(GPyTorchPosterior):
+    """GPyTorch raises any variance to 1e-10 in the user's units, which swamps small outputs."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.distribution.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny)[..., None]
+
+
+def _stationary(params: Hyperparameters, columns: list[int] | None) -> Kernel:
+    lengthscale = params.lengthscale if columns is None else params.lengthscale[columns]
+    nu = CORRELATIONS[params.spec.kernel].smoothness
+    family = RBFKernel if math.isinf(nu) else partial(MaternKernel, nu)
+    kernel = family(ard_num_dims=len(lengthscale), active_dims=columns).to(lengthscale)
+    kernel.lengthscale = lengthscale
+    return kernel
+
+
+def _build_kernel(params: Hyperparameters) -> Kernel:
+    like, dim = params.lengthscale, len(params.lengthscale)
+    if params.spec.additive:
+        terms = (_stationary(params, [column]) for column in range(dim))
+        kernel = ScaleKernel(AdditiveKernel(*terms)).to(like)
+        kernel.outputscale = like.new_tensor(1 / dim)
+    else:
+        kernel = _stationary(params, None)
+    for power, weight in enumerate(params.trend_weights, start=1):
+        term = ScaleKernel(PolynomialKernel(power, offset_constraint=Positive(transform=None))).to(like)
+        term.outputscale = like.new_tensor(weight / dim**power)
+        kernel = kernel + term
+    return kernel
+
+
+def _training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tensor]:
+    X = as_float64(train_X).detach()
+    y = as_float64(train_Y, X.device).detach()
+    if X.ndim != 2 or len(X) < 2 or y.shape not in ((len(X),), (len(X), 1)):
+        raise ValueError(
+            "Kriging needs n x d points and n or n x 1 values, with n at least 2; "
+            f"got shapes {tuple(X.shape)} and {tuple(y.shape)}."
+        )
+    if not (X.isfinite().all() and y.isfinite().all()):
+        raise ValueError("The training data hold NaN or infinity; leave those runs out.")
+    if y.abs().max() >= LARGEST_VALUE:
+        raise ValueError(
+            f"The values reach {LARGEST_VALUE:g}, whose variance overflows; rescale them or take logarithms."
+        )
+    return X, y.reshape(-1)

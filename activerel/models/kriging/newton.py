@@ -1,0 +1,59 @@
+"""Several small minimisations within bounds, taken in step so that they share each evaluation."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+"""From some problems' indices and a point for each: losses, gradients and positive definite curvatures."""
+
+_MAX_EVALUATIONS = 30
+_ENOUGH_GAIN = 0.01
+_FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 5.0, 0.02
+
+
+def minimise(objective: Objective, starts: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """Newton steps within a trust radius from each row of `starts`. The objective keeps its own best points.
+
+    The curvature need only be rough: it is corrected along the last step by the change in the gradient.
+    """
+    rows, point = np.arange(len(starts)), starts.clip(low, high)
+    loss, gradient, curvature = objective(rows, point)
+    radius = np.full(len(rows), _FIRST_RADIUS)
+    for _ in range(_MAX_EVALUATIONS - 1):
+        is_free = np.where(gradient > 0, point > low, point < high)
+        step = _newton_step(gradient, curvature, is_free)
+        goes_on = (-(gradient * step).sum(-1) / 2 > _ENOUGH_GAIN) & (radius > _SMALLEST_RADIUS)
+        if not goes_on.all():
+            if not goes_on.any():
+                return
+            state = rows, point, loss, gradient, curvature, radius, step
+            rows, point, loss, gradient, curvature, radius, step = (part[goes_on] for part in state)
+        step *= np.minimum(radius / np.abs(step).max(-1), 1)[:, None]
+        trial = (point + step).clip(low, high)
+        new_loss, new_gradient, new_curvature = objective(rows, trial)
+
+        step, is_better = trial - point, new_loss < loss
+        length = np.abs(step).max(-1)
+        radius = np.where(is_better, np.minimum(np.maximum(radius, 2 * length), _LARGEST_RADIUS), length / 3)
+        curvature = np.where(is_better[:, None, None], new_curvature, curvature)
+        curvature = _with_secant(curvature, step, new_gradient - gradient)
+        point, gradient = np.where(is_better[:, None], (trial, new_gradient), (point, gradient))
+        loss = np.where(is_better, new_loss, loss)
+
+
+def _newton_step(gradient: np.ndarray, curvature: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    if not is_free.all():
+        gradient = gradient * is_free
+        curvature = np.where(is_free[:, :, None] & is_free[:, None], curvature, np.eye(gradient.shape[-1]))
+    return -np.linalg.solve(curvature, gradient[..., None])[..., 0]
+
+
+def _with_secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update, with Powell's damping to keep it positive definite."""
+    expected = (curvature @ step[..., None])[..., 0]
+    bend, seen = (step * expected).sum(-1, keepdims=True) + 1e-300, (step * change).sum(-1, keepdims=True)
+    trust = 0.8 * bend / np.maximum(bend - seen, 0.8 * bend)
+    change = expected + trust * (change - expected)
+    added, removed = change / np.sqrt(bend + trust * (seen - bend)), expected / np.sqrt(bend)
+    return curvature + added[:, :, None] * added[:, None] - removed[:, :, None] * removed[:, None]

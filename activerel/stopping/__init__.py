@@ -1,0 +1,1 @@
+"""Stopping criteria, and the runs that they ask for."""
