@@ -31,8 +31,13 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
 def check_between(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
     """Require a finite number strictly between `low` and `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        limits = [f" above {low:g}"] * math.isfinite(low) + [f" below {high:g}"] * math.isfinite(high)
+        limits = [f" {side} {end:g}" for side, end in (("above", low), ("below", high)) if math.isfinite(end)]
         raise ValueError(f"{name} must be a finite number{' and'.join(limits)}, got {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
 
 
 def check_seed(seed: object) -> None:

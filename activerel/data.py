@@ -1,11 +1,18 @@
-"""What a method sees of a study."""
+"""What a method sees of a study, and how it asks for runs. Points are in standard normal space."""
 
 from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from activerel.inputs.joint import Inputs
+from activerel.inputs.standard import as_run
 from activerel.problem import Problem
+
+SAME_POINT = 2e-5
+"""Two points are one if no coordinate differs by more than this."""
 
 
 @dataclass(frozen=True)
@@ -18,30 +25,92 @@ class Context:
     device: torch.device
 
     @property
+    def inputs(self) -> Inputs:
+        return self.problem.inputs
+
+    @property
     def dim(self) -> int:
         return self.problem.inputs.dim
 
 
+class Purpose(StrEnum):
+    """Why a run was asked for. docs/study-format.md describes each."""
+
+    DESIGN = "design"
+    LEARN = "learn"
+    EXPLORE = "explore"
+    VALIDATE = "validate"
+    OUTLIER = "outlier"
+    CHECK = "check"
+    REPEAT = "repeat"
+
+
 @dataclass(frozen=True)
-class Dataset:
-    """The finished runs in the order they were told, on the study's device. All values are finite."""
+class Query:
+    """`q x d` points to run, and why. It is false if it has none."""
 
     U: Tensor
-    """`n x d`, in standard normal space."""
-    X: Tensor
-    """`n x d`, in physical units."""
-    margins: Tensor
-    """`n x m`, one column a component."""
-    margin: Tensor
-    """`n`, of the whole system."""
-    crashed: Tensor
-    """`c x d`: the standard normal points of the runs that gave no output."""
-    failures: Tensor
-    """`k x d`: the standard normal points of the runs that count as failed, crashes included if they do."""
+    purpose: Purpose = Purpose.LEARN
 
     def __len__(self) -> int:
-        return len(self.U) + len(self.crashed)
+        return len(self.U)
 
-    @property
+
+@dataclass(frozen=True)
+class Dataset:
+    """The `n` runs that gave an output, in the order they were told, and the `c` that count as crashed.
+
+    All values are finite, and on the study's device.
+
+    Attributes:
+        U: `n x d` points.
+        X: The same in physical units.
+        margins: `n x m`, one column an output.
+        margin: `n`, of the whole system.
+        crashed: `c x d` points.
+        ids: `n + c`: each run's id in the journal. This and the next two have the rows of `visited`.
+        failed: `n + c`: whether each run counts as failed.
+        asked: `(n + c) x d`: the point that each run answers, which differs if it was told rounded, or is
+            the repeat of a crash.
+    """
+
+    inputs: Inputs
+    U: Tensor
+    X: Tensor
+    margins: Tensor
+    margin: Tensor
+    crashed: Tensor
+    ids: Tensor
+    failed: Tensor
+    asked: Tensor
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
     def visited(self) -> Tensor:
         return torch.cat([self.U, self.crashed])
+
+    @cached_property
+    def failures(self) -> Tensor:
+        return self.visited[self.failed]
+
+    def find(self, U: Tensor, radius: float = 0.0) -> Tensor:
+        """For each of `k x d` points of a query, the row of the run that answers it, or -1. See `match`."""
+        return match(as_run(self.inputs, U), self.asked, radius)
+
+    def is_new(self, U: Tensor, pending: Tensor) -> Tensor:
+        """Which of `k x d` points have neither been run nor are among the `p x d` pending ones."""
+        return match(as_run(self.inputs, U), torch.cat([self.asked, pending])) < 0
+
+
+def match(U: Tensor, taken: Tensor, radius: float = 0.0, tolerance: float = SAME_POINT) -> Tensor:
+    """For each of `k x d` points, the row of the nearest of `t x d` taken ones; -1 if that is another point.
+
+    It is the same point if no coordinate differs by more than `tolerance`, or it is nearer than `radius`.
+    """
+    if not len(taken):
+        return torch.full_like(U[:, 0], -1, dtype=torch.long)
+    # Distances by matrix product are far faster, but too coarse for more than finding the nearest.
+    gaps, rows = torch.cdist(U, taken).min(-1)
+    return rows.where(((U - taken[rows]).abs().amax(-1) <= tolerance) | (gaps < radius), -1)

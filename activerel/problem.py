@@ -58,19 +58,23 @@ class Problem:
         if isinstance(self.threshold, tuple):
             self.cut_sets(len(self.threshold))
 
-    def evaluate(self, X: Any) -> Tensor:
-        """Run the limit state on `n x d` physical points, and return its `n x m` outputs."""
+    def required_limit_state(self) -> Callable[..., Any]:
         if self.limit_state is None:
             raise ValueError(
                 "This problem has no limit_state to call. Give Problem one, or run the simulator yourself "
                 "with Study.ask and Study.tell."
             )
+        return self.limit_state
+
+    def evaluate(self, X: Any) -> Tensor:
+        """Run the limit state on `n x d` physical points, and return its `n x m` outputs."""
+        limit_state = self.required_limit_state()
         X = as_float64(X, CPU).detach()
         if X.ndim != 2 or X.shape[1] != self.inputs.dim:
             raise ValueError(f"X must have shape n x {self.inputs.dim}, got shape {tuple(X.shape)}.")
         with torch.no_grad():
             # A copy, since simulators convert units in place.
-            return self.as_outputs(self.limit_state(X.clone(memory_format=torch.contiguous_format)), len(X))
+            return self.as_outputs(limit_state(X.clone(memory_format=torch.contiguous_format)), len(X))
 
     def as_outputs(self, Y: Any, n: int) -> Tensor:
         """The outputs of `n` runs as a new `n x m` float64 CPU tensor. NaN, a crashed run, passes through."""
@@ -124,6 +128,12 @@ class Problem:
     def __repr__(self) -> str:
         system = "" if self.system is None else f", system={self.system!r}"
         return f"Problem({self.inputs!r}, threshold={self.threshold!r}, fails={self.fails!r}{system})"
+
+
+def checked_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.")
+    return problem
 
 
 def _checked_system(system: Any) -> str | list[list[int]] | None:

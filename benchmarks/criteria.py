@@ -9,7 +9,6 @@ from botorch.sampling import SobolQMCNormalSampler
 import activerel as ar
 from activerel._tensors import make_generator, rand
 from activerel.methods import METHODS
-from activerel.study.planner import proposals
 from benchmarks import runner
 from benchmarks.timing import seconds
 
@@ -35,7 +34,7 @@ def against_fantasies(device: str) -> list[list[str]]:
     slow = min(seconds(partial(fantasise, *layout), 1) for layout in layouts) * SIZE / FANTASISED
     lines = []
     for name, model in (("Kriging", ar.models.Kriging(X, Y)), ("SingleTaskGP", stock)):
-        kept = len(ar.acquisition.qSUR(model, nodes)._nodes)
+        kept = len(ar.acquisition.qSUR(model, nodes).nodes)
         fast = seconds(lambda model=model: ar.acquisition.qSUR(model, nodes)(candidates[:, None]))
         lines.append([name, kept, f"{fast:.3f}", f"{slow:.1f}", f"{slow / fast:.0f}"])
     return lines

@@ -91,7 +91,7 @@ class qMisclassification(Criterion):
         return -log_ratio.clamp_min(-50).expm1() @ self._shares
 
     @torch.no_grad()
-    def _best_of(self, candidates: Tensor, q: int, pending: Tensor) -> Tensor:
+    def best_of(self, candidates: Tensor, q: int, pending: Tensor) -> Tensor:
         """Up to `q` of the candidates, each the best given the pending points and the earlier picks."""
         points = torch.cat([candidates, pending])
         precision = self.predictor.moments(points)[1].rsqrt()

@@ -1,6 +1,7 @@
 """Choosing a batch from a finite set of candidates."""
 
 import math
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -8,10 +9,12 @@ from torch import Generator, Tensor
 
 from activerel._linalg import in_chunks
 from activerel.acquisition.sur import qSUR
-from activerel.models.interfaces import Predictor, log_misclassification
+from activerel.data import Query
+from activerel.models.ensemble import Consensus, Ensemble
+from activerel.models.interfaces import Posterior, log_misclassification
 from activerel.sampling.mixture import standard_log_density
 from activerel.sampling.nodes import Nodes
-from activerel.sampling.resampling import thin
+from activerel.sampling.resampling import systematic, thin
 
 _CANDIDATES_AT_ONCE = 4096
 
@@ -37,32 +40,33 @@ def _without(points: Tensor, point: Tensor) -> Tensor:
     return points[~torch.isclose(points, point, rtol=1e-9, atol=1e-12).all(-1)]
 
 
-def uncertain_nodes(
-    nodes: Nodes, log_misclassified: Tensor, n: int, generator: Generator
-) -> tuple[Tensor, Tensor]:
-    """At most `n` nodes, drawn by their share of the doubt, with weights that keep sums over it unbiased."""
-    kept, shares = thin(nodes.log_weights + log_misclassified, n, generator)
-    return nodes.U[kept], (shares.log() - log_misclassified[kept]).softmax(0)
-
-
 def sur_batch(
-    margin: Predictor,
+    posterior: Posterior,
     nodes: Nodes,
     log_below: Tensor,
-    level: float,
     size: int,
     q: int,
     pending: Tensor,
     generator: Generator,
-) -> Tensor:
-    """The batch that best reduces misclassification at a level. `size` nodes also serve as the candidates.
+    **options: Any,
+) -> Query:
+    """Up to `q` nodes, chosen by `qSUR`, to which the `options` go.
 
-    `log_below` is each node's log probability of lying below the level.
+    Args:
+        posterior: Of an ensemble, one member is drawn to give the covariances.
+        log_below: Each node's log probability of lying below the criterion's threshold.
+        size: So many nodes are drawn by their share of the misclassification, and are the candidates too.
     """
-    U, weights = uncertain_nodes(nodes, log_misclassification(log_below), size, generator)
-    return qSUR(margin, U, weights, level)._best_nodes(q, pending)
+    predictor = posterior.members[0]
+    if isinstance(posterior, Ensemble):
+        drawn = int(systematic(pending.new_tensor(posterior.weights).log(), 1, generator))
+        predictor = Consensus(posterior, posterior.members[drawn])
+    log_wrong = log_misclassification(log_below)
+    kept, shares = thin(nodes.log_weights + log_wrong, size, generator)
+    weights = (shares.log() - log_wrong[kept]).softmax(0)
+    return Query(qSUR(predictor, nodes.U[kept], weights, **options).best_nodes(q, pending))
 
 
-def first_failure(log_failure: Tensor, U: Tensor) -> Tensor:
-    """The `1 x d` likeliest point that very probably fails. No estimate is trusted until one run has."""
-    return U[(20 * log_failure + standard_log_density(U)).argmax()][None]
+def likeliest_failure(U: Tensor, log_failure: Tensor) -> Query:
+    """Of `n x d` points, the likeliest that very probably fails. No estimate is trusted until a run has."""
+    return Query(U[(20 * log_failure + standard_log_density(U)).argmax()][None])

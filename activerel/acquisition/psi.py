@@ -105,7 +105,7 @@ class Psi(Criterion):
 def _training_points(model: Model) -> Tensor:
     """In physical units. Once it predicts, a BoTorch model keeps `train_inputs` in transformed ones."""
     if getattr(model, "_has_transformed_inputs", False):
-        return as_float64(model._original_train_inputs)
+        return as_float64(getattr(model, "_original_train_inputs", None))
     if getattr(model, "train_inputs", None) is None:
         raise TypeError(f"A {type(model).__name__} does not show its training points; pass X_observed.")
     return as_float64(model.train_inputs[0])

@@ -60,7 +60,7 @@ class qSUR(Criterion):
             log_loss = log_loss + torch.special.log_ndtr(distance)
         shares = (weights.log() + log_loss).softmax(0)
         keep = shares >= _NEGLIGIBLE_SHARE / len(shares)
-        self._nodes, self._precision = nodes[keep], variance[keep].rsqrt()
+        self.nodes, self._precision = nodes[keep], variance[keep].rsqrt()
         self._distance, self._log_loss, self._shares = distance[keep], log_loss[keep], shares[keep]
         self._already = self._wedge(torch.full_like(self._distance, 0.5)) if loss == "variance" else 0.0
 
@@ -68,32 +68,32 @@ class qSUR(Criterion):
     def forward(self, X: Tensor) -> Tensor:
         """Score `b x q x d` batches, giving `b` values."""
         X = self.behind_pending(X)
-        rows = max(8 * chunk_rows(len(self._nodes), X.device) // X.shape[-2], 1)
+        rows = max(8 * chunk_rows(len(self.nodes), X.device) // X.shape[-2], 1)
         return in_chunks(self._removed, X.flatten(0, -3), rows).view(X.shape[:-2])
 
     def _removed(self, X: Tensor) -> Tensor:
         _, variance = self.predictor.moments(X)
-        correlation = self.predictor.covariance(X, self._nodes) * variance.rsqrt()[..., None]
+        correlation = self.predictor.covariance(X, self.nodes) * variance.rsqrt()[..., None]
         if X.shape[-2] > 1:
             factor = self.batch_factor(X, variance)
             correlation = torch.linalg.solve_triangular(factor, correlation, upper=False)
         return self._value((correlation * self._precision).square().sum(-2))
 
     @torch.no_grad()
-    def _best_nodes(self, q: int, pending: Tensor) -> Tensor:
+    def best_nodes(self, q: int, pending: Tensor) -> Tensor:
         """Up to `q` of the nodes themselves, each the best given the pending points and the earlier picks."""
-        points, precision = torch.cat([self._nodes, pending]), self._precision
+        points, precision = torch.cat([self.nodes, pending]), self._precision
         if len(pending):
             precision = torch.cat([precision, self.predictor.moments(pending)[1].rsqrt()])
         among = self.predictor.correlations(points, precision)
-        to_nodes = among[:, : len(self._nodes)]
+        to_nodes = among[:, : len(self.nodes)]
         return points[greedy_picks(among, to_nodes, self._shares, self._value, len(pending), q)]
 
     def _value(self, explained: Tensor) -> Tensor:
         """From the `b x m` shares of each node's variance that a batch explains."""
         if self.loss == "variance":
             explained = (1 + explained) / 2
-        rows = chunk_rows(len(self._nodes), explained.device)
+        rows = chunk_rows(len(self.nodes), explained.device)
         return in_chunks(lambda part: (self._wedge(part) - self._already) @ self._shares, explained, rows)
 
     def _wedge(self, c2: Tensor) -> Tensor:

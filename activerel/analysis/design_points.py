@@ -14,7 +14,6 @@ from activerel._threads import one_scipy_thread
 from activerel.analysis.sensitivity import input_importance
 from activerel.estimators.posterior import locate, sample_precisely
 from activerel.inputs import Inputs
-from activerel.models.ensemble import Ensemble
 from activerel.models.interfaces import Posterior, Predictor
 from activerel.sampling.designs import farthest_points
 from activerel.sampling.resampling import systematic
@@ -46,10 +45,8 @@ def analyse_failures(
     nodes, log_failure = sample_precisely(posterior, locate(posterior, failures, generator), 0.015, generator)
     drawn = systematic(nodes.log_weights + log_failure, _DRAWS, generator)
     failing = nodes.U[drawn]
-    margin = posterior.members[0] if isinstance(posterior, Ensemble) else posterior
-    assert isinstance(margin, Predictor)
     likely = failing[log_failure[drawn] > -math.log(2)]
-    return _regions(margin, likely, failing, inputs), input_importance(failing, inputs)
+    return _regions(posterior.members[0], likely, failing, inputs), input_importance(failing, inputs)
 
 
 def _regions(margin: Predictor, likely: Tensor, failing: Tensor, inputs: Inputs) -> tuple[Region, ...]:

@@ -1,6 +1,5 @@
 """From a config to a problem, a method and a run."""
 
-import dataclasses
 import inspect
 import logging
 import os
@@ -81,17 +80,12 @@ def build_problem(config: Config, directory: Path, load: bool = True) -> Problem
 
 
 def build_method(choice: MethodChoice) -> Any:
-    from activerel.methods import METHODS
+    from activerel.methods import METHODS, as_method
 
-    settings = choice.model_extra or {}
     with blamed_on():
         check_choice("method", choice.name, METHODS)
-    known = [field.name for field in dataclasses.fields(METHODS[choice.name]) if field.init]
-    for key in settings:
-        if key not in known:
-            raise ConfigError(f"method: {choice.name!r} has no setting {key!r}. {suggestion(key, known)}")
     with blamed_on("method"):
-        return METHODS[choice.name](**settings)
+        return as_method(choice.model_dump())
 
 
 def _names_a_file(reference: str) -> bool:

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from activerel import _limits
 from activerel._checks import check_count
 from activerel.cli.errors import TableError
 from activerel.cli.matching import Matched, Matcher
 from activerel.cli.table import Row, read_table, write_table
+from activerel.storage.journal import StudyError
 from activerel.study import Study
+from activerel.study.runs import InvalidRun
 
 
 def ask(study: Study, path: Path, q: int | None) -> str:
@@ -16,7 +17,7 @@ def ask(study: Study, path: Path, q: int | None) -> str:
     q = study.q if q is None else q
     check_count("q", q)
     _check_replaceable(study, path)
-    state = study._state
+    state = study.store.state
     if len(state.pending) < q and not study.done:
         study.ask(q)
     if not state.pending:
@@ -36,7 +37,7 @@ def _width(study: Study) -> int:
     if isinstance(threshold, tuple):
         return len(threshold)
     fewest = 1 if system is None else 2 if isinstance(system, str) else max(map(max, system)) + 1
-    return study._state.width or fewest
+    return study.store.state.width or fewest
 
 
 def _check_replaceable(study: Study, path: Path) -> None:
@@ -46,7 +47,7 @@ def _check_replaceable(study: Study, path: Path) -> None:
     if not path.is_file() or not path.stat().st_size:
         return
     try:
-        rows, _ = read_table(path, study._state.names)
+        rows, _ = read_table(path, study.store.state.names)
         is_told = not _match(study, rows).new and not any(row.is_partly_filled for row in rows)
     except TableError:
         is_told = False
@@ -58,15 +59,17 @@ def _check_replaceable(study: Study, path: Path) -> None:
 
 def _match(study: Study, rows: Sequence[Row]) -> Matched:
     low, high = study.problem.inputs.bounds(1.0)
-    return Matcher(study._state, ((high - low) / 2).tolist()).match(rows)
+    return Matcher(study.store.state, ((high - low) / 2).tolist()).match(rows)
 
 
 def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, sheet: str | None) -> str:
     """Record a table's new runs, all or none."""
-    rows, headings = read_table(path, study._state.names, outputs, decimal, sheet)
+    rows, headings = read_table(path, study.store.state.names, outputs, decimal, sheet)
     width = _width(study)
     is_open = (
-        study._state.width is None and study.problem.system and isinstance(study.problem.threshold, float)
+        study.store.state.width is None
+        and study.problem.system
+        and isinstance(study.problem.threshold, float)
     )
     if len(headings) < width or (len(headings) > width and not is_open):
         raise TableError(
@@ -76,17 +79,21 @@ def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, 
     matched = _match(study, rows)
     numbered = [matched.new[id] for id in sorted(matched.new)]
     runs = [run for _, run in numbered]
-    if len(study._state) + len(runs) > _limits.RUNS:
-        raise TableError(f"would take the study past the limit of {_limits.RUNS:,} runs.")
-    if runs and (outside := study._store.first_impossible(study._store.points([run.x for run in runs]))):
-        raise TableError(f"row {numbered[outside[0]][0]} has {outside[1]} Check the column and its unit.")
     crashed = [number for number, run in numbered if run.crashed]
-    if crashed and study._context.on_crash == "raise":
+    if crashed and study.store.context.on_crash == "raise":
         raise TableError(
             f"row {crashed[0]} is a crash, and on_crash is 'raise'. Run it again, or change that."
         )
-    study._retry(matched.repaired)
-    study._store.add(runs)
+    try:
+        study.store.tell(runs)
+    except InvalidRun as error:
+        raise TableError(
+            f"row {numbered[error.row][0]} has {error.fault} Check the column and its unit."
+        ) from None
+    except StudyError:
+        raise
+    except ValueError as error:
+        raise TableError(str(error)) from None
 
     counts = {
         "of them crashed": len(crashed),
@@ -103,7 +110,7 @@ def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, 
             f"\nThe inputs of {_count(len(matched.coarse), 'row')}, from row {matched.coarse[0]} on, are "
             "coarsely rounded. They were recorded at the exact points that were asked for."
         )
-    return f"{report}\nStill pending: {len(study._state.pending)}."
+    return f"{report}\nStill pending: {len(study.store.state.pending)}."
 
 
 def _count(n: int, noun: str) -> str:

@@ -20,8 +20,6 @@ _HARMLESS = 0.01
 class Matched:
     new: dict[int, tuple[int, Run]] = field(default_factory=dict)
     """By id: the row's number and the run."""
-    repaired: list[int] = field(default_factory=list)
-    """Runs that were told as crashed and now have an output."""
     known: int = 0
     blank: int = 0
     coarse: list[int] = field(default_factory=list)
@@ -132,7 +130,6 @@ class Matcher:
             self.matched.known += 1
         elif earlier.crashed and number is None:
             self.matched.new[id] = row.number, run
-            self.matched.repaired.append(id)
         elif run.crashed and number is None:  # an older copy of the table, from before the repair
             self.matched.known += 1
         else:

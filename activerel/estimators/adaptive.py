@@ -1,37 +1,43 @@
-"""Following the failure probability of a belief that changes a little with each run."""
+"""Adaptive importance sampling on a posterior that changes a little with each run."""
 
-from torch import Generator, Tensor
+import math
 
-from activerel.estimators.posterior import PfEstimate, locate, sample_precisely, summarise
+from torch import Generator
+
+from activerel.data import Dataset
+from activerel.estimators.posterior import PfEstimate, estimate_pf, locate, summarise
 from activerel.estimators.proposal import adapt, working_size
 from activerel.models.interfaces import Posterior
 from activerel.sampling.mixture import GaussianMixture
-from activerel.sampling.nodes import Nodes, draw_nodes
+from activerel.sampling.nodes import draw_nodes
 from activerel.sampling.resampling import effective_size
 
-_HEALTHY_SAMPLE = 60
+_LEAST_EFFECTIVE_SIZE = 60
 
 
 class AdaptiveSampler:
-    """Keeps the importance density from step to step, which costs a fraction of a search from nothing."""
+    """Keeps the importance density from step to step, which costs a fraction of a search from nothing.
 
-    proposal: GaussianMixture
-    nodes: Nodes
-    log_failure: Tensor
-    """Of the latest belief, at the nodes."""
+    Args:
+        search_growth: The density is sought afresh whenever the runs have grown by this factor.
+    """
 
-    def search(self, posterior: Posterior, failures: Tensor, cov: float, generator: Generator) -> PfEstimate:
+    def __init__(self, search_growth: float) -> None:
+        self._search_growth, self._searched_at = search_growth, 0
+        self.proposal: GaussianMixture | None = None
+
+    def search(self, posterior: Posterior, data: Dataset, cov: float, generator: Generator) -> PfEstimate:
         """Start afresh, and sample to this coefficient of variation."""
-        self.proposal = locate(posterior, failures, generator)
-        self.nodes, self.log_failure = sample_precisely(posterior, self.proposal, cov, generator)
-        return summarise(posterior, self.nodes, self.log_failure, generator)
+        self.proposal, self._searched_at = locate(posterior, data.failures, generator), len(data)
+        return estimate_pf(posterior, self.proposal, cov, generator)
 
-    def follow(self, posterior: Posterior, generator: Generator) -> PfEstimate | None:
-        """Sample from the last density and adapt it; None if the belief has moved out of its reach."""
-        for _ in range(2):
-            self.nodes = draw_nodes(self.proposal, working_size(self.nodes.U.shape[-1]), generator)
-            self.log_failure = posterior.log_failure(self.nodes.U)
-            self.proposal = adapt(self.nodes, self.log_failure, generator) or self.proposal
-            if effective_size(self.nodes.log_weights + self.log_failure) >= _HEALTHY_SAMPLE:
-                return summarise(posterior, self.nodes, self.log_failure, generator)
-        return None
+    def follow(self, posterior: Posterior, data: Dataset, generator: Generator) -> PfEstimate:
+        """Sample from the last density and adapt it. Search if that is due, or the density misses."""
+        if self.proposal is not None and len(data) < self._search_growth * self._searched_at:
+            for _ in range(2):
+                nodes = draw_nodes(self.proposal, working_size(data.inputs.dim), generator)
+                log_failure = posterior.log_failure(nodes.U)
+                self.proposal = adapt(nodes, log_failure, generator) or self.proposal
+                if effective_size(nodes.log_weights + log_failure) >= _LEAST_EFFECTIVE_SIZE:
+                    return summarise(posterior, nodes, log_failure, generator)
+        return self.search(posterior, data, math.inf, generator)

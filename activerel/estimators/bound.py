@@ -19,7 +19,7 @@ from activerel.inputs import Inputs
 from activerel.inputs.standard import finite_standard
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.interfaces import Posterior, Predictor
-from activerel.models.pathwise.dispatch import draw_paths, is_gaussian
+from activerel.models.pathwise.dispatch import draw_paths
 from activerel.models.pathwise.features import Paths
 from activerel.models.transforms import MappedPredictor
 from activerel.problem import Problem
@@ -169,12 +169,12 @@ def bound_of_posterior(
     failures: Tensor | None = None,
     proposal: GaussianMixture | None = None,
 ) -> Bound:
-    """`upper_bound` for a belief over standard normal space, where the visited points then lie too.
+    """`upper_bound` for a posterior over standard normal space, where the visited points then lie too.
 
     Args:
         moves: Metropolis steps for each step of a walk. Fewer scatter the estimates, and loosen the bound.
-        landmarks: `k x d` points known to fail, so that no region which was seen is overlooked.
-        proposal: The result of `locate` for this belief, if it is at hand.
+        failures: `k x d` points known to fail, so that no region which was seen is overlooked.
+        proposal: The result of `locate` for this posterior, if it is at hand.
     """
     rank, paths = bound_rank(alpha, beta, paths)
     check_effort(walks, cov)
@@ -203,6 +203,7 @@ def bound_of_posterior(
             break
         walks = enough_for(value / 1.5)
     fails_somewhere = walked.finished | (floors > 0)
+    cautions = {_CAPPED: capped, _NOT_GAUSSIAN: not posterior.is_gaussian, _HIGH_RISK: max(alpha, beta) > 0.5}
     return Bound(
         value=value,
         alpha=float(alpha),
@@ -213,9 +214,7 @@ def bound_of_posterior(
         cov=ideal_cov(value, walks),
         visited=walked.visited[(walked.owners < 0) | fails_somewhere[walked.owners]],
         capped=capped,
-        warnings=(_CAPPED,) * capped
-        + (_NOT_GAUSSIAN,) * (not is_gaussian(posterior))
-        + (_HIGH_RISK,) * (max(alpha, beta) > 0.5),
+        warnings=tuple(message for message, applies in cautions.items() if applies),
     )
 
 
@@ -243,7 +242,7 @@ def _walked_pf(counts: Tensor, walks: int) -> Tensor:
 def _sampled_pf(
     functions: Paths, count: int, proposal: GaussianMixture, size: int, generator: Generator
 ) -> Tensor:
-    """Importance sampling on each path, with draws of its own, from wherever the belief allows failure.
+    """Importance sampling on each path, with draws of its own, from wherever the posterior allows failure.
 
     Walks follow the slope, and lose a region that looks unpromising on the way. This estimate does not, and
     taking the larger of the two can only raise the bound.

@@ -1,31 +1,62 @@
 """The failure probability under a surrogate, with an interval for model and sampling error together."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import randn
 from activerel.estimators.proposal import adapt, cover, temper, working_size
+from activerel.estimators.target import Z_95
 from activerel.models.interfaces import Posterior, log_misclassification
 from activerel.sampling.mixture import GaussianMixture
 from activerel.sampling.nodes import Nodes, draw_nodes, integrate
 from activerel.sampling.resampling import thin
 
-_DRAWS, _DOUBTFUL_NODES = 600, 250
+_DRAWS = 600
+_UNCERTAIN_NODES = 250
 _MAX_VALUES = 10_000_000
+
+SAMPLING_SHARE = 0.1
+"""A final estimate's coefficient of variation over `rtol`: so small that the model sets the interval."""
 
 
 @dataclass(frozen=True)
 class PfEstimate:
+    """The posterior of the failure probability, and the sample that it was computed from.
+
+    Attributes:
+        pf: The posterior mean.
+        interval: A 95 % credible interval, widened for the sampling error.
+        cov: The coefficient of variation due to sampling alone.
+        misclassified: The expected probability of the misclassified set, over pf.
+        log_failure: The log probability that each of the `nodes` fails.
+    """
+
     pf: float
-    """The posterior mean."""
     interval: tuple[float, float]
     cov: float
-    """The coefficient of variation due to sampling alone."""
     misclassified: float
-    """The expected probability of the misclassified set, over pf."""
+    nodes: Nodes
+    log_failure: Tensor
+
+    @property
+    def half_width(self) -> float:
+        """Half the interval's length, relative to pf."""
+        return (self.interval[1] - self.interval[0]) / (2 * self.pf) if self.pf > 0 else math.inf
+
+    @property
+    def model_error(self) -> float:
+        """The relative half-width that would be left after any amount of sampling."""
+        if self.pf == 0:
+            return math.inf
+        return max(math.sqrt(max(self.half_width**2 - (Z_95 * self.cov) ** 2, 0.0)), self.misclassified)
+
+    def including(self, low: float, high: float) -> "PfEstimate":
+        """With an interval that reaches at least from `low` to `high`, within 0 and 1."""
+        ends = max(min(self.interval[0], low), 0.0), min(max(self.interval[1], high), 1.0)
+        return replace(self, interval=ends)
 
 
 def summarise(
@@ -36,7 +67,7 @@ def summarise(
     cov: float | None = None,
     settled: float = 0.0,
 ) -> PfEstimate:
-    """The 95 % interval from joint posterior draws at the nodes whose state is in doubt.
+    """The 95 % interval from joint posterior draws at the nodes whose state is uncertain.
 
     Args:
         log_failure: The model's log failure probability at the nodes.
@@ -46,24 +77,24 @@ def summarise(
     pf, independent_cov = integrate(nodes.log_weights + log_failure)
     pf, cov = min(pf + settled, 1.0), independent_cov if cov is None else cov
     if pf == 0:
-        return PfEstimate(0.0, (0.0, 0.0), math.inf, math.inf)
+        return PfEstimate(0.0, (0.0, 0.0), math.inf, math.inf, nodes, log_failure)
     fails, misclassified = log_failure > -math.log(2), log_misclassification(log_failure)
     classified = settled + float(nodes.log_weights[fails].exp().sum())
 
     # Thinning by the deviation of each node's state keeps the added scatter small.
     priority = misclassified - (misclassified.exp() + 0.01).log() / 2
-    kept, shares = thin(nodes.log_weights + priority, _DOUBTFUL_NODES, generator)
+    kept, shares = thin(nodes.log_weights + priority, _UNCERTAIN_NODES, generator)
     masses = shares * ((nodes.log_weights + priority).logsumexp(0) - priority[kept]).clamp_max(0).exp()
     changes = model.sample_failures(nodes.U[kept], _DRAWS, generator).to(masses) - fails[kept].to(masses)
     scatter = (randn(_DRAWS, generator=generator) * math.sqrt(math.log1p(min(cov, 1e3) ** 2))).exp()
     draws = ((classified + changes @ masses) * scatter).clamp(0, 1)
     low, high = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
     total = float((nodes.log_weights + misclassified).logsumexp(0).exp())
-    return PfEstimate(pf, (min(low, pf), max(high, pf)), cov, total / pf)
+    return PfEstimate(pf, (min(low, pf), max(high, pf)), cov, total / pf, nodes, log_failure)
 
 
 def locate(model: Posterior, failures: Tensor, generator: Generator) -> GaussianMixture:
-    """A proposal for wherever the model allows failure. `landmarks` are `k x d` points known to fail."""
+    """A proposal for wherever the model allows failure. `failures` are `k x d` points known to fail."""
     particles = temper(model.log_failure, failures.shape[-1], generator)
     return cover(model.log_failure, particles, failures, generator)
 
@@ -90,9 +121,11 @@ def sample_precisely(
     return nodes, log_failure
 
 
-def integrate_model(
-    model: Posterior, failures: Tensor, target_cov: float, generator: Generator
-) -> PfEstimate:
-    """The whole job from nothing: find the failure regions, sample them, and summarise."""
-    nodes, log_failure = sample_precisely(model, locate(model, failures, generator), target_cov, generator)
-    return summarise(model, nodes, log_failure, generator)
+def estimate_pf(model: Posterior, proposal: GaussianMixture, cov: float, generator: Generator) -> PfEstimate:
+    """Importance sampling to this coefficient of variation, and the interval."""
+    return summarise(model, *sample_precisely(model, proposal, cov, generator), generator)
+
+
+def integrate_model(model: Posterior, failures: Tensor, cov: float, generator: Generator) -> PfEstimate:
+    """The same from nothing but `k x d` points known to fail: the failure regions are found first."""
+    return estimate_pf(model, locate(model, failures, generator), cov, generator)

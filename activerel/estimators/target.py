@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from activerel._checks import check_seed
 from activerel._tensors import Device, make_generator, resolve_device
 from activerel.models.botorch_predictor import as_predictor
-from activerel.problem import Problem
+from activerel.problem import Problem, checked_problem
 
 Z_95 = 1.959963984540054
 
@@ -42,8 +42,7 @@ class Margin:
     """A problem's margin over standard normal space, with a count of evaluations."""
 
     def __init__(self, problem: Problem, model: Model | None = None) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.")
+        checked_problem(problem)
         if model is not None and problem.system is not None:
             raise ValueError("A model stands in for one output, but this problem is a system of several.")
         self.problem, self.dim = problem, problem.inputs.dim

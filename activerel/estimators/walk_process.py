@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 
 from activerel._tensors import rand, randn
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
+from activerel.models.pathwise.dispatch import select_paths
 from activerel.models.pathwise.features import Paths
 from activerel.sampling.kernels import CrankNicolson, Population, move
 
@@ -47,7 +48,7 @@ class _Below(CrankNicolson):
     """pCN restricted to `margin <= level`. Its population carries margins in place of log likelihoods."""
 
     def __init__(self, functions: Paths, which: Tensor, levels: Tensor, generator: Generator) -> None:
-        super().__init__(lambda U: functions(U, which), generator)
+        super().__init__(select_paths(functions, which), generator)
         self.levels, self.moves_made = levels, 0
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -4,26 +4,41 @@ import logging
 import math
 import queue
 from collections import deque
+from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from functools import partial
 
 from activerel._tensors import as_float64
 from activerel.execution.pool import LocalPool, as_crash
+from activerel.problem import Problem
 from activerel.simulators.job import Job, Outcome
 from activerel.simulators.process import interrupt_programs
 from activerel.storage.state import Run
-from activerel.study.study import Study
 
 
 class Dispatcher:
     """Without an executor, runs take place in `wait`. With one, at most `capacity` are submitted at once."""
 
-    def __init__(self, study: Study, job: Job, executor: Executor | None, capacity: int) -> None:
-        self.study, self.job, self.executor, self.capacity = study, job, executor, capacity
+    def __init__(
+        self,
+        problem: Problem,
+        save: Callable[[list[Run]], None],
+        job: Job,
+        executor: Executor | None,
+        capacity: int,
+    ) -> None:
+        """`save` is called with the runs as they end, from any thread."""
+        self.problem, self.save, self.job, self.executor, self.capacity = (
+            problem,
+            save,
+            job,
+            executor,
+            capacity,
+        )
         self.errors: dict[int, BaseException | None] = {}
         """The runs that crashed here, by id, with what they raised."""
-        self._queued: deque[int] = deque()
+        self._queued: deque[tuple[int, tuple[float, ...]]] = deque()
         self._running: set[Future] = set()
         self._ended: queue.SimpleQueue[tuple[Future, BaseException | None]] = queue.SimpleQueue()
         self._in_batches = job.is_vectorised
@@ -33,28 +48,35 @@ class Dispatcher:
         """The points that are queued or running."""
         return len(self._queued) + len(self._running)
 
-    def send(self, ids: list[int]) -> None:
-        self._queued.extend(ids)
+    def send(self, points: Mapping[int, tuple[float, ...]]) -> None:
+        self._queued.extend(points.items())
         while self.executor is not None and self._queued and len(self._running) < self.capacity:
-            id = self._queued.popleft()
-            x = self.study._state.pending[id]
+            id, x = self._queued.popleft()
             future = self.executor.submit(self.job, [x])
             self._running.add(future)
             # Saved from the executor's thread, since the study's own may be busy with the model.
             future.add_done_callback(partial(self._on_end, id, x))
 
-    def wait(self) -> None:
-        """Until at least one run has ended. Raises what is no crash: a wrong shape, a broken executor."""
+    def wait(self) -> int:
+        """Until at least one run has ended. Raises what is no crash: a wrong shape, a broken executor.
+
+        Returns the number of calls wasted on a batch that raised, whose points are queued again.
+        """
         if self.executor is None:
-            self._run_here()
-        else:
-            self.send([])
+            return self._run_here()
+        self.send({})
+        fault = self._next_end()
+        while fault is None and not self._ended.empty():
             fault = self._next_end()
-            while fault is None and not self._ended.empty():
-                fault = self._next_end()
-            if fault is not None:
-                raise fault
-        self.study._store.absorb()
+        if fault is not None:
+            raise fault
+        return 0
+
+    def withdraw(self) -> list[int]:
+        """Empty the queue. Returns the ids that were in it."""
+        ids = [id for id, _ in self._queued]
+        self._queued.clear()
+        return ids
 
     def _next_end(self) -> BaseException | None:
         while True:
@@ -77,7 +99,6 @@ class Dispatcher:
             )
         while self._running:
             self._next_end()  # the fault that stopped the study is the one to report
-        self.study._store.absorb()
 
     def interrupt(self) -> None:
         """End what can be ended. The runs on a user's executor would go on anyway, so they are waited for."""
@@ -91,15 +112,15 @@ class Dispatcher:
         for future in self._running:
             future.cancel()
 
-    def _run_here(self) -> None:
-        ids = [
+    def _run_here(self) -> int:
+        batch = [
             self._queued.popleft() for _ in range(self.capacity if self._in_batches else 1) if self._queued
         ]
-        points = [self.study._state.pending[id] for id in ids]
+        ids, points = [id for id, _ in batch], [x for _, x in batch]
         outcome = self.job(points)
         if outcome.error is None or len(ids) == 1:
             self._save(ids, points, outcome)
-            return
+            return 0
         # Nobody knows which point raised. The call was paid for, and must not be wasted twice.
         logging.getLogger("activerel").warning(
             "The limit state raised on %d points together (%s). From now on it gets one at a time; "
@@ -107,9 +128,8 @@ class Dispatcher:
             *(len(ids), outcome.cause),
         )
         self._in_batches = False
-        self.study.budget -= len(ids)
-        self.study._store.unclaimed[:0] = [*ids, *self._queued]
-        self._queued = deque(self.study._reclaim(len(self.study._store.unclaimed)))
+        self._queued.extendleft(reversed(batch))
+        return len(batch)
 
     def _on_end(self, id: int, x: tuple[float, ...], future: Future) -> None:
         fault: BaseException | None = None
@@ -134,15 +154,15 @@ class Dispatcher:
             raise
 
     def _save(self, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome) -> None:
-        if self.study.problem.system is None and _is_plain(outcome.outputs, len(ids)):
+        if self.problem.system is None and _is_plain(outcome.outputs, len(ids)):
             # Until it is written, a kill loses the run. The full check would take most of that time.
             outputs = [[y] for y in outcome.outputs]
         elif outcome.error is not None or (len(ids) == 1 and _is_bare_nan(outcome.outputs)):
             outputs = [[math.nan]]
         else:
-            outputs = self.study.problem.as_outputs(outcome.outputs, len(ids)).tolist()
+            outputs = self.problem.as_outputs(outcome.outputs, len(ids)).tolist()
         runs = [Run(id, x, tuple(y), outcome.cause) for id, x, y in zip(ids, points, outputs, strict=True)]
-        self.study._store.receive(runs)
+        self.save(runs)
         self.errors.update({run.id: outcome.error for run in runs if run.crashed})
 
 

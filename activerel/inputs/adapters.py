@@ -26,7 +26,7 @@ _BATCHED = "describes several variables; give one scalar distribution for each, 
 
 # torch has no survival functions and few quantile functions, so its laws are restated as SciPy's.
 # Class name: the parameters to read, and the same law in SciPy.
-_TORCH_LAWS: dict[str, tuple[str, Callable[..., Any]]] = {
+TORCH_LAWS: dict[str, tuple[str, Callable[..., Any]]] = {
     "AffineBeta": ("concentration1 concentration0 loc scale", stats.beta),
     "Beta": ("concentration1 concentration0", stats.beta),
     "Cauchy": ("loc scale", stats.cauchy),
@@ -136,8 +136,8 @@ def _from_torch(law: Distribution) -> Marginal:
         raise TypeError(f"{title} of shape {tuple(law.batch_shape + law.event_shape)} {_BATCHED}")
     # By name and through the bases, which covers Pyro's subclasses without importing Pyro.
     for base in type(law).__mro__:
-        if base.__name__ in _TORCH_LAWS and base.__module__.startswith(("torch.", "pyro.")):
-            names, in_scipy = _TORCH_LAWS[base.__name__]
+        if base.__name__ in TORCH_LAWS and base.__module__.startswith(("torch.", "pyro.")):
+            names, in_scipy = TORCH_LAWS[base.__name__]
             parameters = {name: _as_typed(getattr(law, name)) for name in names.split()}
             return _from_frozen(
                 in_scipy(*parameters.values()), describe(f"torch.{base.__name__}", parameters)
@@ -146,7 +146,7 @@ def _from_torch(law: Distribution) -> Marginal:
         raise TypeError(f"{title} {_DISCRETE}")
     raise TypeError(
         f"torch cannot give the tails of {title} exactly. Use the same law from scipy.stats, or one of "
-        f"{', '.join(_TORCH_LAWS)}."
+        f"{', '.join(TORCH_LAWS)}."
     )
 
 

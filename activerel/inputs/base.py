@@ -32,7 +32,7 @@ class Marginal(ABC):
 
     support: tuple[float, float] = (-math.inf, math.inf)
     # Studies on disk compare these, so a description holds what was given and nothing that is computed.
-    _description: str
+    description: str
 
     @abstractmethod
     def from_standard(self, u: Tensor) -> Tensor: ...
@@ -54,7 +54,7 @@ class Marginal(ABC):
         )
 
     def __repr__(self) -> str:
-        return self._description
+        return self.description
 
 
 def explains_keywords(init: Init) -> Init:
@@ -90,7 +90,7 @@ class ClosedForm(Marginal):
         parameters: tuple[float, ...],
         support: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
-        self._description = description
+        self.description = description
         self.family = family
         self.parameters = parameters
         self.support = support

@@ -27,7 +27,7 @@ class ScipyMarginal(Numerical):
     """Wraps a frozen distribution, or one of SciPy's newer distribution objects."""
 
     def __init__(self, description: str, distribution: Any) -> None:
-        self._description = description
+        self.description = description
         self._distribution = distribution
         self._is_frozen = hasattr(distribution, "ppf")
         lower, upper = distribution.support()
@@ -45,9 +45,9 @@ class ScipyMarginal(Numerical):
         return getattr(self._distribution, names[upper])(x)
 
     def _integrated_tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
-        decay_length = 1 / np.abs(self._score(x))
+        decay_length = 1 / np.abs(self.host_score(x))
         points = x[:, None] + (1 if upper else -1) * decay_length[:, None] * _HALF_LINE_NODES
-        density = np.nan_to_num(np.exp(self._log_density(points)), nan=0.0, posinf=0.0)
+        density = np.nan_to_num(np.exp(self.host_log_density(points)), nan=0.0, posinf=0.0)
         return np.where(np.isfinite(decay_length), decay_length * (density @ _HALF_LINE_WEIGHTS), 0.0)
 
     def _tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
@@ -122,11 +122,11 @@ class ScipyMarginal(Numerical):
     def log_prob(self, x: Tensor) -> Tensor:
         return _LogDensity.apply(x, self)
 
-    def _log_density(self, x: np.ndarray) -> np.ndarray:
+    def host_log_density(self, x: np.ndarray) -> np.ndarray:
         with _quietly():
             return self._distribution.logpdf(x)
 
-    def _score(self, x: np.ndarray) -> np.ndarray:
+    def host_score(self, x: np.ndarray) -> np.ndarray:
         """The slope of the log density by central differences, with a step that stays in the support."""
         lower, upper = self.support
         with _quietly():
@@ -134,7 +134,7 @@ class ScipyMarginal(Numerical):
                 self._spread + np.abs(x - self._median), np.minimum(x - lower, upper - x)
             )
             left, right = x - step, x + step
-            slope = (self._log_density(right) - self._log_density(left)) / (right - left)
+            slope = (self.host_log_density(right) - self.host_log_density(left)) / (right - left)
         return np.nan_to_num(slope, nan=0.0, posinf=0.0, neginf=0.0)
 
 
@@ -143,12 +143,12 @@ class _LogDensity(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, marginal: ScipyMarginal) -> Tensor:
         ctx.save_for_backward(x)
         ctx.marginal = marginal
-        return as_float64(marginal._log_density(to_numpy(x)), x.device)
+        return as_float64(marginal.host_log_density(to_numpy(x)), x.device)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         (x,) = ctx.saved_tensors
-        return grad * as_float64(ctx.marginal._score(to_numpy(x)), x.device), None
+        return grad * as_float64(ctx.marginal.host_score(to_numpy(x)), x.device), None
 
 
 @contextmanager

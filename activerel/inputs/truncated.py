@@ -35,7 +35,7 @@ class Truncated(Numerical):
         if lower >= upper:
             raise ValueError(f"Truncated: lower={lower:g} must be below upper={upper:g}.")
         limits = {name: value for name, value in (("lower", lower), ("upper", upper)) if math.isfinite(value)}
-        self._description = describe("Truncated", {"marginal": parent, **limits})
+        self.description = describe("Truncated", {"marginal": parent, **limits})
         self.support = max(lower, parent.support[0]), min(upper, parent.support[1])
 
         low, high = parent.to_standard(as_float64(self.support)).tolist()

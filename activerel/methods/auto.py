@@ -1,173 +1,156 @@
 """The default method: averaged kriging models, importance sampling on them, and a guarded stop."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor
 
-from activerel._checks import check_count
-from activerel.acquisition.optimize import first_failure, sur_batch
-from activerel.data import Context, Dataset
+from activerel._options import Options, count, flag, number, resolve, setting, several
+from activerel.acquisition.optimize import sur_batch
+from activerel.data import Context, Dataset, Query
 from activerel.estimators.adaptive import AdaptiveSampler
-from activerel.estimators.posterior import PfEstimate, summarise
+from activerel.estimators.posterior import SAMPLING_SHARE, PfEstimate, summarise
 from activerel.estimators.target import Z_95
-from activerel.methods.base import SAMPLING_SHARE, Learner, Method
-from activerel.models.ensemble import Consensus
-from activerel.sampling.resampling import systematic
-from activerel.stopping.base import Assessment
-from activerel.stopping.exploration import NEGLIGIBLE_PF, HalfSpaceExploration
-from activerel.stopping.outliers import OutlierCriterion
-from activerel.stopping.validation import ValidationCriterion
-from activerel.surrogates.builder import AveragingFitter
+from activerel.methods.base import Learner, Method
+from activerel.stopping import STOPPING
+from activerel.stopping.base import Assessment, StoppingOptions, StoppingRule
+from activerel.stopping.exploration import Exploration
+from activerel.stopping.outliers import Outliers
+from activerel.stopping.precision import NoFailure, Precision
+from activerel.stopping.validation import Validation
+from activerel.surrogates import SURROGATES
+from activerel.surrogates.averaging import Averaging
+from activerel.surrogates.base import SurrogateOptions
+from activerel.surrogates.builder import Surrogate, SurrogateBuilder
+from activerel.surrogates.candidates import FitModel
+from activerel.surrogates.selection import check_model
 
-_SUR_NODES = 250
-_SEARCH_GROWTH = 1.3
-# Probes and audits also teach the model, so they begin before it is precise.
-_PROBING_DOUBT = 0.3
-# In units of rtol. The first leaves room for the final sampling error.
-_PRECISE_ERROR, _AUDITING_ERROR, _LOST_ERROR, _AUDITED_SHARE = 0.97, 1.5, 3.0, 1.5
-# Likewise, with room for the result's own sampling of the lower reading.
-_BOTH_READINGS = 0.9
+
+@dataclass(frozen=True, kw_only=True)
+class Estimation(Options):
+    """How the default method samples its surrogate, and how narrow an interval it waits for.
+
+    Args:
+        search_growth: The failure regions are sought afresh whenever the runs have grown by this factor.
+        sur_nodes: The number of points on which `qSUR` is computed, and among which the next run is chosen.
+        interval_floor: The interval reaches at least the misclassified probability on each side. Errors of
+            opposite sign cancel in the posterior draws, but only as far as the correlations are right.
+        model_share: The share of `rtol` that the surrogate's error may take, beside the sampling error.
+        crash_share: The share that an interval over both readings of a crash may take, where runs narrow it.
+    """
+
+    name: ClassVar[str] = "estimation"
+    search_growth: float = number(1.3)
+    sur_nodes: int = count(250)
+    interval_floor: bool = flag(True)
+    model_share: float = number(0.97, 0, 1)
+    crash_share: float = number(0.9, 0, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
     """The default method. It needs no tuning.
 
+    An option object can also be given by its name, or as a dict of `name` and its settings.
+
     Args:
         initial_points: The size of the initial design. By default `2 d + 2`, within 7 and `d + 10`.
+        model: Replaces the kriging models: a function from `n x d` physical inputs and `n x 1` outputs to a
+            fitted single-output Gaussian BoTorch model. It is called for each output of a system.
+        surrogate: An `Averaging`.
+        estimation: An `Estimation`.
+        stopping: The criteria that must be met besides a narrow interval. Leave one out to switch it off.
     """
 
     name: ClassVar[str] = "auto"
-    initial_points: int | None = None
+    initial_points: int | None = count(None, minimum=3)
+    model: FitModel | None = setting(None, check_model)
+    surrogate: SurrogateOptions = setting(
+        Averaging(), partial(resolve, kinds=SURROGATES, base=SurrogateOptions)
+    )
+    estimation: Estimation = setting(
+        Estimation(), partial(resolve, kinds={Estimation.name: Estimation}, base=Estimation)
+    )
+    stopping: Sequence[StoppingOptions] = several(
+        (Validation(), Exploration(), Outliers()), partial(resolve, kinds=STOPPING, base=StoppingOptions)
+    )
 
     def __post_init__(self) -> None:
-        if self.initial_points is not None:
-            check_count("initial_points", self.initial_points, minimum=3)
+        super().__post_init__()
+        if self.model is not None and not isinstance(self.surrogate, Averaging):
+            raise ValueError(
+                f"surrogate={self.surrogate.name!r} and model= each replace kriging; give only one."
+            )
 
     def design_size(self, dim: int) -> int:
         return self.initial_points or max(7, min(2 * dim + 2, dim + 10))
 
-    def start(self, context: Context) -> Learner:
-        return _AutoLearner(context)
-
-
-class _AutoLearner(Learner):
-    """It stops when the interval is narrow, no probe or lead is worth a run, and both audits have passed."""
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self.fitter, self.tracker, self.searched_at = AveragingFitter(context), AdaptiveSampler(), 0
-        self.auditor, self.leads = (
-            ValidationCriterion(context.problem.inputs),
-            OutlierCriterion(context.problem.inputs),
-        )
-
-    def design(self, n: int, generator: Generator) -> Tensor:
+    def design(self, n: int, context: Context, generator: Generator) -> Tensor:
         """The median point, which a wide design would leave out, and the wide design."""
-        wide = super().design(n - 1, generator)
+        wide = super().design(n - 1, context, generator)
         return torch.cat([torch.zeros_like(wide[:1]), wide])
 
-    def update(self, runs: Dataset, generator: Generator) -> Assessment:
-        self.runs, rtol = runs, self.context.rtol
-        if not self.searched_at:
-            self.blind_spots = HalfSpaceExploration(self.context.problem.inputs, generator)
-        self.posterior, self.surrogate = self.fitter.fit(runs)
-        self.auditor.read(runs)
-        self.leads.read(runs)
+    def start(self, context: Context, generator: Generator) -> Learner[Any]:
+        return _AutoLearner(self, context, generator)
 
-        is_due = len(runs) >= _SEARCH_GROWTH * self.searched_at
-        estimate = None if is_due else self.tracker.follow(self.posterior, generator)
-        assessment = self._assess(estimate or self._search(math.inf, generator), generator)
-        if not assessment.done:
-            return assessment
-        assessment = self._assess(self._search(SAMPLING_SHARE * rtol, generator), generator)
-        is_narrow = assessment.half_width <= rtol and self._has_room_for_crashes(assessment, generator)
-        return replace(assessment, done=assessment.done and (self.sees_no_failure or is_narrow))
 
-    def _has_room_for_crashes(self, assessment: Assessment, generator: Generator) -> bool:
-        """The result's interval spans both readings of a crash. Where runs can narrow it, they must."""
-        lower, nodes, rtol = self.surrogate.if_crashes_are_safe, self.tracker.nodes, self.context.rtol
-        if lower is None:
-            return True
-        if_safe = summarise(lower, nodes, lower.log_failure(nodes.U), generator)
-        if assessment.pf - if_safe.pf > rtol * assessment.pf:
-            return True
-        return assessment.interval[1] - if_safe.interval[0] <= 2 * _BOTH_READINGS * rtol * assessment.pf
-
-    def _search(self, cov: float, generator: Generator) -> PfEstimate:
-        self.searched_at = len(self.runs)
-        return self.tracker.search(self.posterior, self.runs.failures, cov, generator)
-
-    def _assess(self, estimate: PfEstimate, generator: Generator) -> Assessment:
-        runs, rtol, estimate = self.runs, self.context.rtol, _without_cancellation(estimate)
-        self.sees_no_failure = not len(runs.failures) and estimate.interval[1] < NEGLIGIBLE_PF
-        error = _model_error(estimate) / rtol
-        self.is_precise, self.matters = error <= _PRECISE_ERROR, rtol * estimate.pf
-
-        if error > _LOST_ERROR or self.sees_no_failure:
-            self.auditor.start_over()
-        elif error <= _AUDITING_ERROR:
-            self.auditor.plan(self.posterior.members[0], self.tracker, _AUDITED_SHARE * rtol, runs, generator)
-        may_probe = self.sees_no_failure or self.is_precise or estimate.misclassified < _PROBING_DOUBT
-        self.is_probing = may_probe and len(self._probes(1, runs.U[:0])) > 0
-
-        is_settled = self.is_precise and self.auditor.is_satisfied and len(runs.failures) > 0
-        done = (is_settled or self.sees_no_failure) and not self.is_probing
-        if done:
-            smooth = {k: part.average for k, part in enumerate(self.fitter.components) if not part.jumps}
-            self.leads.plan(smooth, self.posterior, self.matters, runs, generator)
-        done = done and self.leads.is_satisfied
-        widening = max(component.average.widening for component in self.fitter.components)
-        diagnostics = {"misclassified": estimate.misclassified, "widening": widening}
-        return Assessment(
-            estimate.pf, estimate.interval, done, warnings=self.leads.warnings, diagnostics=diagnostics
+class _AutoLearner(Learner[Auto]):
+    def __init__(self, settings: Auto, context: Context, generator: Generator) -> None:
+        super().__init__(settings, context)
+        own: dict[str, Any] = {} if settings.model is None else {"model": settings.model}
+        self.builder = SurrogateBuilder(context, partial(settings.surrogate.start, **own), per_output=True)
+        self.sampler = AdaptiveSampler(settings.estimation.search_growth)
+        precision = Precision(
+            lambda state: state.estimate.model_error / context.rtol, settings.estimation.model_share
         )
+        guards = [options.start(context, generator) for options in settings.stopping]
+        self.rule = StoppingRule(precision, NoFailure(), guards)
 
-    def _probes(self, q: int, pending: Tensor) -> Tensor:
-        centres = self.tracker.proposal.means
-        return self.blind_spots.probes(self.posterior, self.runs, centres, self.matters, q, pending)
+    def update(self, data: Dataset, generator: Generator) -> Assessment:
+        surrogate, rtol = self.builder.build(data, generator), self.context.rtol
+        state = self._assess(surrogate, self.sampler.follow(surrogate.posterior, data, generator), generator)
+        if not state.done:
+            return state
+        # Before a stop, the regions are sought afresh and sampled precisely, and all must hold again.
+        precise = self.sampler.search(surrogate.posterior, data, SAMPLING_SHARE * rtol, generator)
+        state = self._assess(surrogate, precise, generator)
+        is_narrow = state.estimate.half_width <= rtol and self._has_room_for_crashes(state, generator)
+        return replace(state, done=state.done and (state.rules_out_failure or is_narrow))
 
-    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
-        if latest.done:
-            return latest
-        estimate = _without_cancellation(self.integrate(self.posterior, runs, generator))
-        return replace(latest, pf=estimate.pf, interval=estimate.interval)
+    def _assess(self, surrogate: Surrogate, estimate: PfEstimate, generator: Generator) -> Assessment:
+        inflation = max(fit.inflation for fit in surrogate.fits)
+        diagnostics = {"misclassified": estimate.misclassified, "widening": inflation}
+        state = Assessment(
+            surrogate, self._floored(estimate), diagnostics=diagnostics, proposal=self.sampler.proposal
+        )
+        return self.rule.apply(state, generator)
 
-    def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
-        if len(leads := self.leads.due(self.runs, pending)):
-            return leads[:q]
-        if self.is_probing and len(probes := self._probes(q, pending)):
-            return probes
-        if audits := self.auditor.due(pending):
-            return torch.stack(audits[:q])
-        if self.is_precise and not len(self.runs.failures) and not len(pending):
-            return first_failure(self.tracker.log_failure, self.tracker.nodes.U)
-        drawn = int(systematic(pending.new_tensor(self.posterior.weights).log(), 1, generator))
-        margin = Consensus(self.posterior, self.posterior.members[drawn])
-        nodes, log_failure = self.tracker.nodes, self.tracker.log_failure
-        return sur_batch(margin, nodes, log_failure, 0.0, _SUR_NODES, q, pending, generator)
+    def _floored(self, estimate: PfEstimate) -> PfEstimate:
+        if estimate.pf == 0 or not self.settings.estimation.interval_floor:
+            return estimate
+        reach = estimate.pf * math.hypot(estimate.misclassified, Z_95 * estimate.cov)
+        return estimate.including(estimate.pf - reach, estimate.pf + reach)
 
+    def _has_room_for_crashes(self, state: Assessment, generator: Generator) -> bool:
+        """The result's interval spans both readings of a crash. Where runs can narrow it, they must."""
+        if (lower := state.surrogate.if_crashes_are_safe) is None:
+            return True
+        estimate, rtol, share = state.estimate, self.context.rtol, self.settings.estimation.crash_share
+        if_safe = summarise(lower, estimate.nodes, lower.log_failure(estimate.nodes.U), generator)
+        is_narrow = estimate.interval[1] - if_safe.interval[0] <= 2 * share * rtol * estimate.pf
+        return is_narrow or estimate.pf - if_safe.pf > rtol * estimate.pf
 
-def _without_cancellation(estimate: PfEstimate) -> PfEstimate:
-    """The interval, made to reach at least the misclassified probability on each side.
+    def conclude(self, state: Assessment, generator: Generator) -> Assessment:
+        if state.done:
+            return state
+        return replace(state, estimate=self._floored(self.resampled(state, generator).estimate))
 
-    Errors of opposite sign cancel in the posterior draws, but only as far as the correlations are right.
-    """
-    if estimate.pf == 0:
-        return estimate
-    reach = estimate.pf * math.hypot(estimate.misclassified, Z_95 * estimate.cov)
-    low, high = estimate.interval
-    return replace(
-        estimate, interval=(max(min(low, estimate.pf - reach), 0.0), min(max(high, estimate.pf + reach), 1.0))
-    )
-
-
-def _model_error(estimate: PfEstimate) -> float:
-    """The relative half-width that would be left after any amount of sampling."""
-    if estimate.pf == 0:
-        return math.inf
-    half_width = (estimate.interval[1] - estimate.interval[0]) / (2 * estimate.pf)
-    return max(math.sqrt(max(half_width**2 - (Z_95 * estimate.cov) ** 2, 0.0)), estimate.misclassified)
+    def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
+        estimate, size = state.estimate, self.settings.estimation.sur_nodes
+        return self.rule.queries(state, q, pending) or sur_batch(
+            state.posterior, estimate.nodes, estimate.log_failure, size, q, pending, generator
+        )

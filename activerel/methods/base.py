@@ -1,71 +1,112 @@
 """The contract between a method and the study that drives it.
 
 A method never calls the simulator. Its state changes in `update` alone, and depends only on the runs and the
-generators that `update` was given, so replaying those calls rebuilds it.
+generators that `update` was given, so replaying those calls rebuilds it. Points are in standard normal space.
 """
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Generator, Tensor
 
-from activerel.data import Context, Dataset
-from activerel.estimators.posterior import PfEstimate, integrate_model
-from activerel.models.interfaces import Posterior
+from activerel._options import Options, choice, count, setting
+from activerel.data import Context, Dataset, Query
+from activerel.estimators.posterior import SAMPLING_SHARE, PfEstimate, integrate_model
+from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.sampling.designs import maximin_latin_hypercube, stretch_over_inputs
 from activerel.stopping.base import Assessment
-from activerel.surrogates.base import Surrogate
+from activerel.surrogates.builder import SurrogateBuilder
+from activerel.surrogates.candidates import FitModel
+from activerel.surrogates.selection import check_model
+from activerel.surrogates.single import SurrogateFitter
 
-SAMPLING_SHARE = 0.1
-"""A final estimate's coefficient of variation over `rtol`: so small that the model sets the interval."""
-
-
-class Learner(ABC):
-    """A method at work on one study. Points are in standard normal space."""
-
-    surrogate: Surrogate
-    """Set by `update`."""
-    needs_coverage = True
-    """Whether the study must see the inputs covered by runs before it may stop."""
-
-    def __init__(self, context: Context) -> None:
-        self.context = context
-
-    def design(self, n: int, generator: Generator) -> Tensor:
-        """`n x d` points to run before there is a model. A wide design reveals far failure regions."""
-        cube = maximin_latin_hypercube(n, self.context.dim, generator)
-        reach = min(math.sqrt(3 + 48 / self.context.dim), 4.5)
-        return stretch_over_inputs(cube, self.context.problem.inputs, reach)
-
-    @abstractmethod
-    def update(self, runs: Dataset, generator: Generator) -> Assessment:
-        """Take in all the runs so far. At least three of them are distinct and did not crash."""
-
-    @abstractmethod
-    def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
-        """Up to `q` new points, given the `p x d` that are being run. The study fills any shortfall."""
-
-    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
-        """The answer to report, where a study that is cut short deserves more work than a step does."""
-        return latest
-
-    def integrate(self, posterior: Posterior, runs: Dataset, generator: Generator) -> PfEstimate:
-        """The failure probability under a belief, with negligible sampling error."""
-        return integrate_model(posterior, runs.failures, SAMPLING_SHARE * self.context.rtol, generator)
+M = TypeVar("M", bound="Method")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(ABC):
-    """The settings of a method. They are checked on construction, and one object can serve many studies."""
+class Method(Options, ABC):
+    """The settings of a method. They are checked on construction, and one object can serve many studies.
 
-    name: ClassVar[str]
+    Attributes:
+        needs_design: Whether the whole initial design must be run before a stop, even after other runs.
+    """
+
+    needs_design: ClassVar[bool] = True
 
     @abstractmethod
     def design_size(self, dim: int) -> int:
         """The number of runs before the first model."""
 
+    def design(self, n: int, context: Context, generator: Generator) -> Tensor:
+        """`n x d` points to run before there is a model. A wide design reveals far failure regions."""
+        cube = maximin_latin_hypercube(n, context.dim, generator)
+        return stretch_over_inputs(cube, context.inputs, min(math.sqrt(3 + 48 / context.dim), 4.5))
+
+    def check(self, context: Context) -> None:
+        """Raises, before any run, if the method cannot honour the study's options."""
+
     @abstractmethod
-    def start(self, context: Context) -> Learner:
-        """Raises if the method cannot honour the study's options."""
+    def start(self, context: Context, generator: Generator) -> "Learner[Any]":
+        """Called just before the first update, with that update's generator."""
+
+
+class Learner(ABC, Generic[M]):
+    """A method at work on one study."""
+
+    def __init__(self, settings: M, context: Context) -> None:
+        self.settings, self.context = settings, context
+
+    @abstractmethod
+    def update(self, data: Dataset, generator: Generator) -> Assessment:
+        """Take in all the runs so far. At least three of them are distinct and did not crash."""
+
+    @abstractmethod
+    def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
+        """Up to `q` new points, given the last update's answer and the `p x d` points that are being run.
+
+        The study asks again while it gets new points, and fills any shortfall.
+        """
+
+    def conclude(self, state: Assessment, generator: Generator) -> Assessment:
+        """The answer to report. A study that is cut short deserves more sampling than a step does."""
+        return state if state.done else self.resampled(state, generator)
+
+    def resampled(self, state: Assessment, generator: Generator) -> Assessment:
+        """With the posterior integrated afresh, at a negligible sampling error and with no further run."""
+        cov = SAMPLING_SHARE * self.context.rtol
+        return replace(state, estimate=integrate_model(state.posterior, state.data.failures, cov, generator))
+
+    def if_crashes_are_safe(self, state: Assessment, generator: Generator) -> PfEstimate | None:
+        """The lower reading, if there are crashes of unknown meaning."""
+        if (posterior := state.surrogate.if_crashes_are_safe) is None:
+            return None
+        return integrate_model(posterior, state.data.failures, SAMPLING_SHARE * self.context.rtol, generator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SingleModelMethod(Method):
+    """Settings that the published methods share.
+
+    Args:
+        initial_points: The size of the initial design; None for the method's own rule.
+        kernel: `"matern52"`, `"matern32"` or `"rbf"`.
+        coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
+        model: Replaces kriging: a function from `n x d` physical inputs and `n x 1` outputs to a fitted
+            single-output Gaussian BoTorch model. For a system the outputs are the combined margin.
+    """
+
+    initial_points: int | None = count(None, minimum=3)
+    kernel: str = choice("matern52", CORRELATIONS)
+    coordinates: str = choice("physical", ("physical", "standard"))
+    model: FitModel | None = setting(None, check_model)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model is not None and self.changed().keys() & {"kernel", "coordinates"}:
+            raise ValueError("kernel and coordinates set up the built-in model; leave them out with model=.")
+
+    def builder(self, context: Context, kind: Any = SurrogateFitter) -> SurrogateBuilder:
+        return SurrogateBuilder(context, partial(kind, self))

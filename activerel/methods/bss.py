@@ -5,27 +5,29 @@ The paper's levels rise to a threshold; here the margin's levels fall to zero.
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from scipy.optimize import brentq
 from torch import Generator, Tensor
 
-from activerel._checks import check_between, check_count
-from activerel.acquisition.optimize import first_failure, sur_batch
-from activerel.data import Context, Dataset
-from activerel.estimators.posterior import summarise
+from activerel._options import count, number
+from activerel.acquisition.optimize import sur_batch
+from activerel.data import Context, Dataset, Query
+from activerel.estimators.posterior import PfEstimate, summarise
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.estimators.target import lognormal_interval
 from activerel.inputs.standard import finite_standard
-from activerel.methods.base import Learner
-from activerel.models.interfaces import log_misclassification
+from activerel.methods.base import Learner, SingleModelMethod
+from activerel.models.interfaces import Predictor, log_misclassification
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.kernels import RandomWalk
 from activerel.sampling.nodes import Nodes
 from activerel.sampling.smc import Particles, advance, from_prior
 from activerel.stopping.base import Assessment
-from activerel.surrogates.single import SingleModelMethod, SurrogateFitter
+from activerel.stopping.precision import first_failure
+from activerel.surrogates.builder import Surrogate
 
 _DESIGN_DEVIATIONS = 4.264890793922825  # the quantile of order 1e-5
 _SUR_NODES = 1000
@@ -50,151 +52,142 @@ class BSS(SingleModelMethod):
     """
 
     name: ClassVar[str] = "bss"
-    particles: int = 4000
-    level_probability: float = 0.1
-    moves: int = 10
-    min_stage_runs: int = 2
-    stage_tolerance: float = 0.5
-    final_tolerance: float = 0.1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("particles", self.particles, minimum=100)
-        check_between("level_probability", self.level_probability, 0, 1)
-        check_count("moves", self.moves)
-        check_count("min_stage_runs", self.min_stage_runs, minimum=0)
-        check_between("stage_tolerance", self.stage_tolerance, 0)
-        check_between("final_tolerance", self.final_tolerance, 0)
+    particles: int = count(4000, minimum=100)
+    level_probability: float = number(0.1, 0, 1)
+    moves: int = count(10)
+    min_stage_runs: int = count(2, minimum=0)
+    stage_tolerance: float = number(0.5)
+    final_tolerance: float = number(0.1)
 
     def design_size(self, dim: int) -> int:
         return self.initial_points or 5 * dim
 
-    def start(self, context: Context) -> Learner:
+    def design(self, n: int, context: Context, generator: Generator) -> Tensor:
+        """Section 4.2.1: a maximin design on the box between the inputs' extreme quantiles."""
+        low, high = context.inputs.bounds(_DESIGN_DEVIATIONS).to(context.device)
+        cube = maximin_latin_hypercube(n, context.dim, generator, tries=10_000)
+        return finite_standard(context.inputs, low + (high - low) * cube)
+
+    def start(self, context: Context, generator: Generator) -> Learner[Any]:
         return _BSSLearner(self, context)
 
 
-class _BSSLearner(Learner):
-    particles: Particles
+class _BSSLearner(Learner[BSS]):
+    """Without particles, the next update begins a pass through the levels."""
 
     def __init__(self, settings: BSS, context: Context) -> None:
-        super().__init__(context)
-        self.settings, self.fitter = settings, SurrogateFitter(settings, context)
+        super().__init__(settings, context)
+        self.builder, self.level = settings.builder(context), 0.0
+        self.particles: Particles | None = None
         self.stage = self.stage_start = self.stage_updates = 0
 
-    def design(self, n: int, generator: Generator) -> Tensor:
-        """Section 4.2.1: a maximin design on the box between the inputs' extreme quantiles."""
-        inputs = self.context.problem.inputs
-        low, high = inputs.bounds(_DESIGN_DEVIATIONS).to(self.context.device)
-        cube = maximin_latin_hypercube(n, inputs.dim, generator, tries=10_000)
-        return finite_standard(inputs, low + (high - low) * cube)
-
-    def update(self, runs: Dataset, generator: Generator) -> Assessment:
+    def update(self, data: Dataset, generator: Generator) -> Assessment:
         """Algorithm 2, step 2, for as many stages as these runs complete."""
-        self.runs, settings = runs, self.settings
-        self.margin, self.surrogate = self.fitter.fit(runs, generator)
-        if self.stage == 0:
+        surrogate, settings = self.builder.build(data, generator), self.settings
+        if self.particles is None:
             self.particles = from_prior(settings.particles, self.context.dim, generator)
-            self.stage, self.stage_start, self.stage_updates = 1, len(runs), -1
+            self.stage, self.stage_start, self.stage_updates = 1, len(data), -1
         self.stage_updates += 1
         while True:
-            mean, variance = self.margin.moments(self.particles.U)
+            mean, variance = surrogate.predictor.moments(self.particles.U)
             std = variance.sqrt()
-            self.level = self._solve_level(mean, std)
-            self.log_coverage = log_coverage = _log_below(self.level, mean, std)
-            self.log_failure = _log_below(0.0, mean, std)
+            self.level = _solve_level(self.particles, mean, std, settings.level_probability)
+            log_below, log_failure = (
+                torch.special.log_ndtr((level - mean) / std) for level in (self.level, 0.0)
+            )
+            enough_runs = len(data) - self.stage_start >= settings.min_stage_runs
             if self.level == 0:
-                return self._assess_last_stage(generator)
+                return self._last_stage(surrogate, self.particles, log_failure, enough_runs, generator)
 
-            stage_runs = len(runs) - self.stage_start
-            learnt = self._misclassified(log_coverage) <= settings.stage_tolerance
+            state = self._earlier_stage(surrogate, self.particles, log_below, log_failure)
+            learnt = state.estimate.misclassified <= settings.stage_tolerance
             stalled = not learnt and self.stage_updates >= max(_STALLED_UPDATES, settings.min_stage_runs)
-            hopeless = stalled and not len(runs.failures) and float((mean / std).min()) > _OUT_OF_REACH
+            hopeless = stalled and not len(data.failures) and float((mean / std).min()) > _OUT_OF_REACH
             if hopeless or self.particles.log_constant < LOG_SAMPLER_FLOOR:
-                return replace(
-                    self._assess_stage(log_coverage), done=True, trusted=False, warnings=(_GAVE_UP,)
-                )
-            if not stalled and not (learnt and stage_runs >= settings.min_stage_runs):
-                return self._assess_stage(log_coverage)
-            kernel = RandomWalk(self._log_likelihood, generator)
-            self.particles = advance(self.particles, log_coverage, kernel, settings.moves)
-            self.stage, self.stage_start, self.stage_updates = self.stage + 1, len(runs), 0
+                return replace(state, done=True, trusted=False, warnings=(_GAVE_UP,))
+            if not stalled and not (learnt and enough_runs):
+                return state
+            kernel = RandomWalk(partial(_log_below, surrogate.predictor, self.level), generator)
+            self.particles = advance(self.particles, log_below, kernel, settings.moves)
+            self.stage, self.stage_start, self.stage_updates = self.stage + 1, len(data), 0
 
-    def _log_likelihood(self, U: Tensor) -> Tensor:
-        mean, variance = self.margin.moments(U)
-        return _log_below(self.level, mean, variance.sqrt())
+    def _earlier_stage(
+        self, surrogate: Surrogate, particles: Particles, log_below: Tensor, log_failure: Tensor
+    ) -> Assessment:
+        """All that the particles know is that pf is below this level's probability.
 
-    def _solve_level(self, mean: Tensor, std: Tensor) -> float:
-        """Eq. 20, or zero once the failure set itself holds more than `p0`."""
-        wanted = self.particles.log_constant + math.log(self.settings.level_probability)
-
-        def excess(level: float) -> float:
-            log_weights = self.particles.log_weights(_log_below(level, mean, std))
-            return max(self.particles.log_constant_after(log_weights) - wanted, -10.0)
-
-        if excess(0.0) >= 0:
-            return 0.0
-        highest = float((mean + 10 * std).max())
-        return brentq(excess, 0.0, highest, xtol=1e-3 * float(std.min()), disp=False)
-
-    def _misclassified(self, log_coverage: Tensor) -> float:
-        """The left side of eq. 21 over its right side, without `eta`."""
-        misclassified, volume = (
-            self.particles.log_weights(log) for log in (log_misclassification(log_coverage), log_coverage)
+        `misclassified` is the left side of eq. 21 over its right side, without `eta`.
+        """
+        below, wrong = (
+            particles.log_weights(log_below),
+            particles.log_weights(log_misclassification(log_below)),
         )
-        return float((misclassified.logsumexp(0) - volume.logsumexp(0)).exp())
+        cov, misclassified = (
+            particles.cov_after(below),
+            float((wrong.logsumexp(0) - below.logsumexp(0)).exp()),
+        )
+        pf = math.exp(particles.log_constant_after(particles.log_weights(log_failure)))
+        high = lognormal_interval(math.exp(particles.log_constant_after(below)), cov)[1]
+        estimate = PfEstimate(pf, (0.0, high), cov, misclassified, _nodes(particles), log_failure)
+        return Assessment(surrogate, estimate, diagnostics={"stage": self.stage, "level": self.level})
 
-    def _nodes(self) -> Nodes:
-        log_share = self.particles.log_constant - math.log(self.settings.particles)
-        return Nodes(self.particles.U, log_share - self.particles.population.log_likelihood)
-
-    def _assess_stage(self, log_coverage: Tensor) -> Assessment:
-        """Before the last stage, all that the particles know is that pf is below this level's probability."""
-        log_weights = self.particles.log_weights(log_coverage)
-        reached = math.exp(self.particles.log_constant_after(log_weights))
-        pf = math.exp(self.particles.log_constant_after(self.particles.log_weights(self.log_failure)))
-        high = lognormal_interval(reached, self.particles.cov_after(log_weights))[1]
-        return Assessment(pf, (0.0, high), diagnostics={"stage": self.stage, "level": self.level})
-
-    def _assess_last_stage(self, generator: Generator) -> Assessment:
-        settings, rtol = self.settings, self.context.rtol
-        log_weights = self.particles.log_weights(self.log_failure)
-        cov = self.particles.cov_after(log_weights)
-        independent_cov = math.sqrt(self.particles.independent_variance_after(log_weights))
-        smc = summarise(self.margin, self._nodes(), self.log_failure, generator, cov)
+    def _last_stage(
+        self,
+        surrogate: Surrogate,
+        particles: Particles,
+        log_failure: Tensor,
+        enough_runs: bool,
+        generator: Generator,
+    ) -> Assessment:
+        log_weights, rtol = particles.log_weights(log_failure), self.context.rtol
+        cov, independent_cov = (
+            particles.cov_after(log_weights),
+            math.sqrt(particles.independent_variance_after(log_weights)),
+        )
+        smc = summarise(surrogate.posterior, _nodes(particles), log_failure, generator, cov)
         diagnostics = {"stage": self.stage, "level": 0.0, "smc_pf": smc.pf, "smc_cov": cov}
-        diagnostics["independent_cov"] = independent_cov
-        assessment = Assessment(smc.pf, smc.interval, diagnostics=diagnostics)
+        state = Assessment(surrogate, smc, diagnostics=diagnostics | {"independent_cov": independent_cov})
 
         # The floor is for a pf near one, where the particles' scatter vanishes.
-        tolerance = min(settings.final_tolerance * max(independent_cov, 1e-3), rtol / 4)
-        enough_runs = len(self.runs) - self.stage_start >= settings.min_stage_runs
-        if smc.misclassified > tolerance or not enough_runs or not len(self.runs.failures):
-            return assessment
-        if assessment.half_width > rtol:
-            assessment = self._resampled(assessment, generator)
-            if assessment.half_width > rtol:
-                self._start_again()
-                return assessment
-        return replace(assessment, done=True)
+        tolerance = min(self.settings.final_tolerance * max(independent_cov, 1e-3), rtol / 4)
+        if smc.misclassified > tolerance or not enough_runs or not len(state.data.failures):
+            return state
+        precise = self.resampled(state, generator).estimate if smc.half_width > rtol else smc
+        if precise.half_width > rtol:
+            # The model is unsure of a region that the particles missed. Section 5 advises another pass.
+            self.particles = None
+        estimate = replace(smc, pf=precise.pf, interval=precise.interval)
+        return replace(state, estimate=estimate, done=precise.half_width <= rtol)
 
-    def _resampled(self, assessment: Assessment, generator: Generator) -> Assessment:
-        """Sampling the finished model again costs no run, and removes the particles' scatter."""
-        precise = self.integrate(self.margin, self.runs, generator)
-        return replace(assessment, pf=precise.pf, interval=precise.interval)
+    def conclude(self, state: Assessment, generator: Generator) -> Assessment:
+        return state if state.done and state.trusted else self.resampled(state, generator)
 
-    def _start_again(self) -> None:
-        """The model doubts a region that the particles missed. Section 5 advises another pass."""
-        self.stage = 0
-
-    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
-        return latest if latest.done and latest.trusted else self._resampled(latest, generator)
-
-    def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
-        if self.level == 0 and not len(self.runs.failures) and not len(pending):
-            return first_failure(self.log_failure, self.particles.U)
-        nodes = self._nodes()
-        return sur_batch(self.margin, nodes, self.log_coverage, self.level, _SUR_NODES, q, pending, generator)
+    def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
+        if self.level == 0 and (query := first_failure(state, pending)):
+            return query
+        nodes, predictor = state.estimate.nodes, state.surrogate.predictor
+        log_below = _log_below(predictor, self.level, nodes.U)
+        return sur_batch(predictor, nodes, log_below, _SUR_NODES, q, pending, generator, threshold=self.level)
 
 
-def _log_below(level: float, mean: Tensor, std: Tensor) -> Tensor:
-    return torch.special.log_ndtr((level - mean) / std)
+def _log_below(predictor: Predictor, level: float, U: Tensor) -> Tensor:
+    mean, variance = predictor.moments(U)
+    return torch.special.log_ndtr((level - mean) / variance.sqrt())
+
+
+def _solve_level(particles: Particles, mean: Tensor, std: Tensor, level_probability: float) -> float:
+    """Eq. 20, or zero once the failure set itself holds more than `p0`."""
+    wanted = particles.log_constant + math.log(level_probability)
+
+    def excess(level: float) -> float:
+        log_weights = particles.log_weights(torch.special.log_ndtr((level - mean) / std))
+        return max(particles.log_constant_after(log_weights) - wanted, -10.0)
+
+    if excess(0.0) >= 0:
+        return 0.0
+    return brentq(excess, 0.0, float((mean + 10 * std).max()), xtol=1e-3 * float(std.min()), disp=False)
+
+
+def _nodes(particles: Particles) -> Nodes:
+    log_share = particles.log_constant - math.log(len(particles.U))
+    return Nodes(particles.U, log_share - particles.population.log_likelihood)

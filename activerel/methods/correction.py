@@ -1,28 +1,33 @@
 """The correction step on its own, after any method."""
 
-from dataclasses import InitVar, dataclass, replace
-from typing import ClassVar, Protocol
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 from torch import Generator, Tensor
 
-from activerel._checks import check_between, check_count
-from activerel.data import Context, Dataset
+from activerel._checks import check_count
+from activerel._options import number
+from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate, locate
-from activerel.methods.base import Learner, Method
-from activerel.models.interfaces import Posterior
+from activerel.methods.base import Learner, M, Method
+from activerel.sampling.nodes import Nodes
 from activerel.stopping.base import Assessment
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, CorrectionSample
-from activerel.surrogates.base import Surrogate
 
 
-class _Finished(Protocol):
-    """What is needed of a `Result`, which lives in a higher layer."""
+class CheckingLearner(Learner[M]):
+    """A learner whose answer, once it has a correction sample, is that sample's."""
 
-    @property
-    def _surrogate(self) -> Surrogate | None: ...
+    sample: CorrectionSample | None = None
 
-    @property
-    def _runs(self) -> Dataset: ...
+    def conclude(self, state: Assessment, generator: Generator) -> Assessment:
+        return self.resampled(state, generator) if self.sample is None else state
+
+    def if_crashes_are_safe(self, state: Assessment, generator: Generator) -> PfEstimate | None:
+        if self.sample is not None and state.is_checked and state.surrogate.if_crashes_are_safe is not None:
+            return self.sample.if_crashes_are_safe()
+        return super().if_crashes_are_safe(state, generator)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,79 +44,61 @@ class Correction(Method):
     """
 
     name: ClassVar[str] = "correction"
-    # Not a field: the fields are the settings, which a stored study writes down.
-    result: InitVar[_Finished]
+    needs_design: ClassVar[bool] = False
+    # A `Result`, which is of a higher layer. It is not compared, and so not written to a journal.
+    result: Any = field(repr=False, compare=False)
     checks: int
-    cov: float | None = None
-    defensive_share: float = DEFENSIVE_SHARE
-    _surrogate: ClassVar[Surrogate]
-    _runs: ClassVar[Dataset]
+    cov: float | None = number(None, 0, 1)
+    defensive_share: float = number(DEFENSIVE_SHARE, 0, 1)
 
-    def __post_init__(self, result: _Finished) -> None:
-        if not hasattr(result, "_surrogate"):
-            raise TypeError(f"result must be the Result of a study, got {type(result).__name__}.")
-        if result._surrogate is None:
+    def __post_init__(self) -> None:
+        if not hasattr(self.result, "is_checked"):
+            raise TypeError(f"result must be the Result of a study, got {type(self.result).__name__}.")
+        if self.result.surrogate is None:
             raise ValueError("This result has no surrogate to correct: its initial design was not finished.")
         check_count("checks", self.checks)
-        if self.cov is not None:
-            check_between("cov", self.cov, 0, 1)
-        check_between("defensive_share", self.defensive_share, 0, 1)
-        # Its warnings are about an interval that the checks replace.
-        object.__setattr__(self, "_surrogate", replace(result._surrogate, warnings=(), trusted=True))
-        object.__setattr__(self, "_runs", result._runs)
+        super().__post_init__()
 
     def design_size(self, dim: int) -> int:
-        return len(self._runs)
+        return len(self.result.surrogate.data)
 
-    def start(self, context: Context) -> Learner:
-        U = self._runs.U
+    def design(self, n: int, context: Context, generator: Generator) -> Tensor:
+        raise ValueError("A correction goes on from the result's runs: pass data=(result.X, result.Y).")
+
+    def check(self, context: Context) -> None:
+        U = self.result.surrogate.data.U
         if context.dim != U.shape[-1] or context.device.type != U.device.type:
             raise ValueError(
                 f"The surrogate has {U.shape[-1]} inputs and lives on {U.device}, but this study has "
                 f"{context.dim} and runs on {context.device}. Use the result's own problem and device."
             )
+
+    def start(self, context: Context, generator: Generator) -> Learner[Any]:
         return _CorrectionLearner(self, context)
 
 
-class _CorrectionLearner(Learner):
-    needs_coverage = False
-
-    def __init__(self, settings: Correction, context: Context) -> None:
-        super().__init__(context)
-        self.settings = settings
-        self.checker: CorrectionSample | None = None
-
-    def design(self, n: int, generator: Generator) -> Tensor:
-        raise ValueError("A correction goes on from the result's runs: pass data=(result.X, result.Y).")
-
-    def update(self, runs: Dataset, generator: Generator) -> Assessment:
-        settings = self.settings
-        if self.checker is None:
-            mixture = locate(settings._surrogate.posterior, runs.failures, generator)
-            wanted_cov = max(min(self.context.rtol / 2, 2 / settings.checks), settings.cov or 0)
-            self.checker = CorrectionSample(
-                settings._surrogate,
-                mixture,
-                runs,
-                self.context,
-                settings.defensive_share,
-                wanted_cov,
-                generator,
+class _CorrectionLearner(CheckingLearner[Correction]):
+    def update(self, data: Dataset, generator: Generator) -> Assessment:
+        settings, context = self.settings, self.context
+        if self.sample is None:
+            # The surrogate's warnings are about an interval that the checks replace.
+            surrogate = replace(settings.result.surrogate, data=data, warnings=(), trusted=True)
+            unknown = PfEstimate(
+                0.0, (0.0, 1.0), math.inf, math.inf, Nodes(data.U[:0], data.margin[:0]), data.margin[:0]
             )
-        self.checker.update(runs)
-        self.surrogate = self.checker.surrogate
-        if not len(self.checker):
-            return Assessment(min(self.checker.density.pf, 1.0), (0.0, 1.0))
-        assessment = self.checker.assess()
-        is_precise = settings.cov is not None and self.checker.has_reached(assessment, settings.cov)
-        return replace(assessment, done=is_precise or self.checker.calls >= settings.checks)
+            start = Assessment(
+                surrogate, unknown, proposal=locate(surrogate.posterior, data.failures, generator)
+            )
+            wanted_cov = max(min(context.rtol / 2, 2 / settings.checks), settings.cov or 0)
+            self.sample = CorrectionSample(start, context, settings.defensive_share, wanted_cov, generator)
+        self.sample.read(data)
+        if not len(self.sample):
+            return self.sample.unchecked()
+        state = self.sample.assess(settings.cov)
+        return replace(
+            state, done=(state.done and settings.cov is not None) or self.sample.calls >= settings.checks
+        )
 
-    def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
-        assert self.checker is not None
-        return self.checker.next_points(q, pending)
-
-    def integrate(self, posterior: Posterior, runs: Dataset, generator: Generator) -> PfEstimate:
-        """The study asks only for the reading in which crashes are safe, and the checks give that too."""
-        if self.checker is not None and len(self.checker):
-            return self.checker.if_crashes_are_safe()
-        return super().integrate(posterior, runs, generator)
+    def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
+        assert self.sample is not None
+        return self.sample.queries(q, pending)

@@ -3,30 +3,35 @@ sampling: application to multiple failure regions of low probability". Steps are
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
 
-from activerel._checks import check_between, check_count
+from activerel._checks import check_between
+from activerel._options import count, flag, number
 from activerel.acquisition.constrained_u import ConstrainedU
-from activerel.acquisition.optimize import first_failure
-from activerel.data import Context, Dataset
-from activerel.estimators.posterior import PfEstimate, sample_precisely, summarise
+from activerel.data import Context, Dataset, Purpose, Query
+from activerel.estimators.posterior import estimate_pf
 from activerel.estimators.proposal import temper
-from activerel.estimators.regions import failing_population, find_regions
+from activerel.estimators.regions import Regions, failing_population, find_regions
 from activerel.estimators.subset import log_indicator
-from activerel.methods.base import Learner
-from activerel.models.interfaces import Posterior, log_misclassification
+from activerel.methods.base import Learner, SingleModelMethod
+from activerel.methods.correction import CheckingLearner
+from activerel.models.interfaces import Predictor, log_misclassification
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.kernels import CrankNicolson, Population, move
 from activerel.sampling.resampling import systematic
 from activerel.sampling.spheres import not_among, probes
 from activerel.stopping.base import Assessment
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS, CorrectionSample
-from activerel.surrogates.selection import SelectingFitter
-from activerel.surrogates.single import SingleModelMethod, SurrogateFitter
+from activerel.stopping.precision import first_failure
+from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.forms import SelectingFitter
+from activerel.surrogates.single import SurrogateFitter
 
 _STEP_COV = 0.1
 _FEWEST_STARTS = 100
@@ -64,37 +69,24 @@ class MetaALOIS(SingleModelMethod):
     """
 
     name: ClassVar[str] = "metaal-ois"
-    clusters: int | None = None
-    spread: float | None = None
-    radius: float | None = None
-    box: float | None = None
-    min_distance: float | None = None
+    clusters: int | None = count(None)
+    spread: float | None = number(None)
+    radius: float | None = number(None)
+    box: float | None = number(None)
+    min_distance: float | None = number(None)
     max_distance: float | None = None
-    max_u: float | None = None
-    compare_kernels: bool = True
-    max_design: int | None = None
-    cov: float | None = None
-    min_checks: int = FEWEST_CHECKS
-    defensive_share: float = DEFENSIVE_SHARE
-    restarts: int = 2
+    max_u: float | None = number(None)
+    compare_kernels: bool = flag(True)
+    max_design: int | None = count(None)
+    cov: float | None = number(None, 0, 1)
+    min_checks: int = count(FEWEST_CHECKS, minimum=_CHECKS_TO_REPORT)
+    defensive_share: float = number(DEFENSIVE_SHARE, 0, 1)
+    restarts: int = count(2, minimum=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("clusters", "max_design"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
-        for name in ("spread", "radius", "box", "min_distance", "max_u"):
-            if getattr(self, name) is not None:
-                check_between(name, getattr(self, name), 0)
         if self.max_distance is not None:
             check_between("max_distance", self.max_distance, self.min_distance or 0)
-        if self.cov is not None:
-            check_between("cov", self.cov, 0, 1)
-        if not isinstance(self.compare_kernels, bool):
-            raise TypeError(f"compare_kernels must be True or False, got {self.compare_kernels!r}.")
-        check_count("restarts", self.restarts, minimum=0)
-        check_count("min_checks", self.min_checks, minimum=_CHECKS_TO_REPORT)
-        check_between("defensive_share", self.defensive_share, 0, 1)
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
@@ -109,184 +101,166 @@ class MetaALOIS(SingleModelMethod):
     def design_size(self, dim: int) -> int:
         return self.initial_points or max(10, 2 * dim)
 
-    def start(self, context: Context) -> Learner:
+    def design(self, n: int, context: Context, generator: Generator) -> Tensor:
+        if self.box is None:
+            return super().design(n, context, generator)
+        return self.box * (2 * maximin_latin_hypercube(n, context.dim, generator) - 1)
+
+    def start(self, context: Context, generator: Generator) -> Learner[Any]:
         return _MetaALLearner(self, context)
 
 
-class _MetaALLearner(Learner):
+class _MetaALLearner(CheckingLearner[MetaALOIS]):
     def __init__(self, settings: MetaALOIS, context: Context) -> None:
-        super().__init__(context)
-        self.settings = settings
-        self.fitter = (SelectingFitter if settings.compare_kernels else SurrogateFitter)(settings, context)
-        self.rule = ConstrainedU(
+        super().__init__(settings, context)
+        self.builder = settings.builder(
+            context, SelectingFitter if settings.compare_kernels else SurrogateFitter
+        )
+        self.is_adaptive = settings.min_distance is None
+        self.constraints = ConstrainedU(
             settings.min_distance or 0.0,
             settings.max_distance or math.inf,
             settings.radius or math.inf,
-            settings.max_u or (math.inf if settings.min_distance is None else 2.0),
+            settings.max_u or (math.inf if self.is_adaptive else 2.0),
         )
         self.tolerance = min(context.rtol / 5, settings.cov or 1)
-        self.round_start = self.round_end = self.last_doubt = 0
         self.probes: Tensor | None = None
-        self.probes_end = self.restarts = self.spent_on_checks = 0
-        self.checker: CorrectionSample | None = None
+        self.probes_end = self.last_doubt = 0
+        self.regions: Regions | None = None
+        self.population = torch.empty(0, device=context.device)
+        self.round_start = self.round_end = self.restarts = self.spent_on_checks = 0
+        self.refinement: Mapping[str, float] = {}
 
-    def design(self, n: int, generator: Generator) -> Tensor:
-        if self.settings.box is None:
-            return super().design(n, generator)
-        return self.settings.box * (2 * maximin_latin_hypercube(n, self.context.dim, generator) - 1)
+    def update(self, data: Dataset, generator: Generator) -> Assessment:
+        if self.sample is None:
+            return self._refine(data, generator)
+        self.sample.read(data)
+        if self.sample.unforeseen and self.restarts < self.settings.restarts:
+            self.restarts, self.spent_on_checks = self.restarts + 1, self.spent_on_checks + len(self.sample)
+            self.sample, self.round_end, self.last_doubt = None, 0, len(data)
+            return self._refine(data, generator)
+        if len(self.sample) < _CHECKS_TO_REPORT:
+            return replace(self.sample.unchecked(), diagnostics=self.refinement)
+        state = self.sample.assess(self.settings.cov, self.settings.min_checks)
+        return replace(state, diagnostics={**self.refinement, **state.diagnostics})
 
-    def update(self, runs: Dataset, generator: Generator) -> Assessment:
-        self.runs = runs
-        if self.checker is None:
-            return self._refine(generator)
-        self.checker.update(runs)
-        if self.checker.surprises and self.restarts < self.settings.restarts:
-            self.restarts, self.spent_on_checks = self.restarts + 1, self.spent_on_checks + len(self.checker)
-            self.checker, self.round_end, self.last_doubt = None, 0, len(runs)
-            return self._refine(generator)
-        self.surrogate = self.checker.surrogate
-        if len(self.checker) < _CHECKS_TO_REPORT:
-            return self.refined
-        assessment = self.checker.assess()
-        done = self.checker.has_reached(assessment, self.settings.cov, self.settings.min_checks)
-        diagnostics = {**self.refined.diagnostics, **assessment.diagnostics}
-        return replace(assessment, done=done, diagnostics=diagnostics)
-
-    def _refine(self, generator: Generator) -> Assessment:
-        runs, settings = self.runs, self.settings
-        self.margin, self.surrogate = self.fitter.fit(runs, generator)
-        is_new_round = len(runs) >= self.round_end
-        if is_new_round:
-            self._start_round(generator)
-        estimate = self._sample(generator)
-        if not len(runs.failures):
-            searched = len(runs) - settings.design_size(self.context.dim)
-            is_over = searched >= _SEARCH_RUNS and estimate.pf < _NEGLIGIBLE
-            return Assessment(estimate.pf, estimate.interval, done=is_over, trusted=False)
-
-        is_refined = self._is_refined(estimate, generator)
-        if is_refined and not is_new_round:
+    def _refine(self, data: Dataset, generator: Generator) -> Assessment:
+        settings, surrogate = self.settings, self.builder.build(data, generator)
+        is_new_round = len(data) >= self.round_end
+        state = self._assess(surrogate, is_new_round, generator)
+        if not len(data.failures):
+            return replace(state, diagnostics={})
+        if state.done and not is_new_round:
             # The model may have come to suspect a region since this round began.
-            self._start_round(generator)
-            estimate = self._sample(generator)
-            is_refined = self._is_refined(estimate, generator)
+            state = self._assess(surrogate, True, generator)
+        max_design = settings.max_design or max(300, 10 * self.context.dim)
+        if not state.done and len(data) - self.spent_on_checks < max_design:
+            return state
+
+        wanted_cov = min(settings.cov or 1, self.context.rtol / 2, 2 / settings.min_checks)
+        self.sample = CorrectionSample(state, self.context, settings.defensive_share, wanted_cov, generator)
+        unchecked = self.sample.unchecked()
+        self.refinement = {
+            **state.diagnostics,
+            "design_size": len(data),
+            "surrogate_pf": unchecked.estimate.pf,
+        }
+        return replace(unchecked, diagnostics=self.refinement)
+
+    def _assess(self, surrogate: Surrogate, is_new_round: bool, generator: Generator) -> Assessment:
+        """Steps 2, 3 and 6 for a new round, importance sampling on the model (section 3.2), and step 9."""
+        data, log_failure, dim = surrogate.data, surrogate.posterior.log_failure, self.context.dim
+        if is_new_round or self.regions is None:
+            self.population = failing_population(log_failure, dim, generator, self.settings.spread)
+            starts = torch.cat([self.population, data.failures])
+            if len(starts) < _FEWEST_STARTS:
+                starts = torch.cat([starts, temper(log_failure, dim, generator)])
+            self.regions = find_regions(log_failure, starts, generator, self.settings.clusters)
+            self.round_start, self.round_end = (
+                len(data),
+                len(data) + max(len(self.regions) + 1, 3, len(data) // 10),
+            )
+        estimate = estimate_pf(surrogate.posterior, self.regions.mixture, _STEP_COV, generator)
         diagnostics = {
             "regions": len(self.regions),
             "doubt": estimate.misclassified,
             "restarts": self.restarts,
         }
-        max_design = settings.max_design or max(300, 10 * self.context.dim)
-        if not is_refined and len(runs) - self.spent_on_checks < max_design:
-            return Assessment(estimate.pf, estimate.interval, diagnostics=diagnostics)
-
-        wanted_cov = min(settings.cov or 1, self.context.rtol / 2, 2 / settings.min_checks)
-        self.checker = CorrectionSample(
-            self.surrogate,
-            self.regions.mixture,
-            runs,
-            self.context,
-            settings.defensive_share,
-            wanted_cov,
-            generator,
-        )
-        pf, (low, high) = min(self.checker.density.pf, 1.0), estimate.interval
-        diagnostics |= {"design_size": len(runs), "surrogate_pf": pf}
-        self.refined = Assessment(pf, (min(low, pf), max(high, pf)), diagnostics=diagnostics)
-        return self.refined
-
-    def _start_round(self, generator: Generator) -> None:
-        """Steps 2, 3 and 6."""
-        log_failure, dim = self.margin.log_failure, self.context.dim
-        self.population = failing_population(log_failure, dim, generator, self.settings.spread)
-        starts = torch.cat([self.population, self.runs.failures])
-        if len(starts) < _FEWEST_STARTS:
-            starts = torch.cat([starts, temper(log_failure, dim, generator)])
-        self.regions = find_regions(log_failure, starts, generator, self.settings.clusters)
-        self.round_start = len(self.runs)
-        self.round_end = len(self.runs) + max(len(self.regions) + 1, 3, len(self.runs) // 10)
-
-    def _sample(self, generator: Generator) -> PfEstimate:
-        """Importance sampling on the model, section 3.2. Its nodes also show each region's doubt."""
-        self.nodes, self.log_failure = sample_precisely(
-            self.margin, self.regions.mixture, _STEP_COV, generator
-        )
-        self.u_score = self.margin.u_score(self.nodes.U)
-        return summarise(self.margin, self.nodes, self.log_failure, generator)
-
-    def _is_refined(self, estimate: PfEstimate, generator: Generator) -> bool:
-        """Step 9, or its adaptive form: little doubt for some runs, after a look in all directions."""
-        n = len(self.runs)
-        is_exhausted = not self._log_appeal(self.runs.visited).isfinite().any()
-        if self.settings.min_distance is not None:
-            return is_exhausted
+        state = Assessment(surrogate, estimate, diagnostics=diagnostics, proposal=self.regions.mixture)
+        # STOP
+        n = len(data)
+        if not len(data.failures):
+            return replace(
+                state, done=n - self.settings.design_size(dim) >= _SEARCH_RUNS and estimate.pf < _NEGLIGIBLE
+            )
+        is_exhausted = not self._log_appeal(state, data.visited).isfinite().any()
+        if not self.is_adaptive:
+            return replace(state, done=is_exhausted)
         if self.probes is None and estimate.misclassified < 0.25:
             self.probes = probes(
-                estimate.pf, self.runs.visited, _PROBES, _PROBE_GAP, generator, self.rule.radius
+                estimate.pf, data.visited, _PROBES, _PROBE_GAP, generator, self.constraints.radius
             )
             self.probes_end = n + len(self.probes)
         if estimate.misclassified > self.tolerance or n <= self.probes_end:
             self.last_doubt = n
-        return n - self.last_doubt >= _CALM_RUNS or (is_exhausted and n >= self.probes_end)
+        return replace(
+            state, done=n - self.last_doubt >= _CALM_RUNS or (is_exhausted and n >= self.probes_end)
+        )
+        # END
 
-    def _log_target(self, U: Tensor) -> Tensor:
-        """What the chains follow: the paper's predicted failure set, or by default the doubt."""
-        if self.settings.min_distance is None:
-            return log_misclassification(self.margin.log_failure(U))
-        return log_indicator(self.margin.mean(U) <= 0)
+    def _log_target(self, predictor: Predictor, U: Tensor) -> Tensor:
+        """What the chains follow: the paper's predicted failure set, or by default the misclassification."""
+        if self.is_adaptive:
+            return log_misclassification(predictor.log_failure(U))
+        return log_indicator(predictor.mean(U) <= 0)
 
-    def _log_appeal(self, taken: Tensor) -> Tensor:
-        """The nodes' weights under the chains' target; minus infinity for those that the rule refuses."""
-        is_adaptive = self.settings.min_distance is None
-        target = log_misclassification(self.log_failure) if is_adaptive else log_indicator(self.u_score <= 0)
-        admitted = self.rule.admits(self.nodes.U, self.u_score, taken)
+    def _log_appeal(self, state: Assessment, taken: Tensor) -> Tensor:
+        """The nodes' weights under the chains' target; minus infinity for those that break a constraint."""
+        nodes, log_failure = state.estimate.nodes, state.estimate.log_failure
+        u_score = state.surrogate.predictor.u_score(nodes.U)
+        target = log_misclassification(log_failure) if self.is_adaptive else log_indicator(u_score <= 0)
         # A node that the paper's chains would never visit must not keep the refinement going.
-        likely = self.nodes.log_weights > (self.nodes.log_weights + self.log_failure).logsumexp(0) - 16
-        return self.nodes.log_weights + target + log_indicator(admitted & likely)
+        likely = nodes.log_weights > (nodes.log_weights + log_failure).logsumexp(0) - 16
+        return (
+            nodes.log_weights
+            + target
+            + log_indicator(self.constraints.admits(nodes.U, u_score, taken) & likely)
+        )
 
-    def conclude(self, runs: Dataset, latest: Assessment, generator: Generator) -> Assessment:
-        if self.checker is not None:
-            return latest
-        precise = self.integrate(self.margin, runs, generator)
-        return replace(latest, pf=precise.pf, interval=precise.interval)
-
-    def integrate(self, posterior: Posterior, runs: Dataset, generator: Generator) -> PfEstimate:
-        """Once there are checks, the study asks only for the reading in which crashes are safe."""
-        if self.checker is not None and len(self.checker) >= _CHECKS_TO_REPORT:
-            return self.checker.if_crashes_are_safe()
-        return super().integrate(posterior, runs, generator)
-
-    def propose(self, q: int, pending: Tensor, generator: Generator) -> Tensor:
+    def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         """One point of the refinement at a time: the study asks again, with that point pending."""
-        if self.checker is not None:
-            return self.checker.next_points(q, pending)
-        taken = torch.cat([self.runs.visited, pending])
-        if not len(self.runs.failures) and not len(pending):
-            return first_failure(self.log_failure, self.nodes.U)
+        if self.sample is not None:
+            return self.sample.queries(q, pending)
+        taken = torch.cat([state.data.visited, pending])
+        if query := first_failure(state, pending):
+            return query
         if self.probes is not None and len(waiting := not_among(self.probes, taken)):
-            return waiting[:q]
-        if self.settings.min_distance is not None and len(taken) == self.round_start:
+            return Query(waiting[:q], Purpose.EXPLORE)
+        if not self.is_adaptive and len(taken) == self.round_start:
             # Step 4.
-            chosen = self.rule.choose(self.population, self.margin.u_score(self.population), taken)
-            if len(chosen):
-                return chosen
-        return self._from_next_region(taken, generator)
+            u_score = state.surrogate.predictor.u_score(self.population)
+            if query := Query(self.constraints.choose(self.population, u_score, taken)):
+                return query
+        return Query(self._from_next_region(state, taken, generator))
 
-    def _from_next_region(self, taken: Tensor, generator: Generator) -> Tensor:
+    def _from_next_region(self, state: Assessment, taken: Tensor, generator: Generator) -> Tensor:
         """Steps 7 and 8, for the region that has waited longest among those that have something to offer."""
-        log_appeal, regions = self._log_appeal(taken), self.regions.of(self.nodes.U)
+        assert self.regions is not None
+        nodes, predictor = state.estimate.nodes.U, state.surrogate.predictor
+        log_appeal, regions = self._log_appeal(state, taken), self.regions.of(nodes)
         if not log_appeal.isfinite().any():
             return taken[:0]
         shares = log_appeal.new_zeros(len(self.regions)).index_add(0, regions, log_appeal.softmax(0))
-        is_open = shares > (shares.max() / 3 if self.settings.min_distance is None else 0)
+        is_open = shares > (shares.max() / 3 if self.is_adaptive else 0)
         order = torch.arange(1, len(taken) + 1, device=taken.device)
         served = order.new_zeros(len(shares)).scatter_reduce(0, self.regions.of(taken), order, "amax")
         region = served.where(is_open, len(taken) + 1).argmin()
 
-        starts = self.nodes.U[systematic(log_appeal + log_indicator(regions == region), _CHAINS, generator)]
-        kernel = CrankNicolson(self._log_target, generator)
-        moved = move(Population(starts, self._log_target(starts)), kernel, _MOVES).U
+        starts = nodes[systematic(log_appeal + log_indicator(regions == region), _CHAINS, generator)]
+        target = partial(self._log_target, predictor)
+        moved = move(Population(starts, target(starts)), CrankNicolson(target, generator), _MOVES).U
         candidates = torch.cat([starts, moved[self.regions.of(moved) == region]])
-        u_score, rule = self.margin.u_score(candidates), self.rule
-        if self.settings.min_distance is None:
-            rule = rule.tightened(candidates, u_score, taken)
-        return rule.choose(candidates, u_score, taken)
+        u_score, constraints = predictor.u_score(candidates), self.constraints
+        if self.is_adaptive:
+            constraints = constraints.tightened(candidates, u_score, taken)
+        return constraints.choose(candidates, u_score, taken)

@@ -22,7 +22,7 @@ def as_predictor(model: Model | Predictor) -> Predictor:
         raise TypeError(f"model must be a fitted BoTorch model, got {type(model).__name__}.")
     if model.num_outputs != 1:
         raise ValueError(f"model must have one output, got {model.num_outputs}; use `model.subset_output`.")
-    return model._predictor() if isinstance(model, Kriging) else PosteriorPredictor(model)
+    return model.predictor() if isinstance(model, Kriging) else PosteriorPredictor(model)
 
 
 class PosteriorPredictor(Predictor):

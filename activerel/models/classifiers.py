@@ -1,8 +1,4 @@
-"""A Gaussian process of which only the sign is seen, by expectation propagation.
-
-Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning", sections 3.6 and 5.5.2, with all
-sites updated at once.
-"""
+"""Models of runs of which only the side is known, read as if they were Gaussian margins."""
 
 import math
 
@@ -19,14 +15,18 @@ _NOISE = 1e-8
 # The prior on each length scale, per root of the dimension: an edge is smooth, and few inputs shape it.
 _LENGTHSCALE, _LOG_SPREAD = 5.0, 1.5
 _TAIL = 1.8
-_FITTING_SWEEPS, _FINAL_SWEEPS, _DAMPING = 30, 25, 0.5
+_FITTING_SWEEPS, _FINAL_SWEEPS = 30, 25
+_DAMPING = 0.5
 
 
 class SignClassifier(Predictor):
     """A latent margin that is positive at the `safe` points and negative at the `failed` ones.
 
-    Points are in standard normal space.
+    It is a Gaussian process over standard normal space, fitted by expectation propagation with all sites
+    updated at once: Rasmussen and Williams (2006), sections 3.6 and 5.5.2.
     """
+
+    is_gaussian = False
 
     def __init__(self, safe: Tensor, failed: Tensor) -> None:
         self.U = torch.cat([safe, failed])
@@ -88,7 +88,7 @@ class SignClassifier(Predictor):
         """The mean, the Gaussian variance, the share of it that is kept, and the whitened covariances.
 
         The exact posterior is cut off at each run, and its Gaussian stand-in is not. Those false tails would
-        keep a doubt alive that no run can remove, so they are thinned.
+        leave an uncertainty that no run can remove, so they are thinned.
         """
         k = self._params(X, self.U)
         mean, whitened = k @ self._weights, k @ self._whitener.T
@@ -117,8 +117,10 @@ class NearestNeighbour(Predictor):
 
     The mean is the distance to the nearest failed point minus that to the nearest safe one, so its sign is
     the nearest neighbour's label. The deviation is half the distance to the nearest point of either kind: a
-    rule of thumb that ranks places by doubt, not a fitted posterior.
+    rule of thumb that ranks places by uncertainty, not a fitted posterior.
     """
+
+    is_gaussian = False
 
     def __init__(self, safe: Tensor, failed: Tensor) -> None:
         self.safe, self.failed = safe, failed

@@ -9,25 +9,36 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import softshrink
 
-from activerel.models.interfaces import Predictor
+from activerel.models.interfaces import Posterior, Predictor
 
+# erfc is seven times faster than log_ndtr. Past this U score it underflows, and its leading term is used.
 _FAR_U = 35.0
 
 
-def _trimmed(u_score: Tensor) -> Tensor:
-    """Count each deviation past the third twice.
+class Ensemble(Posterior):
+    """One of the members is right, with the given probabilities.
 
-    Otherwise a chance of one in a million that the bulk of the inputs fails outweighs a rare failure in the
-    posterior mean, and draws the runs, though it moves no 95 % interval.
+    Args:
+        trim_beyond: Each deviation past this many counts twice in the probability of failure. Otherwise a
+            chance of one in a million that the bulk of the inputs fails outweighs a rare failure in the
+            posterior mean, and draws the runs, though it moves no 95 % interval.
     """
-    return u_score + softshrink(u_score, 3.0)
 
+    def __init__(
+        self, members: Sequence[Predictor], weights: Sequence[float], trim_beyond: float = 3.0
+    ) -> None:
+        self._members, self.weights = list(members), [weight / sum(weights) for weight in weights]
+        self.trim_beyond, self.is_gaussian = trim_beyond, all(member.is_gaussian for member in members)
 
-class Ensemble:
-    """One of the members is right, with the given probabilities. They need only agree on where zero is."""
+    @property
+    def members(self) -> Sequence[Predictor]:
+        return self._members
 
-    def __init__(self, members: Sequence[Predictor], weights: Sequence[float]) -> None:
-        self.members, self.weights = list(members), [weight / sum(weights) for weight in weights]
+    def map(self, function: Callable[[Predictor], Predictor]) -> "Ensemble":
+        return Ensemble([function(member) for member in self.members], self.weights, self.trim_beyond)
+
+    def trimmed(self, u_score: Tensor) -> Tensor:
+        return u_score + softshrink(u_score, self.trim_beyond)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """`k x ...`: the mean and the variance of each member."""
@@ -35,7 +46,7 @@ class Ensemble:
         return torch.stack(means), torch.stack(variances)
 
     def chance_below_zero(self, u_score: Tensor) -> Tensor:
-        """From each member's `k x ...` trimmed safety."""
+        """From each member's `k x ...` trimmed U scores."""
         tails = torch.erfc(u_score.clamp_max(_FAR_U) / math.sqrt(2)).unbind()
         total = tails[0] * (self.weights[0] / 2)
         for tail, weight in zip(tails[1:], self.weights[1:], strict=True):
@@ -44,8 +55,7 @@ class Ensemble:
 
     def log_failure(self, X: Tensor) -> Tensor:
         mean, variance = self.moments(X)
-        u_score = _trimmed(mean * variance.rsqrt())
-        # erfc is seven times faster than log_ndtr. Before it underflows, its leading term takes over.
+        u_score = self.trimmed(mean * variance.rsqrt())
         beyond = u_score.amin(0).clamp_min(_FAR_U).square() - _FAR_U**2
         return torch.add(self.chance_below_zero(u_score).log().clamp_max(0), beyond, alpha=-0.5)
 
@@ -69,7 +79,7 @@ class Consensus(Predictor):
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = self.ensemble.moments(X)
-        u_score = _trimmed(means * variances.rsqrt())
+        u_score = self.ensemble.trimmed(means * variances.rsqrt())
         failed, safe = self.ensemble.chance_below_zero(u_score), self.ensemble.chance_below_zero(-u_score)
         distance = -torch.special.ndtri(failed.minimum(safe))
         variance = variances[self.ensemble.members.index(self.member)]
@@ -79,7 +89,7 @@ class Consensus(Predictor):
         return self.member.covariance(A, B)
 
 
-def combine(ensembles: Sequence[Ensemble], join: Callable[[Sequence[Predictor]], Predictor]) -> Ensemble:
+def combine(ensembles: Sequence[Posterior], join: Callable[[Sequence[Predictor]], Predictor]) -> Ensemble:
     """An ensemble of joined members, one from each of these, in which every member keeps its weight.
 
     Members are paired by rank instead of in every combination, so the size grows only with their sum.
@@ -95,4 +105,5 @@ def combine(ensembles: Sequence[Ensemble], join: Callable[[Sequence[Predictor]],
         )
         for low, high in pairwise(cuts)
     ]
-    return Ensemble(members, [high - low for low, high in pairwise(cuts)])
+    trim_beyond = getattr(ensembles[0], "trim_beyond", _FAR_U)
+    return Ensemble(members, [high - low for low, high in pairwise(cuts)], trim_beyond)

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -11,18 +12,48 @@ from activerel._linalg import cholesky_with_jitter
 from activerel._tensors import randn
 
 
-class Posterior(Protocol):
-    """A belief about where a margin is at or below zero."""
+class Posterior(ABC):
+    """A posterior of a margin, which fails at or below zero: one Gaussian process, or a mixture of several.
 
+    Attributes:
+        members: The Gaussian processes, the likeliest first.
+        weights: Their probabilities.
+        is_gaussian: False if a classifier, which knows only the side of zero, is among the parts.
+    """
+
+    weights: Sequence[float] = (1.0,)
+    is_gaussian = True
+
+    @property
+    @abstractmethod
+    def members(self) -> Sequence["Predictor"]: ...
+
+    @abstractmethod
     def log_failure(self, X: Tensor) -> Tensor:
         """The log probability that each of `... x d` points fails."""
 
+    @abstractmethod
     def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
         """`draws x n` booleans: joint draws of which of `n x d` points fail."""
 
+    @abstractmethod
+    def map(self, function: Callable[["Predictor"], "Predictor"]) -> "Posterior":
+        """The posterior with each member replaced by a function of it."""
 
-class Predictor(ABC):
+
+class Predictor(Posterior):
     """A Gaussian process over `d` inputs. Its moments and covariances are differentiable."""
+
+    @property
+    def members(self) -> Sequence["Predictor"]:
+        return [self]
+
+    def map(self, function: Callable[["Predictor"], "Predictor"]) -> Posterior:
+        return function(self)
+
+    def inflated(self, factor: float) -> "Predictor":
+        """The same mean and correlations, with every deviation multiplied."""
+        return InflatedPredictor(self, partial(_constant, factor**2))
 
     @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +71,7 @@ class Predictor(ABC):
         return (self.covariance(X, X) * precision).mul_(precision[:, None]).clamp_(-1, 1).fill_diagonal_(1)
 
     def u_score(self, X: Tensor) -> Tensor:
-        """How many deviations the mean lies above zero."""
+        """The signed U score: how many deviations the mean lies above zero."""
         mean, variance = self.moments(X)
         return mean * variance.rsqrt()
 
@@ -61,6 +92,25 @@ class Predictor(ABC):
         return torch.stack([errors, -errors], dim=1).flatten(0, 1)[:draws]
 
 
+class InflatedPredictor(Predictor):
+    """A predictor whose variance is multiplied by a function from `... x d` points to `...` factors."""
+
+    def __init__(self, predictor: Predictor, variance_factor: Callable[[Tensor], Tensor]) -> None:
+        self.predictor, self.variance_factor = predictor, variance_factor
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self.predictor.moments(X)
+        return mean, variance * self.variance_factor(X)
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        left, right = self.variance_factor(A).sqrt(), self.variance_factor(B).sqrt()
+        return self.predictor.covariance(A, B) * left[..., :, None] * right[..., None, :]
+
+
+def _constant(value: float, X: Tensor) -> Tensor:
+    return torch.full_like(X[..., 0], value)
+
+
 def log_misclassification(log_failure: Tensor) -> Tensor:
-    """`log min(p, 1 - p)`."""
+    """`log min(p, 1 - p)`, from the log of the probability `p` that a point fails."""
     return log_failure.minimum((-log_failure.expm1()).clamp_min(1e-300).log())

@@ -11,12 +11,13 @@ from activerel.models.interfaces import Predictor
 class SystemPredictor(Predictor):
     """At each point, the model of the component that decides the system's state there.
 
-    A cut set is decided by its safest component and the system by its least safe cut set, with safety
-    counted in deviations so that units do not matter (Fauriat and Gayton, 2014).
+    A cut set is decided by its safest component and the system by its least safe cut set, judged by
+    the U score so that units do not matter (Fauriat and Gayton, 2014).
     """
 
     def __init__(self, components: Sequence[Predictor], cut_sets: Sequence[Sequence[int]]) -> None:
         self.components, self.cut_sets = list(components), [list(cut_set) for cut_set in cut_sets]
+        self.is_gaussian = all(component.is_gaussian for component in components)
 
     def _decide(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Every component's mean and variance, `... x m`, and the `... x 1` index of the deciding one."""
@@ -38,17 +39,18 @@ class SystemPredictor(Predictor):
         return total
 
 
-class SeriesSystem(Predictor):
+class SeriesSystem(SystemPredictor):
     """Fails where either of two independent margins does.
 
     The mean is the lower of the two, so that a method that descends through its levels finds both regions.
-    The safety, and the correlation, are those of the one that is likelier to fail.
+    The U score, and the correlation, are those of the one that is likelier to fail.
     """
 
     def __init__(self, first: Predictor, second: Predictor) -> None:
+        super().__init__([first, second], [[0], [1]])
         self.first, self.second = first, second
 
-    def _decide(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _lower(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, its ratio to the deciding margin's mean, and that margin's variance, signed by which."""
         (mean_a, variance_a), (mean_b, variance_b) = self.first.moments(X), self.second.moments(X)
         is_first = mean_a * variance_a.rsqrt() <= mean_b * variance_b.rsqrt()
@@ -58,11 +60,11 @@ class SeriesSystem(Predictor):
         return mean, ratio, variance_a.where(is_first, -variance_b)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, ratio, variance = self._decide(X)
+        mean, ratio, variance = self._lower(X)
         return mean, ratio.square() * variance.abs()
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        (_, ratio_a, which_a), (_, ratio_b, which_b) = self._decide(A), self._decide(B)
+        (_, ratio_a, which_a), (_, ratio_b, which_b) = self._lower(A), self._lower(B)
         is_first_a, is_first_b = which_a[..., :, None] > 0, which_b[..., None, :] > 0
         covariance = self.first.covariance(A, B).where(is_first_a, self.second.covariance(A, B))
         return covariance * (is_first_a == is_first_b) * ratio_a[..., :, None] * ratio_b[..., None, :]

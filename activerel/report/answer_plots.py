@@ -81,7 +81,7 @@ def upper_bound(
 ) -> Axes:
     """The failure probability of each sample path, and the bound of `result.upper_bound`."""
     surrogate_of(result)
-    bound = result._bound(alpha, beta, seed)
+    bound = result.bound_details(alpha, beta, seed)
     for message in bound.warnings:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return draw_bound(result, bound, ax=ax)

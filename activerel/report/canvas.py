@@ -5,7 +5,7 @@ from botorch.models.model import Model
 from matplotlib.axes import Axes
 
 from activerel.study import Result
-from activerel.surrogates.base import Surrogate
+from activerel.surrogates.builder import Surrogate
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#666666"
@@ -24,9 +24,9 @@ def check_result(result: Result) -> None:
 
 def surrogate_of(result: Result) -> Surrogate:
     check_result(result)
-    if result._surrogate is None:
+    if result.surrogate is None:
         raise NothingToPlot("There is no model to show yet; finish the initial design first.")
-    return result._surrogate
+    return result.surrogate
 
 
 def models_of(result: Result) -> list[Model]:

@@ -36,7 +36,7 @@ def leave_one_out(result: Result, output: int = 0, *, ax: Axes | None = None) ->
         )
     if output >= len(models):
         raise ValueError(f"output={output} is too large: the model has {len(models)}, counted from zero.")
-    predictor = models[output]._normalised_predictor()
+    predictor = models[output].normalised_predictor()
     mean, variance = predictor.leave_one_out()
     simulated, predicted, reach = map(to_numpy, (predictor.fit.y, mean, Z_95 * variance.sqrt()))
     inside = abs(predicted - simulated) <= reach

@@ -14,8 +14,6 @@ from activerel._tensors import to_numpy
 from activerel.estimators.target import Z_95
 from activerel.inputs.standard import finite_standard
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.ensemble import Ensemble
-from activerel.models.interfaces import Predictor
 from activerel.report.canvas import (
     BLUE,
     GREY,
@@ -27,7 +25,7 @@ from activerel.report.canvas import (
     surrogate_of,
 )
 from activerel.study import Result
-from activerel.surrogates.single import output_scale
+from activerel.surrogates.base import Output
 
 _LINE_POINTS, _GRID_POINTS = 600, 160
 _SATURATED = 6.0
@@ -131,15 +129,13 @@ def _ticks(result: Result, column: int, n: int) -> tuple[Tensor, str]:
 def _u_score(result: Result, X: Tensor) -> np.ndarray:
     """The chance that each point is safe, as a normal score.
 
-    It comes from the belief behind pf, which knows of systems and crashes where `result.model` does not.
+    It comes from the posterior behind pf, which knows of systems and crashes where `result.model` does not.
     """
-    U = finite_standard(result.problem.inputs, X.flatten(0, -2).to(result._runs.U.device))
+    U = finite_standard(result.problem.inputs, X.flatten(0, -2).to(surrogate_of(result).data.U.device))
     posterior = surrogate_of(result).posterior
     score = -torch.special.ndtri(posterior.log_failure(U).exp().clamp_max(1))
     # A sure model's chance jumps from 0 to 1 between two grid points, and its edge would be a staircase.
-    best = posterior.members[0] if isinstance(posterior, Ensemble) else posterior
-    assert isinstance(best, Predictor)
-    return to_numpy(score.where(score.abs() < _SATURATED, best.u_score(U)).view(X.shape[:-1]))
+    return to_numpy(score.where(score.abs() < _SATURATED, posterior.members[0].u_score(U)).view(X.shape[:-1]))
 
 
 def _margins(result: Result) -> Tensor:
@@ -181,13 +177,13 @@ def _draw_line(result: Result, X: Tensor, column: int, ax: Axes) -> None:
         where = where | np.append(False, where[:-1])
         style: dict[str, Any] = {"color": colour, "linewidth": 0, "transform": ax.get_xaxis_transform()}
         ax.fill_between(x, 0, 1, where=where, label=f"model: {words}", **style)
-    sign, threshold = output_scale(result.problem)
+    output = Output.of(result.problem)
     _draw_predictions(result, X, x, ax)
-    ax.axhline(threshold, color=GREY, linestyle="--", linewidth=1, label="threshold")
+    ax.axhline(output.threshold, color=GREY, linestyle="--", linewidth=1, label="threshold")
     ax.set_ylabel("Output" if result.problem.system is None else "Margin (fails at or below zero)")
     # With more inputs the runs lie off the line, and their outputs would seem to contradict it.
     if result.problem.inputs.dim == 1:
-        outputs = (threshold + sign * _margins(result)).nan_to_num(threshold, torch.inf, -torch.inf)
+        outputs = output.from_margin(_margins(result)).nan_to_num(output.threshold, torch.inf, -torch.inf)
         _draw_runs(result, torch.stack([result.X[:, 0], outputs], -1), ax)
 
 
@@ -195,7 +191,7 @@ def _draw_predictions(result: Result, X: Tensor, x: np.ndarray, ax: Axes) -> Non
     models = models_of(result)
     if not models:
         return
-    moments = [as_predictor(model).moments(X.to(result._runs.U.device)) for model in models]
+    moments = [as_predictor(model).moments(X.to(surrogate_of(result).data.U.device)) for model in models]
     means, variances = (torch.stack(part, -1) for part in zip(*moments, strict=True))
     # A system's outputs may have a threshold each, and only their margins share an axis.
     means = result.problem.margins(means) if models[1:] else means

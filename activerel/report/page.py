@@ -83,7 +83,7 @@ def _render(result: Result, title: str) -> str:
 def _bound(result: Result) -> Bound | str:
     """The bound, or why there is none: no model yet, or a user's model that has no sample paths."""
     try:
-        return result._bound(0.1, 0.1, None)
+        return result.bound_details(0.1, 0.1, None)
     except (TypeError, ValueError) as error:
         return str(error)
 

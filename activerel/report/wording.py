@@ -37,7 +37,7 @@ def bound_statement(result: Result, bound: Bound) -> str:
         f"a chance of at least {100 * (1 - bound.alpha):g} % that the failure probability is no higher. It "
         "holds only as far as the surrogate does."
     )
-    if "checks" in result.history[-1].diagnostics and bound.value == result.interval[1]:
+    if result.is_checked and bound.value == result.interval[1]:
         words += " The checks against the simulator have raised it to the upper end of the interval."
     return " ".join([words, *bound.warnings])
 

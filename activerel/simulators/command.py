@@ -75,7 +75,7 @@ class Command:
         self._timeout, self._retries, self._keep = timeout, retries, keep
         self._workdir = None if workdir is None else Path(workdir).expanduser().resolve()
         self._env = {name: str(value) for name, value in (env or {}).items()}
-        self._names: tuple[str, ...] = ()
+        self.input_names: tuple[str, ...] = ()
 
     @property
     def fingerprint(self) -> str:
@@ -96,16 +96,16 @@ class Command:
                 "its value goes, in a template or in args."
             )
         bound = copy.copy(self)
-        bound._names = tuple(names)
+        bound.input_names = tuple(names)
         return bound
 
     def __call__(self, X: Any) -> list[Any]:
         return [self.run_point(row) for row in rows_of(X)]
 
     def run_point(self, x: Sequence[float]) -> Any:
-        if not self._names:
+        if not self.input_names:
             raise TypeError(f"{self!r} does not know the names of the inputs yet; give it to a Problem.")
-        point = dict(zip(self._names, x, strict=True))
+        point = dict(zip(self.input_names, x, strict=True))
         for _ in range(self._retries + 1):
             folder = self._prepare(point)
             try:

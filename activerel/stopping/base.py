@@ -1,24 +1,114 @@
-"""What a stopping criterion judges."""
+"""The interface of a stopping criterion, and how several decide together."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from torch import Generator, Tensor
+
+from activerel._options import Options
+from activerel.data import Context, Dataset, Query
+from activerel.estimators.posterior import PfEstimate
+from activerel.models.interfaces import Posterior
+from activerel.sampling.mixture import GaussianMixture
+from activerel.surrogates.builder import Surrogate
+
+NEGLIGIBLE_PF = 1e-14
+"""No study looks for a failure that is rarer."""
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """A method's answer from the runs so far."""
+    """A method's answer from the runs so far: what criteria judge, and the next points are chosen from.
 
-    pf: float
-    interval: tuple[float, float]
+    Attributes:
+        done: The method wants no further run. For a criterion: all those before it are met.
+        trusted: False when the method gave up, so that even a narrow interval is not called converged.
+        is_checked: Whether the interval rests on checks against the simulator.
+        diagnostics: Figures for the history. Nothing depends on them.
+        proposal: The importance density, whose components lie on the failure regions, if the method has one.
+    """
+
+    surrogate: Surrogate
+    estimate: PfEstimate
     done: bool = False
-    """The method wants no further run."""
     trusted: bool = True
-    """False when it gave up, so that even a narrow interval is not called converged."""
+    is_checked: bool = False
     warnings: tuple[str, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
+    proposal: GaussianMixture | None = None
 
     @property
-    def half_width(self) -> float:
-        """Half the interval's length, relative to pf."""
-        return (self.interval[1] - self.interval[0]) / (2 * self.pf) if self.pf > 0 else math.inf
+    def data(self) -> Dataset:
+        return self.surrogate.data
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.surrogate.posterior
+
+    @property
+    def rules_out_failure(self) -> bool:
+        """No run has failed, and the whole interval is negligible."""
+        return not len(self.data.failures) and self.estimate.interval[1] < NEGLIGIBLE_PF
+
+
+class StoppingCriterion(ABC):
+    """One condition for a study to stop. It may ask for runs in order to decide.
+
+    Its state changes in `update` alone, and depends only on that method's arguments.
+
+    Attributes:
+        is_met: As of the last update.
+        warnings: What the result should say.
+    """
+
+    is_met = False
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def update(self, state: Assessment, generator: Generator) -> None:
+        """Judge the latest assessment. It may be called again for the same runs, with a finer estimate."""
+
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        """Up to `q` points that it needs run, other than the `p x d` pending ones."""
+        return Query(pending[:0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoppingOptions(Options, ABC):
+    """The settings of a criterion that the default method can use."""
+
+    @abstractmethod
+    def start(self, context: Context, generator: Generator) -> StoppingCriterion: ...
+
+
+class StoppingRule:
+    """A study may stop once it is precise or has given up on failure, and all the `guards` are met.
+
+    Each guard is told, as `state.done`, whether all before it are met, so that it can put off costly runs.
+    """
+
+    def __init__(
+        self,
+        precision: StoppingCriterion,
+        no_failure: StoppingCriterion,
+        guards: Sequence[StoppingCriterion] = (),
+    ) -> None:
+        self.precision, self.no_failure, self.guards = precision, no_failure, guards
+
+    def apply(self, state: Assessment, generator: Generator) -> Assessment:
+        """The assessment with `done` set, and the criteria's warnings added."""
+        self.precision.update(state, generator)
+        self.no_failure.update(state, generator)
+        state = replace(state, done=self.precision.is_met or self.no_failure.is_met)
+        for guard in self.guards:
+            guard.update(state, generator)
+            state = replace(state, done=state.done and guard.is_met, warnings=state.warnings + guard.warnings)
+        return state
+
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        """Those of the last guard that has any: it is the nearest to ending the study."""
+        for guard in reversed(self.guards):
+            if query := guard.queries(state, q, pending):
+                return query
+        return self.precision.queries(state, q, pending)

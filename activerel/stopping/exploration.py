@@ -1,89 +1,119 @@
-"""Looking, without a model, where a failure region could hide.
-
-A model that has seen only one failure mode is sure that there is no other. But a further mode that matters
-must fail something like a half-space at a known distance from the origin, and one safe run inside that
-half-space refutes it. So directions are drawn at random, and probes go where they refute the most.
-"""
+"""Exploration: looking, without a model, where a failure region could hide."""
 
 import math
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from scipy.special import ndtri
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
+from activerel._options import count, number
 from activerel._tensors import rand, randn
-from activerel.data import Dataset
-from activerel.inputs import Inputs
+from activerel.data import Context, Purpose, Query
 from activerel.inputs.standard import as_run
 from activerel.models.interfaces import Posterior
 from activerel.sampling.designs import gaps_to
-
-NEGLIGIBLE_PF = 1e-14
-_PER_KIND = 150
-# Of the four kinds together. A mode that turns on a single input is so common that it is always worth a run.
-_WORTH_A_RUN = 0.02 * 4 * _PER_KIND
-_NEAREST = 1.1
+from activerel.stopping.base import NEGLIGIBLE_PF, Assessment, StoppingCriterion, StoppingOptions
 
 
-class HalfSpaceExploration:
-    """Four kinds of direction: along one input, across a few, across all, and beside a known region."""
+@dataclass(frozen=True, kw_only=True)
+class Exploration(StoppingOptions):
+    """Runs must rule out the other failure modes that would matter.
 
-    def __init__(self, inputs: Inputs, generator: Generator) -> None:
-        self._inputs, dim = inputs, inputs.dim
-        few, general, tilts = randn(3, _PER_KIND, dim, generator=generator)
-        index = torch.arange(_PER_KIND, device=few.device)
-        few *= rand(_PER_KIND, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
+    A model that has seen one mode is sure that there is no other. But a further one that holds `rtol * pf`
+    fails something like a half-space at a known distance from the origin, and one safe run inside that
+    half-space refutes it. Directions of four kinds are drawn: along one input, across a few, across all, and
+    beside a known region. Runs go where they refute the most.
+
+    Args:
+        directions: The number of each kind.
+        least_share: A run must refute this share of them all. One along a single input is always worth a run.
+        start_misclassified: Runs begin once the misclassified probability is below this share of pf, since
+            they teach the model too.
+        nearest: A run lies at least so many times as far out as the half-space.
+        farthest: And at most so many. The root of the number of inputs limits that too.
+    """
+
+    name: ClassVar[str] = "exploration"
+    directions: int = count(150, minimum=2)
+    least_share: float = number(0.02, 0, 1)
+    start_misclassified: float = number(0.3)
+    nearest: float = number(1.1, 1)
+    farthest: float = number(3.0, 1)
+
+    def start(self, context: Context, generator: Generator) -> StoppingCriterion:
+        return ExplorationCriterion(self, context, generator)
+
+
+class HalfSpaces:
+    """The directions of one study, each with its weight. The first `2 d` are the inputs' axes."""
+
+    def __init__(self, per_kind: int, least_weight: float, dim: int, generator: Generator) -> None:
+        few, general, tilts = randn(3, per_kind, dim, generator=generator)
+        index = torch.arange(per_kind, device=few.device)
+        few *= rand(per_kind, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
         # In random order and with random signs, so that a group of them seldom adds up to a known failure.
         axes = torch.diag(general[0].sign())[general[1].argsort()]
-        self._fixed = normalize(torch.cat([axes, -axes, few, general]), dim=-1)
-        self._worth = few.new_ones(2 * dim + 3 * _PER_KIND)
-        self._worth[: 2 * dim] = max(_PER_KIND / (2 * dim), _WORTH_A_RUN)
-        self._tilts = normalize(tilts, dim=-1) * (0.6 + rand(_PER_KIND, 1, generator=generator))
+        self.fixed = normalize(torch.cat([axes, -axes, few, general]), dim=-1)
+        self.weights = few.new_ones(2 * dim + 3 * per_kind)
+        self.weights[: 2 * dim] = max(per_kind / (2 * dim), least_weight)
+        self.tilts = normalize(tilts, dim=-1) * (0.6 + rand(per_kind, 1, generator=generator))
 
-    def _directions(self, regions: Tensor) -> Tensor:
-        """Modes that share a load point the same way, so the neighbours of known ones are suspects."""
+    def beside(self, regions: Tensor) -> Tensor:
+        """Directions near the `k x d` centres of known regions, as are modes that share a load."""
         known = normalize(regions[regions.norm(dim=-1) >= regions.norm(dim=-1).max() / 10], dim=-1)
-        known = known.repeat(_PER_KIND, 1)[:_PER_KIND]
-        return torch.cat([self._fixed, normalize(known + self._tilts, dim=-1)])
+        return normalize(known.repeat(len(self.tilts), 1)[: len(self.tilts)] + self.tilts, dim=-1)
 
-    def probes(
-        self, posterior: Posterior, runs: Dataset, regions: Tensor, matters: float, q: int, pending: Tensor
-    ) -> Tensor:
-        """Up to `q` points, while each refutes enough half-spaces that hold the probability `matters`.
 
-        `regions` are `k x d` centres of the failure regions that the belief knows of.
-        """
-        distance = distance_that_matters(matters)
-        directions = self._directions(regions)
-        is_axis = torch.arange(len(directions), device=directions.device) < 2 * self._inputs.dim
-        crashes = directions @ runs.crashed.T >= distance
+class ExplorationCriterion(StoppingCriterion):
+    def __init__(self, options: Exploration, context: Context, generator: Generator) -> None:
+        self._options, self._rtol, self._is_exploring = options, context.rtol, False
+        self._least_weight = options.least_share * 4 * options.directions
+        self._spaces = HalfSpaces(options.directions, self._least_weight, context.dim, generator)
+
+    def update(self, state: Assessment, generator: Generator) -> None:
+        is_due = state.done or state.estimate.misclassified < self._options.start_misclassified
+        self._is_exploring = is_due and len(self._choose(state, 1, state.data.U[:0])) > 0
+        self.is_met = is_due and not self._is_exploring
+
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        return Query(self._choose(state, q, pending) if self._is_exploring else pending[:0], Purpose.EXPLORE)
+
+    def _choose(self, state: Assessment, q: int, pending: Tensor) -> Tensor:
+        """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""
+        data, spaces, nearest, dim = state.data, self._spaces, self._options.nearest, state.data.inputs.dim
+        distance = distance_that_matters(self._rtol * state.estimate.pf)
+        beside = spaces.beside(data.visited if state.proposal is None else state.proposal.means)
+        directions = torch.cat([spaces.fixed, beside])
+        is_axis = torch.arange(len(directions), device=directions.device) < 2 * dim
+        crashes = directions @ data.crashed.T >= distance
         # A crash with several inputs far out says nothing of any one of them. Each must then go alone.
-        is_tainted = is_axis & crashes.any(-1)
-        crashes &= ~is_axis[:, None] | _is_lone(runs.crashed, distance)
-        is_refuted = (directions @ torch.cat([runs.U[runs.margin > 0], pending]).T >= distance).any(-1)
+        goes_alone = is_axis & crashes.any(-1)
+        crashes &= ~is_axis[:, None] | _is_lone(data.crashed, distance)
+        is_refuted = (directions @ torch.cat([data.U[data.margin > 0], pending]).T >= distance).any(-1)
         rows = (~is_refuted & ~crashes.any(-1)).nonzero()[:, 0]
-        if self._worth[rows].sum() < _WORTH_A_RUN:
-            return directions[:0]
-        rows = rows[looks_safe(posterior, distance * directions[rows])]
-        suspects, worth, dim = directions[rows], self._worth[rows], self._inputs.dim
+        if spaces.weights[rows].sum() < self._least_weight:
+            return pending[:0]
+        rows = rows[looks_safe(state.posterior, distance * directions[rows])]
+        left, weights = directions[rows], spaces.weights[rows]
 
-        # Farther probes see more, but no single input is pushed much past the distance that matters.
-        farthest = min(max(0.9 * math.sqrt(dim), _NEAREST), 3.0)
-        rays = torch.cat([_NEAREST * suspects, (_NEAREST + farthest) / 2 * suspects, farthest * suspects])
-        group_size = int((farthest / _NEAREST) ** 2)
-        groups = _NEAREST * _in_groups(suspects[(is_axis & ~is_tainted)[rows]], group_size)
-        flanks = directions[-_PER_KIND:] + (farthest - 1) * normalize(self._tilts, dim=-1)
+        # Farther runs refute more, but no single input is pushed much past the distance that matters.
+        farthest = max(min(0.9 * math.sqrt(dim), self._options.farthest), nearest)
+        rays = torch.cat([nearest * left, (nearest + farthest) / 2 * left, farthest * left])
+        groups = nearest * _in_groups(left[(is_axis & ~goes_alone)[rows]], int((farthest / nearest) ** 2))
+        flanks = beside + (farthest - 1) * normalize(spaces.tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
-        candidates = as_run(self._inputs, candidates)
-        untried = gaps_to(candidates, runs.visited) > 0.1 * distance
-        candidates = candidates[untried & looks_safe(posterior, candidates)]
-        refutes = candidates @ suspects.T >= distance
-        refutes &= ~is_tainted[rows] | _is_lone(candidates, distance)[:, None]
+        candidates = as_run(data.inputs, candidates)
+        untried = gaps_to(candidates, data.visited) > 0.1 * distance
+        candidates = candidates[untried & looks_safe(state.posterior, candidates)]
+        refutes = candidates @ left.T >= distance
+        refutes &= ~goes_alone[rows] | _is_lone(candidates, distance)[:, None]
         chosen = candidates[:0]
         while len(chosen) < q and len(candidates):
-            gain, best = (refutes * worth).sum(-1).max(0)
-            if gain < _WORTH_A_RUN:
+            gain, best = (refutes * weights).sum(-1).max(0)
+            if gain < self._least_weight:
                 break
             chosen, refutes = torch.cat([chosen, candidates[best][None]]), refutes & ~refutes[best]
         return chosen

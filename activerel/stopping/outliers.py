@@ -1,97 +1,185 @@
-"""Following up the runs that came out far lower than the model would have it.
+"""Following up the runs that came out far lower than the surrogate predicts."""
 
-In many inputs, a failure mode that is steeper than the known ones shows in a run or two, far out. A smooth
-model bends to them and stays sure of itself, so they are followed without it.
-"""
-
-from collections.abc import Mapping
+import math
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import normalize
 
-from activerel.data import Dataset
-from activerel.inputs import Inputs
-from activerel.models.interfaces import Posterior
-from activerel.sampling.designs import gaps_to
-from activerel.stopping.design_point_step import STEP, DesignPointStep, follow_slope
-from activerel.surrogates.averaging import ModelAverage
-
-# With fewer inputs, the probes leave no room for a mode to hide.
-_FEWEST_INPUTS = 4
-_LEAST_MISFIT = 0.15
-# Several are taken up together, so that a batch need not wait for each in turn.
-_AT_ONCE = 4
-# The runs that may come to nothing in a row: what this many leads cost if followed to the end.
-_FRUITLESS_LEADS = 3
+from activerel._options import count, number
+from activerel._tensors import randn
+from activerel.data import Context, Dataset, Purpose, Query
+from activerel.inputs.standard import as_run
+from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
+from activerel.stopping.exploration import distance_that_matters, looks_safe
 
 _FOUND_A_MODE = (
     "A stray run led to a failure region that the model had ruled out. The output may be the least of "
     "several failure modes, and then another could still be hidden or only partly learnt. If you can, return "
     "each mode as an output of its own and set system=."
 )
+# In standard deviations: a run this near to a wanted point will do, and a twin lies this far off.
+_NEAR_ENOUGH, _TWIN_GAP = 0.15, 0.01
 
 
-class OutlierCriterion:
-    """Follows the worst misfits first."""
+@dataclass(frozen=True, kw_only=True)
+class Outliers(StoppingOptions):
+    """Before a stop, a design-point step is taken from each residual outlier, the worst first.
 
-    def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self._fruitless_runs = inputs, 0
-        self._open: list[tuple[Tensor, DesignPointStep]] = []
-        self.followed: list[Tensor] = []
-        self.warnings: tuple[str, ...] = ()
+    With many inputs, a mode that is steeper than the known ones shows only in a run or two, far out. A smooth
+    model bends to them and stays sure of itself. So the slope there is measured by runs, and if the tangent
+    plane comes near enough to the origin to matter, a run goes just beyond its nearest point.
 
-    @property
-    def is_satisfied(self) -> bool:
-        return not self._open
+    Args:
+        fewest_inputs: With fewer, exploration leaves no room for a mode to hide, and this does nothing.
+        least_misfit: A run is an outlier if `(e / g0) (e / s)` exceeds this, with `e` its shortfall from the
+            prediction, `s` that prediction's deviation, and `g0` the margin at the median point.
+        at_once: So many are taken up together, so that a batch need not wait for each in turn.
+        fruitless_steps: The search ends after this many times `d + 2` runs in a row without a new failure.
+        step: The distance, in deviations, over which the slope is measured.
+        trial_runs: So many runs test the model's own slope. If it holds, the others are spared.
+        slope_tolerance: It holds if it is right to within this share.
+        curvature_allowance: A plane that lies up to so many deviations too far out still matters.
+        overshoot: How far beyond the plane the run goes.
+        patience: When a run has not come back after so many others, a twin is asked for. Either will do.
+    """
 
-    def plan(
+    name: ClassVar[str] = "outliers"
+    fewest_inputs: int = count(4)
+    least_misfit: float = number(0.15)
+    at_once: int = count(4)
+    fruitless_steps: int = count(3)
+    step: float = number(0.5, 2 * _NEAR_ENOUGH)
+    trial_runs: int = count(2)
+    slope_tolerance: float = number(0.3)
+    curvature_allowance: float = number(1.0)
+    overshoot: float = number(0.5)
+    patience: int = count(20)
+
+    def start(self, context: Context, generator: Generator) -> StoppingCriterion:
+        return _OutlierCriterion(self, context.rtol)
+
+
+class _OutlierCriterion(StoppingCriterion):
+    def __init__(self, options: Outliers, rtol: float) -> None:
+        self._options, self._rtol, self._fruitless_runs = options, rtol, 0
+        self._open: list[_DesignPointStep] = []
+        self._ended: list[Tensor] = []
+
+    def update(self, state: Assessment, generator: Generator) -> None:
+        for step in self._open:
+            step.read(state.data)
+        if ended := [step for step in self._open if not len(step.wanted)]:
+            self._ended += [step.point for step in ended]
+            self._fruitless_runs += sum(step.spent for step in ended)
+            if any(step.found_failure for step in ended):
+                self._fruitless_runs, self.warnings = 0, (_FOUND_A_MODE,)
+            # What was learnt may explain the outliers that have not begun. If not, they are taken up again.
+            self._open = [step for step in self._open if step.spent and len(step.wanted)]
+        options, dim = self._options, state.data.inputs.dim
+        may_go_on = dim >= options.fewest_inputs and self._fruitless_runs < options.fruitless_steps * (
+            dim + 2
+        )
+        if state.done and may_go_on and not self._open:
+            self._take_up(state, generator)
+        self.is_met = not self._open
+
+    def _take_up(self, state: Assessment, generator: Generator) -> None:
+        options, outliers = self._options, []
+        for output, fit in enumerate(state.surrogate.fits):
+            if fit.residuals is not None:
+                U, y, misfits = fit.residuals.misfits()
+                for row in (misfits > options.least_misfit).nonzero()[:, 0]:
+                    outliers.append((float(misfits[row]), output, U[row], y[row]))
+        for _, output, point, margin in sorted(outliers, key=lambda outlier: -outlier[0]):
+            starts = [*self._ended, *(step.point for step in self._open)]
+            if len(self._open) < options.at_once and all(
+                (point - other).norm() > 2 * options.step for other in starts
+            ):
+                self._open.append(
+                    _DesignPointStep(options, self._rtol, state, output, point, margin, generator)
+                )
+
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        U = torch.cat([pending[:0], *(step.missing(state.data) for step in self._open)])
+        return Query(U[state.data.is_new(U, pending)][:q], Purpose.OUTLIER)
+
+
+class _DesignPointStep:
+    """From one run of one output, in three stages: trial runs, the rest of the slope, and the design point.
+
+    It is judged by the settled `state` that it began with, since its own runs unsettle later ones.
+
+    Attributes:
+        wanted: The points of the present stage; none once it has ended.
+    """
+
+    def __init__(
         self,
-        averages: Mapping[int, ModelAverage],
-        posterior: Posterior,
-        matters: float,
-        runs: Dataset,
+        options: Outliers,
+        rtol: float,
+        state: Assessment,
+        output: int,
+        point: Tensor,
+        margin: Tensor,
         generator: Generator,
     ) -> None:
-        """Take up leads, if there are any and none is being followed.
+        self._options, self._output, self.point, self._margin = options, output, point, margin
+        self._posterior, self._reach = state.posterior, distance_that_matters(rtol * state.estimate.pf)
+        others = randn(len(point) - 1, len(point), generator=generator)
+        axes = torch.linalg.qr(torch.cat([point[None], others]).T).Q.T
+        # The first run is towards the origin, and the others are across that.
+        self._beside = as_run(
+            state.data.inputs, point - options.step * (axes if axes[0] @ point > 0 else -axes)
+        )
+        residuals = state.surrogate.fits[output].residuals
+        assert residuals is not None
+        self._expected = residuals.expected_changes(point, margin, self._beside)
+        self._found, self._targets = margin + self._expected, self._beside[:0]
+        self.wanted, self._asked_at = self._beside[: options.trial_runs].clone(), len(state.data)
+        self.spent, self.found_failure = 0, False
 
-        Args:
-            averages: The models, by the index of their output.
-            belief: A settled one. The leads are judged by it, since their own runs unsettle later ones.
-            matters: The probability that a failure mode must hold to be of interest.
-        """
-        dim = self._inputs.dim
-        if self._open or dim < _FEWEST_INPUTS or self._fruitless_runs >= _FRUITLESS_LEADS * (dim + 2):
-            return
-        leads = []
-        for output, average in averages.items():
-            U, y, misfits = average.misfits()
-            rows = (misfits > _LEAST_MISFIT).nonzero()[:, 0]
-            leads += [
-                (misfit, output, U[row], y[row])
-                for misfit, row in zip(misfits[rows].tolist(), rows, strict=True)
-            ]
-        for _, output, point, margin in sorted(leads, key=lambda lead: -lead[0]):
-            taken = torch.cat([runs.U[:0], *self.followed, *(start for start, _ in self._open)])
-            if len(self._open) < _AT_ONCE and gaps_to(point[None], taken) > 2 * STEP:
-                plan = follow_slope(
-                    self._inputs, averages[output], posterior, matters, point, margin, generator
-                )
-                self._open.append((point[None], DesignPointStep(plan, output, self._inputs, runs)))
+    def read(self, data: Dataset) -> None:
+        """Go through every stage whose runs are all in."""
+        while len(self.wanted) and ((rows := data.find(self.wanted, _NEAR_ENOUGH)) >= 0).all():
+            margins = torch.cat(
+                [data.margins[:, self._output], torch.full_like(data.crashed[:, 0], math.nan)]
+            )[rows]
+            if not len(self._targets):
+                wanted = self._read_slope(data.visited[rows], margins)
+            elif margins <= 0:
+                # One output of a system can fail while the system holds.
+                self.found_failure = bool(data.failed[rows] & looks_safe(self._posterior, self._targets[:1]))
+                wanted = self._targets[:0]
+            else:
+                self._targets = self._targets[1:]
+                wanted = self._targets[:1]
+            self.wanted = as_run(data.inputs, wanted) if len(self._targets) else wanted
+            self._asked_at = len(data)
+            self.spent += len(rows)
 
-    def read(self, runs: Dataset) -> None:
-        for _, pursuit in self._open:
-            pursuit.read(runs)
-        ended = [(start, pursuit) for start, pursuit in self._open if pursuit.has_ended]
-        if not ended:
-            return
-        self.followed += [start for start, _ in ended]
-        self._fruitless_runs += sum(pursuit.spent for _, pursuit in ended)
-        if any(pursuit.found_failure for _, pursuit in ended):
-            self._fruitless_runs, self.warnings = 0, (_FOUND_A_MODE,)
-        # What was learnt may explain the leads that have not begun. If not, they are taken up again.
-        self._open = [
-            (start, pursuit) for start, pursuit in self._open if pursuit.spent and not pursuit.has_ended
-        ]
+    def _read_slope(self, points: Tensor, margins: Tensor) -> Tensor:
+        """Take in runs beside the outlier, with NaN for a crash. Returns the next points."""
+        options, point, expected, end = self._options, self.point, self._expected, self.spent + len(points)
+        self._beside[self.spent : end], self._found[self.spent : end] = points, margins
+        changes = self._found - self._margin
+        error = (changes - expected)[:end].square().nanmean()
+        if end < len(point) and error > options.slope_tolerance**2 * expected.square().mean():
+            return self._beside[end:].clone()
+        slope = torch.linalg.pinv(self._beside - point) @ expected.where(changes.isnan(), changes)
+        downhill, distance = -slope / slope.norm(), float((self._margin - slope @ point) / slope.norm())
+        nearest = (min(max(distance, 0.0), self._reach) + options.overshoot) * downhill
+        if distance < self._reach + options.curvature_allowance and looks_safe(
+            self._posterior, nearest[None]
+        ):
+            # A curved mode tilts the plane too far, and then the truth lies on the way back to the run.
+            self._targets = torch.stack([nearest, nearest + 0.4 * (point - (point @ downhill) * downhill)])
+        return self._targets[:1]
 
-    def due(self, runs: Dataset, pending: Tensor) -> Tensor:
-        return torch.cat([pending[:0], *(pursuit.due(runs, pending) for _, pursuit in self._open)])
+    def missing(self, data: Dataset) -> Tensor:
+        """The wanted points that no run answers. Those long overdue are moved, and so are asked for again."""
+        missing = self.wanted[data.find(self.wanted, _NEAR_ENOUGH) < 0]
+        twins = ((len(data) - self._asked_at) // (self._options.patience + len(self.wanted))).bit_length()
+        return as_run(data.inputs, missing - twins * _TWIN_GAP * normalize(missing, dim=-1))

@@ -1,85 +1,94 @@
-"""Putting a finished model to the test, on each side of the boundary that it predicts.
-
-The learning runs lie on that boundary, where either outcome agrees with the model. An audit goes far enough
-from it that the wrong outcome would change pf by more than the tolerance.
-"""
+"""Validation runs: testing a nearly finished surrogate on each side of the boundary that it predicts."""
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
+import torch
 from torch import Generator, Tensor
 
-from activerel.data import Dataset
-from activerel.estimators.adaptive import AdaptiveSampler
-from activerel.inputs import Inputs
+from activerel._options import count, number
+from activerel.data import Context, Purpose, Query
 from activerel.inputs.standard import as_run
-from activerel.models.interfaces import Predictor
 from activerel.sampling.designs import gaps_to
 from activerel.sampling.resampling import systematic
-
-_SAME_POINT, _CHOICES = 2e-3, 16
-# When a run has not come back after so many others, another is planned. Whichever ends first counts.
-PATIENCE = 20
+from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
 
 
-@dataclass(frozen=True)
-class _ValidationRun:
-    point: Tensor
-    planned_at: int
+@dataclass(frozen=True, kw_only=True)
+class Validation(StoppingOptions):
+    """A run a little inside the predicted failure set, and one a little outside, must come out as predicted.
 
-    def is_among(self, U: Tensor) -> bool:
-        return bool(((U - self.point).abs().amax(-1) < _SAME_POINT).any())
+    The learning runs lie on the boundary, where either outcome agrees with the model. These go far enough
+    from it that the wrong outcome would change pf by more than the tolerance. One wrong outcome voids both.
+
+    Args:
+        distance: The probability between a run and the boundary, in units of `rtol * pf`.
+        start_error: They are planned once the surrogate's error is at most this many `rtol`.
+        reset_error: They begin anew if it rises above this many.
+        choices: Of so many draws, the one farthest from the runs is taken.
+        patience: When a run has not come back after so many others, a second is planned. Either will do.
+    """
+
+    name: ClassVar[str] = "validation"
+    distance: float = number(1.5)
+    start_error: float = number(1.5, 1)
+    reset_error: float = number(3.0, 1)
+    choices: int = count(16)
+    patience: int = count(20)
+
+    def start(self, context: Context, generator: Generator) -> StoppingCriterion:
+        return _ValidationCriterion(self, context.rtol)
 
 
-class ValidationCriterion:
-    """Plans audits and reads their outcomes. A side is True for failed, and False for safe."""
+class _ValidationCriterion(StoppingCriterion):
+    """A side is True for failed. Each open side has its `k x d` points, and the run count at the last one."""
 
-    def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
-        self._open: dict[bool, list[_ValidationRun]] = {}
+    def __init__(self, options: Validation, rtol: float) -> None:
+        self._options, self._rtol = options, rtol
+        self._open: dict[bool, tuple[Tensor, int]] = {}
         self._passed: set[bool] = set()
 
-    @property
-    def is_satisfied(self) -> bool:
-        return not self._open
-
-    def start_over(self) -> None:
-        self._open, self._passed = {}, set()
-
-    def read(self, runs: Dataset) -> None:
-        """One wrong prediction voids the other side's pass as well."""
-        for side, audits in list(self._open.items()):
-            outcomes = {audit.is_among(runs.failures) for audit in audits if audit.is_among(runs.visited)}
-            if outcomes - {side}:
-                return self.start_over()
-            if outcomes:
+    def update(self, state: Assessment, generator: Generator) -> None:
+        error, is_wrong = state.estimate.model_error / self._rtol, False
+        for side, (points, _) in list(self._open.items()):
+            rows = state.data.find(points)
+            if len(outcomes := state.data.failed[rows[rows >= 0]]):
+                is_wrong |= bool((outcomes != side).any())
                 self._passed.add(side)
                 del self._open[side]
+        is_lost = error > self._options.reset_error or state.rules_out_failure
+        if is_wrong or is_lost:
+            self._open, self._passed = {}, set()
+        if not is_lost and error <= self._options.start_error:
+            self._plan(state, generator)
+        self.is_met = not self._open
 
-    def plan(
-        self, margin: Predictor, tracker: AdaptiveSampler, share: float, runs: Dataset, generator: Generator
-    ) -> None:
-        """On each side still to pass, a lonely node with about `share` of pf between it and the boundary."""
-        awaited = {
-            side for side, audits in self._open.items() if len(runs) <= audits[-1].planned_at + PATIENCE
-        }
-        sides = sorted({True, False} - self._passed - awaited, reverse=True)
-        if not sides:
+    def _plan(self, state: Assessment, generator: Generator) -> None:
+        options, data, nodes, log_failure = (
+            self._options,
+            state.data,
+            state.estimate.nodes,
+            state.estimate.log_failure,
+        )
+        awaited = {side for side, (_, at) in self._open.items() if len(data) <= at + options.patience}
+        if not (sides := sorted({True, False} - self._passed - awaited, reverse=True)):
             return
-        nodes, fails = tracker.nodes, tracker.log_failure > -math.log(2)
-        masses = (nodes.log_weights - (nodes.log_weights + tracker.log_failure).logsumexp(0)).exp()
-        outwards = margin.mean(nodes.U).abs().argsort()
+        fails, share = log_failure > -math.log(2), options.distance * self._rtol
+        masses = (nodes.log_weights - (nodes.log_weights + log_failure).logsumexp(0)).exp()
+        outwards = state.surrogate.predictor.mean(nodes.U).abs().argsort()
         for side in sides:
             order = outwards[fails[outwards] == side]
             between = masses[order].cumsum(0)
-            band = order[(between > share / 2) & (between < 3 * share / 2)]
-            if len(band):
+            if len(band := order[(between > share / 2) & (between < 3 * share / 2)]):
                 # A kink bends the boundary most where no run has come out on this side.
-                drawn = band[systematic(nodes.log_weights[band], _CHOICES, generator)]
-                chosen = drawn[gaps_to(nodes.U[drawn], runs.failures if side else runs.visited).argmax()]
-                self._open.setdefault(side, []).append(
-                    _ValidationRun(as_run(self._inputs, nodes.U[chosen]), len(runs))
+                drawn = nodes.U[band[systematic(nodes.log_weights[band], options.choices, generator)]]
+                point = as_run(
+                    data.inputs, drawn[gaps_to(drawn, data.failures if side else data.visited).argmax()]
                 )
+                earlier = self._open[side][0] if side in self._open else drawn[:0]
+                self._open[side] = torch.cat([earlier, point[None]]), len(data)
 
-    def due(self, pending: Tensor) -> list[Tensor]:
-        return [audits[-1].point for audits in self._open.values() if not audits[-1].is_among(pending)]
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        U = torch.cat([pending[:0], *(points[-1:] for points, _ in self._open.values())])
+        return Query(U[state.data.is_new(U, pending)][:q], Purpose.VALIDATE)

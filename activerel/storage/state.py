@@ -37,6 +37,10 @@ class State:
         self.header: Record = {}
         self.options: Record = {}
         self.pending: dict[int, tuple[float, ...]] = {}
+        self.asked: dict[int, tuple[float, ...]] = {}
+        """Every point as it was asked for, by id. It may have been told rounded."""
+        self.retries = 0
+        """How often finished runs were taken back, which voids all that was learnt from them."""
         self.next_id = 1
         self.width: int | None = None
         """The number of outputs of a run, once one has given any."""
@@ -75,7 +79,8 @@ class State:
                 self._set_options(record)
             case "ask":
                 for point in record["points"]:
-                    self.pending[self._claim(point["id"])] = self._point(point["x"])
+                    id = self._claim(point["id"])
+                    self.pending[id] = self.asked[id] = self._point(point["x"])
             case "tell":
                 for entry in record["runs"]:
                     self._add(entry)
@@ -130,6 +135,7 @@ class State:
         )
         self._runs = [run for run in self._runs if run.id not in ids]
         self._finished -= ids
+        self.retries += 1
         self.updates = [count for count in self.updates if count <= rows[0]]
         self.steps = [step for step in self.steps if step["runs"] <= rows[0]]
         self._settled = self.steps[-1]["runs"] if self.steps else 0

@@ -36,5 +36,5 @@ def correct(
     for name in {"problem", "method", "data"} & options.keys():
         raise TypeError(f"correct() takes no {name}: it goes on from the result's own.")
     options.setdefault("on_crash", result.on_crash)
-    options.setdefault("device", result._runs.U.device)
+    options.setdefault("device", method.result.surrogate.data.U.device)
     return estimate(result.problem, method, budget=budget, data=(result.X, result.Y), **options)

@@ -8,13 +8,16 @@ from typing import Any, NoReturn
 from tqdm.auto import tqdm
 
 from activerel._tensors import Device
+from activerel.data import match
 from activerel.execution.dispatch import Dispatcher
 from activerel.execution.executors import batch_size, opened
+from activerel.inputs.standard import as_run
 from activerel.methods.base import Method
-from activerel.problem import Problem
+from activerel.problem import Problem, checked_problem
 from activerel.simulators.job import Job, SimulatorError
 from activerel.storage.state import Run
-from activerel.study.crashes import control_point, suspect_crashes
+from activerel.study.crashes import control_point, crash_streak
+from activerel.study.planner import Stream
 from activerel.study.result import Result
 from activerel.study.study import Callback, Study
 
@@ -60,14 +63,7 @@ def estimate(
     Whatever stops the study early, Ctrl-C included, carries the finished runs as `error.runs`, for `data`.
     """
     q = batch_size(q, executor, workers, asynchronous)
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.")
-    if problem.limit_state is None:
-        raise ValueError(
-            "This problem has no limit_state to call. Give Problem one, or run the simulator yourself "
-            "with Study.ask and Study.tell."
-        )
-    job = Job(problem.limit_state)
+    job = Job(checked_problem(problem).required_limit_state())
     with (
         opened(executor, workers, job) as pool,
         Study(
@@ -91,7 +87,8 @@ def estimate(
             disable=None if progress is None else not progress,
         ) as bar,
     ):
-        return _Loop(study, Dispatcher(study, job, pool, workers or q), asynchronous, bar).run()
+        dispatcher = Dispatcher(problem, study.store.receive, job, pool, workers or q)
+        return _Loop(study, dispatcher, asynchronous, bar).run()
 
 
 class _Loop:
@@ -99,7 +96,7 @@ class _Loop:
         self.study, self.dispatcher, self.asynchronous, self.bar = study, dispatcher, asynchronous, bar
 
     def run(self) -> Result:
-        journal = self.study._store.journal
+        journal = self.study.store.journal
         if journal is not None:
             journal.is_busy = True
         try:
@@ -118,20 +115,25 @@ class _Loop:
             raise
 
     def _run_to_the_end(self) -> None:
-        study, dispatcher = self.study, self.dispatcher
+        study, store, dispatcher = self.study, self.study.store, self.dispatcher
         try:
             # An interrupted batch is finished before the model sees any of it, as in an unbroken study.
-            dispatcher.send(study._reclaim(len(study.pending)))
+            dispatcher.send(store.reclaim(len(store.unclaimed)))
             while True:
                 if not dispatcher or (self.asynchronous and len(dispatcher) < study.q):
-                    dispatcher.send(self._next_ids())
+                    dispatcher.send(self._next_points())
                 if not dispatcher:
                     return
-                dispatcher.wait()
+                if wasted := dispatcher.wait():
+                    store.budget -= wasted
+                    store.unclaimed[:0] = dispatcher.withdraw()
+                    dispatcher.send(store.reclaim(len(store.unclaimed)))
+                store.absorb()
                 self._show_progress()
-                if dispatcher.errors and study._context.on_crash == "raise":
+                if dispatcher.errors and study.store.context.on_crash == "raise":
                     dispatcher.drain()
-                    crashed = [run for run in study._state.runs if run.id in dispatcher.errors]
+                    store.absorb()
+                    crashed = [run for run in store.state.runs if run.id in dispatcher.errors]
                     self._stop(crashed, "A run crashed, and on_crash='raise'.")
         except KeyboardInterrupt:
             dispatcher.interrupt()
@@ -140,29 +142,33 @@ class _Loop:
             dispatcher.drain()
             raise
 
-    def _next_ids(self) -> list[int]:
-        study = self.study
-        streak = suspect_crashes(study)
+    def _next_points(self) -> dict[int, tuple[float, ...]]:
+        study, store = self.study, self.study.store
+        streak = crash_streak(store.state.runs)
         if streak and self.dispatcher:
-            return []  # the runs that are still out may clear the simulator
+            return {}  # the runs that are still out may clear the simulator
         if streak:
-            control, is_first = control_point(study), len(streak) == study.n_calls
-            is_tried = tuple(control[0].tolist()) in [run.x for run in streak]
-            if not is_tried and study._spare_budget > 0:
-                return study._store.expect(control)
-            if is_tried or is_first:
-                which = "first" if is_first else "last"
+            finished = store.standard([run.x for run in store.state.runs if not run.crashed])
+            control = control_point(finished, study.planner.generator(Stream.CONTROL, len(finished)))
+            is_tried = match(as_run(study.problem.inputs, control.U), store.as_asked(streak)) >= 0
+            if not is_tried and store.spare_budget > 0:
+                return store.expect([control])
+            if is_tried or len(streak) == study.n_calls:
+                which = "first" if len(streak) == study.n_calls else "last"
                 self._stop(streak, f"The {which} {len(streak)} runs all crashed: the simulator seems broken.")
-        return [] if study.done else study._ask_new(study.q - len(self.dispatcher))
+        count = min(study.q - len(self.dispatcher), store.spare_budget)
+        return {} if study.done or count <= 0 else store.expect(study.planner.queries(count))
 
     def _stop(self, crashed: list[Run], reason: str) -> NoReturn:
         """Raise the user's own error. The crashes are not held against their points, which run again."""
-        self.study._retry([run.id for run in crashed])
+        self.study.store.retry([run.id for run in crashed])
         run = crashed[-1]
         error = self.dispatcher.errors.get(run.id) or SimulatorError(run.cause)
         if isinstance(error, SystemExit):  # which would end the program without a word
             error = SimulatorError(run.cause).with_traceback(error.__traceback__)
-        point = ", ".join(f"{name}={x!r}" for name, x in zip(self.study._state.names, run.x, strict=True))
+        point = ", ".join(
+            f"{name}={x!r}" for name, x in zip(self.study.store.state.names, run.x, strict=True)
+        )
         error.add_note(f"{reason} This is the run at {point}.")
         is_plain = not hasattr(self.study.problem.limit_state, "bind_input_names")
         if is_plain and self.study.n_calls == 0 and run.id in self.dispatcher.errors:
@@ -174,7 +180,7 @@ class _Loop:
         raise error
 
     def _show_progress(self) -> None:
-        state = self.study._state
+        state = self.study.store.state
         words = ["pf {:.3g} [{:.3g}, {:.3g}]".format(s["pf"], *s["interval"]) for s in state.steps[-1:]]
         if crashes := sum(run.crashed for run in state.runs):
             words.append(f"{crashes} crashed")
@@ -182,7 +188,7 @@ class _Loop:
         self.bar.update(state.n_calls - self.bar.n)
 
     def _say_how_to_go_on(self, error: BaseException) -> None:
-        store = self.study._store
+        store = self.study.store
         store.absorb()
         vars(error)["runs"] = store.table(store.state.runs)
         if store.journal is not None:

@@ -1,19 +1,55 @@
-"""A problem and a method as a journal states them, and back."""
+"""A problem, a method and their options as a journal states them, and back."""
 
 import ast
-import dataclasses
+import os
 from numbers import Integral, Real
 from typing import Any
 
 import scipy.stats
 
-from activerel import inputs
-from activerel.inputs.adapters import _TORCH_LAWS
-from activerel.methods import METHODS
+from activerel import __version__, inputs
+from activerel._options import Options
+from activerel.inputs.adapters import TORCH_LAWS
+from activerel.methods import as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
-from activerel.storage.journal import StudyError
-from activerel.storage.state import Record, State
+from activerel.storage.journal import Journal, StudyError
+from activerel.storage.state import FORMAT, Record, State
+from activerel.study.runs import RunStore
+
+
+def matching_journal(directory: Any, problem: Problem, seed: int | None) -> Journal | None:
+    """The directory's journal, not yet opened for writing. A study of another problem is refused."""
+    if directory is None:
+        return None
+    if not isinstance(directory, str | os.PathLike) or directory == "":
+        raise TypeError(f"directory must be the path of a folder, got {directory!r}.")
+    journal = Journal(directory)
+    if journal.state.header and (changes := _differences(journal.state, problem, seed)):
+        raise StudyError(
+            f"{journal.directory} holds another study. {' '.join(changes[:10])} Undo the change, or use a "
+            "new directory; runs that still hold can be passed to it as data."
+        )
+    return journal
+
+
+def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
+    """Take the directory's lock, and write the header and the options unless they stand there already."""
+    if store.journal is not None:
+        store.journal.open()
+    if not store.state.header:
+        header = {"type": "study", "format": FORMAT, "release": __version__, "seed": seed}
+        store.write(header | {"problem": describe_problem(store.problem)})
+    options = {
+        "method": describe_method(method),
+        "budget": store.budget,
+        "rtol": store.context.rtol,
+        "q": q,
+        "on_crash": store.context.on_crash,
+        "simulator": _fingerprint(store.problem) or store.state.options.get("simulator"),
+    }
+    if options != store.state.options:
+        store.write({"type": "options"} | options)
 
 
 def describe_problem(problem: Problem) -> Record:
@@ -29,9 +65,7 @@ def describe_problem(problem: Problem) -> Record:
 
 def describe_method(method: Method) -> Record:
     """The name, and the settings that are not the defaults: a later release may have other defaults."""
-    fields = [field for field in dataclasses.fields(method) if field.init]
-    changed = [field.name for field in fields if getattr(method, field.name) != field.default]
-    return {"name": method.name, "settings": {name: _plain(getattr(method, name)) for name in changed}}
+    return {"name": method.name, "settings": {key: _plain(value) for key, value in method.changed().items()}}
 
 
 def _plain(value: Any) -> Any:
@@ -41,10 +75,12 @@ def _plain(value: Any) -> Any:
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
+    if isinstance(value, Options):
+        return {"name": value.name} | {key: _plain(entry) for key, entry in value.changed().items()}
     return {"python": getattr(value, "__qualname__", type(value).__qualname__)}
 
 
-def differences(state: State, problem: Problem, seed: int | None) -> list[str]:
+def _differences(state: State, problem: Problem, seed: int | None) -> list[str]:
     """A sentence for each reason why the stored study is not a study of this problem."""
     old, new = state.header["problem"], describe_problem(problem)
     if state.names != problem.inputs.names:
@@ -57,7 +93,7 @@ def differences(state: State, problem: Problem, seed: int | None) -> list[str]:
     if seed is not None:
         pairs["seed"] = state.header["seed"], seed
     # Until it has given an output, a simulator is still being set up.
-    simulators = state.options.get("simulator"), fingerprint(problem)
+    simulators = state.options.get("simulator"), _fingerprint(problem)
     if all(simulators) and state.width is not None:
         pairs["The simulator"] = simulators
     return [
@@ -65,7 +101,7 @@ def differences(state: State, problem: Problem, seed: int | None) -> list[str]:
     ]
 
 
-def fingerprint(problem: Problem) -> str | None:
+def _fingerprint(problem: Problem) -> str | None:
     """What identifies the simulator, if it can say. A Python function cannot."""
     text = getattr(problem.limit_state, "fingerprint", None)
     return text if isinstance(text, str) else None
@@ -84,7 +120,7 @@ def rebuild_problem(described: Record) -> Problem:
                 f"Input {entry['name']!r}, {entry['law']:.200}, cannot be rebuilt from its description. Open "
                 "the study from Python, with Study(problem, directory=...)."
             ) from None
-        law._description = entry["law"]
+        law.description = entry["law"]
     return Problem(
         marginals, **{key: described[key] for key in ("correlation", "threshold", "fails", "system")}
     )
@@ -97,7 +133,7 @@ def _law(node: Any) -> Any:
     arguments: dict[Any, Any] = {keyword.arg: _law(keyword) for keyword in call.keywords}
     home, _, name = ast.unparse(call.func).rpartition(".")
     if home == "torch":
-        return _TORCH_LAWS[name][1](*arguments.values())
+        return TORCH_LAWS[name][1](*arguments.values())
     if home == "scipy.stats" and isinstance(getattr(scipy.stats, name), scipy.stats.rv_continuous):
         return getattr(scipy.stats, name)(**arguments)
     if not home and name in inputs.__all__:
@@ -107,12 +143,10 @@ def _law(node: Any) -> Any:
 
 def rebuild_method(described: Record) -> Method:
     name, settings = described["name"], described["settings"]
-    if name in METHODS and not any(isinstance(value, dict) for value in settings.values()):
-        try:
-            return METHODS[name](**{k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()})
-        except (TypeError, ValueError):
-            pass
-    raise StudyError(
-        f"The method {name!r} with the settings {settings} cannot be rebuilt from its description. Open the "
-        "study from Python, with Study(problem, method, directory=...)."
-    )
+    try:
+        return as_method({"name": name} | settings)
+    except (TypeError, ValueError):
+        raise StudyError(
+            f"The method {name!r} with the settings {settings} cannot be rebuilt from its description. Open "
+            "the study from Python, with Study(problem, method, directory=...)."
+        ) from None

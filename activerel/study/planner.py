@@ -1,42 +1,152 @@
-"""The next points of a study, in standard normal space."""
+"""Keeping a method up to date with the runs, and choosing the next points."""
+
+from dataclasses import replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from activerel.inputs import Inputs
+from activerel._tensors import make_generator, no_autograd, randn
+from activerel.data import Purpose, Query, match
 from activerel.inputs.standard import as_run
-from activerel.methods.base import Learner
-from activerel.sampling.designs import farthest_points
+from activerel.methods.base import Learner, Method
+from activerel.sampling.designs import farthest_points, gaps_to
+from activerel.stopping.base import Assessment
+from activerel.study.crashes import due_repeats
+from activerel.study.runs import RunStore
 
-_SAME_POINT = 1e-7
-
-
-def proposals(learner: Learner, q: int, visited: Tensor, pending: Tensor, generator: Generator) -> Tensor:
-    """Up to `q` of the method's points."""
-    chosen = pending[:0]
-    while len(chosen) < q:
-        out = torch.cat([pending, chosen])
-        proposed = learner.propose(q - len(chosen), out, generator)
-        proposed = new_among(proposed, torch.cat([visited, out]), learner.context.problem.inputs)
-        if not len(proposed):
-            break
-        chosen = torch.cat([chosen, proposed])
-    return chosen
+_FEWEST_RUNS = 3
+_ORDINARY_POINTS = 8
 
 
-def made_up_to(q: int, chosen: Tensor, learner: Learner, taken: Tensor, generator: Generator) -> Tensor:
-    """The chosen points, and space-filling ones for any shortfall."""
-    if len(chosen) >= q:
-        return chosen
-    spare = learner.design(q + 50, generator)
-    return torch.cat([chosen, farthest_points(spare, torch.cat([taken, chosen]), q - len(chosen))])
+class Stream(IntEnum):
+    """Each use of randomness has a stream of its own, so that looking at a study never changes its course."""
+
+    DESIGN, UPDATE, PROPOSE, CONCLUDE, CONTROL, COVER = range(6)
 
 
-def new_among(U: Tensor, taken: Tensor, inputs: Inputs) -> Tensor:
-    """The points that do not repeat a taken one, once rounded as the simulator would get them."""
-    if not len(taken) or not len(U):
-        return U
-    rounded = as_run(inputs, U)
-    # Distances by matrix product are far faster, but too coarse for more than finding the nearest.
-    nearest = taken[torch.cdist(rounded, taken).argmin(-1)]
-    return U[(rounded - nearest).abs().amax(-1) > _SAME_POINT]
+class Planner:
+    """Drives one method on the runs of one store.
+
+    Attributes:
+        latest: The method's last assessment; None until the initial design has been run.
+        data: The runs as of the last update.
+    """
+
+    def __init__(self, method: Method, store: RunStore, seed: int) -> None:
+        self.method, self.store, self.seed, self.context = method, store, seed, store.context
+        self.design_size = method.design_size(self.context.dim)
+        method.check(self.context)
+        self.learner: Learner[Any] | None = None
+        self.latest: Assessment | None = None
+        self.data, self._learnt, self._retries = store.dataset(0), 0, store.state.retries
+
+    def generator(self, *keys: int) -> Generator:
+        return make_generator(self.seed, *keys, device=self.context.device)
+
+    def _restart(self) -> None:
+        self.learner = self.latest = None
+        self.data, self._learnt, self._retries = self.store.dataset(0), 0, self.store.state.retries
+
+    def update(self) -> bool:
+        """Take in the new runs, and say whether that added a step to the history.
+
+        A resumed study first repeats its earlier updates, which rebuilds the method's state.
+        """
+        state = self.store.state
+        if self._retries != state.retries:
+            self._restart()
+        for count in [*state.updates, len(state)]:
+            if count > self._learnt:
+                self._learn(count)
+        if self.latest is None or state.is_assessed:
+            return False
+        estimate, counts = self.latest.estimate, {"runs": self._learnt, "calls": state.n_calls}
+        diagnostics = {key: v if type(v) is int else float(v) for key, v in self.latest.diagnostics.items()}
+        figures = {"pf": float(estimate.pf), "interval": [float(end) for end in estimate.interval]}
+        self.store.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
+        return True
+
+    @no_autograd()
+    def _learn(self, count: int) -> None:
+        data = self.store.dataset(count)
+        if count >= self.design_size and len(data.U) and len(data.U.unique(dim=0)) >= _FEWEST_RUNS:
+            try:
+                generator = self.generator(Stream.UPDATE, count)
+                self.learner = self.learner or self.method.start(self.context, generator)
+                self.latest = self.learner.update(data, generator)
+            except BaseException:
+                self._restart()  # the learner is half changed
+                raise
+        self.data, self._learnt = data, count
+
+    @property
+    def has_ended(self) -> bool:
+        is_satisfied = self.latest is not None and self.latest.done and not self.has_runs_due
+        return self.store.state.n_calls >= self.store.budget or is_satisfied
+
+    @property
+    def has_runs_due(self) -> bool:
+        """Whether part of the design is missing, or a crash is kept from the method until it is repeated."""
+        return len(self._missing_design()) > 0 or self.store.count_open_crashes() > len(self.data.crashed)
+
+    @cached_property
+    def _design(self) -> Tensor:
+        return self.method.design(self.design_size, self.context, self.generator(Stream.DESIGN))
+
+    def _missing_design(self) -> Tensor:
+        """What the runs leave out of the initial design, and ordinary points as long as every run has failed.
+
+        The user's own runs stand in for the design only where they are about as dense as it is: a model of
+        runs from one corner, or from a sweep of one input, is sure of itself everywhere else. And a wide
+        design can fail throughout while the bulk of the inputs is safe.
+        """
+        if not self.method.needs_design:
+            return self.data.U[:0]
+        data, design, pending = self.data, self._design, self._pending()
+        spacing = torch.cdist(design, design).fill_diagonal_(torch.inf).amin(-1)
+        is_sweep = (data.visited.std(0) < 0.1 * design.std(0)).any()
+        due = design if is_sweep else design[gaps_to(design, torch.cat([data.visited, pending])) > spacing]
+        if not (data.margin > 0).any():
+            ordinary = randn(_ORDINARY_POINTS, self.context.dim, generator=self.generator(Stream.COVER))
+            ordinary[0] = 0
+            due = torch.cat([due, ordinary])
+        return due[data.is_new(due, pending)]
+
+    def _is_new(self, U: Tensor, taken: Tensor) -> Tensor:
+        return match(as_run(self.context.inputs, U), taken, tolerance=1e-7) < 0
+
+    def _pending(self) -> Tensor:
+        return self.store.standard(list(self.store.state.pending.values()))
+
+    @no_autograd()
+    def queries(self, q: int) -> list[Query]:
+        """`q` new points: repeats of crashes first, then the initial design, then the method's own."""
+        runs, pending = self.store.state.runs, self._pending()
+        # `data` leaves out the crashes that are yet to be repeated.
+        visited = self.store.standard([run.x for run in runs])
+        taken, generator = (
+            torch.cat([visited, pending]),
+            self.generator(Stream.PROPOSE, len(runs), len(pending)),
+        )
+        if self.learner is None or self.latest is None:
+            design = self._design[self._is_new(self._design, taken)]
+            queries = [Query(farthest_points(design, taken, q), Purpose.DESIGN)]
+        else:
+            has_crashed = torch.tensor([run.crashed for run in runs], device=visited.device)
+            repeats = due_repeats(visited, has_crashed, pending, self.design_size, generator)[:q]
+            design = farthest_points(self._missing_design(), taken, q - len(repeats))
+            queries = [Query(repeats, Purpose.REPEAT), Query(design, Purpose.DESIGN)]
+            while shortfall := q - sum(map(len, queries)):
+                out = torch.cat([pending, *(query.U for query in queries)])
+                query = self.learner.propose(self.latest, shortfall, out, generator)
+                if not len(new := query.U[self._is_new(query.U, torch.cat([visited, out]))]):
+                    break
+                queries.append(replace(query, U=new))
+        if shortfall := q - sum(map(len, queries)):
+            spare = self.method.design(q + 50, self.context, generator)
+            taken = torch.cat([taken, *(query.U for query in queries)])
+            queries.append(Query(farthest_points(spare, taken, shortfall), Purpose.DESIGN))
+        return queries

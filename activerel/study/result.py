@@ -16,10 +16,9 @@ from torch import Tensor
 from activerel._checks import check_seed
 from activerel._tensors import make_generator, no_autograd
 from activerel.analysis.design_points import Region, analyse_failures
-from activerel.data import Dataset
 from activerel.estimators.bound import Bound, bound_of_posterior
 from activerel.problem import Problem
-from activerel.surrogates.base import Surrogate
+from activerel.surrogates.builder import Surrogate
 
 
 class Status(StrEnum):
@@ -77,6 +76,8 @@ class Result:
         seed: The seed that repeats the study.
         on_crash: How crashed runs were read.
         crashes: The cause of each crash, by its row in `X`.
+        is_checked: Whether the interval rests on checks against the simulator. Not public.
+        surrogate: The posterior behind pf, with its runs. Not public: use `model`.
     """
 
     pf: float
@@ -92,15 +93,15 @@ class Result:
     seed: int
     on_crash: str = field(repr=False)
     crashes: Mapping[int, str] = field(repr=False)
-    _surrogate: Surrogate | None = field(repr=False)
-    _runs: Dataset = field(repr=False)
+    is_checked: bool = field(repr=False)
+    surrogate: Surrogate | None = field(repr=False)
     _bounds: dict[tuple[float, float, int], Bound] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     @no_autograd()
     def model(self) -> Model | None:
         """A BoTorch model of the output over physical inputs, built on first use. None until there is one."""
-        return None if self._surrogate is None else self._surrogate.build_model()
+        return None if self.surrogate is None else self.surrogate.build_model()
 
     @property
     def reliability_index(self) -> float:
@@ -119,11 +120,15 @@ class Result:
 
     @cached_property
     def _analysis(self) -> tuple[tuple[Region, ...], dict[str, float]]:
-        if self._surrogate is None or not len(self._runs.failures) or not 0 < self.pf < _NEARLY_CERTAIN:
+        if (
+            self.surrogate is None
+            or not len(self.surrogate.data.failures)
+            or not 0 < self.pf < _NEARLY_CERTAIN
+        ):
             return (), {}
-        generator = make_generator(self.seed, device=self._runs.U.device)
+        generator = make_generator(self.seed, device=self.surrogate.data.U.device)
         return analyse_failures(
-            self._surrogate.posterior, self.problem.inputs, self._runs.failures, generator
+            self.surrogate.posterior, self.problem.inputs, self.surrogate.data.failures, generator
         )
 
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
@@ -135,27 +140,28 @@ class Result:
         Checks against the simulator, by `correct` or `"metaal-ois"`, may refute the model without changing
         it. After them, the bound is never below the upper end of the interval.
         """
-        return float(self._bound(alpha, beta, seed))
+        return float(self.bound_details(alpha, beta, seed))
 
-    def _bound(self, alpha: float, beta: float, seed: int | None) -> Bound:
+    def bound_details(self, alpha: float, beta: float, seed: int | None) -> Bound:
+        """`upper_bound` with its paths' estimates and its warnings, for the report. Not public."""
         check_seed(seed)
-        if self._surrogate is None:
+        if self.surrogate is None:
             raise ValueError("There is no model to bound yet; finish the initial design first.")
         key = alpha, beta, self.seed if seed is None else seed
         if key not in self._bounds:
             # No path is dropped, which would change the draws: a plot of them all must show this very bound.
             bound = bound_of_posterior(
-                self._surrogate.posterior,
+                self.surrogate.posterior,
                 self.problem.inputs.dim,
-                make_generator(key[-1], device=self._runs.U.device),
+                make_generator(key[-1], device=self.surrogate.data.U.device),
                 alpha=alpha,
                 beta=beta,
                 drop_early=False,
-                failures=self._runs.failures,
+                failures=self.surrogate.data.failures,
             )
-            if "checks" in self.history[-1].diagnostics and bound.value < self.interval[1]:
+            if self.is_checked and bound.value < self.interval[1]:
                 is_stricter = alpha + beta - alpha * beta < 0.025
-                warnings = bound.warnings + (_RISK_NOT_MET,) * is_stricter
+                warnings = (*bound.warnings, _RISK_NOT_MET) if is_stricter else bound.warnings
                 bound = replace(bound, value=self.interval[1], warnings=warnings)
             # The visited points are many, and of no use here.
             self._bounds[key] = replace(bound, visited=bound.visited[:0].clone())
@@ -202,9 +208,8 @@ class Result:
             rows["Main inputs"] = ", ".join(f"{name} {share:.0%}" for name, share in ranked if share >= 0.005)
         if len(self.regions) > 1:
             shares = ", ".join(f"{region.share:.0%}" for region in self.regions[:8])
-            rows["Failure regions"] = f"{len(self.regions)}, with shares {shares}" + ", ..." * (
-                len(self.regions) > 8
-            )
+            more = ", ..." if len(self.regions) > 8 else ""
+            rows["Failure regions"] = f"{len(self.regions)}, with shares {shares}{more}"
         return rows
 
     def __str__(self) -> str:

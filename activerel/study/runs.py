@@ -1,5 +1,6 @@
 """The runs of a study: those that are finished, and those that were asked for and are still out."""
 
+import itertools
 import math
 import signal
 import threading
@@ -13,23 +14,29 @@ from torch import Tensor
 
 from activerel import _limits
 from activerel._tensors import CPU, as_float64
-from activerel.data import Dataset
+from activerel.data import Context, Dataset, Query, match
 from activerel.inputs.standard import finite_standard, without_correlation
 from activerel.models.kriging.fit import LARGEST_VALUE
-from activerel.problem import Problem
+from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import Record, Run, State
-from activerel.study.crashes import believed, unexplained
+from activerel.study.crashes import lasting_crashes
 
 # In standard deviations. A told point that went through float32 or a short format still finds its request.
-_SAME_POINT = 1e-3
+_ROUNDING = 1e-3
+
+
+class InvalidRun(ValueError):
+    """One of the told runs has a value that its input cannot take."""
+
+    row, fault = 0, ""
 
 
 class RunStore:
     """Physical points and the user's own outputs. Every change goes to the journal, if any, first."""
 
-    def __init__(self, problem: Problem, journal: Journal | None) -> None:
-        self.problem, self.journal = problem, journal
+    def __init__(self, context: Context, journal: Journal | None, budget: int) -> None:
+        self.context, self.problem, self.journal, self.budget = context, context.problem, journal, budget
         self.state = State() if journal is None else journal.state
         self.unclaimed = list(self.state.pending)
         """The pending points that nobody is known to be running. They are handed out first."""
@@ -43,95 +50,119 @@ class RunStore:
     def points(self, rows: Sequence[Sequence[float]]) -> Tensor:
         return as_float64(rows).reshape(len(rows), self.problem.inputs.dim)
 
-    @property
-    def pending(self) -> Tensor:
-        return self.points(list(self.state.pending.values()))
-
     def table(self, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
         """`n x d` points and `n x m` outputs. Crashes say nothing of how many outputs a system has."""
         width = self.state.width or 1
         Y = [run.y if len(run.y) == width else (math.nan,) * width for run in runs]
         return self.points([run.x for run in runs]), as_float64(Y).reshape(len(runs), width)
 
-    def runs(self, count: int, on_crash: str, device: torch.device) -> Dataset:
+    @property
+    def spare_budget(self) -> int:
+        return self.budget - self.state.n_calls - len(self.state.pending)
+
+    def standard(self, rows: Sequence[Sequence[float]]) -> Tensor:
+        """Physical points in standard normal space, on the study's device."""
+        return finite_standard(self.problem.inputs, self.points(rows).to(self.context.device))
+
+    def as_asked(self, runs: Sequence[Run]) -> Tensor:
+        return self.standard([self.state.asked.get(run.id, run.x) for run in runs])
+
+    def dataset(self, count: int) -> Dataset:
         """The first `count` runs in the methods' conventions."""
-        X, Y = (part.to(device) for part in self.table(self.state.runs[:count]))
-        U = finite_standard(self.problem.inputs, X)
-        finished = ~Y.isnan().any(-1)
+        runs, inputs = self.state.runs[:count], self.problem.inputs
+        X, Y = (part.to(self.context.device) for part in self.table(runs))
+        U, finished = finite_standard(inputs, X), ~Y.isnan().any(-1)
         margins = Y[finished]
         margin = margins[:, 0]
         if len(margins):
             margins = _with_finite_stand_ins(self.problem.margins(margins))
             margin = self.problem.system_margin(margins)
-        crashed = believed(U[~finished], U[finished])
-        failures = U[finished][margin <= 0]
-        if on_crash != "safe":
-            failures = torch.cat([failures, crashed])
-        return Dataset(U[finished], X[finished], margins, margin, crashed, failures)
+        is_kept, repeated = lasting_crashes(U[~finished], U[finished]), match(U[finished], U[~finished])
+        rows = torch.cat([finished.nonzero()[:, 0], (~finished).nonzero()[is_kept, 0]])
+        asked, ids = self.as_asked(runs), rows.new_tensor([run.id for run in runs])
+        # A repeat that gave an output answers the query of the run that crashed there.
+        asked[rows[: len(margin)][repeated >= 0]] = asked[~finished][repeated[repeated >= 0]]
+        failed = torch.cat([margin <= 0, is_kept[is_kept] & (self.context.on_crash != "safe")])
+        crashed = U[~finished][is_kept]
+        return Dataset(
+            inputs, U[finished], X[finished], margins, margin, crashed, ids[rows], failed, asked[rows]
+        )
 
     def count_open_crashes(self) -> int:
         """The crashes at places where no run has given an output."""
-        runs = self.state.runs
-        if not any(run.crashed for run in runs):
+        if not (crashed := [run.x for run in self.state.runs if run.crashed]):
             return 0
-        X, Y = self.table(runs)
-        U, crashed = finite_standard(self.problem.inputs, X), Y.isnan().any(-1)
-        return len(unexplained(U[crashed], U[~crashed]))
+        finished = self.standard([run.x for run in self.state.runs if not run.crashed])
+        return int((match(self.standard(crashed), finished) < 0).sum())
 
-    def checked(self, X: Any, Y: Any) -> tuple[Tensor, Tensor]:
-        """The user's points and outputs as `n x d` and `n x m` tensors, or an error before any is kept."""
-        inputs = self.problem.inputs
-        X = as_float64(X, CPU).detach()
-        if X.ndim == 1 and (inputs.dim == 1 or len(X) == inputs.dim):
-            X = X.reshape(-1, inputs.dim)
-        if X.ndim != 2 or X.shape[1] != inputs.dim:
-            raise ValueError(
-                f"X must have shape n x {inputs.dim}, one column an input; got {tuple(X.shape)}."
-            )
-        if not len(X):
-            return X, X[:, :1]
-        _limits.check_limit("The number of runs", len(self) + len(X), _limits.RUNS)
-        if outside := self.first_impossible(X):
-            raise ValueError(
-                f"Row {outside[0]} of X has {outside[1]} Check the order of the columns and their units. "
-                "Nothing was recorded."
-            )
-        return X, self.problem.as_outputs(Y, len(X))
+    def as_rows(self, X: Any, Y: Any) -> list[tuple[tuple[float, ...], tuple[float, ...]]]:
+        """The user's points, each with its outputs, or an error about their shapes."""
+        X, dim = as_float64(X, CPU).detach(), self.context.dim
+        if X.ndim == 1 and (dim == 1 or len(X) == dim):
+            X = X.reshape(-1, dim)
+        if X.ndim != 2 or X.shape[1] != dim:
+            raise ValueError(f"X must have shape n x {dim}, one column an input; got {tuple(X.shape)}.")
+        Y = self.problem.as_outputs(Y, len(X)) if len(X) else X
+        return [(tuple(x), tuple(y)) for x, y in zip(X.tolist(), Y.tolist(), strict=True)]
 
-    def first_impossible(self, X: Tensor) -> tuple[int, str] | None:
-        """The first row with a value that its input cannot take, and the words for that."""
-        inputs = self.problem.inputs
+    def check(self, rows: Sequence[Sequence[float]]) -> None:
+        """Refuse too many new points, and values that their inputs cannot take."""
+        _limits.check_limit("The number of runs", len(self) + len(rows), _limits.RUNS)
+        inputs, X = self.problem.inputs, self.points(rows)
         outside = ~X.isfinite() | without_correlation(inputs).to_standard(X).isnan()
-        if not outside.any():
-            return None
-        row, column = outside.nonzero()[0].tolist()
-        name = inputs.names[column]
-        return row, f"{name} = {float(X[row, column])!r}, which {inputs.marginals[name]!r} cannot take."
+        if outside.any():
+            row, column = outside.nonzero()[0].tolist()
+            name = inputs.names[column]
+            fault = f"{name} = {rows[row][column]!r}, which {inputs.marginals[name]!r} cannot take."
+            advice = "Check the order of the columns and their units. Nothing was recorded."
+            error = InvalidRun(f"Row {row} of X has {fault} {advice}")
+            error.row, error.fault = row, fault
+            raise error
 
-    def identify(self, X: Tensor) -> list[int]:
+    def identify(self, rows: Sequence[Sequence[float]]) -> list[int]:
         """For each told point, the id under which it is pending, or a new one."""
-        waiting, ids, new_id = list(self.state.pending), [], self.state.next_id
-        pending = finite_standard(self.problem.inputs, self.pending)
-        for point in finite_standard(self.problem.inputs, X):
-            gaps = (pending - point).abs().amax(-1)
-            if len(gaps) and gaps.min() <= _SAME_POINT:
-                ids.append(waiting[nearest := int(gaps.argmin())])
-                pending[nearest] = math.inf
-            else:
-                ids.append(new_id)
-                new_id += 1
+        waiting, pending = list(self.state.pending), self.standard(list(self.state.pending.values()))
+        ids, new_ids = [], itertools.count(self.state.next_id)
+        for point in self.standard(rows):
+            row = int(match(point[None], pending, tolerance=_ROUNDING))
+            ids.append(next(new_ids) if row < 0 else waiting.pop(row))
+            if row >= 0:
+                pending = torch.cat([pending[:row], pending[row + 1 :]])
         return ids
+
+    def tell(self, runs: Sequence[Run]) -> None:
+        """Record runs, all or none. One with the id of a crashed run replaces it.
+
+        Raises:
+            InvalidRun: Before anything is recorded.
+            SimulatorError: For a crash under `on_crash="raise"`, which stays pending.
+        """
+        self.check([run.x for run in runs])
+        self.retry(sorted({run.id for run in runs} & {run.id for run in self.state.runs if run.crashed}))
+        if runs:
+            with _uninterrupted():
+                self.receive(runs)
+                self.absorb()
+        crashed = [run for run in runs if run.crashed]
+        if crashed and self.context.on_crash == "raise":
+            self.retry([run.id for run in crashed])
+            point = dict(zip(self.problem.inputs.names, crashed[0].x, strict=True))
+            raise SimulatorError(
+                f"The run at {point} crashed ({crashed[0].as_entry()['cause']}), and on_crash='raise'. "
+                "It stays pending; the other runs were recorded."
+            )
 
     def new_data(self, data: Any) -> list[Run]:
         """The rows of `data` that the study does not hold yet, so that the same call can resume it."""
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise TypeError("data must be a pair (X, Y) of points and their outputs.")
-        X, Y = self.checked(*data)
+        rows = self.as_rows(*data)
+        self.check([x for x, _ in rows])
         stored: dict[tuple[float, ...], list[Run]] = {}
         for run in self.state.runs:
             stored.setdefault(run.x, []).append(run)
         new: list[Run] = []
-        for row, (x, y) in enumerate(zip(map(tuple, X.tolist()), map(tuple, Y.tolist()), strict=True)):
+        for row, (x, y) in enumerate(rows):
             run = Run(self.state.next_id + len(new), x, y, is_data=True)
             outputs = [old.y for old in stored.get(x, ()) if not old.crashed]
             if outputs and not run.crashed and y not in outputs:
@@ -158,10 +189,20 @@ class RunStore:
         else:
             self.state.apply(record)
 
-    def expect(self, X: Tensor) -> list[int]:
-        points = [{"id": id, "x": x} for id, x in enumerate(X.tolist(), start=self.state.next_id)]
+    def expect(self, queries: Sequence[Query]) -> dict[int, tuple[float, ...]]:
+        """Make the queries' points pending. Returns them in physical units, by id."""
+        X = self.problem.inputs.from_standard(torch.cat([query.U for query in queries])).tolist()
+        purposes = [query.purpose.value for query in queries for _ in range(len(query))]
+        ids = range(self.state.next_id, self.state.next_id + len(X))
+        points = [{"id": id, "x": x, "purpose": why} for id, x, why in zip(ids, X, purposes, strict=True)]
         self.write({"type": "ask", "points": points})
-        return [point["id"] for point in points]
+        return {id: self.state.pending[id] for id in ids}
+
+    def reclaim(self, q: int) -> dict[int, tuple[float, ...]]:
+        """Up to `q` pending points that nobody is running, by id, as far as the budget goes."""
+        q = max(min(q, self.spare_budget + len(self.unclaimed)), 0)
+        ids, self.unclaimed = self.unclaimed[:q], self.unclaimed[q:]
+        return {id: self.state.pending[id] for id in ids}
 
     def receive(self, runs: Sequence[Run]) -> None:
         """Save runs, all or none, from any thread. They count once the study's thread calls `absorb`."""
@@ -184,15 +225,11 @@ class RunStore:
                 self.state.apply(self._arrived.popleft())
             self.unclaimed = [id for id in self.unclaimed if id in self.state.pending]
 
-    def add(self, runs: Sequence[Run]) -> None:
-        if runs:
-            with _uninterrupted():
-                self.receive(runs)
-                self.absorb()
-
     def retry(self, ids: Sequence[int]) -> None:
-        self.write({"type": "retry", "ids": list(ids)})
-        self.unclaimed = sorted({*self.unclaimed, *ids})
+        """Make crashed runs pending again."""
+        if ids:
+            self.write({"type": "retry", "ids": list(ids)})
+            self.unclaimed = sorted({*self.unclaimed, *ids})
 
 
 @contextmanager

@@ -1,16 +1,17 @@
 """From a method's assessment to a status and warnings. The same rules hold for every method."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
-from activerel.data import Dataset
 from activerel.estimators.posterior import PfEstimate
-from activerel.stopping.base import Assessment
-from activerel.stopping.exploration import NEGLIGIBLE_PF
+from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
+from activerel.study.planner import Planner, Stream
 from activerel.study.result import Status
+from activerel.study.runs import RunStore
 
 _SUSPICIOUS_PF = 0.75
 
+_NO_ESTIMATE = "Too few distinct runs have given an output for there to be an estimate."
 _UNSETTLED = (
     "The budget ran out before the method was sure. pf may be too high or too low, even beyond the interval, "
     "and the regions and main inputs may be wrong. Raise the budget, and keep the directory or pass these "
@@ -22,67 +23,85 @@ _SPLIT_THE_OUTPUT = (
 )
 
 
-def judge(
-    assessment: Assessment, runs: Dataset, rtol: float, ended: bool, if_crashes_are_safe: PfEstimate | None
-) -> tuple[Assessment, Status]:
-    """The answer to report, with its warnings complete, and its status."""
-    settled = assessment.done and assessment.trusted and assessment.half_width <= rtol
+@dataclass(frozen=True)
+class Answer:
+    """The figures of a `Result`, which a journal's last record holds too."""
+
+    status: Status
+    pf: float
+    interval: tuple[float, float]
+    warnings: tuple[str, ...]
+    is_checked: bool = False
+
+
+def final_answer(planner: Planner) -> Answer:
+    """What a study reports now. The planner must be up to date."""
+    if planner.learner is None or planner.latest is None:
+        status = Status.LIMITED_BY_CRASHES if len(planner.data.crashed) else Status.BUDGET_EXHAUSTED
+        answer = Answer(
+            status if planner.has_ended else Status.RUNNING, math.nan, (0.0, 1.0), (_NO_ESTIMATE,)
+        )
+    else:
+        generator = planner.generator(Stream.CONCLUDE, len(planner.store))
+        state = planner.learner.conclude(planner.latest, generator)
+        state = replace(state, done=state.done and not planner.has_runs_due)
+        if_safe = planner.learner.if_crashes_are_safe(state, generator)
+        answer = _judge(state, planner.context.rtol, planner.has_ended, if_safe)
+    return replace(
+        answer, warnings=answer.warnings + _crash_warnings(planner.store, len(planner.data.crashed))
+    )
+
+
+def _judge(state: Assessment, rtol: float, ended: bool, if_safe: PfEstimate | None) -> Answer:
+    """`if_safe` is the estimate with crashes read as safe, when their meaning is not known."""
+    data, pf, (low, high) = state.data, state.estimate.pf, state.estimate.interval
+    settled = state.done and state.trusted and state.surrogate.trusted and state.estimate.half_width <= rtol
     limited_by_crashes = False
-    if if_crashes_are_safe is not None:
-        low, high = assessment.interval
-        gap_matters = assessment.pf - if_crashes_are_safe.pf > rtol * assessment.pf
+    if if_safe is not None:
+        gap_matters, low = pf - if_safe.pf > rtol * pf, min(low, if_safe.interval[0])
         if gap_matters:
-            # This end then rests on the crash classifier, whose own doubt is only approximate.
-            high = min(max(high, (1 + rtol / 2) * assessment.pf), 1.0)
-        assessment = replace(assessment, interval=(min(low, if_crashes_are_safe.interval[0]), high))
-        limited_by_crashes = assessment.half_width > rtol and (settled or gap_matters)
+            # This end then rests on the crash classifier, whose own uncertainty is only approximate.
+            high = min(max(high, (1 + rtol / 2) * pf), 1.0)
+        is_wide = replace(state.estimate, interval=(low, high)).half_width > rtol
+        limited_by_crashes = is_wide and (settled or gap_matters)
 
     warnings = []
     if not ended:
         status = Status.RUNNING
-    elif limited_by_crashes and if_crashes_are_safe is not None:
+    elif limited_by_crashes and if_safe is not None:
         status = Status.LIMITED_BY_CRASHES
         warnings.append(
-            f"pf is {assessment.pf:.3e} if the simulator crashes because the system fails, and "
-            f"{if_crashes_are_safe.pf:.3e} if it is safe there. The interval spans both. Repair the "
-            "simulator, or say which holds with on_crash='fail' or 'safe'."
+            f"pf is {pf:.3e} if the simulator crashes because the system fails, and {if_safe.pf:.3e} if it "
+            "is safe there. The interval spans both. Repair the simulator, or say which holds with "
+            "on_crash='fail' or 'safe'."
         )
-    elif not len(runs.failures):
-        status = Status.NO_FAILURE_FOUND
+    elif not len(data.failures):
         # A model can claim 1e-50, but no search went that far.
-        assessment = replace(assessment, interval=(0.0, max(assessment.interval[1], NEGLIGIBLE_PF)))
+        status, low, high = Status.NO_FAILURE_FOUND, 0.0, max(high, NEGLIGIBLE_PF)
         warnings.append(
-            f"None of the {len(runs)} runs failed. That does not show that failure is impossible. Check the "
+            f"None of the {len(data)} runs failed. That does not show that failure is impossible. Check the "
             "threshold and the side that fails; if you know of a failing point, pass its run as data."
         )
-    elif settled:
-        status = Status.CONVERGED
     else:
-        status = Status.BUDGET_EXHAUSTED
-        if not assessment.done:
-            warnings.append(_UNSETTLED + _SPLIT_THE_OUTPUT * (runs.margins.shape[-1] == 1))
-    if assessment.pf > _SUSPICIOUS_PF and ended:
+        status = Status.CONVERGED if settled else Status.BUDGET_EXHAUSTED
+        if not state.done:
+            warnings.append(_UNSETTLED + _SPLIT_THE_OUTPUT if data.margins.shape[-1] == 1 else _UNSETTLED)
+    if pf > _SUSPICIOUS_PF and ended:
         warnings.append(
             "Most inputs fail. If you did not expect that, check `fails`, `threshold` and the units, and "
             "that each mean and std describes the variable itself, not its logarithm."
         )
-    return replace(assessment, warnings=(*warnings, *assessment.warnings)), status
+    warnings += [*state.warnings, *state.surrogate.warnings]
+    return Answer(status, float(pf), (float(low), float(high)), tuple(warnings), state.is_checked)
 
 
-def crash_warnings(
-    causes: Mapping[int, str], n_runs: int, n_open: int, n_counted: int, on_crash: str
-) -> tuple[str, ...]:
-    """How many runs crashed and how they were read.
-
-    `n_open` of them are at places with no output, and the method was shown `n_counted` of those.
-    """
-    if not causes:
+def _crash_warnings(store: RunStore, n_counted: int) -> tuple[str, ...]:
+    """How many runs crashed and how they were read. The method was shown `n_counted` of them."""
+    if not (causes := [run.as_entry()["cause"] for run in store.state.runs if run.crashed]):
         return ()
-    first = next(iter(causes.values())).partition("\n")[0]
-    words = (
-        f"{len(causes)} of the {n_runs} runs crashed; their outputs are NaN. The first cause: {first:.200}"
-    )
-    words = words.rstrip(".") + "."
+    first, n_open = causes[0].partition("\n")[0], store.count_open_crashes()
+    words = f"{len(causes)} of the {len(store)} runs crashed; their outputs are NaN. "
+    words += f"The first cause: {first:.200}".rstrip(".") + "."
     if n_open < len(causes):
         words += (
             f" Crashes come at random: {len(causes) - n_open} of them gave an output when run again, and "
@@ -92,7 +111,7 @@ def crash_warnings(
         words += f" The figures leave out {n_open - n_counted} that have yet to be run again."
     if n_counted:
         reading = {"fail": "as failed", "safe": "as safe"}.get(
-            on_crash, "as failed in pf, and both ways in the interval"
+            store.context.on_crash, "as failed in pf, and both ways in the interval"
         )
         words += f" The places where the simulator crashes count {reading}."
     return (words,)

@@ -9,7 +9,7 @@ from activerel.study.study import Study
 
 
 class _ReadOnlyStudy(Study):
-    _writes = False
+    writes = False
 
 
 def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) -> Study:

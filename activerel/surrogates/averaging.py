@@ -1,151 +1,172 @@
-"""Several kriging models of one margin, weighed by their evidence and checked against each new run."""
+"""The default surrogate: several kriging models of each margin, weighed by their evidence and calibrated."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from activerel._checks import check_choice
+from activerel._options import flag, number, resolve, setting, several
+from activerel.data import Dataset
 from activerel.models.ensemble import Ensemble
-from activerel.models.kriging.fit import Fit, merge_repeats
+from activerel.models.interfaces import Predictor
+from activerel.models.kriging.fit import merge_repeats
+from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
-from activerel.models.transforms import Coordinates
-from activerel.surrogates.calibration import WithWideMember
-from activerel.surrogates.candidates import Candidate, all_candidates, refit_all
+from activerel.surrogates.base import MarginFit, MarginModel, Output, SurrogateOptions
+from activerel.surrogates.calibration import Calibration, Calibrator, Residuals
+from activerel.surrogates.candidates import (
+    MOST_ADDITIVE_INPUTS,
+    ActiveSubspaceCandidate,
+    Candidate,
+    FitModel,
+    WarpedCandidate,
+    plausible_scales,
+)
+from activerel.surrogates.discontinuity import JUMP_RATIO, has_jump, with_classifier
+from activerel.surrogates.selection import ModelSelection, Selection
 
-_MAX_LEADERS, _LEAST_WEIGHT = 3, 0.05
-# By how much the runs must grow before the leaders are refitted, all are, and all start afresh.
-_REFIT_GROWTH, _REVIEW_GROWTH, _RESTART_GROWTH = 1.04, 1.15, 1.6
-_SHOCK, _LARGEST_SURPRISE, _MEMORY = 3.0, 5.0, 0.85
-# A Gaussian's tails are too light to allow for a feature that no run has touched.
-_SCEPTIC_WEIGHT, _SCEPTIC_WIDENING, _LEAST_SCEPTICISM = 0.15, 2.3, 1.5
-_LONG_RECORD = 150
+_OPTIONAL = (
+    "matern32",
+    "quadratic",
+    "rbf",
+    "noisy",
+    "warped",
+    "physical",
+    "active-subspace",
+    "additive",
+    "squares",
+)
+# The result warns above this root mean square of the residuals, and this share of noise in the spread.
+_POOR_RESIDUALS, _NOTABLE_NOISE = 2.0, 0.003
 
 
-class _TopModel(NamedTuple):
-    candidate: Candidate
-    kriging: KrigingPredictor
-    weight: float
+@dataclass(frozen=True, kw_only=True)
+class Averaging(Selection, SurrogateOptions):
+    """The default method's surrogate. It also takes the settings of `Selection`.
+
+    Args:
+        without: Candidates to leave out: `"matern32"`, `"quadratic"`, `"rbf"`, `"noisy"`, `"warped"`,
+            `"active-subspace"`, `"additive"`, `"squares"`, or `"physical"` for all in physical coordinates.
+        parameter_price: In log evidence, the charge for a noise level or a warp.
+        angle_price: The charge for each angle of an active subspace.
+        smoothness_price: The charge for an RBF or additive kernel, which is the surest of itself when wrong.
+        calibration: A `Calibration`.
+        discontinuity: Where the margin jumps at zero, use only the side of the failed runs.
+        jump_ratio: It jumps if it is so many times steeper across zero than on either side.
+    """
+
+    name: ClassVar[str] = "averaging"
+    without: tuple[str, ...] = several((), partial(check_choice, choices=_OPTIONAL))
+    parameter_price: float = number(2.0, -math.inf)
+    angle_price: float = number(1.0, -math.inf)
+    smoothness_price: float = number(4.0, -math.inf)
+    calibration: Calibration = setting(
+        Calibration(), partial(resolve, kinds={Calibration.name: Calibration}, base=Calibration)
+    )
+    discontinuity: bool = flag(True)
+    jump_ratio: float = number(JUMP_RATIO, 1)
+
+    def start(self, output: Output, model: FitModel | None = None) -> MarginModel:
+        return _AveragedModel(self, output, model)
+
+    def candidates(self, output: Output) -> list[Candidate]:
+        inputs, linear = output.inputs, KrigingSpec("matern52", "linear")
+        scales = partial(plausible_scales, -output.sign * output.threshold)
+        # Physical coordinates add nothing when they are an affine image of standard ones.
+        is_affine = inputs.is_gaussian or "physical" in self.without
+        named: list[tuple[str, Candidate]] = []
+        for to in [None] if is_affine else [None, inputs.from_standard]:
+            named += [
+                ("matern52", Candidate(KrigingSpec("matern52"), to)),
+                ("matern32", Candidate(KrigingSpec("matern32", "linear"), to)),
+                ("quadratic", Candidate(KrigingSpec("matern52", "quadratic"), to)),
+                ("rbf", Candidate(KrigingSpec("rbf", "quadratic"), to, self.smoothness_price)),
+                ("noisy", Candidate(replace(linear, noisy=True), to, self.parameter_price)),
+                ("warped", WarpedCandidate(linear, to, self.parameter_price, scales)),
+            ]
+        if inputs.dim > 1:
+            for spec in (KrigingSpec("matern32", "linear"), linear):
+                named.append(
+                    ("active-subspace", ActiveSubspaceCandidate(spec, None, self.angle_price, False))
+                )
+        if 1 < inputs.dim <= MOST_ADDITIVE_INPUTS:
+            additive = KrigingSpec("matern52", "quadratic", additive=True)
+            named.append(("additive", Candidate(additive, None, self.smoothness_price)))
+        if inputs.dim > 2:
+            named.append(("squares", Candidate(linear, _with_squares, is_plain=False)))
+        return [candidate for name, candidate in named if name not in self.without]
+
+
+def _with_squares(U: Tensor) -> Tensor:
+    """For a trend in each input and its square. In many dimensions a full quadratic is too much to learn."""
+    return torch.cat([U, U.square()], dim=-1)
 
 
 class ModelAverage:
-    """The belief about one margin over standard normal space. The arguments are those of `all_candidates`."""
+    """The calibrated average of the top models of a smooth margin."""
 
-    def __init__(self, dim: int, to_physical: Coordinates | None, natural_zero: float) -> None:
-        self.dim, self.candidates = dim, all_candidates(dim, to_physical, natural_zero)
-        self.surprises: list[float] = []
-        """The error at each run, in deviations, of the belief that was held before it."""
-        self.leaders: list[_TopModel] = []
-        self._shocks: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._seen = self._refitted = self._reviewed = self._restarted = 0
+    def __init__(self, options: Averaging, output: Output, model: FitModel | None = None) -> None:
+        candidates, to_physical = options.candidates(output), output.inputs.from_standard
+        self.selection = ModelSelection(candidates, options, output, model, to_physical)
+        self.calibrator, self._seen = Calibrator(options.calibration), 0
 
-    def update(self, U: Tensor, y: Tensor) -> Ensemble:
-        """The belief after all these runs, of which the earlier ones must be those given before."""
-        if len(y) > self._seen:
-            errors = self._errors(U[self._seen :], y[self._seen :]) if self.leaders else []
-            self.surprises += errors
-            if shocks := [self._seen + row for row, error in enumerate(errors) if error < -_SHOCK]:
-                self._note_shocks(U[shocks], y[shocks])
-            self._seen, (self._U, self._y) = len(y), merge_repeats(U, y)
-            self._refit(is_surprised=any(abs(error) > _SHOCK for error in errors))
-        models = [
-            (candidate.coordinates, kriging.widened(self.widening)) for candidate, kriging, _ in self.leaders
-        ]
-        weights = [(1 - _SCEPTIC_WEIGHT) * leader.weight for leader in self.leaders]
-        return WithWideMember(models, self._scepticism, [*weights, _SCEPTIC_WEIGHT])
+    def update(self, U: Tensor, y: Tensor, generator: Generator) -> MarginFit:
+        """The fit to all these runs, of which the earlier ones must be those given before."""
+        selection, calibrator, seen = self.selection, self.calibrator, self._seen
+        if len(y) > seen:
+            has_outlier = seen > 0 and calibrator.observe(selection.top, U[seen:], y[seen:])
+            selection.refit(U, y, generator, has_outlier)
+            self._seen = len(y)
+        ensemble, inflation = calibrator.inflate(selection.top, *U.shape)
+        residuals = Residuals(selection.top[0][0], *merge_repeats(U, y), calibrator.outliers)
+        return MarginFit(ensemble, selection.model, selection.warnings, True, inflation, residuals)
 
-    def _refit(self, is_surprised: bool) -> None:
-        n = self._seen
-        restart = n >= _RESTART_GROWTH * self._restarted
-        review = restart or n >= (_REFIT_GROWTH if is_surprised else _REVIEW_GROWTH) * self._reviewed
-        frozen = not review and n < _REFIT_GROWTH * self._refitted
-        self._restarted = n if restart else self._restarted
-        self._reviewed = n if review else self._reviewed
-        self._refitted = self._refitted if frozen else n
 
-        contenders = self.candidates if review else [leader.candidate for leader in self.leaders]
-        refit_all(contenders, self._U, self._y, restart, frozen)
-        ranked = sorted(contenders, key=lambda candidate: -candidate.score())[:_MAX_LEADERS]
-        # No form is the true one, so evidence is discounted as it piles up, and a runner-up keeps a say.
-        discount = min(1.0, 10 / n) ** 0.5
-        weights = [math.exp(discount * (candidate.score() - ranked[0].score())) for candidate in ranked]
-        weights = [weight for weight in weights if weight >= _LEAST_WEIGHT]
-        self.leaders = [
-            _TopModel(candidate, KrigingPredictor(candidate.fit), weight / sum(weights))
-            for candidate, weight in zip(ranked, weights, strict=False)
-        ]
+class _AveragedModel(MarginModel):
+    """One average for all the runs, and one for the safe runs alone for as long as the margin jumps."""
 
-    def _errors(self, U: Tensor, y: Tensor) -> list[float]:
-        below = torch.zeros_like(y)
-        for candidate, kriging, weight in self.leaders:
-            mean, variance = kriging.moments(candidate.points(U))
-            below += weight * torch.special.ndtr((candidate.values(y) - mean) * variance.rsqrt())
-        return torch.special.ndtri(below.clamp(0, 1)).clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE).tolist()
+    def __init__(self, options: Averaging, output: Output, model: FitModel | None) -> None:
+        self._options, self._output = options, output
+        self._smooth, self._safe_side = (ModelAverage(options, output, model) for _ in range(2))
 
-    def misfits(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Runs, their margins, and how far each lies below the leader's guess from the other runs.
+    def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
+        label, warnings = self._output.label, []
+        jumps = self._options.discontinuity and has_jump(data.U, y, self._options.jump_ratio)
+        average = self._safe_side if jumps else self._smooth
+        fit = average.update(*((data.U[y > 0], y[y > 0]) if jumps else (data.U, y)), generator)
+        if jumps:
+            assert isinstance(fit.posterior, Ensemble)
+            fit = replace(fit, posterior=with_classifier(fit.posterior, data.U, y), residuals=None)
+            warnings.append(
+                f"{label} jumps where failure begins, or is clipped there, so only the side of each failed "
+                "run was used. That can cost many runs. If you can, return a margin that passes smoothly "
+                "through the threshold."
+            )
+        elif (error := math.sqrt(average.calibrator.mean_square)) > _POOR_RESIDUALS:
+            widened = (
+                ", and the interval was widened to match" if self._options.calibration.by_residuals else ""
+            )
+            split = "If it is the least or largest of several margins, return them all and set system=. "
+            warnings.append(
+                f"{label} is hard to predict: the latest runs were {error:.1f} times as far off as the model "
+                f"expected{widened}. {'' if self._output.is_of_system else split}"
+                "To check the answer against the simulator, use activerel.correct."
+            )
+        if (noise := _noise_share(average.selection.top[0][0].predictor)) > _NOTABLE_NOISE:
+            warnings.append(
+                f"{label} scatters by about {noise:.1%} of its spread around a smooth function, and pf is "
+                "that of the smooth function. Tighten the solver's tolerances, print more digits, or make "
+                "the source of the scatter an input."
+            )
+        return replace(fit, warnings=(*fit.warnings, *warnings))
 
-        A flexible model can explain a few runs away in hindsight, so those that came as a shock are listed
-        again with their misfit at the time.
-        """
-        now = self._U, self._y, self._misfit(self._y, *self.leaders[0].kriging.leave_one_out())
-        U, y, misfits = map(torch.cat, zip(now, *self._shocks, strict=True))
-        return U, y, misfits
 
-    def _note_shocks(self, U: Tensor, y: Tensor) -> None:
-        candidate, kriging, _ = self.leaders[0]
-        self._shocks.append((U, y, self._misfit(y, *kriging.moments(candidate.points(U)))))
-
-    def _misfit(self, y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """The shortfall over the margin at the median point, times the shortfall in deviations."""
-        candidate, kriging, _ = self.leaders[0]
-        typical = kriging.mean(candidate.points(torch.zeros_like(self._U[:1]))).abs()
-        shortfall = (mean - candidate.values(y)).clamp_min(0)
-        deviations = (shortfall * variance.rsqrt()).clamp_max(_LARGEST_SURPRISE)
-        return (shortfall / typical * deviations).nan_to_num()
-
-    def expected_changes(self, point: Tensor, margin: Tensor, beside: Tensor) -> Tensor:
-        """The leader's guess of how the margin changes from a run to `k x d` points close by."""
-        candidate, kriging, _ = self.leaders[0]
-        mean = kriging.mean(candidate.points(torch.cat([point[None], beside])))
-        # The leader may model a warped margin, so the warp's slope is taken out again.
-        nudge = 1e-6 * self._y.std()
-        low, high = candidate.values(torch.stack([margin - nudge, margin + nudge]))
-        return (mean[1:] - mean[0]) * 2 * nudge / (high - low)
-
-    @property
-    def recent_error(self) -> float:
-        """The root mean square of the latest surprises: one for a model that knows its own error."""
-        mean_square = 1.0
-        for surprise in self.surprises:
-            mean_square = _MEMORY * mean_square + (1 - _MEMORY) * surprise**2
-        return math.sqrt(mean_square)
-
-    @property
-    def _surprise_factor(self) -> float:
-        return max(self.recent_error, 1.0)
-
-    @property
-    def _scepticism(self) -> float:
-        """Surprises widen every member already, and a long record leaves less room for what is untouched."""
-        factor = max(_SCEPTIC_WIDENING / self._surprise_factor, _LEAST_SCEPTICISM)
-        return 1 + (factor - 1) * min(_LONG_RECORD / self._seen, 1.0) ** 2
-
-    @property
-    def widening(self) -> float:
-        """The factor on every deviation: for recent surprises, and for the hyperparameters' own error."""
-        return self._surprise_factor * math.sqrt(1 + 2 * (self.dim + 2) / self._seen)
-
-    @property
-    def noise_share(self) -> float:
-        """The leading model's noise over the spread of the margins."""
-        fit = self.leaders[0].candidate.fit
-        is_noisy = fit.params.spec.noisy and float(fit.y.std()) > 0
-        return math.sqrt(fit.params.nugget * fit.params.variance) / float(fit.y.std()) if is_noisy else 0.0
-
-    def plain_fit(self) -> tuple[Fit, bool]:
-        """The best model that is Gaussian in the margin itself, and whether its inputs are physical."""
-        leading = [leader.candidate for leader in self.leaders if leader.candidate.is_plain]
-        best = max(leading or [c for c in self.candidates if c.is_plain], key=Candidate.score)
-        return replace(best.fit, X=best.points(self._U), y=self._y), best.coordinates is not None
+def _noise_share(model: Predictor) -> float:
+    """A kriging model's noise over the spread of its values."""
+    if not (isinstance(model, KrigingPredictor) and model.params.spec.noisy and model.fit.y.std() > 0):
+        return 0.0
+    return math.sqrt(model.params.nugget * model.params.variance) / float(model.fit.y.std())

@@ -1,22 +1,87 @@
-"""What a surrogate builder returns."""
+"""What a surrogate must provide: a model of one margin, refitted as runs come in."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 from botorch.models.model import Model
+from torch import Generator, Tensor
 
+from activerel._options import Options
+from activerel.data import Dataset
+from activerel.inputs.joint import Inputs
+from activerel.inputs.standard import finite_standard
 from activerel.models.interfaces import Posterior
+from activerel.models.kriging.fit import Fit
+from activerel.models.kriging.model import Kriging
+from activerel.problem import Problem
+from activerel.surrogates.calibration import Residuals
 
 
 @dataclass(frozen=True)
-class Surrogate:
-    """A belief about the margin over standard normal space."""
+class Output:
+    """A quantity that is modelled over these inputs: `output = threshold + sign * margin`."""
+
+    inputs: Inputs
+    label: str = "The output"
+    sign: float = 1.0
+    threshold: float = 0.0
+    is_of_system: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem, column: int | None = None) -> Self:
+        """One column of the problem's outputs, or without one the only output or the system's margin."""
+        is_of_system, threshold = problem.system is not None, problem.threshold
+        if is_of_system and column is None:
+            return cls(problem.inputs, is_of_system=True)
+        label = f"Output {column}" if is_of_system else cls.label
+        threshold = threshold[column or 0] if isinstance(threshold, tuple) else threshold
+        return cls(problem.inputs, label, 1.0 if problem.fails == "below" else -1.0, threshold, is_of_system)
+
+    def from_margin(self, margin: Tensor) -> Tensor:
+        return self.threshold + self.sign * margin
+
+    def as_kriging(self, fit: Fit, is_physical: bool) -> Kriging:
+        """The user's view of a fit to the margin: a model of the output over physical inputs."""
+        fit = replace(fit, y=self.from_margin(fit.y))
+        if is_physical:
+            return Kriging.from_fit(fit, fit.X, None)
+        return Kriging.from_fit(fit, self.inputs.from_standard(fit.X), partial(finite_standard, self.inputs))
+
+
+@dataclass(frozen=True)
+class MarginFit:
+    """A model of one margin, as of one step. Later steps do not change it.
+
+    Attributes:
+        posterior: Of the margin, over standard normal space.
+        model: A BoTorch model of the output over physical inputs, or a function that makes it when wanted.
+        trusted: False when the runs show that this kind of model cannot describe the output.
+        inflation: The factor by which the deviations were inflated.
+        residuals: What the search for outliers needs; without it there is none.
+    """
 
     posterior: Posterior
-    build_model: Callable[[], Model | None]
-    """Makes the user's view: a BoTorch model of the output over physical inputs."""
-    if_crashes_are_safe: Posterior | None = None
-    """The other reading, when crashes are of unknown meaning and `belief` counts them as failures."""
+    model: Model | Callable[[], Model] | None = None
     warnings: tuple[str, ...] = ()
     trusted: bool = True
-    """False when the runs show that this kind of model cannot describe the output."""
+    inflation: float = 1.0
+    residuals: Residuals | None = None
+
+
+class MarginModel(ABC):
+    """A model of one margin at work on one study. It may keep what speeds up the next fit."""
+
+    @abstractmethod
+    def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
+        """Fit to the `n` margins `y` at `data.U`. Each call has the runs of the one before as its first."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurrogateOptions(Options, ABC):
+    """The settings of a surrogate that the default method can use."""
+
+    @abstractmethod
+    def start(self, output: Output) -> MarginModel: ...

@@ -1,79 +1,91 @@
-"""The default method's belief: averaged models for each output, joined by the system's logic."""
+"""The one way from a dataset to a posterior: models of the outputs, the system's logic, and crashes."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
-import torch
 from botorch.models import ModelListGP
-from botorch.models.model import Model
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import Model, ModelList
+from torch import Generator
 
 from activerel.data import Context, Dataset
-from activerel.models.ensemble import Ensemble, combine
-from activerel.models.kriging.fit import Fit
+from activerel.models.ensemble import combine
+from activerel.models.interfaces import Posterior, Predictor
 from activerel.models.system import SystemPredictor
 from activerel.problem import Problem
-from activerel.surrogates.base import Surrogate
-from activerel.surrogates.crashes import readings
-from activerel.surrogates.discontinuity import JumpModel
-from activerel.surrogates.single import physical_model
-
-_POOR_CHECK, _NOTABLE_NOISE = 2.0, 0.003
+from activerel.surrogates.base import MarginFit, MarginModel, Output
+from activerel.surrogates.crashes import crash_readings
 
 
-class AveragingFitter:
-    """Refits the models of every output as runs come in."""
+@dataclass(frozen=True)
+class Surrogate:
+    """All that is believed of the simulator after some runs.
 
-    def __init__(self, context: Context) -> None:
-        self.context = context
-        self.components: list[JumpModel] = []
+    Attributes:
+        posterior: Of the system's margin over standard normal space, with crashes read as `on_crash` says.
+        if_crashes_are_safe: The other reading, when crashes are of unknown meaning.
+        fits: One for each of the `outputs` that was modelled.
+        build_model: Makes the user's view: a BoTorch model of the output over physical inputs.
+        trusted: False when the runs show that the kind of model cannot describe some output.
+    """
 
-    def fit(self, runs: Dataset) -> tuple[Ensemble, Surrogate]:
-        problem = self.context.problem
-        if not self.components:
-            zeros = problem.margins(torch.zeros_like(runs.margins[:1]))[0].tolist()
-            to_physical = None if problem.inputs.is_gaussian else problem.inputs.from_standard
-            self.components = [JumpModel(self.context.dim, to_physical, zero) for zero in zeros]
-        parts = [part.update(runs.U, y) for part, y in zip(self.components, runs.margins.T, strict=True)]
-        join = partial(SystemPredictor, cut_sets=problem.cut_sets(len(parts)))
-        system = parts[0] if len(parts) == 1 else combine(parts, join)
+    data: Dataset
+    posterior: Posterior
+    if_crashes_are_safe: Posterior | None
+    outputs: Sequence[Output]
+    fits: Sequence[MarginFit]
+    build_model: Callable[[], Model | None]
+    warnings: tuple[str, ...]
+    trusted: bool
 
-        both = [readings(member, runs, self.context.on_crash) for member in system.members]
-        posterior = Ensemble([upper for upper, _ in both], system.weights) if len(runs.crashed) else system
-        lower = [reading for _, reading in both if reading is not None]
-        plain = [(*part.average.plain_fit(), part.natural_zero) for part in self.components]
-        if_safe = Ensemble(lower, system.weights) if lower else None
-        return posterior, Surrogate(posterior, partial(_user_view, plain, problem), if_safe, self._warnings())
-
-    def _warnings(self) -> tuple[str, ...]:
-        warnings = []
-        for index, component in enumerate(self.components):
-            name = "The output" if len(self.components) == 1 else f"Output {index}"
-            average = component.average
-            if component.jumps:
-                warnings.append(
-                    f"{name} jumps where failure begins, or is clipped there, so only the side of each "
-                    "failed run was used. That can cost many runs. If you can, return a margin that passes "
-                    "smoothly through the threshold."
-                )
-            elif average.recent_error > _POOR_CHECK:
-                split = "If it is the least or largest of several margins, return them all and set system=. "
-                warnings.append(
-                    f"{name} is hard to predict: the latest runs were {average.recent_error:.1f} times as "
-                    "far off as the model expected, and the interval was widened to match. "
-                    f"{split if self.context.problem.system is None else ''}"
-                    "To check the answer against the simulator, use activerel.correct."
-                )
-            if average.noise_share > _NOTABLE_NOISE:
-                warnings.append(
-                    f"{name} scatters by about {average.noise_share:.1%} of its spread around a smooth "
-                    "function, and pf is that of the smooth function. Tighten the solver's tolerances, print "
-                    "more digits, or make the source of the scatter an input."
-                )
-        return tuple(warnings)
+    @property
+    def predictor(self) -> Predictor:
+        """The likeliest Gaussian process in the posterior; for the published methods, the only one."""
+        return self.posterior.members[0]
 
 
-def _user_view(plain: list[tuple[Fit, bool, float]], problem: Problem) -> Model:
-    sign = 1.0 if problem.fails == "below" else -1.0
-    models = [
-        physical_model(fit, is_physical, problem, sign, -sign * zero) for fit, is_physical, zero in plain
-    ]
-    return models[0] if len(models) == 1 else ModelListGP(*models)
+class SurrogateBuilder:
+    """Refits a study's surrogate as runs come in.
+
+    Args:
+        start: Makes the model of one margin.
+        per_output: Whether each output of a system gets a model, or only their combined margin.
+    """
+
+    def __init__(
+        self, context: Context, start: Callable[[Output], MarginModel], per_output: bool = False
+    ) -> None:
+        self._context, self._start, self._per_output = context, start, per_output
+        self._models: list[MarginModel] = []
+
+    def build(self, data: Dataset, generator: Generator) -> Surrogate:
+        problem = self._context.problem
+        margins = list(data.margins.T) if self._per_output else [data.margin]
+        outputs = [Output.of(problem, column if self._per_output else None) for column in range(len(margins))]
+        # The number of outputs is not known before the first run.
+        self._models = self._models or [self._start(output) for output in outputs]
+        fits = [model.fit(data, y, generator) for model, y in zip(self._models, margins, strict=True)]
+        system = _join([fit.posterior for fit in fits], problem)
+        posterior, if_safe = crash_readings(system, data, self._context.on_crash)
+        warnings, trusted = sum((fit.warnings for fit in fits), ()), all(fit.trusted for fit in fits)
+        return Surrogate(
+            data, posterior, if_safe, outputs, fits, partial(_user_model, fits), warnings, trusted
+        )
+
+
+def _join(parts: Sequence[Posterior], problem: Problem) -> Posterior:
+    if len(parts) == 1:
+        return parts[0]
+    return combine(parts, partial(SystemPredictor, cut_sets=problem.cut_sets(len(parts))))
+
+
+def _user_model(fits: Sequence[MarginFit]) -> Model | None:
+    models = [fit.model if fit.model is None or isinstance(fit.model, Model) else fit.model() for fit in fits]
+    if len(models) == 1 or None in models:
+        return None if None in models else models[0]
+    return (
+        ModelListGP(*models)
+        if all(isinstance(model, GPyTorchModel) for model in models)
+        else ModelList(*models)
+    )

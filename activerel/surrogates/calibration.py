@@ -1,43 +1,128 @@
-"""An ensemble of kriging models whose last member is a less sure twin of its first."""
+"""Variance inflation: making a posterior as unsure as its errors on new runs show that it should be."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
 
 from activerel._linalg import in_chunks
+from activerel._options import Options, count, flag, number
 from activerel.models.ensemble import Ensemble
+from activerel.models.interfaces import InflatedPredictor
 from activerel.models.kriging.predictor import KrigingPredictor
-from activerel.models.transforms import Coordinates, MappedPredictor
+from activerel.models.transforms import WarpedPredictor
+
+_LARGEST_RESIDUAL = 5.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration(Options):
+    """How the default method inflates its models' deviations.
+
+    Every run is predicted before it is seen, and its error in deviations is its standardised residual.
+
+    Args:
+        by_residuals: Multiply the deviations by the root mean square of the latest residuals, if above one.
+        memory: The weight that this mean square keeps at each run.
+        for_hyperparameters: Multiply them by `sqrt(1 + 2 (d + 2) / n)`, for `n` runs of `d` inputs.
+        wide_member: Add a copy of the best model with wider deviations. A Gaussian's tails are too light to
+            allow for a feature that no run has touched.
+        wide_weight: Its probability.
+        wide_factor: Its factor on the deviations, together with that for the residuals.
+        least_wide_factor: Its factor on top of that for the residuals is at least this.
+        long_record: Past this many runs, its excess fades with the square of this over the runs.
+        local_scale: Scale its deviations by the leave-one-out errors nearby, since a stationary model is too
+            sure near a kink.
+        least_local_scale: The least such factor.
+        outlier_residual: A residual beyond this has all the candidates reviewed sooner.
+        trim_beyond: In pf, each deviation past this many counts twice, so that a remote chance of failure in
+            the bulk of the inputs does not swamp a rare event. 40 turns that off.
+    """
+
+    name: ClassVar[str] = "calibration"
+    by_residuals: bool = flag(True)
+    memory: float = number(0.85, 0, 1)
+    for_hyperparameters: bool = flag(True)
+    wide_member: bool = flag(True)
+    wide_weight: float = number(0.15, 0, 1)
+    wide_factor: float = number(2.3)
+    least_wide_factor: float = number(1.5)
+    long_record: int = count(150)
+    local_scale: bool = flag(True)
+    least_local_scale: float = number(0.8)
+    outlier_residual: float = number(3.0)
+    trim_beyond: float = number(3.0)
+
+
+class Calibrator:
+    """Follows the standardised residuals of one margin's top models, and inflates them to match.
+
+    Attributes:
+        mean_square: Of the latest residuals: one for a model that knows its own error.
+        outliers: For the runs that came out far too low: their points, margins and `misfit` at the time.
+    """
+
+    def __init__(self, options: Calibration) -> None:
+        self._options, self.mean_square = options, 1.0
+        self.outliers: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()
+
+    def observe(self, top: Sequence[tuple[WarpedPredictor, float]], U: Tensor, y: Tensor) -> bool:
+        """Take in runs that the models have not seen. Returns whether any is an outlier, on either side."""
+        options, below = self._options, torch.zeros_like(y)
+        for model, weight in top:
+            mean, variance = model.moments(U)
+            below += weight * torch.special.ndtr((model.warp(y) - mean) * variance.rsqrt())
+        residuals = torch.special.ndtri(below.clamp(0, 1)).clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        for residual in residuals.tolist():
+            self.mean_square = options.memory * self.mean_square + (1 - options.memory) * residual**2
+        if (is_low := residuals < -options.outlier_residual).any():
+            best, U, y = top[0][0], U[is_low], y[is_low]
+            self.outliers += ((U, y, misfit(best, U, y, *best.moments(U))),)
+        return bool((residuals.abs() > options.outlier_residual).any())
+
+    def inflate(
+        self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int
+    ) -> tuple[Ensemble, float]:
+        """The calibrated ensemble after `n` runs, and the factor on all its deviations."""
+        options = self._options
+        by_residuals = max(math.sqrt(self.mean_square), 1.0) if options.by_residuals else 1.0
+        inflation = by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
+        models, weights = [model.inflated(inflation) for model, _ in top], [weight for _, weight in top]
+        if not options.wide_member:
+            return Ensemble(models, weights, options.trim_beyond), inflation
+        factor = max(options.wide_factor / by_residuals, options.least_wide_factor)
+        factor = 1 + (factor - 1) * min(options.long_record / n, 1.0) ** 2
+        return WithWideMember(models, weights, factor, options), inflation
 
 
 class WithWideMember(Ensemble):
-    """The sceptic has the first model's mean and correlations, so those are worked out once for both.
+    """An ensemble whose last member is its first with the deviations multiplied by `factor`, and locally.
 
-    Args:
-        models: Each with the coordinates that it works in, or None for standard normal space.
-        scepticism: The factor on the sceptic's deviations, before they are scaled from place to place.
-        weights: One for each model, and one for the sceptic.
+    The two have one mean and one correlation, which are worked out once for both.
     """
 
     def __init__(
-        self,
-        models: Sequence[tuple[Coordinates | None, KrigingPredictor]],
-        scepticism: float,
-        weights: Sequence[float],
+        self, models: Sequence[WarpedPredictor], weights: Sequence[float], factor: float, options: Calibration
     ) -> None:
-        self._models, self._scepticism, (coordinates, leader) = models, scepticism, models[0]
-        self._sceptic = LocallyScaled(leader.widened(scepticism))
-        pairs = [*models, (coordinates, self._sceptic)]
+        self._models, self._factor, best = models, factor, models[0]
+        wide, self._local = best.predictor.inflated(factor), None
+        if options.local_scale and isinstance(wide, KrigingPredictor):
+            self._local = LocalScale(wide, options.least_local_scale)
+            wide = InflatedPredictor(wide, self._local)
+        weights = [*((1 - options.wide_weight) * weight for weight in weights), options.wide_weight]
         super().__init__(
-            [model if to is None else MappedPredictor(model, to) for to, model in pairs], weights
+            [*models, WarpedPredictor(wide, best.transform, best.warp)], weights, options.trim_beyond
         )
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        points = {to: X if to is None else to(X) for to in dict(self._models)}
-        means, variances = zip(*(model.moments(points[to]) for to, model in self._models), strict=True)
-        factor = self._sceptic.variance_factor(points[self._models[0][0]]) * self._scepticism**2
-        return torch.stack([*means, means[0]]), torch.stack([*variances, variances[0] * factor])
+        points = {to: to(X) for to in {model.transform for model in self._models}}
+        means, variances = zip(*(m.predictor.moments(points[m.transform]) for m in self._models), strict=True)
+        local = 1.0 if self._local is None else self._local(points[self._models[0].transform])
+        wide = variances[0] * (local * self._factor**2)
+        return torch.stack([*means, means[0]]), torch.stack([*variances, wide])
 
     def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
         (means, variances), (first, *others, last) = self.moments(X), self.shares_of(draws)
@@ -50,32 +135,56 @@ class WithWideMember(Ensemble):
         return torch.cat([error <= limit for error, limit in zip(errors, limits, strict=True)])
 
 
-_LEAST_SCALE = 0.8
+class LocalScale:
+    """A factor on the variance: an inverse-distance mean of the runs' squared leave-one-out residuals."""
 
-
-class LocallyScaled(KrigingPredictor):
-    """A stationary model spreads its doubt evenly, so it is too sure near a kink. This moves doubt there."""
-
-    def __init__(self, kriging: KrigingPredictor) -> None:
-        vars(self).update(vars(kriging))
-        mean, variance = self.leave_one_out()
-        squared_errors = (self.fit.y - mean).square() / variance
+    def __init__(self, kriging: KrigingPredictor, least_scale: float) -> None:
+        mean, variance = kriging.leave_one_out()
+        squared_errors = (kriging.fit.y - mean).square() / variance
         squared_errors /= squared_errors.mean().clamp_min(1e-300)
         self._errors_and_ones = torch.stack([squared_errors, torch.ones_like(mean)])
+        self._kriging, self._least = kriging, least_scale**2
 
-    def variance_factor(self, X: Tensor) -> Tensor:
-        """An inverse-distance mean of the runs' squared standardised errors, at `... x d` points."""
-        return in_chunks(self._variance_factor, X.reshape(-1, X.shape[-1]), self._rows).view(X.shape[:-1])
+    def __call__(self, X: Tensor) -> Tensor:
+        return in_chunks(self._factor, X.reshape(-1, X.shape[-1]), self._kriging.rows).view(X.shape[:-1])
 
-    def _variance_factor(self, X: Tensor) -> Tensor:
-        closeness = self.anchors.squared_distances(X).clamp_min(1e-20).pow(-2)
+    def _factor(self, X: Tensor) -> Tensor:
+        closeness = self._kriging.anchors.squared_distances(X).clamp_min(1e-20).pow(-2)
         errors, total = (self._errors_and_ones @ closeness).unbind()
-        return (errors / total).clamp_min(_LEAST_SCALE**2)
+        return (errors / total).clamp_min(self._least)
 
-    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = super()._moments(X)
-        return mean, variance * self._variance_factor(X)
 
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        left, right = self.variance_factor(A).sqrt(), self.variance_factor(B).sqrt()
-        return super().covariance(A, B) * left[..., :, None] * right[..., None, :]
+def misfit(model: WarpedPredictor, U: Tensor, y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """`(e / g0) (e / s)` for runs that fall `e` short of a prediction with the deviation `s`.
+
+    `g0` is the model's margin at the median point.
+    """
+    shortfall, typical = (mean - model.warp(y)).clamp_min(0), model.mean(torch.zeros_like(U[:1])).abs()
+    return (shortfall / typical * (shortfall * variance.rsqrt()).clamp_max(_LARGEST_RESIDUAL)).nan_to_num()
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The best model of one margin, its distinct runs, and the `Calibrator`'s outliers."""
+
+    best: WarpedPredictor
+    U: Tensor
+    y: Tensor
+    outliers: tuple[tuple[Tensor, Tensor, Tensor], ...]
+
+    def misfits(self) -> tuple[Tensor, ...]:
+        """Points, margins and each one's `misfit`: by leave-one-out where the model has that, and again for
+        the outliers as they came, since a flexible model can explain a few runs away in hindsight.
+        """
+        kriging, misfits = self.best.predictor, torch.zeros_like(self.y)
+        if isinstance(kriging, KrigingPredictor):
+            misfits = misfit(self.best, self.U, self.y, *kriging.leave_one_out())
+        return tuple(map(torch.cat, zip((self.U, self.y, misfits), *self.outliers, strict=True)))
+
+    def expected_changes(self, point: Tensor, margin: Tensor, beside: Tensor) -> Tensor:
+        """How the model expects the margin to change from a run to `k x d` points close by."""
+        mean = self.best.mean(torch.cat([point[None], beside]))
+        # The mean is of the warped margin, so the warp's slope is taken out again.
+        nudge = 1e-6 * self.y.std()
+        low, high = self.best.warp(torch.stack([margin - nudge, margin + nudge]))
+        return (mean[1:] - mean[0]) * 2 * nudge / (high - low)

@@ -1,150 +1,151 @@
-"""The ways to model a margin between which the evidence decides."""
+"""The kinds of model between which the evidence decides."""
 
 import math
-from collections.abc import Generator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import zip_longest
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from activerel.models.kriging.fit import Fit, Request, fit_together
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
-from activerel.models.transforms import Coordinates, Warp, likeliest_warp
+from activerel.models.transforms import Coordinates, Warp, WarpedPredictor
 
-Refit = Generator[Request, Fit, None]
-"""Yields each fit that it needs and is sent the result, so that many candidates can be fitted together."""
+FitStep = Callable[[Tensor, Tensor], Request]
+"""From the distinct points and their margins to a fit that a candidate needs."""
+WarpScales = Callable[[Tensor], dict[str, list[float]]]
+"""From the margins to the scales that are worth trying, by the kind of warp."""
+FitModel = Callable[[Tensor, Tensor], Model]
 
-# In units of log evidence: the price of a fitted parameter that has no prior of its own.
-_PARAMETER_PRICE = 2.0
-_ANGLE_PRICE = 1.0
-# An infinitely smooth or additive model is the surest of itself when it is wrong, so it must win clearly.
-_STRONG_CLAIM_PRICE = 4.0
 # An additive kernel costs as much as one plain kernel for each input.
 MOST_ADDITIVE_INPUTS = 8
 
 
 class Candidate:
-    """Kriging of one form, in coordinates computed from standard normal space, with its latest fit."""
+    """Kriging of one specification, with its latest fit.
 
-    fit: Fit
+    Args:
+        coordinates: What it works in, computed from the points that it is given.
+        price: What its log evidence is charged.
+        is_plain: Whether a `Kriging` model of the output can stand for it.
+    """
 
     def __init__(
-        self, spec: KrigingSpec, coordinates: Coordinates | None = None, is_plain: bool = True
+        self,
+        spec: KrigingSpec,
+        coordinates: Coordinates | None = None,
+        price: float = 0.0,
+        is_plain: bool = True,
     ) -> None:
-        self.spec, self.coordinates = spec, coordinates
-        self.is_plain = is_plain
-        """Whether a `Kriging` model of the output can stand for it."""
-        self._start: Hyperparameters | None = None
+        self.spec, self.coordinates, self.price, self.is_plain = spec, coordinates, price, is_plain
+        self.warp = Warp()
+        self._fit: Fit | None = None
+
+    @property
+    def fit(self) -> Fit:
+        assert self._fit is not None
+        return self._fit
+
+    def accept(self, fit: Fit) -> None:
+        self._fit = fit
 
     def points(self, U: Tensor) -> Tensor:
         return U if self.coordinates is None else self.coordinates(U)
 
-    def values(self, y: Tensor) -> Tensor:
-        return y
-
     def score(self) -> float:
-        claims_much = self.spec.kernel == "rbf" or self.spec.additive
-        price = _PARAMETER_PRICE * self.spec.noisy + _STRONG_CLAIM_PRICE * claims_much
-        return self.fit.log_evidence - price
+        return self.fit.log_evidence - self.price
 
-    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> Refit:
-        self.fit = yield Request(self.points(U), self.values(y), self.spec, self._start, restart, frozen)
-        self._start = self.fit.params
+    def predictor(self) -> WarpedPredictor:
+        return WarpedPredictor(KrigingPredictor(self.fit), self.coordinates, self.warp)
+
+    def steps(self, restart: bool, frozen: bool) -> list[FitStep]:
+        """The fits of one refit, each made after the one before. The flags are those of `fit_kriging`."""
+        return [partial(self._request, self.fit.params if self._fit else None, restart, frozen)]
+
+    def _request(
+        self, start: Hyperparameters | None, restart: bool, frozen: bool, U: Tensor, y: Tensor
+    ) -> Request:
+        return Request(self.points(U), self.warp(y), self.spec, start, restart, frozen)
 
 
 class WarpedCandidate(Candidate):
-    """Kriging of a warped margin. `natural_zero` is the margin at which the simulator's output is zero."""
+    """Kriging of the margin under the warp that makes it least rough at the present length scales.
 
-    warp: Warp
-    gain: float
+    The warp's gain gives it a mean log slope of zero. The Jacobian then drops out, and evidences compare.
+    """
 
-    def __init__(self, spec: KrigingSpec, coordinates: Coordinates | None, natural_zero: float) -> None:
-        super().__init__(spec, coordinates, is_plain=False)
-        self.natural_zero = natural_zero
+    def __init__(
+        self, spec: KrigingSpec, coordinates: Coordinates | None, price: float, scales: WarpScales
+    ) -> None:
+        super().__init__(spec, coordinates, price, is_plain=False)
+        self._scales = scales
 
-    def values(self, y: Tensor) -> Tensor:
-        return self.gain * self.warp(y)
+    def steps(self, restart: bool, frozen: bool) -> list[FitStep]:
+        warped = partial(self._warp_first, super().steps(restart, frozen)[0])
+        return [warped] if self._fit else [*super().steps(False, False), warped]
 
-    def score(self) -> float:
-        return super().score() - _PARAMETER_PRICE
+    def _warp_first(self, step: FitStep, U: Tensor, y: Tensor) -> Request:
+        scales, kriging = self._scales(y), KrigingPredictor(Fit(self.points(U), y, self.fit.params, math.nan))
+        families = [Warp(kind, y.new_tensor(scales[kind])[:, None]) for kind in scales]
+        gains = torch.cat([family.mean_log_slope(y) for family in families]).neg().exp()
+        values = torch.cat([family(y) for family in families]).T * gains
+        best = int(kriging.roughness(values).nan_to_num(nan=math.inf).argmin())
+        self.warp = [Warp(kind, scale, float(gains[best])) for kind in scales for scale in scales[kind]][best]
+        return step(U, y)
 
-    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> Refit:
-        """Choose the likeliest warp at the present length scales, then fit to it."""
-        points = self.points(U)
-        params = self._start or (yield Request(points, y, self.spec)).params
-        kriging = KrigingPredictor(Fit(points, y, params, math.nan))
-        self.warp, self.gain = likeliest_warp(y, self.natural_zero, kriging.roughness)
-        yield from super().refit(U, y, restart, frozen)
+
+def plausible_scales(natural_zero: float, y: Tensor) -> dict[str, list[float]]:
+    """A grid of warps that are finite on these margins. `natural_zero` is the margin of an output of zero."""
+    sizes = y.abs()[y != 0]
+    if not len(sizes):
+        return {"asinh": [1.0]}
+    typical, logarithmic = float(sizes.quantile(0.75)), []
+    for sign in (1.0, -1.0):
+        # The likelihood has a spurious peak where the logarithm's pole meets the data, so it keeps a gap.
+        lowest = max(-float((sign * y).min()), 0.0)
+        gap = float((sign * y).median()) + lowest or typical
+        logarithmic += [sign * (lowest + abs(gap) * 1.6**k) for k in range(-7, 6)]
+    if natural_zero != 0 and (y / natural_zero < 1).all():
+        logarithmic.append(-natural_zero)
+    return {"asinh": [typical * 2.5**k for k in range(-4, 3)], "log": logarithmic}
 
 
 class ActiveSubspaceCandidate(Candidate):
-    """Kriging along the principal axes of its own gradients, for a margin that varies in few directions."""
+    """Kriging along the principal axes of its own gradients, for a margin that varies in few directions.
 
-    def __init__(self, spec: KrigingSpec) -> None:
-        super().__init__(spec, is_plain=False)
+    Its `price` is charged for each angle that places the active axes.
+    """
 
     def score(self) -> float:
         lengths = self.fit.params.lengthscale
         active = int((lengths < 4 * lengths.min()).sum())
-        angles = active * len(lengths) - active * (active + 1) / 2
-        return super().score() - _ANGLE_PRICE * angles
+        return self.fit.log_evidence - self.price * (active * len(lengths) - active * (active + 1) / 2)
 
-    def refit(self, U: Tensor, y: Tensor, restart: bool, frozen: bool) -> Refit:
-        if self._start is None or restart:
-            self.coordinates, self._start = None, None
-            yield from super().refit(U, y, False, False)
-        for _ in range(3 if restart else 1):
-            if not frozen:
-                self._turn(U)
-            yield from super().refit(U, y, False, frozen)
+    def steps(self, restart: bool, frozen: bool) -> list[FitStep]:
+        rotations: list[FitStep] = [partial(self._rotate_first, frozen)] * (3 if restart else 1)
+        if self._fit and not restart:
+            return rotations
+        self.coordinates = None
+        return [partial(self._request, None, False, False), *rotations]
 
-    def _turn(self, U: Tensor) -> None:
-        with torch.enable_grad():
-            U = U.detach().clone().requires_grad_()
-            mean = KrigingPredictor(self.fit).mean(self.points(U))
-            gradients = torch.autograd.grad(mean.sum(), U)[0]
-        directions = torch.nn.functional.normalize(gradients, dim=-1, eps=1e-300)
-        axes = torch.linalg.eigh(directions.T @ directions).eigenvectors
-        self.coordinates = partial(torch.matmul, other=axes)
+    def _rotate_first(self, frozen: bool, U: Tensor, y: Tensor) -> Request:
+        if not frozen:
+            with torch.enable_grad():
+                points = U.detach().clone().requires_grad_()
+                gradients = torch.autograd.grad(self.predictor().mean(points).sum(), points)[0]
+            directions = normalize(gradients, dim=-1, eps=1e-300)
+            axes = torch.linalg.eigh(directions.T @ directions).eigenvectors
+            self.coordinates = partial(torch.matmul, other=axes)
+        return self._request(self.fit.params, False, frozen, U, y)
 
 
 def refit_all(candidates: Sequence[Candidate], U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
-    """Refit to distinct runs. `restart` and `frozen` are those of `fit_kriging`."""
-    refits = (candidate.refit(U, y, restart, frozen) for candidate in candidates)
-    waiting = {refit: next(refit) for refit in refits}
-    while waiting:
-        answered, waiting = zip(waiting, fit_together([*waiting.values()]), strict=True), {}
-        for refit, fit in answered:
-            with suppress(StopIteration):
-                waiting[refit] = refit.send(fit)
-
-
-def _with_squares(U: Tensor) -> Tensor:
-    """For a trend in each input and its square. In many dimensions a full quadratic is too much to learn."""
-    return torch.cat([U, U.square()], dim=-1)
-
-
-def all_candidates(dim: int, to_physical: Coordinates | None, natural_zero: float) -> list[Candidate]:
-    """`to_physical` is None when physical inputs are an affine image of standard ones, and add nothing."""
-    specs = [
-        KrigingSpec("matern52"),
-        KrigingSpec("matern32", "linear"),
-        KrigingSpec("matern52", "quadratic"),
-        KrigingSpec("rbf", "quadratic"),
-        KrigingSpec("matern52", "linear", noisy=True),
-    ]
-    candidates: list[Candidate] = []
-    for coordinates in (None, to_physical) if to_physical else (None,):
-        candidates += [Candidate(spec, coordinates) for spec in specs]
-        candidates.append(WarpedCandidate(KrigingSpec("matern52", "linear"), coordinates, natural_zero))
-    if dim > 1:
-        candidates += [
-            ActiveSubspaceCandidate(KrigingSpec(kernel, "linear")) for kernel in ("matern32", "matern52")
-        ]
-    if 1 < dim <= MOST_ADDITIVE_INPUTS:
-        candidates.append(Candidate(KrigingSpec("matern52", "quadratic", additive=True)))
-    if dim > 2:
-        candidates.append(Candidate(KrigingSpec("matern52", "linear"), _with_squares, is_plain=False))
-    return candidates
+    """Refit to distinct runs. The candidates take their steps together, since small fits share their cost."""
+    for steps in zip_longest(*(candidate.steps(restart, frozen) for candidate in candidates)):
+        requests = {candidate: step(U, y) for candidate, step in zip(candidates, steps, strict=True) if step}
+        for candidate, fit in zip(requests, fit_together([*requests.values()]), strict=True):
+            candidate.accept(fit)

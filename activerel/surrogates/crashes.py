@@ -4,45 +4,37 @@ The output is modelled from the runs that gave one, and a classifier says where 
 value is ever made up for a crashed run, and no method needs to know of crashes.
 """
 
+from functools import partial
+
 import torch
-from torch.utils.weak import WeakIdKeyDictionary
 
 from activerel.data import Dataset
 from activerel.models.classifiers import SignClassifier
-from activerel.models.interfaces import Predictor
+from activerel.models.interfaces import Posterior, Predictor
 from activerel.models.system import SeriesSystem
 from activerel.models.transforms import MappedPredictor
 
-# A method with several models reads the same runs once for each.
-_classifiers = WeakIdKeyDictionary()
+
+def crash_readings(posterior: Posterior, data: Dataset, on_crash: str) -> tuple[Posterior, Posterior | None]:
+    """The posterior to learn, and the one with crashes read as safe if their meaning is not known."""
+    if not len(data.crashed):
+        return posterior, None
+    no_crash = _crash_margin(data)
+    if_safe = posterior.map(partial(_safe_if_crashed, no_crash))
+    if on_crash == "safe":
+        return if_safe, None
+    return posterior.map(partial(SeriesSystem, second=no_crash)), None if on_crash == "fail" else if_safe
 
 
-def _runs_through(runs: Dataset) -> Predictor:
+def _crash_margin(data: Dataset) -> Predictor:
     """Positive where the simulator gives an output; in the margin's units, and about as steep."""
-    if runs not in _classifiers:
-        classifier = SignClassifier(safe=runs.U, failed=runs.crashed)
-        centre = torch.zeros_like(runs.U[:1])
-        latent = classifier.mean(torch.cat([centre, runs.visited]))
-        height = float(runs.margin[runs.U.norm(dim=-1).argmin()].abs().maximum(runs.margin.abs().median()))
-        scale = float(latent[0].abs().maximum(latent.abs().median()))
-        _classifiers[runs] = MappedPredictor(classifier, factor=(height or 1.0) / scale)
-    return _classifiers[runs]
+    classifier = SignClassifier(safe=data.U, failed=data.crashed)
+    latent = classifier.mean(torch.cat([torch.zeros_like(data.U[:1]), data.visited]))
+    height = float(data.margin[data.U.norm(dim=-1).argmin()].abs().maximum(data.margin.abs().median()))
+    scale = float(latent[0].abs().maximum(latent.abs().median()))
+    return MappedPredictor(classifier, factor=(height or 1.0) / scale)
 
 
-def with_crashes(predictor: Predictor, runs: Dataset, *, fail: bool) -> Predictor:
-    """The margin when a crash counts as a failure, or as safe."""
-    if not len(runs.crashed):
-        return predictor
-    if fail:
-        return SeriesSystem(predictor, _runs_through(runs))
-    # Safe where either the output is or the simulator crashes: the same rule with the sides exchanged.
-    return MappedPredictor(
-        SeriesSystem(MappedPredictor(predictor, factor=-1), _runs_through(runs)), factor=-1
-    )
-
-
-def readings(predictor: Predictor, runs: Dataset, on_crash: str) -> tuple[Predictor, Predictor | None]:
-    """The margin to learn, and the lower reading if the meaning of a crash is not known."""
-    is_unknown = len(runs.crashed) > 0 and on_crash not in ("fail", "safe")
-    lower = with_crashes(predictor, runs, fail=False) if is_unknown else None
-    return with_crashes(predictor, runs, fail=on_crash != "safe"), lower
+def _safe_if_crashed(no_crash: Predictor, margin: Predictor) -> Predictor:
+    """A series system with the sides exchanged: safe where the output is, or the simulator crashes."""
+    return MappedPredictor(SeriesSystem(MappedPredictor(margin, factor=-1), no_crash), factor=-1)

@@ -7,18 +7,16 @@ from torch import Tensor
 
 from activerel.models.classifiers import NearestNeighbour
 from activerel.models.ensemble import Ensemble
-from activerel.models.interfaces import Predictor
 from activerel.models.system import SystemPredictor
-from activerel.models.transforms import Coordinates
-from activerel.surrogates.averaging import ModelAverage
 
-_STEEPER = 20.0
 _FEWEST_SAFE_RUNS = 3
 _FORESEEN_WEIGHT = 0.8
 
+JUMP_RATIO = 20.0
 
-def has_jump(U: Tensor, y: Tensor) -> bool:
-    """Whether the margin is far steeper between a safe and a failed run than between any two of a kind.
+
+def has_jump(U: Tensor, y: Tensor, ratio: float = JUMP_RATIO) -> bool:
+    """Whether the margin is `ratio` times steeper from a safe to a failed run than between two of a kind.
 
     An output that is clipped at the threshold counts too: its failed values say nothing but their side.
     """
@@ -30,35 +28,18 @@ def has_jump(U: Tensor, y: Tensor) -> bool:
     distances = torch.cdist(U, U)
     slopes = ((y - y[:, None]).abs() / distances).where(distances > 1e-6, 0.0)
     across = failed != failed[:, None]
-    return bool(slopes[across].max() > _STEEPER * slopes[~across].max())
+    return bool(slopes[across].max() > ratio * slopes[~across].max())
 
 
-class JumpModel:
-    """Averaged kriging, which leaves the failed runs to a classifier for as long as there is a cliff.
+def with_classifier(safe_side: Ensemble, U: Tensor, y: Tensor) -> Ensemble:
+    """A model of the safe runs alone, in series with a classifier of all the runs' sides.
 
-    A smooth model puts the zero of a jump next to the run with the smaller value, and is sure of it.
+    A smooth model of them all would put the zero of a jump next to the smaller value, and be sure of it.
     """
-
-    def __init__(self, dim: int, to_physical: Coordinates | None, natural_zero: float) -> None:
-        self.natural_zero = natural_zero
-        self._averages = [ModelAverage(dim, to_physical, natural_zero) for _ in range(2)]
-        self.jumps = False
-
-    @property
-    def average(self) -> ModelAverage:
-        return self._averages[self.jumps]
-
-    def update(self, U: Tensor, y: Tensor) -> Ensemble:
-        self.jumps = has_jump(U, y)
-        if not self.jumps:
-            return self.average.update(U, y)
-        smooth = self.average.update(U[y > 0], y[y > 0])
-        classifier = NearestNeighbour(U[y > 0], U[y <= 0])
-        members: list[Predictor] = [
-            SystemPredictor([part, classifier], [[0], [1]]) for part in smooth.members
-        ]
-        if smooth.log_failure(U[y <= 0]).min() < -math.log(2):
-            return Ensemble(members, smooth.weights)
-        # The safe side alone foresees every failure, as when a solver returns a code once past its limit.
-        weights = [weight * _FORESEEN_WEIGHT for weight in smooth.weights]
-        return Ensemble([*smooth.members, members[0]], [*weights, 1 - _FORESEEN_WEIGHT])
+    classifier = NearestNeighbour(U[y > 0], U[y <= 0])
+    members = [SystemPredictor([member, classifier], [[0], [1]]) for member in safe_side.members]
+    if safe_side.log_failure(U[y <= 0]).min() < -math.log(2):
+        return Ensemble(members, safe_side.weights, safe_side.trim_beyond)
+    # The safe side alone foresees every failure, as when a solver returns a code once past its limit.
+    weights = [*(weight * _FORESEEN_WEIGHT for weight in safe_side.weights), 1 - _FORESEEN_WEIGHT]
+    return Ensemble([*safe_side.members, members[0]], weights, safe_side.trim_beyond)

@@ -16,7 +16,7 @@ from activerel.models.interfaces import Predictor
 from activerel.models.kriging.fit import Fit, fit_kriging
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.models.transforms import Warp
-from activerel.surrogates.single import RESTART_GROWTH, SurrogateFitter, output_scale, physical_model
+from activerel.surrogates.single import RESTART_GROWTH, SurrogateFitter
 
 # How far `c` lies above the highest margin, as a share of the margins' range.
 _GAPS = (0.3, 0.03, 0.003)
@@ -35,10 +35,10 @@ class WarpingFitter(SurrogateFitter):
             self._compared_at, self._gap = len(runs), self._best_gap(runs)
         if self._gap is None:
             return super()._kriging(runs)
-        problem, is_physical = self.context.problem, self.settings.coordinates == "physical"
+        is_physical = self.settings.coordinates == "physical"
 
         def build_model() -> Model:
-            return physical_model(self._fit(runs, runs.margin), is_physical, problem, *output_scale(problem))
+            return self.output.as_kriging(self._fit(runs, runs.margin), is_physical)
 
         warped = replace(runs, margin=_warp(runs.margin, self._gap)(runs.margin))
         return super()._kriging(warped)[0], build_model
@@ -61,4 +61,4 @@ class WarpingFitter(SurrogateFitter):
 
 def _warp(margin: Tensor, gap: float) -> Warp:
     top = max(float(margin.max()), 0.0)
-    return Warp(is_logarithm=True, scale=-(top + gap * (top - float(margin.min()))))
+    return Warp("log", scale=-(top + gap * (top - float(margin.min()))))

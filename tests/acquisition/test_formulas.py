@@ -102,5 +102,5 @@ def test_selection_lets_no_nan_or_repeat_win():
 @pytest.mark.parametrize("waiting", [0, 2])
 def test_a_batch_from_rank_one_updates_equals_one_scored_in_full(waiting):
     criterion, pending = ar.acquisition.qSUR(MODEL, NODES, WEIGHTS), NODES[:waiting] + 0.05
-    expected = select_batch(criterion, criterion._nodes, 5, pending)
-    assert torch.equal(criterion._best_nodes(5, pending), expected)
+    expected = select_batch(criterion, criterion.nodes, 5, pending)
+    assert torch.equal(criterion.best_nodes(5, pending), expected)

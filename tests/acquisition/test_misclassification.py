@@ -102,5 +102,5 @@ def test_one_node_is_refused(model):
 @pytest.mark.parametrize("waiting", [0, 2])
 def test_a_batch_from_rank_one_updates_equals_one_scored_in_full(model, waiting):
     criterion, pending = qMisclassification(model, NODES), CANDIDATES[100 - waiting :]
-    found = criterion._best_of(CANDIDATES[:40], 5, pending)
+    found = criterion.best_of(CANDIDATES[:40], 5, pending)
     assert torch.equal(found, select_batch(criterion, CANDIDATES[:40], 5, pending))

@@ -107,7 +107,7 @@ def test_the_fit_ends_at_an_optimum_that_another_method_cannot_better(spec):
         )
 
     fit = fit_kriging(Z, y, spec)
-    polished = minimize(loss, params._pack(fit.params), method="BFGS", options={"eps": 1e-5})
+    polished = minimize(loss, params.pack(fit.params), method="BFGS", options={"eps": 1e-5})
     assert -fit.log_evidence == pytest.approx(polished.fun, abs=0.05)
 
 

@@ -37,7 +37,7 @@ def points(n, seed=0, dim=2):
 def test_equals_the_lagrange_form_of_ordinary_kriging():
     X, new = points(15), points(6, seed=1)
     model = Kriging(X, wavy(X))
-    params = model._params
+    params = model.params
     lengths = (params.lengthscale * params.scale).numpy()
 
     def covariance(A, B):
@@ -110,7 +110,7 @@ def test_leave_one_out_equals_leaving_one_out():
     X = points(12)
     model = Kriging(X, wavy(X))
     mean, variance = model.leave_one_out()
-    predictor = model._normalised_predictor()
+    predictor = model.normalised_predictor()
     for left_out in range(12):
         others = torch.arange(12) != left_out
         fit = predictor.fit
@@ -153,7 +153,7 @@ def test_an_additive_model_and_its_paths_have_no_interaction():
     corners = torch.tensor([[0.2, 0.3], [1.2, 0.3], [0.2, 0.9], [1.2, 0.9]], dtype=torch.float64)
     values = draw_paths(predictor, X, 2000, make_generator(0))(corners.expand(2000, 4, 2), torch.arange(2000))
     assert (values[:, 0] + values[:, 3] - values[:, 1] - values[:, 2]).abs().max() < 1e-6
-    posterior = Kriging._from_fit(predictor.fit, X, None).posterior(corners)
+    posterior = Kriging.from_fit(predictor.fit, X, None).posterior(corners)
     torch.testing.assert_close(posterior.variance[:, 0], predictor.moments(corners)[1])
     # The waves' heavy tails about double the scatter of a sample variance.
     assert float(values[:, 1].var() / predictor.moments(corners)[1][1]) == pytest.approx(

@@ -17,10 +17,9 @@ from activerel.models.botorch_predictor import as_predictor
 from activerel.models.classifiers import NearestNeighbour, SignClassifier
 from activerel.models.ensemble import Ensemble
 from activerel.models.kriging.correlation import CORRELATIONS
-from activerel.models.pathwise.dispatch import draw_paths, is_gaussian
+from activerel.models.pathwise.dispatch import draw_paths
 from activerel.models.system import SeriesSystem, SystemPredictor
 from activerel.models.transforms import MappedPredictor
-from activerel.surrogates.calibration import LocallyScaled
 
 COUNT = 1500
 X = sobol(12, 2, make_generator(0))
@@ -104,7 +103,7 @@ def test_botorch_own_paths_would_not_do():
 
 def test_local_scaling_is_sampled_and_an_unknown_subclass_is_refused():
     design = sobol(40, 2, make_generator(0))
-    kriging = Kriging(design, (design - 0.5).abs().amax(-1))._normalised_predictor()
+    kriging = Kriging(design, (design - 0.5).abs().amax(-1)).normalised_predictor()
     posterior, points = LocallyScaled(kriging), randn(30, 2, generator=make_generator(1))
     variance = posterior.moments(points)[1]
     assert (variance / kriging.moments(points)[1]).max() > 2

@@ -7,8 +7,6 @@ from scipy.stats import norm
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.data import Dataset
-from activerel.stopping.outliers import OutlierCriterion
-from activerel.stopping.validation import PATIENCE
 from activerel.surrogates.averaging import ModelAverage
 
 DIM = 12

@@ -142,13 +142,13 @@ class _Hyperprior:
     def starts(self, request: Request, is_constant: bool) -> list[np.ndarray]:
         if is_constant:
             return [self.mean]
-        warm = [] if request.start is None else [self._pack(request.start)]
+        warm = [] if request.start is None else [self.pack(request.start)]
         if warm and (request.frozen or not request.restart):
             return warm
         is_length = np.arange(len(self.mean)) < self.dim
         return warm + [self.mean + math.log(factor) * is_length for factor in _COLD_STARTS]
 
-    def _pack(self, params: Hyperparameters) -> np.ndarray:
+    def pack(self, params: Hyperparameters) -> np.ndarray:
         theta = self.mean.copy()
         theta[: self.dim + params.spec.degree] = np.log(
             [*to_numpy(params.lengthscale), *params.trend_weights]

@@ -60,15 +60,15 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self._assemble(fit, fit.X, None)
 
     @classmethod
-    def _from_fit(cls, fit: Fit, X: Tensor, coordinates: Coordinates | None) -> Self:
+    def from_fit(cls, fit: Fit, X: Tensor, coordinates: Coordinates | None) -> Self:
         """The model over points `X` for a fit that was made over `coordinates(X)`."""
         model = cls.__new__(cls)
-        model._assemble(fit, X, coordinates)
+        cls._assemble(model, fit, X, coordinates)
         return model
 
     def _assemble(self, fit: Fit, X: Tensor, coordinates: Coordinates | None) -> None:
         y = fit.y
-        self._params = fit.params
+        self.params = fit.params
         # Outputs are scaled here because BoTorch's Standardize gives up below a deviation of 1e-8.
         self._offset, self._std = float(y.mean()), math.sqrt(fit.params.variance)
         likelihood = GaussianLikelihood(
@@ -98,7 +98,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         known_level = GPyTorchModel.posterior(self, X).distribution
         train_Z = self.train_inputs[0]
         ones = torch.ones_like(train_Z[..., :1])
-        solved = self.prediction_strategy.lik_train_train_covar.cholesky()._cholesky_solve(ones)
+        solved = torch.cholesky_solve(
+            ones, self.prediction_strategy.lik_train_train_covar.cholesky().to_dense()
+        )
         information = solved.sum(-2, keepdim=True)
         unexplained = 1 - self.covar_module(self.transform_inputs(X), train_Z).to_dense() @ solved
         level = (solved * self.train_targets[..., None]).sum(-2, keepdim=True) / information
@@ -126,25 +128,25 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at `... x d` points: far faster than `posterior`, in bounded memory."""
-        X, predictor = as_float64(X, self.train_targets.device), self._predictor()
+        X, predictor = as_float64(X, self.train_targets.device), self.predictor()
         flat, rows = X.reshape(-1, X.shape[-1]), chunk_rows(8, X.device)
         both = in_chunks(lambda part: torch.stack(predictor.moments(part), -1), flat, rows)
         return both[:, 0].view(X.shape[:-1]), both[:, 1].view(X.shape[:-1])
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and variance at each distinct training point, as predicted from the others."""
-        return self._normalised_predictor().leave_one_out()
+        return self.normalised_predictor().leave_one_out()
 
-    def _predictor(self) -> Predictor:
-        return MappedPredictor(self._normalised_predictor(), self.input_transform.transform)
+    def predictor(self) -> Predictor:
+        return MappedPredictor(self.normalised_predictor(), self.input_transform.transform)
 
-    def _normalised_predictor(self) -> KrigingPredictor:
+    def normalised_predictor(self) -> KrigingPredictor:
         Z, targets = self.eval().train_inputs[0], self.train_targets
         if targets.ndim > 1:
             raise ValueError("A batch of fantasy models has no single prediction; use `posterior`.")
         zeros = torch.zeros_like(Z[0])
         params = replace(
-            self._params, centre=zeros, scale=zeros + 1, lengthscale=self._params.lengthscale.to(Z)
+            self.params, centre=zeros, scale=zeros + 1, lengthscale=self.params.lengthscale.to(Z)
         )
         return KrigingPredictor(Fit(Z, self._offset + self._std * targets, params, math.nan))
 

@@ -45,10 +45,10 @@ class KrigingPredictor(Predictor):
             (self._factors[start:end, :end].contiguous(), self._signs[start:end])
             for end, start in pairwise(ends)
         ]
-        self._rows = max(chunk_rows(self.Z.numel() if self.params.spec.additive else n, self.Z.device), 256)
+        self.rows = max(chunk_rows(self.Z.numel() if self.params.spec.additive else n, self.Z.device), 256)
 
-    def widened(self, factor: float) -> "KrigingPredictor":
-        """The same mean with every deviation multiplied, at no further factorisation."""
+    def inflated(self, factor: float) -> "KrigingPredictor":
+        """At no further factorisation."""
         wide = copy.copy(self)
         wide.params = replace(self.params, variance=self.params.variance * factor**2)
         wide.fit = replace(self.fit, params=wide.params)
@@ -76,15 +76,15 @@ class KrigingPredictor(Predictor):
         return self.level + self.coefficients @ self.anchors.covariances(X)[0]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if X.ndim == 2 and X.shape[0] <= self._rows:
+        if X.ndim == 2 and X.shape[0] <= self.rows:
             return self._moments(X)
         flat = X.reshape(-1, X.shape[-1])
-        both = in_chunks(lambda part: torch.stack(self._moments(part), -1), flat, self._rows)
+        both = in_chunks(lambda part: torch.stack(self._moments(part), -1), flat, self.rows)
         mean, variance = both.view(*X.shape[:-1], 2).unbind(-1)
         return mean, variance
 
     def mean(self, X: Tensor) -> Tensor:
-        return in_chunks(self._mean, X.reshape(-1, X.shape[-1]), self._rows).view(X.shape[:-1])
+        return in_chunks(self._mean, X.reshape(-1, X.shape[-1]), self.rows).view(X.shape[:-1])
 
     def _project(self, X: Tensor) -> Tensor:
         """`... x (n + 1)`: the posterior covariance is the prior's plus the signed products of these."""

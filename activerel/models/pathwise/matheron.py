@@ -11,11 +11,11 @@ from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.pathwise.features import Paths, draw_features, in_blocks
 
-# The waves resolve this share of the smallest variance that a run has, given all the others.
+# The features resolve this share of the smallest variance that a run has, given all the others.
 _RESOLVED_SHARE = 1e-3
 
 
-def kriging_paths(predictor: KrigingPredictor, count: int, generator: Generator) -> Paths:
+def kriging_paths(predictor: KrigingPredictor, typical: Tensor, count: int, generator: Generator) -> Paths:
     """Kriging the misfit with its own level is what samples the constant under its flat prior."""
     params, Z, std = predictor.params, predictor.Z, math.sqrt(predictor.params.variance)
     smoothness = CORRELATIONS[params.spec.kernel].smoothness

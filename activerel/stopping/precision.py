@@ -1,0 +1,47 @@
+"""Stopping when an error is small, and giving up when no failure is in sight."""
+
+import math
+from collections.abc import Callable
+
+from torch import Generator, Tensor
+
+from activerel.acquisition.optimize import likeliest_failure
+from activerel.data import Query
+from activerel.stopping.base import Assessment, StoppingCriterion
+
+
+class Precision(StoppingCriterion):
+    """Met once a run has failed, and `error(state)` has stayed at or below `tolerance` for `runs` more runs.
+
+    If the error is small but no run has failed, it asks for one that should.
+    """
+
+    def __init__(self, error: Callable[[Assessment], float], tolerance: float, runs: int = 0) -> None:
+        self._error, self._tolerance, self._runs = error, tolerance, runs
+        self._is_small, self._last_unmet = False, math.inf
+
+    def update(self, state: Assessment, generator: Generator) -> None:
+        self._is_small, n = self._error(state) <= self._tolerance, len(state.data)
+        holds = self._is_small and len(state.data.failures) > 0
+        self._last_unmet = min(self._last_unmet, n) if holds else n
+        self.is_met = holds and n - self._last_unmet >= self._runs
+
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        return first_failure(state, pending) if self._is_small else Query(pending[:0])
+
+
+class NoFailure(StoppingCriterion):
+    """Met when the surrogate rules failure out, and there are at least so many runs."""
+
+    def __init__(self, runs: int = 0) -> None:
+        self._runs = runs
+
+    def update(self, state: Assessment, generator: Generator) -> None:
+        self.is_met = state.rules_out_failure and len(state.data) >= self._runs
+
+
+def first_failure(state: Assessment, pending: Tensor) -> Query:
+    """The node that is best placed to fail, unless a run has failed or one is pending."""
+    if len(state.data.failures) or len(pending):
+        return Query(pending[:0])
+    return likeliest_failure(state.estimate.nodes.U, state.estimate.log_failure)
