@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from activerel._tensors import as_float64
 from activerel.models.interfaces import Predictor
 
 Coordinates = Callable[[Tensor], Tensor]
@@ -62,6 +63,13 @@ class Warp:
             self.scale * (ratio.clamp_min(-1).log1p() if self.kind == "log" else ratio.asinh())
         )
 
+    def inverse(self, z: Tensor) -> Tensor:
+        if self.kind == "identity":
+            return z
+        # Far beyond any run, and still finite.
+        ratio = (z / (self.gain * self.scale)).clamp(-300, 300)
+        return self.scale * (ratio.expm1() if self.kind == "log" else ratio.sinh())
+
     def mean_log_slope(self, y: Tensor) -> Tensor:
         """Over the last dimension, and without the gain."""
         ratio = y / self.scale
@@ -69,11 +77,24 @@ class Warp:
 
 
 class WarpedPredictor(MappedPredictor):
-    """A margin whose `warp` is the Gaussian process `predictor(transform(x))`. Moments are of the warp."""
+    """`y - level`, for a margin `y` whose `warp` is the Gaussian process `predictor(transform(x))`.
 
-    def __init__(self, predictor: Predictor, transform: Coordinates | None, warp: Warp) -> None:
-        super().__init__(predictor, transform)
-        self.warp = warp
+    Moments are of `warp(y) - warp(level)`, which has the same sign. Sample paths are in the units of `y`.
+    """
+
+    def __init__(
+        self, predictor: Predictor, transform: Coordinates | None, warp: Warp, level: float = 0.0
+    ) -> None:
+        # A logarithm sends the levels past its pole to infinity.
+        super().__init__(predictor, transform, offset=float(warp(as_float64(level)).clamp(-1e100, 1e100)))
+        self.warp, self.level = warp, level
 
     def inflated(self, factor: float) -> "WarpedPredictor":
-        return WarpedPredictor(self.predictor.inflated(factor), self.transform, self.warp)
+        return WarpedPredictor(self.predictor.inflated(factor), self.transform, self.warp, self.level)
+
+
+def shifted(level: float, margin: Predictor) -> Predictor:
+    """The margin less a level in its own units: it fails where the margin is at or below that level."""
+    if isinstance(margin, WarpedPredictor):
+        return WarpedPredictor(margin.predictor, margin.transform, margin.warp, margin.level + level)
+    return MappedPredictor(margin, offset=level)

@@ -4,16 +4,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from botorch.models import ModelListGP
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model, ModelList
-from torch import Generator
+from torch import Generator, Tensor
 
 from activerel.data import Context, Dataset
+from activerel.inputs.standard import finite_standard
 from activerel.models.ensemble import combine
 from activerel.models.interfaces import Posterior, Predictor
+from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.system import SystemPredictor
-from activerel.problem import Problem
+from activerel.models.transforms import MappedPredictor, shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output
 from activerel.surrogates.crashes import crash_readings
 
@@ -25,11 +28,12 @@ class Surrogate:
     Attributes:
         posterior: Of the system's margin over standard normal space, with crashes read as `on_crash` says.
         if_crashes_are_safe: The other reading, when crashes are of unknown meaning.
-        fits: One for each of the `outputs` that was modelled.
+        fits: One for each of the `m` `outputs`. A published method models only a system's combined margin.
         build_model: Makes the user's view: a BoTorch model of the output over physical inputs.
         trusted: False when the runs show that the kind of model cannot describe some output.
     """
 
+    context: Context
     data: Dataset
     posterior: Posterior
     if_crashes_are_safe: Posterior | None
@@ -43,6 +47,52 @@ class Surrogate:
     def predictor(self) -> Predictor:
         """The likeliest Gaussian process in the posterior; for the published methods, the only one."""
         return self.posterior.members[0]
+
+    def log_below(self, X: Tensor, level: float | Sequence[float]) -> Tensor:
+        """`... x m`: the log probability that each output is at or below a level, at physical `... x d`.
+
+        `level` is in the outputs' own units: one for all, or one for each. Like `sample_paths`, this is of
+        the outputs that runs give, and knows nothing of crashes.
+        """
+        U, pairs = (
+            finite_standard(self.context.inputs, X),
+            zip(self._margins(level), self.outputs, strict=True),
+        )
+        return torch.stack(
+            [m.map(partial(MappedPredictor, factor=o.sign)).log_failure(U) for m, o in pairs], -1
+        )
+
+    def sample_paths(self, count: int, generator: Generator) -> Callable[[Tensor], Tensor]:
+        """Independent draws of the outputs, as a function from physical `n x d` to `count x n x m`."""
+        which = torch.arange(count, device=generator.device)
+        margins = self._margins([output.threshold for output in self.outputs])
+        paths = [select_paths(draw_paths(margin, self.data.U, count, generator), which) for margin in margins]
+
+        def outputs(X: Tensor) -> Tensor:
+            U = finite_standard(self.context.inputs, X).expand(count, -1, -1)
+            return torch.stack(
+                [o.from_margin(path(U)) for o, path in zip(self.outputs, paths, strict=True)], -1
+            )
+
+        return outputs
+
+    def at_threshold(self, threshold: float | Sequence[float]) -> tuple[Posterior, Posterior | None]:
+        """`posterior` and `if_crashes_are_safe` for another threshold. Any estimator takes them."""
+        return _readings(self._margins(threshold), self.data, self.context)
+
+    def _margins(self, level: float | Sequence[float]) -> list[Posterior]:
+        """Each output's margin from the level."""
+        levels = [level] * len(self.fits) if isinstance(level, int | float) else level
+        if len(levels) != len(self.fits):
+            raise ValueError(
+                f"There are {len(levels)} levels, but the method modelled {len(self.fits)} outputs."
+            )
+        if not all(fit.posterior.is_gaussian for fit in self.fits):
+            raise ValueError("The output jumps or has two values, so its model knows only which side fails.")
+        parts = zip(self.fits, self.outputs, levels, strict=True)
+        return [
+            fit.posterior.map(partial(shifted, o.sign * (value - o.threshold))) for fit, o, value in parts
+        ]
 
 
 class SurrogateBuilder:
@@ -66,18 +116,29 @@ class SurrogateBuilder:
         # The number of outputs is not known before the first run.
         self._models = self._models or [self._start(output) for output in outputs]
         fits = [model.fit(data, y, generator) for model, y in zip(self._models, margins, strict=True)]
-        system = _join([fit.posterior for fit in fits], problem)
-        posterior, if_safe = crash_readings(system, data, self._context.on_crash)
+        posterior, if_safe = _readings([fit.posterior for fit in fits], data, self._context)
         warnings, trusted = sum((fit.warnings for fit in fits), ()), all(fit.trusted for fit in fits)
         return Surrogate(
-            data, posterior, if_safe, outputs, fits, partial(_user_model, fits), warnings, trusted
+            self._context,
+            data,
+            posterior,
+            if_safe,
+            outputs,
+            fits,
+            partial(_user_model, fits),
+            warnings,
+            trusted,
         )
 
 
-def _join(parts: Sequence[Posterior], problem: Problem) -> Posterior:
-    if len(parts) == 1:
-        return parts[0]
-    return combine(parts, partial(SystemPredictor, cut_sets=problem.cut_sets(len(parts))))
+def _readings(
+    margins: Sequence[Posterior], data: Dataset, context: Context
+) -> tuple[Posterior, Posterior | None]:
+    if len(margins) > 1:
+        margins = [
+            combine(margins, partial(SystemPredictor, cut_sets=context.problem.cut_sets(len(margins))))
+        ]
+    return crash_readings(margins[0], data, context.on_crash)
 
 
 def _user_model(fits: Sequence[MarginFit]) -> Model | None:

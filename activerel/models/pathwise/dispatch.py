@@ -16,13 +16,14 @@ from activerel.models.pathwise.exact_gp import botorch_paths
 from activerel.models.pathwise.features import Paths
 from activerel.models.pathwise.matheron import kriging_paths
 from activerel.models.system import SystemPredictor
-from activerel.models.transforms import MappedPredictor
+from activerel.models.transforms import MappedPredictor, WarpedPredictor
 
 
 @singledispatch
 def draw_paths(posterior: Posterior, typical: Tensor, count: int, generator: Generator) -> Paths:
-    """`count` paths of the margin. Models are checked and scaled at a few `typical` points, `n x d`.
+    """`count` paths of one output's margin in its own units, or of a system's with the right sign.
 
+    Models are checked and scaled at a few `typical` points, `n x d`.
     A new kind of posterior gets its paths with `@draw_paths.register`.
     """
     raise TypeError(f"Sample paths of a {type(posterior).__name__} cannot be drawn; use a Gaussian process.")
@@ -36,6 +37,12 @@ draw_paths.register(PosteriorPredictor, botorch_paths)
 def _mapped_paths(mapped: MappedPredictor, typical: Tensor, count: int, generator: Generator) -> Paths:
     inner = draw_paths(mapped.predictor, mapped.transform(typical), count, generator)
     return lambda X, which: mapped.factor * (inner(mapped.transform(X), which) - mapped.offset)
+
+
+@draw_paths.register
+def _warped_paths(warped: WarpedPredictor, typical: Tensor, count: int, generator: Generator) -> Paths:
+    inner = draw_paths(warped.predictor, warped.transform(typical), count, generator)
+    return lambda X, which: warped.warp.inverse(inner(warped.transform(X), which)) - warped.level
 
 
 @draw_paths.register
