@@ -89,7 +89,9 @@ class State:
             case "update":
                 self._update(record)
             case "result":
-                self.result = _with_figures(record)
+                # Release 0.1.0 showed a check against the simulator only in the last step's diagnostics.
+                is_checked = any("checks" in step["diagnostics"] for step in self.steps[-1:])
+                self.result = {"is_checked": is_checked} | _with_figures(record)
             case other:
                 raise ValueError(f"a record of type {other!r} cannot stand here")
 

@@ -15,6 +15,7 @@ from activerel.methods.base import Learner, Method
 from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import Assessment
 from activerel.study.crashes import due_repeats
+from activerel.study.result import Status
 from activerel.study.runs import RunStore
 
 _FEWEST_RUNS = 3
@@ -85,7 +86,10 @@ class Planner:
     @property
     def has_ended(self) -> bool:
         is_satisfied = self.latest is not None and self.latest.done and not self.has_runs_due
-        return self.store.state.n_calls >= self.store.budget or is_satisfied
+        # Another release or device may judge the same runs otherwise, but a finished study stays finished.
+        result = self.store.state.result
+        was_satisfied = result is not None and result["status"] != Status.BUDGET_EXHAUSTED
+        return self.store.state.n_calls >= self.store.budget or is_satisfied or was_satisfied
 
     @property
     def has_runs_due(self) -> bool:

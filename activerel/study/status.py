@@ -35,7 +35,13 @@ class Answer:
 
 
 def final_answer(planner: Planner) -> Answer:
-    """What a study reports now. The planner must be up to date."""
+    """What a study reports now. The planner must be up to date.
+
+    Once it has ended, that is the answer in its journal, until runs or options change.
+    """
+    if (stored := planner.store.state.result) is not None and planner.has_ended:
+        figures = stored["pf"], stored["interval"], tuple(stored["warnings"]), stored["is_checked"]
+        return Answer(Status(stored["status"]), *figures)
     if planner.learner is None or planner.latest is None:
         status = Status.LIMITED_BY_CRASHES if len(planner.data.crashed) else Status.BUDGET_EXHAUSTED
         answer = Answer(
