@@ -17,7 +17,6 @@ from activerel.estimators.monte_carlo import binomial_cov, binomial_interval
 from activerel.estimators.posterior import summarise
 from activerel.estimators.target import Z_95
 from activerel.methods.base import Learner, SingleModelMethod
-from activerel.sampling.designs import gaps_to
 from activerel.sampling.nodes import Nodes
 from activerel.stopping.base import Assessment
 from activerel.surrogates.builder import Surrogate
@@ -123,7 +122,7 @@ class _AKMCSLearner(Learner[AKMCS]):
 
     def _score(self, surrogate: Surrogate) -> None:
         """The paper's stop, on the points not yet run. One that ran exactly on the boundary keeps U = 0."""
-        self.open = self.watched[gaps_to(self.watched, surrogate.data.visited) > 1e-6]
+        self.open = self.watched[surrogate.data.find(self.watched) < 0]
         criterion = _CRITERIA[self.settings.criterion](surrogate.predictor)
         self.scores = criterion(self.open[:, None]) if len(self.open) else self.open[:, 0]
         enough = -_U_STOP if self.settings.criterion == "u" else math.log(_EFF_STOP * self.output_std)

@@ -106,7 +106,7 @@ class _PsiLearner(Learner[PsiMethod]):
         # STOP
         if not len(data.failures):
             if _is_constant(data):
-                return replace(state, done=not len(not_among(self.spheres, data.visited)))
+                return replace(state, done=not len(self.spheres[data.find(self.spheres) < 0]))
             searched = len(data) - settings.design_size(self.context.dim)
             return replace(state, done=searched >= _SEARCH_RUNS and estimate.pf < _NEGLIGIBLE)
         psi = min(math.exp(min(self.log_psi, 0)), estimate.misclassified * estimate.pf)
@@ -132,7 +132,7 @@ class _PsiLearner(Learner[PsiMethod]):
         if not len(self.spheres):
             self.spheres = nested_spheres(settings.levels, dim, generator)
             self.bulk = torch.special.ndtri(sobol(settings.candidates, dim, generator))
-        spheres = not_among(self.spheres, data.visited)
+        spheres = self.spheres[data.find(self.spheres) < 0]
         centres = data.failures.repeat(math.ceil(settings.candidates / max(len(data.failures), 1)), 1)
         around = centres + math.sqrt(max(dim - 1, 1)) * randn(*centres.shape, generator=generator)
         if _is_constant(data) and len(spheres):

@@ -9,8 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import make_generator, no_autograd, randn
-from activerel.data import Purpose, Query, match
-from activerel.inputs.standard import as_run
+from activerel.data import Purpose, Query
 from activerel.methods.base import Learner, Method
 from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import Assessment
@@ -119,9 +118,6 @@ class Planner:
             due = torch.cat([due, ordinary])
         return due[data.is_new(due, pending)]
 
-    def _is_new(self, U: Tensor, taken: Tensor) -> Tensor:
-        return match(as_run(self.context.inputs, U), taken, tolerance=1e-7) < 0
-
     def _pending(self) -> Tensor:
         return self.store.standard(list(self.store.state.pending.values()))
 
@@ -130,13 +126,13 @@ class Planner:
         """`q` new points: repeats of crashes first, then the initial design, then the method's own."""
         runs, pending = self.store.state.runs, self._pending()
         # `data` leaves out the crashes that are yet to be repeated.
-        visited = self.store.standard([run.x for run in runs])
+        visited, asked = self.store.standard([run.x for run in runs]), self.store.as_asked(runs)
         taken, generator = (
             torch.cat([visited, pending]),
             self.generator(Stream.PROPOSE, len(runs), len(pending)),
         )
         if self.learner is None or self.latest is None:
-            design = self._design[self._is_new(self._design, taken)]
+            design = self._design[self.data.is_new(self._design, torch.cat([asked, pending]))]
             queries = [Query(farthest_points(design, taken, q), Purpose.DESIGN)]
         else:
             has_crashed = torch.tensor([run.crashed for run in runs], device=visited.device)
@@ -146,7 +142,7 @@ class Planner:
             while shortfall := q - sum(map(len, queries)):
                 out = torch.cat([pending, *(query.U for query in queries)])
                 query = self.learner.propose(self.latest, shortfall, out, generator)
-                if not len(new := query.U[self._is_new(query.U, torch.cat([visited, out]))]):
+                if not len(new := query.U[self.data.is_new(query.U, torch.cat([asked, out]))]):
                     break
                 queries.append(replace(query, U=new))
         if shortfall := q - sum(map(len, queries)):
