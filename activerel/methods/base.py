@@ -6,6 +6,7 @@ generators that `update` was given, so replaying those calls rebuilds it. Points
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
@@ -16,12 +17,13 @@ from activerel._options import Options, choice, count, setting
 from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import SAMPLING_SHARE, PfEstimate, integrate_model
 from activerel.models.kriging.correlation import CORRELATIONS
+from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube, stretch_over_inputs
 from activerel.stopping.base import Assessment
 from activerel.surrogates.builder import SurrogateBuilder
-from activerel.surrogates.candidates import FitModel
-from activerel.surrogates.selection import check_model
-from activerel.surrogates.single import SurrogateFitter
+from activerel.surrogates.candidates import Candidate, FitModel
+from activerel.surrogates.selection import Selection, check_model
+from activerel.surrogates.single import SingleModel
 
 M = TypeVar("M", bound="Method")
 
@@ -108,5 +110,13 @@ class SingleModelMethod(Method):
         if self.model is not None and self.changed().keys() & {"kernel", "coordinates"}:
             raise ValueError("kernel and coordinates set up the built-in model; leave them out with model=.")
 
-    def builder(self, context: Context, kind: Any = SurrogateFitter) -> SurrogateBuilder:
-        return SurrogateBuilder(context, partial(kind, self))
+    def builder(
+        self, context: Context, others: Sequence[Candidate] = (), refit_growth: float = 1.0
+    ) -> SurrogateBuilder:
+        """Kriging with the chosen kernel, or whichever of the `others` is likelier."""
+        options = Selection(top_models=1, refit_growth=refit_growth, review_growth=1.2, restart_growth=1.2)
+        candidates, is_physical = (
+            [Candidate(KrigingSpec(self.kernel)), *others],
+            self.coordinates == "physical",
+        )
+        return SurrogateBuilder(context, partial(SingleModel, candidates, options, self.model, is_physical))

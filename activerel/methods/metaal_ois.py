@@ -22,6 +22,7 @@ from activerel.estimators.subset import log_indicator
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.methods.correction import CheckingLearner
 from activerel.models.interfaces import Predictor, log_misclassification
+from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.kernels import CrankNicolson, Population, move
 from activerel.sampling.resampling import systematic
@@ -30,8 +31,7 @@ from activerel.stopping.base import Assessment
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS, CorrectionSample
 from activerel.stopping.precision import first_failure
 from activerel.surrogates.builder import Surrogate
-from activerel.surrogates.forms import SelectingFitter
-from activerel.surrogates.single import SurrogateFitter
+from activerel.surrogates.candidates import MOST_ADDITIVE_INPUTS, Candidate
 
 _STEP_COV = 0.1
 _FEWEST_STARTS = 100
@@ -40,6 +40,9 @@ _PROBES, _PROBE_GAP = 16, 0.25
 _CALM_RUNS = 2
 _SEARCH_RUNS, _NEGLIGIBLE = 20, 1e-15
 _CHECKS_TO_REPORT = 20
+# One run in a large design barely moves the hyperparameters.
+_REFIT_GROWTH = 1.02
+_TREND_PRICE = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,9 +116,8 @@ class MetaALOIS(SingleModelMethod):
 class _MetaALLearner(CheckingLearner[MetaALOIS]):
     def __init__(self, settings: MetaALOIS, context: Context) -> None:
         super().__init__(settings, context)
-        self.builder = settings.builder(
-            context, SelectingFitter if settings.compare_kernels else SurrogateFitter
-        )
+        others = _trend_candidates(settings.kernel, context.dim) if settings.compare_kernels else []
+        self.builder = settings.builder(context, others, _REFIT_GROWTH if others else 1.0)
         self.is_adaptive = settings.min_distance is None
         self.constraints = ConstrainedU(
             settings.min_distance or 0.0,
@@ -264,3 +266,17 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         if self.is_adaptive:
             constraints = constraints.tightened(candidates, u_score, taken)
         return constraints.choose(candidates, u_score, taken)
+
+
+def _trend_candidates(kernel: str, dim: int) -> list[Candidate]:
+    """Ripples on a trend take far fewer runs under a model that suits them.
+
+    A trend, an RBF kernel and an additive one each make a model surer of itself, so each must win clearly.
+    """
+    prices = {
+        KrigingSpec(kernel, "quadratic"): _TREND_PRICE,
+        KrigingSpec("rbf", "quadratic"): 2 * _TREND_PRICE,
+    }
+    if 1 < dim <= MOST_ADDITIVE_INPUTS:
+        prices[KrigingSpec(kernel, "quadratic", additive=True)] = 2 * _TREND_PRICE
+    return [Candidate(spec, price=price) for spec, price in prices.items()]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -17,11 +18,12 @@ from activerel.estimators.order_statistics import bound_rank
 from activerel.estimators.posterior import estimate_pf, locate
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.methods.base import Learner, SingleModelMethod
+from activerel.models.kriging.fit import LARGEST_VALUE
+from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment
 from activerel.stopping.precision import Precision, first_failure
-from activerel.surrogates.single import SurrogateFitter
-from activerel.surrogates.warping import WarpingFitter
+from activerel.surrogates.candidates import WarpedCandidate
 
 CRITERIA = ("misclassification", "sur", "u")
 
@@ -33,6 +35,9 @@ _CANDIDATES, _U_CANDIDATES = 400, 4000
 _FAILURE_SHARE = 0.1
 # With no failure in sight, the runs to make beyond the design before giving up.
 _FRUITLESS_RUNS = 10
+_WARP_GAPS = (0.3, 0.03, 0.003)
+# In log evidence. The likelihood has a spurious peak where the warp's pole meets the data, worth a few.
+_WARP_PRICE = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +88,9 @@ class Perrin(SingleModelMethod):
 class _PerrinLearner(Learner[Perrin]):
     def __init__(self, settings: Perrin, context: Context) -> None:
         super().__init__(settings, context)
-        self.builder = settings.builder(context, WarpingFitter if settings.warp else SurrogateFitter)
+        spec, gaps = KrigingSpec(settings.kernel), _WARP_GAPS if settings.warp else ()
+        warps = [WarpedCandidate(spec, None, _WARP_PRICE, partial(_well_warp, gap)) for gap in gaps]
+        self.builder = settings.builder(context, warps)
         self.precision = Precision(lambda state: state.estimate.half_width, context.rtol)
         self.bound: Bound | None = None
         self.next_bound_at = 0
@@ -136,3 +143,14 @@ class _PerrinLearner(Learner[Perrin]):
         size = min(_NODES, len(points) // 2)
         criterion = qMisclassification(predictor, points[:size])
         return Query(criterion.best_of(points[size : size + _CANDIDATES], q, pending))
+
+
+def _well_warp(gap: float, y: Tensor) -> dict[str, list[float]]:
+    """`-c log(1 - y / c)`, with `c` above the highest margin by this share of their range.
+
+    A Gaussian process of a margin that is level but for a few deep wells holds the wells to be all but
+    impossible, and its bound is far too low. This warp makes the low tail heavier, and never lighter.
+    """
+    top = max(float(y.max()), 0.0)
+    # Equal margins say nothing of a warp, and get one that is as good as linear.
+    return {"log": [-(top + gap * (top - float(y.min()))) if y.max() > y.min() else -LARGEST_VALUE]}
