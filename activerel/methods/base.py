@@ -20,10 +20,13 @@ from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube, stretch_over_inputs
 from activerel.stopping.base import Assessment
+from activerel.stopping.precision import NoFailure
 from activerel.surrogates.builder import SurrogateBuilder
 from activerel.surrogates.candidates import Candidate, FitModel
 from activerel.surrogates.selection import Selection, check_model
 from activerel.surrogates.single import SingleModel
+
+_SEARCH_RUNS = 20
 
 M = TypeVar("M", bound="Method")
 
@@ -109,6 +112,10 @@ class SingleModelMethod(Method):
         super().__post_init__()
         if self.model is not None and self.changed().keys() & {"kernel", "coordinates"}:
             raise ValueError("kernel and coordinates set up the built-in model; leave them out with model=.")
+
+    def no_failure(self, dim: int) -> NoFailure:
+        """A single model is soon sure of itself, so it must have had some runs to look for a failure."""
+        return NoFailure(self.design_size(dim) + _SEARCH_RUNS)
 
     def builder(
         self, context: Context, others: Sequence[Candidate] = (), refit_growth: float = 1.0

@@ -25,14 +25,14 @@ from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.kernels import RandomWalk
 from activerel.sampling.nodes import Nodes
 from activerel.sampling.smc import Particles, advance, from_prior
-from activerel.stopping.base import Assessment
+from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
 from activerel.stopping.precision import first_failure
 from activerel.surrogates.builder import Surrogate
 
 _DESIGN_DEVIATIONS = 4.264890793922825  # the quantile of order 1e-5
 _SUR_NODES = 1000
 # Not in the paper: on a plateau or at a minimum of the margin, eq. 21 can never be met.
-_STALLED_UPDATES, _OUT_OF_REACH = 15, 10.0
+_STALLED_UPDATES = 15
 _GAVE_UP = "The levels stopped short of the threshold: the model puts failure out of reach, or below 1e-20."
 
 
@@ -102,7 +102,7 @@ class _BSSLearner(Learner[BSS]):
             state = self._earlier_stage(surrogate, self.particles, log_below, log_failure)
             learnt = state.estimate.misclassified <= settings.stage_tolerance
             stalled = not learnt and self.stage_updates >= max(_STALLED_UPDATES, settings.min_stage_runs)
-            hopeless = stalled and not len(data.failures) and float((mean / std).min()) > _OUT_OF_REACH
+            hopeless = stalled and not len(data.failures) and state.estimate.pf < NEGLIGIBLE_PF
             if hopeless or self.particles.log_constant < LOG_SAMPLER_FLOOR:
                 return replace(state, done=True, trusted=False, warnings=(_GAVE_UP,))
             if not stalled and not (learnt and enough_runs):

@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from activerel._checks import check_between
 from activerel._options import count, flag, number
 from activerel.acquisition.constrained_u import ConstrainedU
-from activerel.data import Context, Dataset, Purpose, Query
+from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import estimate_pf
 from activerel.estimators.proposal import temper
 from activerel.estimators.regions import Regions, failing_population, find_regions
@@ -26,19 +26,17 @@ from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.kernels import CrankNicolson, Population, move
 from activerel.sampling.resampling import systematic
-from activerel.sampling.spheres import not_among, probes
-from activerel.stopping.base import Assessment
+from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS, CorrectionSample
-from activerel.stopping.precision import first_failure
+from activerel.stopping.exploration import Exploration, ExplorationCriterion
+from activerel.stopping.precision import Precision, first_failure
 from activerel.surrogates.builder import Surrogate
 from activerel.surrogates.candidates import MOST_ADDITIVE_INPUTS, Candidate
 
 _STEP_COV = 0.1
 _FEWEST_STARTS = 100
 _CHAINS, _MOVES = 200, 5
-_PROBES, _PROBE_GAP = 16, 0.25
 _CALM_RUNS = 2
-_SEARCH_RUNS, _NEGLIGIBLE = 20, 1e-15
 _CHECKS_TO_REPORT = 20
 # One run in a large design barely moves the hyperparameters.
 _REFIT_GROWTH = 1.02
@@ -110,11 +108,11 @@ class MetaALOIS(SingleModelMethod):
         return self.box * (2 * maximin_latin_hypercube(n, context.dim, generator) - 1)
 
     def start(self, context: Context, generator: Generator) -> Learner[Any]:
-        return _MetaALLearner(self, context)
+        return _MetaALLearner(self, context, generator)
 
 
 class _MetaALLearner(CheckingLearner[MetaALOIS]):
-    def __init__(self, settings: MetaALOIS, context: Context) -> None:
+    def __init__(self, settings: MetaALOIS, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
         others = _trend_candidates(settings.kernel, context.dim) if settings.compare_kernels else []
         self.builder = settings.builder(context, others, _REFIT_GROWTH if others else 1.0)
@@ -125,13 +123,26 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
             settings.radius or math.inf,
             settings.max_u or (math.inf if self.is_adaptive else 2.0),
         )
-        self.tolerance = min(context.rtol / 5, settings.cov or 1)
-        self.probes: Tensor | None = None
-        self.probes_end = self.last_doubt = 0
+        self.rule = self._new_rule(generator)
         self.regions: Regions | None = None
         self.population = torch.empty(0, device=context.device)
         self.round_start = self.round_end = self.restarts = self.spent_on_checks = 0
         self.refinement: Mapping[str, float] = {}
+
+    def _new_rule(self, generator: Generator) -> StoppingRule:
+        """Step 9, or its adaptive form: little misclassified for some runs, and no room for another mode."""
+        settings, context = self.settings, self.context
+        tolerance, no_failure = min(context.rtol / 5, settings.cov or 1), settings.no_failure(context.dim)
+        if not self.is_adaptive:
+            return StoppingRule(Precision(self._left_to_learn, 0), no_failure)
+        exploration = ExplorationCriterion(Exploration(), context, generator, self.constraints.radius)
+        return StoppingRule(Precision(self._left_to_learn, tolerance, _CALM_RUNS), no_failure, [exploration])
+
+    def _left_to_learn(self, state: Assessment) -> float:
+        """The misclassified share of pf; none once the constraints admit no further point."""
+        if not self._log_appeal(state, state.data.visited).isfinite().any():
+            return 0.0
+        return state.estimate.misclassified if self.is_adaptive else math.inf
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
         if self.sample is None:
@@ -139,7 +150,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         self.sample.read(data)
         if self.sample.unforeseen and self.restarts < self.settings.restarts:
             self.restarts, self.spent_on_checks = self.restarts + 1, self.spent_on_checks + len(self.sample)
-            self.sample, self.round_end, self.last_doubt = None, 0, len(data)
+            self.sample, self.round_end, self.rule = None, 0, self._new_rule(generator)
             return self._refine(data, generator)
         if len(self.sample) < _CHECKS_TO_REPORT:
             return replace(self.sample.unchecked(), diagnostics=self.refinement)
@@ -151,7 +162,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         is_new_round = len(data) >= self.round_end
         state = self._assess(surrogate, is_new_round, generator)
         if not len(data.failures):
-            return replace(state, diagnostics={})
+            return state
         if state.done and not is_new_round:
             # The model may have come to suspect a region since this round began.
             state = self._assess(surrogate, True, generator)
@@ -189,26 +200,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
             "restarts": self.restarts,
         }
         state = Assessment(surrogate, estimate, diagnostics=diagnostics, proposal=self.regions.mixture)
-        # STOP
-        n = len(data)
-        if not len(data.failures):
-            return replace(
-                state, done=n - self.settings.design_size(dim) >= _SEARCH_RUNS and estimate.pf < _NEGLIGIBLE
-            )
-        is_exhausted = not self._log_appeal(state, data.visited).isfinite().any()
-        if not self.is_adaptive:
-            return replace(state, done=is_exhausted)
-        if self.probes is None and estimate.misclassified < 0.25:
-            self.probes = probes(
-                estimate.pf, data.visited, _PROBES, _PROBE_GAP, generator, self.constraints.radius
-            )
-            self.probes_end = n + len(self.probes)
-        if estimate.misclassified > self.tolerance or n <= self.probes_end:
-            self.last_doubt = n
-        return replace(
-            state, done=n - self.last_doubt >= _CALM_RUNS or (is_exhausted and n >= self.probes_end)
-        )
-        # END
+        return self.rule.apply(state, generator)
 
     def _log_target(self, predictor: Predictor, U: Tensor) -> Tensor:
         """What the chains follow: the paper's predicted failure set, or by default the misclassification."""
@@ -234,10 +226,8 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         if self.sample is not None:
             return self.sample.queries(q, pending)
         taken = torch.cat([state.data.visited, pending])
-        if query := first_failure(state, pending):
+        if query := self.rule.queries(state, q, pending) or first_failure(state, pending):
             return query
-        if self.probes is not None and len(waiting := not_among(self.probes, taken)):
-            return Query(waiting[:q], Purpose.EXPLORE)
         if not self.is_adaptive and len(taken) == self.round_start:
             # Step 4.
             u_score = state.surrogate.predictor.u_score(self.population)

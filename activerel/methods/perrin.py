@@ -1,6 +1,5 @@
 """Algorithm 2 of Perrin (2021), "Point process-based approaches for the reliability analysis of systems"."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -16,12 +15,11 @@ from activerel.data import Context, Dataset, Query
 from activerel.estimators.bound import Bound, bound_of_posterior, check_effort
 from activerel.estimators.order_statistics import bound_rank
 from activerel.estimators.posterior import estimate_pf, locate
-from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.resampling import systematic
-from activerel.stopping.base import Assessment
+from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.precision import Precision, first_failure
 from activerel.surrogates.candidates import WarpedCandidate
 
@@ -33,8 +31,6 @@ _NODES = 500
 _CANDIDATES, _U_CANDIDATES = 400, 4000
 # Draws from the model's failure law, for each state of a walk: a region that the walks lose is still learnt.
 _FAILURE_SHARE = 0.1
-# With no failure in sight, the runs to make beyond the design before giving up.
-_FRUITLESS_RUNS = 10
 _WARP_GAPS = (0.3, 0.03, 0.003)
 # In log evidence. The likelihood has a spurious peak where the warp's pole meets the data, worth a few.
 _WARP_PRICE = 10.0
@@ -91,7 +87,8 @@ class _PerrinLearner(Learner[Perrin]):
         spec, gaps = KrigingSpec(settings.kernel), _WARP_GAPS if settings.warp else ()
         warps = [WarpedCandidate(spec, None, _WARP_PRICE, partial(_well_warp, gap)) for gap in gaps]
         self.builder = settings.builder(context, warps)
-        self.precision = Precision(lambda state: state.estimate.half_width, context.rtol)
+        precision = Precision(lambda state: state.estimate.half_width, context.rtol)
+        self.rule = StoppingRule(precision, settings.no_failure(context.dim))
         self.bound: Bound | None = None
         self.next_bound_at = 0
 
@@ -108,14 +105,11 @@ class _PerrinLearner(Learner[Perrin]):
             self.next_bound_at = len(data) + settings.bound_every
             diagnostics |= {"bound": bound.value, "walks": bound.walks, "capped": float(bound.capped)}
         state = Assessment(surrogate, estimate, warnings=self.bound.warnings, diagnostics=diagnostics)
-        self.precision.update(state, generator)
-        has_searched = len(data) >= settings.design_size(self.context.dim) + _FRUITLESS_RUNS
-        gives_up = not len(data.failures) and has_searched and estimate.pf < math.exp(LOG_SAMPLER_FLOOR)
-        return replace(state, done=settings.stop_early and (self.precision.is_met or gives_up))
+        return replace(state, done=self.rule.apply(state, generator).done and settings.stop_early)
 
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
         """A study that was told to spend its budget has converged all the same if its interval is narrow."""
-        return replace(state, done=state.done or self.precision.is_met)
+        return replace(state, done=state.done or self.rule.precision.is_met)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         assert self.bound is not None

@@ -13,7 +13,7 @@ from activerel._checks import check_between
 from activerel._options import choice, count, number
 from activerel._tensors import randn, sobol
 from activerel.acquisition.psi import log_psi, nearest_among
-from activerel.data import Context, Dataset, Purpose, Query
+from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import (
     SAMPLING_SHARE,
     PfEstimate,
@@ -25,18 +25,17 @@ from activerel.estimators.radial import DENSITIES, radial_nodes, safe_radius
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.nodes import integrate
-from activerel.sampling.spheres import nested_spheres, not_among, probes
-from activerel.stopping.base import Assessment
-from activerel.stopping.precision import first_failure
+from activerel.sampling.spheres import nested_spheres
+from activerel.stopping.base import Assessment, StoppingRule
+from activerel.stopping.exploration import Exploration
+from activerel.stopping.precision import Precision, first_failure
 from activerel.surrogates.builder import Surrogate, SurrogateBuilder
 from activerel.surrogates.single import NeighbourModel
 
 _FEWEST_KEPT = 20
 _STEP_COV = 0.15
 _MOST_RADIAL_VALUES = 2_000_000
-_PROBES, _PROBE_GAP = 24, 0.15
 _CALM_RUNS = 5
-_SEARCH_RUNS, _NEGLIGIBLE = 20, 1e-15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,11 +78,11 @@ class PsiMethod(SingleModelMethod):
         return torch.special.ndtri(maximin_latin_hypercube(n, context.dim, generator).clamp_min(1e-12))
 
     def start(self, context: Context, generator: Generator) -> Learner[Any]:
-        return _PsiLearner(self, context)
+        return _PsiLearner(self, context, generator)
 
 
 class _PsiLearner(Learner[PsiMethod]):
-    def __init__(self, settings: PsiMethod, context: Context) -> None:
+    def __init__(self, settings: PsiMethod, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
         self.kriging, self.neighbours = (
             settings.builder(context),
@@ -91,8 +90,10 @@ class _PsiLearner(Learner[PsiMethod]):
         )
         self.spheres = self.bulk = self.kept = torch.empty(0, device=context.device)
         self.log_psi = math.inf
-        self.probes: Tensor | None = None
-        self.last_large = self.probes_end = 0
+        # A smooth model censors whole spheres unseen, so other modes are ruled out before a stop.
+        exploration = Exploration(start_misclassified=0).start(context, generator)
+        precision = Precision(self._psi_share, settings.tolerance, _CALM_RUNS)
+        self.rule = StoppingRule(precision, settings.no_failure(context.dim), [exploration])
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
         settings, fails = self.settings, data.margin <= 0
@@ -102,27 +103,20 @@ class _PsiLearner(Learner[PsiMethod]):
         estimate = self._sample(surrogate, _STEP_COV, generator)
         self.kept = self._candidates(surrogate, estimate.nodes.U, bool(classifies), generator)
         self.log_psi = float(log_psi(self.kept, nearest_among(data.visited, self.kept)).max())
-        state = self._assess(surrogate, estimate)
-        # STOP
-        if not len(data.failures):
-            if _is_constant(data):
-                return replace(state, done=not len(self.spheres[data.find(self.spheres) < 0]))
-            searched = len(data) - settings.design_size(self.context.dim)
-            return replace(state, done=searched >= _SEARCH_RUNS and estimate.pf < _NEGLIGIBLE)
-        psi = min(math.exp(min(self.log_psi, 0)), estimate.misclassified * estimate.pf)
-        if not psi < settings.tolerance * state.estimate.pf:
-            self.last_large = len(data)
-        calm = len(data) - max(self.last_large, settings.design_size(self.context.dim))
-        if calm < _CALM_RUNS or estimate.misclassified > self.context.rtol:
+        state = self.rule.apply(self._assess(surrogate, estimate), generator)
+        if _is_constant(data) and not len(data.failures):
+            return replace(state, done=bool((data.find(self.spheres) >= 0).all()))
+        if not state.done or state.rules_out_failure:
             return state
-        if self.probes is None:
-            self.probes = probes(state.estimate.pf, data.visited, _PROBES, _PROBE_GAP, generator)
-            self.probes_end = len(data) + len(self.probes)
-        if len(data) < self.probes_end:
-            return state
-        # END
         state = self.resampled(state, generator)
         return replace(state, done=state.estimate.half_width <= self.context.rtol)
+
+    def _psi_share(self, state: Assessment) -> float:
+        """Over pf. With many inputs psi exceeds any probability, but no more than is unsure can be learnt."""
+        estimate = state.estimate
+        if estimate.pf == 0 or estimate.misclassified > self.context.rtol:
+            return math.inf
+        return min(math.exp(min(self.log_psi, 0)) / estimate.pf, estimate.misclassified)
 
     def _candidates(
         self, surrogate: Surrogate, nodes: Tensor, classifies: bool, generator: Generator
@@ -182,9 +176,9 @@ class _PsiLearner(Learner[PsiMethod]):
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         if state.estimate.log_failure.max() > math.log(0.99) and (query := first_failure(state, pending)):
             return query
+        if query := self.rule.queries(state, q, pending):
+            return query
         taken = torch.cat([state.data.visited, pending])
-        if self.probes is not None and len(waiting := not_among(self.probes, taken)):
-            return Query(waiting[:q], Purpose.EXPLORE)
         for _ in range(min(q, len(self.kept))):
             best = log_psi(self.kept, nearest_among(taken, self.kept)).argmax()
             taken = torch.cat([taken, self.kept[best][None]])

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, chdtri
 from torch import Generator, Tensor
 
 from activerel._tensors import as_float64, randn, sobol, to_numpy
-from activerel.sampling.designs import farthest_points, gaps_to
+from activerel.sampling.designs import farthest_points
 
 _SPARE_DIRECTIONS = 7
 # Thinning takes quadratic time, and so many points are asked for only where random ones lie far apart anyway.
@@ -44,24 +44,3 @@ def nested_spheres(levels: int, dim: int, generator: Generator) -> Tensor:
     counts = [math.ceil(dim * math.log(dim / share)) for share in outside.tolist()]
     layers = zip(radius_leaving(outside, dim), counts, strict=True)
     return torch.cat([radius * spread_directions(count, dim, generator) for radius, count in layers])
-
-
-def probes(
-    pf: float, visited: Tensor, most: int, gap: float, generator: Generator, largest_radius: float = math.inf
-) -> Tensor:
-    """Points in the gaps on the sphere that has `pf` outside, to look for a region that a model denies.
-
-    A gap counts if no point lies within `gap` times the radius.
-    """
-    dim = visited.shape[-1]
-    radius = min(float(radius_leaving(visited.new_tensor(min(max(pf, 1e-30), 0.05)), dim)), largest_radius)
-    chosen = visited[:0]
-    for point in farthest_points(radius * spread_directions(200, dim, generator), visited, most):
-        if (torch.cat([visited, chosen]) - point).norm(dim=-1).min() > gap * radius:
-            chosen = torch.cat([chosen, point[None]])
-    return chosen
-
-
-def not_among(points: Tensor, taken: Tensor) -> Tensor:
-    """The points that have not been taken, not even in a rounded form."""
-    return points[gaps_to(points, taken) > 0.01]

@@ -31,7 +31,7 @@ class Exploration(StoppingOptions):
         directions: The number of each kind.
         least_share: A run must refute this share of them all. One along a single input is always worth a run.
         start_misclassified: Runs begin once the misclassified probability is below this share of pf, since
-            they teach the model too.
+            they teach the model too. At zero they wait until all else is met.
         nearest: A run lies at least so many times as far out as the half-space.
         farthest: And at most so many. The root of the number of inputs limits that too.
     """
@@ -39,7 +39,7 @@ class Exploration(StoppingOptions):
     name: ClassVar[str] = "exploration"
     directions: int = count(150, minimum=2)
     least_share: float = number(0.02, 0, 1)
-    start_misclassified: float = number(0.3)
+    start_misclassified: float = number(0.3, -math.inf)
     nearest: float = number(1.1, 1)
     farthest: float = number(3.0, 1)
 
@@ -68,8 +68,12 @@ class HalfSpaces:
 
 
 class ExplorationCriterion(StoppingCriterion):
-    def __init__(self, options: Exploration, context: Context, generator: Generator) -> None:
-        self._options, self._rtol, self._is_exploring = options, context.rtol, False
+    def __init__(
+        self, options: Exploration, context: Context, generator: Generator, radius: float = math.inf
+    ) -> None:
+        """No run lies farther from the origin than `radius`."""
+        self._options, self._rtol, self._radius = options, context.rtol, radius
+        self._is_exploring = False
         self._least_weight = options.least_share * 4 * options.directions
         self._spaces = HalfSpaces(options.directions, self._least_weight, context.dim, generator)
 
@@ -85,7 +89,8 @@ class ExplorationCriterion(StoppingCriterion):
         """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""
         data, spaces, nearest, dim = state.data, self._spaces, self._options.nearest, state.data.inputs.dim
         distance = distance_that_matters(self._rtol * state.estimate.pf)
-        beside = spaces.beside(data.visited if state.proposal is None else state.proposal.means)
+        known = data.failures if len(data.failures) else data.visited
+        beside = spaces.beside(known if state.proposal is None else state.proposal.means)
         directions = torch.cat([spaces.fixed, beside])
         is_axis = torch.arange(len(directions), device=directions.device) < 2 * dim
         crashes = directions @ data.crashed.T >= distance
@@ -106,8 +111,10 @@ class ExplorationCriterion(StoppingCriterion):
         flanks = beside + (farthest - 1) * normalize(spaces.tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
         candidates = as_run(data.inputs, candidates)
-        untried = gaps_to(candidates, data.visited) > 0.1 * distance
-        candidates = candidates[untried & looks_safe(state.posterior, candidates)]
+        is_open = (gaps_to(candidates, data.visited) > 0.1 * distance) & (
+            candidates.norm(dim=-1) <= self._radius
+        )
+        candidates = candidates[is_open & looks_safe(state.posterior, candidates)]
         refutes = candidates @ left.T >= distance
         refutes &= ~goes_alone[rows] | _is_lone(candidates, distance)[:, None]
         chosen = candidates[:0]
