@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from activerel.problem import Problem
     from activerel.report import plots, save_report
     from activerel.study import Region, Result, Status, Step, Study, estimate
-    from activerel.study.correct import correct
+    from activerel.study.loop import correct
 
 __version__ = "0.1.0"
 

@@ -1,6 +1,6 @@
 """Matrix work in bounded memory, and factorisations that survive rounding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -46,3 +46,11 @@ def cholesky_with_jitter(K: Tensor, jitter: float) -> tuple[Tensor, float]:
             return L, jitter
         jitter *= 10
     raise torch.linalg.LinAlgError("A covariance matrix is not positive definite; it may hold NaN.")
+
+
+def over_points(
+    function: Callable[[Tensor], Sequence[Tensor]], X: Tensor, rows: int
+) -> tuple[Tensor, Tensor]:
+    """Two values for each of `... x d` points, from a function of at most `rows x d` of them."""
+    both = in_chunks(lambda part: torch.stack(tuple(function(part)), -1), X.reshape(-1, X.shape[-1]), rows)
+    return both[:, 0].view(X.shape[:-1]), both[:, 1].view(X.shape[:-1])

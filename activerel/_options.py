@@ -78,3 +78,10 @@ def resolve(what: str, value: Any, kinds: Mapping[str, type[T]], base: type) -> 
     if unknown := [key for key in settings if key not in known]:
         raise ValueError(f"{name!r} has no setting {unknown[0]!r}. {suggestion(unknown[0], known)}")
     return kinds[name](**settings)
+
+
+def options_of(default: "Options", kinds: Mapping[str, Any] | None = None, base: type | None = None) -> Any:
+    """A field that holds options: of the default's kind, or of any of `kinds`. See `resolve`."""
+    return setting(
+        default, partial(resolve, kinds=kinds or {default.name: type(default)}, base=base or type(default))
+    )

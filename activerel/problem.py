@@ -121,13 +121,17 @@ class Problem:
         return [list(cut_set) for cut_set in self.system]
 
     def system_margin(self, margins: Tensor) -> Tensor:
-        """From `... x m` margins to the system's `...`: the least, over cut sets, of the largest in each."""
-        cut_sets = self.cut_sets(margins.shape[-1])
-        return torch.stack([margins[..., cut_set].amax(-1) for cut_set in cut_sets]).amin(0)
+        """From `... x m` margins to the system's `...`."""
+        return join_cut_sets(margins, self.cut_sets(margins.shape[-1]))
 
     def __repr__(self) -> str:
         system = "" if self.system is None else f", system={self.system!r}"
         return f"Problem({self.inputs!r}, threshold={self.threshold!r}, fails={self.fails!r}{system})"
+
+
+def join_cut_sets(values: Tensor, cut_sets: Sequence[list[int]]) -> Tensor:
+    """From `... x m` to `...`: the least, over the cut sets, of the largest in each."""
+    return torch.stack([values[..., cut_set].amax(-1) for cut_set in cut_sets]).amin(0)
 
 
 def checked_problem(problem: object) -> Problem:

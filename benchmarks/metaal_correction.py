@@ -10,14 +10,17 @@ from torch import Generator, Tensor
 
 import activerel as ar
 from activerel._tensors import as_float64, make_generator, randn
-from activerel.estimators.correction import Corrected, control_variate_estimate, importance_estimate
-from activerel.estimators.correction_density import Checks, CorrectionDensity
+from activerel.estimators.correction import (
+    Checks,
+    Corrected,
+    CorrectionDensity,
+    control_variate_estimate,
+    importance_estimate,
+)
 from activerel.estimators.posterior import locate
 from activerel.estimators.regions import failing_population, find_regions, mixture_importance_sampling
-from activerel.estimators.subset import log_indicator
 from activerel.models.interfaces import Posterior
-from activerel.sampling.kernels import Population, move
-from activerel.sampling.multimodal import Multimodal
+from activerel.sampling.kernels import Multimodal, Population, log_indicator, move
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS
 from benchmarks import runner
 

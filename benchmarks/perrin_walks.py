@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from activerel._tensors import make_generator
-from activerel.estimators.walk_process import ideal_cov, run_walks
+from activerel.estimators.walk import ideal_cov, run_walks
 from benchmarks import runner
 
 REPEATS, WALKS, MOVES, BINS = 600, 100, 20, 10

@@ -1,17 +1,13 @@
 """What the criteria share: pending points, and conditioning on a batch."""
 
-from abc import abstractmethod
-
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from activerel._checks import check_between
 from activerel._tensors import as_float64
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.interfaces import Predictor
 
 # The share of its variance that a repeated point keeps, so that a batch's covariance stays invertible.
 _REPEAT_SHARE = 1e-9
@@ -20,7 +16,7 @@ _REPEAT_SHARE = 1e-9
 class Criterion(AcquisitionFunction):
     """An acquisition function that reads its model through a predictor, made once on construction."""
 
-    def __init__(self, model: Model | Predictor, threshold: float, X_pending: Tensor | None) -> None:
+    def __init__(self, model: Model, threshold: float = 0.0, X_pending: Tensor | None = None) -> None:
         super().__init__(model)
         self.threshold = float(threshold)
         check_between("threshold", self.threshold)
@@ -60,24 +56,3 @@ def _forgiving_cholesky(correlation: Tensor) -> Tensor:
         left = left - below.square()
         correlation = correlation - below[..., None] * below[..., None, :]
     return torch.stack(columns, dim=-1)
-
-
-class PointwiseCriterion(Criterion):
-    """A criterion of one point's mean and deviation, extended to batches.
-
-    Each point is scored with the deviation that remains once the pending points and those before it in the
-    batch are known. The batch's value is the mean of the scores.
-    """
-
-    @abstractmethod
-    def _score(self, distance: Tensor, std: Tensor, share: Tensor) -> Tensor:
-        """From `|mean - threshold|`, the deviation, and the share of the deviation that remains."""
-
-    @t_batch_mode_transform()
-    def forward(self, X: Tensor) -> Tensor:
-        """Score `b x q x d` batches, giving `b` values."""
-        q = X.shape[-2]
-        X = self.behind_pending(X)
-        mean, variance = self.predictor.moments(X)
-        share = self.batch_factor(X, variance).diagonal(dim1=-2, dim2=-1)
-        return self._score((mean - self.threshold).abs(), variance.sqrt(), share)[..., -q:].mean(-1)

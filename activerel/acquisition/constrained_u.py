@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-_INNER_SHARE, _LONELY_SHARE = 0.65, 0.25
+_INNER_SHARE, _FARTHEST_SHARE = 0.65, 0.25
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class ConstrainedU:
         return U[admitted][u_score[admitted].abs().argsort()[:1]]
 
     def tightened(self, U: Tensor, u_score: Tensor, taken: Tensor) -> Self:
-        """The radius that keeps the likelier candidates, and the distance that keeps the lonelier of those.
+        """The radius that keeps the likelier candidates, and the distance that keeps their farthest.
 
         Both then follow the scale of the problem, and shrink as the design fills in. One must be admitted.
         """
         radii = U[self.admits(U, u_score, taken)].norm(dim=-1)
         inner = replace(self, radius=float(radii.quantile(_INNER_SHARE, interpolation="higher")))
         gaps = torch.cdist(U, taken).amin(-1)[inner.admits(U, u_score, taken)]
-        return replace(inner, min_distance=float(gaps.quantile(1 - _LONELY_SHARE, interpolation="lower")))
+        return replace(inner, min_distance=float(gaps.quantile(1 - _FARTHEST_SHARE, interpolation="lower")))

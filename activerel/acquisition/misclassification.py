@@ -2,14 +2,11 @@
 
 import torch
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from activerel._checks import check_count
-from activerel._linalg import chunk_rows, in_chunks
 from activerel._tensors import make_generator
-from activerel.acquisition.base import Criterion
-from activerel.acquisition.greedy import greedy_picks
+from activerel.acquisition.look_ahead import LookAheadCriterion
 from activerel.acquisition.sur import checked_nodes
 
 _MOST_NODES = 1000
@@ -19,7 +16,7 @@ _ROUNDING = 1e-9
 _FARTHEST, _LEAST_LEFT = 300.0, 1e-6
 
 
-class qMisclassification(Criterion):
+class qMisclassification(LookAheadCriterion):
     """The share of the risk of ordering two nodes wrongly that a batch removes, from 0 to 1.
 
     The risk is the sum over pairs of nodes of `Phi(-|mean(x) - mean(x')| / s)`, where `s` is the deviation
@@ -50,9 +47,9 @@ class qMisclassification(Criterion):
         ends = torch.triu_indices(len(nodes), len(nodes), 1, device=nodes.device)
         distance, precision = self._gaps(nodes, *ends)
         log_risk = torch.special.log_ndtr(-distance)
-        kept, self._shares = _representatives(log_risk.softmax(0), pairs)
+        kept, self.shares = _representatives(log_risk.softmax(0), pairs)
         used, self._ends = ends[:, kept].unique(return_inverse=True)
-        self._nodes, self._precision = nodes[used], precision[kept]
+        self.nodes, self._precision = nodes[used], precision[kept]
         self._distance, self._log_risk = distance[kept], log_risk[kept]
 
     @torch.no_grad()
@@ -65,21 +62,7 @@ class qMisclassification(Criterion):
         distance = ((mean[first] - mean[second]).abs() * precision).clamp_max(_FARTHEST)
         return distance.where(gap_variance > _ROUNDING * total, _FARTHEST), precision
 
-    @t_batch_mode_transform()
-    def forward(self, X: Tensor) -> Tensor:
-        """Score `b x q x d` batches, giving `b` values."""
-        X = self.behind_pending(X)
-        rows = max(8 * chunk_rows(len(self._shares), X.device) // X.shape[-2], 1)
-        return in_chunks(self._removed, X.flatten(0, -3), rows).view(X.shape[:-2])
-
-    def _removed(self, X: Tensor) -> Tensor:
-        _, variance = self.predictor.moments(X)
-        loadings = self.predictor.covariance(X, self._nodes) * variance.rsqrt()[..., None]
-        if X.shape[-2] > 1:
-            loadings = torch.linalg.solve_triangular(self.batch_factor(X, variance), loadings, upper=False)
-        return self._value(self._to_gaps(loadings).square().sum(-2))
-
-    def _to_gaps(self, loadings: Tensor) -> Tensor:
+    def _to_targets(self, loadings: Tensor) -> Tensor:
         """From `... x nodes` covariances with the nodes to those with each pair's gap, in its deviations."""
         first, second = (loadings.gather(-1, end.expand(*loadings.shape[:-1], -1)) for end in self._ends)
         return (first - second) * self._precision
@@ -88,16 +71,16 @@ class qMisclassification(Criterion):
         """From the `b x pairs` shares of each gap's variance that a batch explains."""
         distance = self._distance * (1 - explained).clamp_min(_LEAST_LEFT).rsqrt()
         log_ratio = torch.special.log_ndtr(-distance) - self._log_risk
-        return -log_ratio.clamp_min(-50).expm1() @ self._shares
+        return -log_ratio.clamp_min(-50).expm1() @ self.shares
 
     @torch.no_grad()
     def best_of(self, candidates: Tensor, q: int, pending: Tensor) -> Tensor:
         """Up to `q` of the candidates, each the best given the pending points and the earlier picks."""
         points = torch.cat([candidates, pending])
         precision = self.predictor.moments(points)[1].rsqrt()
-        to_gaps = self._to_gaps(self.predictor.covariance(points, self._nodes) * precision[:, None])
+        to_gaps = self._to_targets(self.predictor.covariance(points, self.nodes) * precision[:, None])
         among = self.predictor.correlations(points, precision)
-        return points[greedy_picks(among, to_gaps, self._shares, self._value, len(pending), q)]
+        return points[self._greedy(among, to_gaps, len(pending), q)]
 
 
 def _representatives(shares: Tensor, n: int) -> tuple[Tensor, Tensor]:

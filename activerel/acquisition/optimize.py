@@ -1,4 +1,4 @@
-"""Choosing a batch from a finite set of candidates."""
+"""Choosing the next runs from a finite set of candidates."""
 
 import math
 from typing import Any
@@ -12,8 +12,7 @@ from activerel.acquisition.sur import qSUR
 from activerel.data import Query
 from activerel.models.ensemble import Consensus, Ensemble
 from activerel.models.interfaces import Posterior, log_misclassification
-from activerel.sampling.mixture import standard_log_density
-from activerel.sampling.nodes import Nodes
+from activerel.sampling.mixture import Nodes, standard_log_density
 from activerel.sampling.resampling import systematic, thin
 
 _CANDIDATES_AT_ONCE = 4096

@@ -11,8 +11,9 @@ from activerel._checks import check_between
 from activerel._tensors import as_float64
 from activerel.acquisition.base import Criterion
 from activerel.inputs import Inputs
+from activerel.inputs.standard import finite_standard
+from activerel.models.botorch_predictor import training_points
 
-_EDGE_DEVIATIONS = 8.0
 _REPEAT_SQUARED_GAP, _LEAST_SQUARED_GAP = 1e-8, 1e-24
 # Steep enough that a censored point loses to any useful one, yet with a slope for an optimiser to climb.
 _CENSORING_SLOPE = 100.0
@@ -66,26 +67,21 @@ class Psi(Criterion):
         if censoring != 0:
             check_between("censoring", censoring, 0)
         self.inputs, self.censoring = inputs, float(censoring)
-        observed = _training_points(model) if X_observed is None else as_float64(X_observed)
+        observed = training_points(model) if X_observed is None else as_float64(X_observed)
+        if observed is None:
+            raise TypeError(f"A {type(model).__name__} does not show its training points; pass X_observed.")
         if observed.ndim != 2 or not len(observed) or observed.shape[1] != inputs.dim:
             raise ValueError(
                 f"The runs must have shape n x {inputs.dim}, one column an input; got "
                 f"{tuple(observed.shape)}. Check that the model and `inputs` belong to the same problem."
             )
-        self.observed = self._standard(observed.detach())
-
-    def _standard(self, X: Tensor) -> Tensor:
-        """A point on or past the edge of an input's range, where an optimiser may step, is moved inside."""
-        inside = self.inputs.to_standard(X.detach()).isfinite()
-        if not inside.all():
-            X = X.where(inside, X.clamp(*self.inputs.bounds(_EDGE_DEVIATIONS).to(X)))
-        return self.inputs.to_standard(X)
+        self.observed = finite_standard(self.inputs, observed.detach())
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """Score `b x q x d` batches, giving `b` values."""
         q = X.shape[-2]
-        batch = self._standard(self.behind_pending(X))
+        batch = finite_standard(self.inputs, self.behind_pending(X))
         U = batch[..., -q:, :]
         nearest = nearest_among(self.observed.to(U), U)
         positions = torch.arange(batch.shape[-2], device=U.device)
@@ -100,12 +96,3 @@ class Psi(Criterion):
         closeness = _REPEAT_SQUARED_GAP / ((U - nearest).square().sum(-1) + _LEAST_SQUARED_GAP)
         penalty = absolute_u.clamp_min(1).log() + closeness.clamp_min(1).log()
         return (log_psi(U, nearest) - _CENSORING_SLOPE * penalty).mean(-1)
-
-
-def _training_points(model: Model) -> Tensor:
-    """In physical units. Once it predicts, a BoTorch model keeps `train_inputs` in transformed ones."""
-    if getattr(model, "_has_transformed_inputs", False):
-        return as_float64(getattr(model, "_original_train_inputs", None))
-    if getattr(model, "train_inputs", None) is None:
-        raise TypeError(f"A {type(model).__name__} does not show its training points; pass X_observed.")
-    return as_float64(model.train_inputs[0])

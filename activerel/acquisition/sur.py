@@ -5,14 +5,12 @@ import math
 import numpy as np
 import torch
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from activerel._checks import check_choice
 from activerel._linalg import chunk_rows, in_chunks
 from activerel._tensors import as_float64
-from activerel.acquisition.base import Criterion
-from activerel.acquisition.greedy import greedy_picks
+from activerel.acquisition.look_ahead import LookAheadCriterion
 
 LOSSES = ("misclassification", "variance")
 
@@ -21,7 +19,7 @@ _TINY = 1e-12
 _RULE = [((x + 1) / 2, w / 2) for x, w in np.column_stack(np.polynomial.legendre.leggauss(16)).tolist()]
 
 
-class qSUR(Criterion):
+class qSUR(LookAheadCriterion):
     """The share of the uncertainty about the failure set that a batch is expected to remove, from 0 to 1.
 
     The uncertainty is the weighted sum over the nodes of `min(p, 1 - p)` (Bect et al., 2012) or of
@@ -61,23 +59,8 @@ class qSUR(Criterion):
         shares = (weights.log() + log_loss).softmax(0)
         keep = shares >= _NEGLIGIBLE_SHARE / len(shares)
         self.nodes, self._precision = nodes[keep], variance[keep].rsqrt()
-        self._distance, self._log_loss, self._shares = distance[keep], log_loss[keep], shares[keep]
+        self._distance, self._log_loss, self.shares = distance[keep], log_loss[keep], shares[keep]
         self._already = self._wedge(torch.full_like(self._distance, 0.5)) if loss == "variance" else 0.0
-
-    @t_batch_mode_transform()
-    def forward(self, X: Tensor) -> Tensor:
-        """Score `b x q x d` batches, giving `b` values."""
-        X = self.behind_pending(X)
-        rows = max(8 * chunk_rows(len(self.nodes), X.device) // X.shape[-2], 1)
-        return in_chunks(self._removed, X.flatten(0, -3), rows).view(X.shape[:-2])
-
-    def _removed(self, X: Tensor) -> Tensor:
-        _, variance = self.predictor.moments(X)
-        correlation = self.predictor.covariance(X, self.nodes) * variance.rsqrt()[..., None]
-        if X.shape[-2] > 1:
-            factor = self.batch_factor(X, variance)
-            correlation = torch.linalg.solve_triangular(factor, correlation, upper=False)
-        return self._value((correlation * self._precision).square().sum(-2))
 
     @torch.no_grad()
     def best_nodes(self, q: int, pending: Tensor) -> Tensor:
@@ -87,14 +70,16 @@ class qSUR(Criterion):
             precision = torch.cat([precision, self.predictor.moments(pending)[1].rsqrt()])
         among = self.predictor.correlations(points, precision)
         to_nodes = among[:, : len(self.nodes)]
-        return points[greedy_picks(among, to_nodes, self._shares, self._value, len(pending), q)]
+        return points[self._greedy(among, to_nodes, len(pending), q)]
+
+    def _to_targets(self, covariances: Tensor) -> Tensor:
+        return covariances * self._precision
 
     def _value(self, explained: Tensor) -> Tensor:
-        """From the `b x m` shares of each node's variance that a batch explains."""
         if self.loss == "variance":
             explained = (1 + explained) / 2
         rows = chunk_rows(len(self.nodes), explained.device)
-        return in_chunks(lambda part: (self._wedge(part) - self._already) @ self._shares, explained, rows)
+        return in_chunks(lambda part: (self._wedge(part) - self._already) @ self.shares, explained, rows)
 
     def _wedge(self, c2: Tensor) -> Tensor:
         """`(1 / pi) int_0^arcsin(c) exp(-a^2 / (2 sin(t)^2)) dt` over each node's present loss.

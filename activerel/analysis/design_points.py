@@ -1,8 +1,9 @@
-"""What drives failure under a belief: where it happens, and which inputs it depends on."""
+"""Where failure happens under a posterior: its regions, each with its design point."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,12 +13,14 @@ from torch import Generator, Tensor
 from activerel._tensors import as_float64, no_autograd, to_numpy
 from activerel._threads import one_scipy_thread
 from activerel.analysis.sensitivity import input_importance
+from activerel.data import Dataset
 from activerel.estimators.posterior import locate, sample_precisely
 from activerel.inputs import Inputs
 from activerel.models.interfaces import Posterior, Predictor
 from activerel.sampling.designs import farthest_points
 from activerel.sampling.resampling import systematic
 
+_COV = 0.015
 _DRAWS, _STARTS = 4000, 24
 _SAME_REGION, _LEAST_SHARE = 0.4, 0.005
 
@@ -39,10 +42,11 @@ class Region:
 
 @no_autograd()
 def analyse_failures(
-    posterior: Posterior, inputs: Inputs, failures: Tensor, generator: Generator
+    posterior: Posterior, data: Dataset, generator: Generator
 ) -> tuple[tuple[Region, ...], dict[str, float]]:
     """The regions, largest first, and each input's importance."""
-    nodes, log_failure = sample_precisely(posterior, locate(posterior, failures, generator), 0.015, generator)
+    inputs, proposal = data.inputs, locate(posterior, data.failures, generator)
+    nodes, log_failure = sample_precisely(posterior, proposal, _COV, generator)
     drawn = systematic(nodes.log_weights + log_failure, _DRAWS, generator)
     failing = nodes.U[drawn]
     likely = failing[log_failure[drawn] > -math.log(2)]
@@ -84,14 +88,9 @@ def _design_point(margin: Predictor, start: Tensor, scale: float) -> Tensor:
         point = as_float64(u, start.device)[None].requires_grad_()
         return -to_numpy(torch.autograd.grad(margin.mean(point).sum(), point)[0][0]) / scale
 
-    best = minimize(
-        lambda u: (u @ u / 2, u),
-        to_numpy(start),
-        jac=True,
-        method="SLSQP",
-        constraints={"type": "ineq", "fun": depth, "jac": slope},
-        options={"maxiter": 40, "ftol": 1e-4},
-    ).x
+    constraint, options = {"type": "ineq", "fun": depth, "jac": slope}, {"maxiter": 40, "ftol": 1e-4}
+    solve = partial(minimize, jac=True, method="SLSQP", constraints=constraint, options=options)
+    best = solve(lambda u: (u @ u / 2, u), to_numpy(start)).x
     is_better = (
         np.isfinite(best).all() and depth(best) > -0.01 and np.linalg.norm(best) <= float(start.norm())
     )

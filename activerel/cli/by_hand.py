@@ -7,9 +7,7 @@ from activerel._checks import check_count
 from activerel.cli.errors import TableError
 from activerel.cli.matching import Matched, Matcher
 from activerel.cli.table import Row, read_table, write_table
-from activerel.storage.journal import StudyError
 from activerel.study import Study
-from activerel.study.runs import InvalidRun
 
 
 def ask(study: Study, path: Path, q: int | None) -> str:
@@ -85,15 +83,9 @@ def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, 
             f"row {crashed[0]} is a crash, and on_crash is 'raise'. Run it again, or change that."
         )
     try:
-        study.store.tell(runs)
-    except InvalidRun as error:
-        raise TableError(
-            f"row {numbered[error.row][0]} has {error.fault} Check the column and its unit."
-        ) from None
-    except StudyError:
-        raise
+        study.store.tell(runs, lambda row: f"row {numbered[row][0]}")
     except ValueError as error:
-        raise TableError(str(error)) from None
+        raise TableError(str(error).removesuffix(" Nothing was recorded.")) from None
 
     counts = {
         "of them crashed": len(crashed),
@@ -114,4 +106,4 @@ def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, 
 
 
 def _count(n: int, noun: str) -> str:
-    return f"{n} {noun}{'s' * (n != 1)}"
+    return f"{n} {noun}{'' if n == 1 else 's'}"

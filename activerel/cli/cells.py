@@ -17,22 +17,8 @@ from activerel.cli.errors import TableError
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 # Numbers read the same in all of these. The right one is the one in which the known names appear.
-_CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp1257",
-    "cp932",
-    "gbk",
-    "cp949",
-    "cp950",
-    "cp850",
-    "mac_roman",
-)
+_PAGE_NUMBERS = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 850)
+_CODE_PAGES = (*(f"cp{page}" for page in _PAGE_NUMBERS), "mac_roman")
 _TITLE_ROWS = 200
 
 Score = Callable[[list[str]], float]

@@ -1,9 +1,9 @@
 """What a journal says of its study, with no model and no torch."""
 
-import textwrap
 from collections import Counter
 from pathlib import Path
 
+from activerel._text import labelled
 from activerel.cli.errors import TableError
 from activerel.cli.table import write_table
 from activerel.storage.state import State
@@ -28,10 +28,7 @@ def describe(state: State) -> str:
     rows += [("Warning", warning) for warning in (state.result or {}).get("warnings", ())]
     if causes and not state.result and state.steps and options["on_crash"] == "unknown":
         rows.append(("Warning", "The provisional figures count crashes as failures."))
-    return "\n".join(
-        textwrap.fill(text, 100, initial_indent=f"{label:<21}", subsequent_indent=" " * 21)
-        for label, text in rows
-    )
+    return labelled(rows)
 
 
 def export_runs(state: State, path: Path) -> None:

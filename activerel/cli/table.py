@@ -52,7 +52,8 @@ def write_table(
 ) -> None:
     """Rows hold the id if `ids`, the inputs, and `width` outputs."""
     outputs = ["output"] if width == 1 else [f"output_{k + 1}" for k in range(width)]
-    header = [*[_own_heading("id", names)] * ids, *names, *(_own_heading(name, names) for name in outputs)]
+    header = [*names, *(_own_heading(name, names) for name in outputs)]
+    header = [_own_heading("id", names), *header] if ids else header
     text = io.StringIO()
     csv.writer(text).writerows(
         [as_text(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)
@@ -209,7 +210,9 @@ class _RowReader:
             return read_number(cells[column], self.columns[column], self.table, self.decimal)
         except ValueError as error:
             is_word = column in self.y and "--decimal" not in str(error)
-            advice = " Write 'crash' for a run that gave no output, or leave it blank for now." * is_word
+            advice = (
+                " Write 'crash' for a run that gave no output, or leave it blank for now." if is_word else ""
+            )
             raise TableError(f"row {number}, column {self.sheet.header[column]!r}: {error}{advice}") from None
 
 

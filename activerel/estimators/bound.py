@@ -7,25 +7,26 @@ from functools import partial
 
 import torch
 from botorch.models.model import Model
+from scipy.stats import binom
 from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_count
 from activerel._tensors import CPU, Device, randn
-from activerel.estimators.order_statistics import bound_rank
 from activerel.estimators.posterior import locate
 from activerel.estimators.target import seeded
-from activerel.estimators.walk_process import FEWEST_WALKS, ideal_cov, run_walks
+from activerel.estimators.walk import FEWEST_WALKS, ideal_cov, run_walks
 from activerel.inputs import Inputs
 from activerel.inputs.standard import finite_standard
-from activerel.models.botorch_predictor import as_predictor
-from activerel.models.interfaces import Posterior, Predictor
+from activerel.models.botorch_predictor import as_predictor, training_points
+from activerel.models.interfaces import Posterior
 from activerel.models.pathwise.dispatch import draw_paths
-from activerel.models.pathwise.features import Paths
+from activerel.models.pathwise.matheron import Paths
 from activerel.models.transforms import MappedPredictor
 from activerel.problem import Problem
 from activerel.sampling.mixture import GaussianMixture, standard_log_density
 
-_DEFAULT_COV, _FIRST_WALKS, _MOST_DEFAULT_WALKS = 0.1, 100, 1000
+_DEFAULT_COV = 0.1
+_FIRST_WALKS, _MOST_DEFAULT_WALKS = 100, 1000
 _PATIENCE, _TYPICAL_POINTS = 10, 32
 _CHECKS_PER_WALK = 4
 _VALUES_AT_ONCE = 2**22
@@ -120,45 +121,26 @@ def upper_bound(
         )
     inputs, sign = problem.inputs, 1.0 if problem.fails == "below" else -1.0
     margin = MappedPredictor(as_predictor(model), inputs.from_standard, sign, problem.threshold)
-    runs = _training_points(model, inputs.dim)
+    runs = training_points(model)
+    runs = torch.empty(0, inputs.dim, dtype=torch.float64, device=CPU) if runs is None else runs
+    if runs.shape[-1] != inputs.dim:
+        raise ValueError(
+            f"The model was fitted to {runs.shape[-1]} inputs, but the problem has {inputs.dim}."
+        )
     generator = seeded(seed, runs.device if device is None else device)
-    bound = bound_of_posterior(
-        margin,
-        inputs.dim,
-        generator,
-        alpha=alpha,
-        beta=beta,
-        paths=paths,
-        walks=walks,
-        cov=cov,
-        drop_early=drop_early,
-        failures=_failing(margin, finite_standard(inputs, runs.to(generator.device))),
-    )
+    U = finite_standard(inputs, runs.reshape(-1, inputs.dim).to(generator.device))
+    with torch.no_grad():
+        failures = U[margin.mean(U) <= 0] if len(U) else U
+    bound = bound_of_posterior(margin, failures, generator, alpha, beta, paths, walks, cov, drop_early)
     visited = inputs.from_standard(bound.visited).to(CPU)
     return replace(bound, estimates=bound.estimates.to(CPU), finished=bound.finished.to(CPU), visited=visited)
-
-
-def _training_points(model: Model, dim: int) -> Tensor:
-    """In physical units. BoTorch sets them aside once it has transformed them."""
-    points = getattr(model, "_original_train_inputs", None)
-    if points is None:
-        points = (getattr(model, "train_inputs", None) or [torch.empty(0, dim, device=CPU)])[0]
-    if points.shape[-1] != dim:
-        raise ValueError(f"The model was fitted to {points.shape[-1]} inputs, but the problem has {dim}.")
-    return points.detach().double().reshape(-1, dim)
-
-
-@torch.no_grad()
-def _failing(margin: Predictor, U: Tensor) -> Tensor:
-    return U[margin.mean(U) <= 0] if len(U) else U
 
 
 @torch.no_grad()
 def bound_of_posterior(
     posterior: Posterior,
-    dim: int,
+    failures: Tensor,
     generator: Generator,
-    *,
     alpha: float = 0.1,
     beta: float = 0.1,
     paths: int | None = None,
@@ -166,7 +148,6 @@ def bound_of_posterior(
     cov: float | None = None,
     drop_early: bool = True,
     moves: int = 8,
-    failures: Tensor | None = None,
     proposal: GaussianMixture | None = None,
 ) -> Bound:
     """`upper_bound` for a posterior over standard normal space, where the visited points then lie too.
@@ -180,9 +161,9 @@ def bound_of_posterior(
     check_effort(walks, cov)
     most_walks = math.inf if cov is not None else walks or _MOST_DEFAULT_WALKS
     walks, target = int(walks or _FIRST_WALKS), cov or _DEFAULT_COV
-    typical = randn(_TYPICAL_POINTS, dim, generator=generator)
-    functions = draw_paths(posterior, typical, paths, generator)
-    proposal = proposal or locate(posterior, typical[:0] if failures is None else failures, generator)
+    dim = failures.shape[-1]
+    functions = draw_paths(posterior, randn(_TYPICAL_POINTS, dim, generator=generator), paths, generator)
+    proposal = proposal or locate(posterior, failures, generator)
 
     def enough_for(pf: float) -> int:
         return int(min(math.ceil(-math.log(pf) / math.log1p(target**2)), most_walks))
@@ -261,3 +242,29 @@ def _sampled_pf(
 
 def _ranked(estimates: Tensor, rank: int) -> float:
     return float(estimates.kthvalue(rank).values)
+
+
+def fewest_paths(alpha: float, beta: float) -> int:
+    """The number of paths whose largest estimate is a bound."""
+    check_between("alpha", alpha, 0, 1)
+    check_between("beta", beta, 0, 1)
+    return math.ceil(math.log(beta) / math.log1p(-alpha / 2))
+
+
+def bound_rank(alpha: float, beta: float, paths: int | None) -> tuple[int, int]:
+    """The least rank, from one and upwards, that meets eq. 11; and the number of paths, fewest by default.
+
+    Section 2.1: a path lies above the `1 - alpha` quantile with probability `alpha`, and its estimate is too
+    low at most half the time. So each estimate exceeds the quantile with probability at least `alpha / 2`.
+    """
+    needed = fewest_paths(alpha, beta)
+    if paths is None:
+        return needed, needed
+    check_count("paths", paths)
+    if paths < needed:
+        raise ValueError(
+            f"paths={paths} is too few for alpha={alpha:g} and beta={beta:g}; at least {needed} are needed."
+        )
+    # The rank fails if fewer than `paths - rank + 1` estimates exceed the quantile.
+    allowed = int((binom.cdf(range(paths), paths, alpha / 2) <= beta).sum())
+    return int(paths) + 1 - max(allowed, 1), int(paths)

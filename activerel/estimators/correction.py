@@ -1,13 +1,193 @@
-"""Unbiased estimates from simulator runs that check a surrogate: Razaaly and Congedo (2017), section 3.3."""
+"""Checking a surrogate against the simulator: where, and the unbiased estimates that follow.
+
+Razaaly and Congedo (2017), section 3.3.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from scipy.special import gammaincinv
-from torch import Tensor
+import torch
+from scipy.special import gammaincinv, ndtri
+from torch import Generator, Tensor
 
-from activerel.estimators.correction_density import Checks, CorrectionDensity
+from activerel._tensors import rand
 from activerel.estimators.target import Z_95
+from activerel.models.interfaces import Posterior, log_misclassification
+from activerel.sampling.mixture import GaussianMixture, draw_nodes, standard_log_density
+from activerel.sampling.spheres import on_spheres, probability_outside
+
+# The root of the chance that the model is wrong where it is sure of failure.
+_SURE_WEIGHT = 0.1
+# On the safe side that weight fades over this much probability, as a share of pf.
+_FADING = 0.35
+_SHELL_OF_DEFENCE, _SHELL_OF_BASE = 0.6, 0.12
+_LARGEST_BOOST = 15.0
+_NEAR_WEIGHT = 50.0
+_NEARER, _NEARER_SHARE = (0.88, 0.75), 0.2
+_BLOCK, _MOST_VALUES = 20_000, 20_000_000
+_SURE, _BESIDE = 0.02, 0.15
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Points to check, with what the estimators need to know of each."""
+
+    U: Tensor
+    weights: Tensor
+    """The input density over the unnormalised density of the checks."""
+    predicted: Tensor
+    """Whether the model takes the point to fail."""
+    ruled_out: Tensor
+    """Whether the point lies away from all that the model suspects."""
+
+    def __len__(self) -> int:
+        return len(self.U)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Checks":
+        return Checks(*(values[rows] for values in vars(self).values()))
+
+    def __add__(self, other: "Checks") -> "Checks":
+        return Checks(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+@dataclass(frozen=True)
+class _Trials:
+    """Draws from the base density in random order, before any is rejected."""
+
+    checks: Checks
+    weights: Tensor
+    """The input density over the base density."""
+    inside: Tensor
+    """Whether the model is sure that the point fails."""
+    beside: Tensor
+    """Whether the model is sure that the point is safe, yet it is among the next to fail."""
+
+    @property
+    def boosts(self) -> Tensor:
+        """The unnormalised density of the checks over the base density."""
+        return self.weights / self.checks.weights
+
+
+class CorrectionDensity:
+    """The input density times an error weight, with a defensive share.
+
+    That weight is the root of the chance of a wrong class, which is the best choice for the control-variate
+    estimator. The defensive share follows the `mixture`, and a shell of spheres at the distance of failure.
+    Draws come by rejection from a blend of those two, so they are independent and their density is exact.
+
+    Attributes:
+        pf: The probability of the set that the model takes to fail, from a sample of its own.
+        total: The density's normalising constant, from the same sample.
+        pf_variance, total_variance: Their sampling variances.
+        unseen_false, unseen_missed, unseen_region: The weight that one more check would carry if the model
+            were wrong: inside its failure set, just outside, and in a region of which it knows nothing.
+    """
+
+    def __init__(
+        self,
+        model: Posterior,
+        mixture: GaussianMixture,
+        defensive_share: float,
+        has_seen_failure: bool,
+        target_cov: float,
+        generator: Generator,
+    ) -> None:
+        # Copies nearer to the origin cover a region that begins well before the model says.
+        nearer = [replace(mixture, means=factor * mixture.means) for factor in _NEARER]
+        mixture = mixture.blend(nearer[0].blend(nearer[1], 0.5), _NEARER_SHARE)
+        self.model, self.mixture, self.share = model, mixture, defensive_share
+        self.dim = mixture.means.shape[-1]
+        nodes = draw_nodes(mixture, _BLOCK, generator)
+        log_failure, masses = model.log_failure(nodes.U), nodes.log_weights.exp()
+        self._expected = expected = min(max(float(masses @ log_failure.exp()), 1e-30), 1.0)
+
+        is_near = self._is_near(_BLOCK * masses, log_failure)
+        is_safe = is_near & (log_failure < -math.log(2))
+        self._unlikeliness, order = (-log_failure[is_safe]).sort()
+        self._remoteness = torch.cat([masses.new_zeros(1), masses[is_safe][order].cumsum(0) / expected])
+        self._error_weight_total = max(float(masses @ self._error_weight(log_failure, is_near)), 1e-30)
+
+        # A half-space that holds pf begins on this sphere. With no failed run, any sphere may be the one.
+        nearest = probability_outside(masses.new_tensor(-ndtri(min(expected, 0.5))), self.dim)
+        self._inner = min(3 * float(nearest), 1.0) if has_seen_failure else 1.0
+        self._outer = 0.3 * (expected if has_seen_failure else min(max(expected, 1e-9), 1e-3))
+        self._log_range = math.log(self._inner / self._outer)
+        typical = math.sqrt(self._inner * self._outer) if has_seen_failure else 1.0
+        self.unseen_region = typical * self._log_range / (_SHELL_OF_DEFENCE * defensive_share)
+        self._integrate(target_cov if has_seen_failure else math.inf, generator)
+        if not has_seen_failure:
+            self.unseen_missed = self.unseen_region
+
+    def draw(self, n: int, generator: Generator) -> Checks:
+        """At least `n` independent draws."""
+        checks = self._accepted(n, generator)
+        while len(checks) < n:
+            checks += self._accepted(n, generator)
+        return checks
+
+    def _accepted(self, n: int, generator: Generator) -> Checks:
+        trials = self._from_base(min(math.ceil(1.2 * _LARGEST_BOOST * n), _BLOCK), generator)
+        return trials.checks[_LARGEST_BOOST * rand(len(trials.checks), generator=generator) < trials.boosts]
+
+    def _is_near(self, weights: Tensor, log_failure: Tensor) -> Tensor:
+        """Whether points fail, or lie where the mixture is dense: beside a failure region."""
+        return (weights <= _NEAR_WEIGHT * self._expected) | (log_failure >= -math.log(2))
+
+    def _beyond(self, log_failure: Tensor) -> Tensor:
+        """The probability, over pf, of the near, safe points that are likelier to fail than these."""
+        return self._remoteness[torch.searchsorted(self._unlikeliness, -log_failure, right=True)]
+
+    def _error_weight(self, log_failure: Tensor, is_near: Tensor) -> Tensor:
+        if_sure = _SURE_WEIGHT * is_near / (1 + self._beyond(log_failure) / _FADING).square()
+        misclassified = log_misclassification(log_failure).exp()
+        # The root of a tiny chance would draw every check to the bulk of the inputs, which is a million
+        # times as likely as a rare failure.
+        return torch.hypot(misclassified / (misclassified + _SURE).sqrt(), if_sure)
+
+    def _from_base(self, n: int, generator: Generator) -> _Trials:
+        in_shell = int((rand(n, generator=generator) < _SHELL_OF_BASE).sum())
+        outside = self._outer * (self._log_range * rand(in_shell, generator=generator)).exp()
+        parts = [self.mixture.sample(n - in_shell, generator), on_spheres(outside, self.dim, generator)]
+        U = torch.cat(parts)[rand(n, generator=generator).argsort()]
+
+        # All densities are relative to the input law's.
+        outside = torch.special.gammaincc(U.new_tensor(self.dim / 2), U.square().sum(-1) / 2)
+        is_in_shell = (outside >= self._outer) & (outside <= self._inner)
+        shell = (1 / (outside * self._log_range)).where(is_in_shell, 0.0)
+        mixture = (self.mixture.log_prob(U) - standard_log_density(U)).clamp_max(300).exp()
+        base, defence = mixture.lerp(shell, _SHELL_OF_BASE), mixture.lerp(shell, _SHELL_OF_DEFENCE)
+        log_failure = self.model.log_failure(U)
+        is_near = self._is_near(1 / mixture, log_failure)
+        by_error = self._error_weight(log_failure, is_near) / self._error_weight_total
+        wanted = by_error.lerp(defence, self.share)
+
+        fails, is_sure = log_failure >= -math.log(2), log_misclassification(log_failure).exp() < _SURE
+        ruled_out = ~fails & (self.share * _SHELL_OF_DEFENCE * shell > wanted / 2)
+        beside = is_sure & ~fails & is_near & (self._beyond(log_failure) < _BESIDE)
+        checks = Checks(U, 1 / wanted.minimum(_LARGEST_BOOST * base), fails, ruled_out)
+        return _Trials(checks, 1 / base, is_sure & fails, beside)
+
+    def _integrate(self, target_cov: float, generator: Generator) -> None:
+        size, sums, squares = 0, self._remoteness.new_zeros(7), self._remoteness.new_zeros(7)
+        while True:
+            trials = self._from_base(_BLOCK, generator)
+            weights, boosts, fails = trials.weights, trials.boosts, trials.checks.predicted
+            sets = [values * part for part in (trials.inside, trials.beside) for values in (weights, boosts)]
+            terms = torch.stack([weights * fails, weights * ~fails, boosts, *sets])
+            size, sums, squares = size + _BLOCK, sums + terms.sum(-1), squares + terms.square().sum(-1)
+            failing, safe, self.total, *sets_means = (sums / size).tolist()
+            variances = (squares / size - (sums / size).square()).clamp_min(0) / size
+            failing_variance, safe_variance, self.total_variance = variances[:3].tolist()
+            self.pf, self.pf_variance = failing, failing_variance
+            if failing > 0.5 and safe_variance < failing_variance:
+                self.pf, self.pf_variance = 1 - safe, safe_variance
+            is_precise = math.sqrt(self.pf_variance) <= target_cov * max(self.pf, self._expected)
+            if is_precise or size * (self.dim + 8) >= _MOST_VALUES:
+                break
+        # A set's probability over its share of the checks; a set that is empty borrows from the other.
+        pairs = (sets_means[:2], sets_means[2:])
+        ratios = [self.total * mass / share for mass, share in pairs if share > 0] or [self._expected]
+        self.unseen_false, self.unseen_missed = ratios[0], ratios[-1]
 
 
 @dataclass(frozen=True)
@@ -24,23 +204,19 @@ class Corrected:
 
 def importance_estimate(density: CorrectionDensity, checks: Checks, failed: Tensor) -> Corrected:
     """Eqs. 29 and 30: the weighted share of the checks that failed."""
-    return _estimate(density, checks, failed, failed & ~failed, 0.0, 0.0)
+    return _estimate(density, checks, failed, torch.zeros_like(failed), is_control=False)
 
 
 def control_variate_estimate(density: CorrectionDensity, checks: Checks, failed: Tensor) -> Corrected:
     """Eqs. 36 and 37: the model's own pf, plus the failures that it missed, less those that it made up."""
     missed, false = failed & ~checks.predicted, ~failed & checks.predicted
-    return _estimate(density, checks, missed, false, density.pf, density.pf_variance)
+    return _estimate(density, checks, missed, false, is_control=True)
 
 
 def _estimate(
-    density: CorrectionDensity,
-    checks: Checks,
-    added: Tensor,
-    removed: Tensor,
-    base: float,
-    base_variance: float,
+    density: CorrectionDensity, checks: Checks, added: Tensor, removed: Tensor, is_control: bool
 ) -> Corrected:
+    base, base_variance = (density.pf, density.pf_variance) if is_control else (0.0, 0.0)
     n = len(checks)
     terms = density.total * checks.weights / n
     gains, losses = terms[added], terms[removed]

@@ -1,5 +1,7 @@
 """Importance sampling from a Gaussian mixture."""
 
+import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -8,15 +10,13 @@ from torch import Tensor
 
 from activerel._checks import check_count
 from activerel._tensors import Device, as_float64
-from activerel.estimators.blocks import estimate_in_blocks
 from activerel.estimators.proposal import cover
-from activerel.estimators.subset import log_indicator, nothing_found, run_levels
-from activerel.estimators.target import Estimate, Margin, seeded
+from activerel.estimators.subset import nothing_found, run_levels
+from activerel.estimators.target import Estimate, Margin, lognormal_interval, seeded
 from activerel.problem import Problem
-from activerel.sampling.mixture import GaussianMixture
-from activerel.sampling.nodes import draw_nodes
+from activerel.sampling.mixture import GaussianMixture, Nodes, draw_nodes, integrate
 
-_SEARCH_PARTICLES = 2000
+_VALUES_AT_ONCE = 2**20
 
 
 def importance_sampling(
@@ -39,15 +39,11 @@ def importance_sampling(
     """
     check_count("samples", samples, minimum=2)
     margin, generator = Margin(problem, model), seeded(seed, device)
-
-    def log_failure(U: Tensor) -> Tensor:
-        return log_indicator(margin(U) <= 0)
-
     if centres is None:
-        last, failed = run_levels(margin, margin.dim, _SEARCH_PARTICLES, generator)
+        last, failed = run_levels(margin, generator)
         if not failed.any():
             return nothing_found(last, margin.n_evaluations)
-        proposal = cover(log_failure, last.U[failed], last.U[:0], generator)
+        proposal = cover(margin.log_failure, last.U[failed], last.U[:0], generator)
     else:
         means = problem.inputs.to_standard(as_float64(centres, generator.device)).reshape(-1, margin.dim)
         if not means.isfinite().all():
@@ -55,3 +51,14 @@ def importance_sampling(
         proposal = GaussianMixture.spherical(means, torch.ones_like(means[:, 0]))
 
     return estimate_in_blocks(partial(draw_nodes, proposal, generator=generator), margin, samples)
+
+
+def estimate_in_blocks(draw: Callable[[int], Nodes], margin: Margin, samples: int) -> Estimate:
+    """The estimate from any source of nodes, in bounded memory. `draw(n)` gives `n` independent ones."""
+    blocks, terms = math.ceil(samples * margin.dim / _VALUES_AT_ONCE), []
+    for block in range(blocks):
+        nodes = draw((samples + block) // blocks)
+        terms.append(nodes.log_weights + margin.log_failure(nodes.U) - math.log(blocks))
+    pf, cov = integrate(torch.cat(terms))
+    interval = lognormal_interval(pf, cov) if pf > 0 else (0.0, 1.0)
+    return Estimate(min(pf, 1.0), cov, interval, margin.n_evaluations)

@@ -32,9 +32,8 @@ def monte_carlo(
     margin, generator = Margin(problem, model), seeded(seed, device)
     rows, failures = max(_VALUES_AT_ONCE // margin.dim, 1), 0
     for start in range(0, samples, rows):
-        failures += int(
-            (margin(randn(min(rows, samples - start), margin.dim, generator=generator)) <= 0).sum()
-        )
+        U = randn(min(rows, samples - start), margin.dim, generator=generator)
+        failures += int((margin(U) <= 0).sum())
     return Estimate(
         failures / samples, binomial_cov(failures, samples), binomial_interval(failures, samples), samples
     )

@@ -7,12 +7,12 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import randn
+from activerel.data import Dataset
 from activerel.estimators.proposal import adapt, cover, temper, working_size
 from activerel.estimators.target import Z_95
 from activerel.models.interfaces import Posterior, log_misclassification
-from activerel.sampling.mixture import GaussianMixture
-from activerel.sampling.nodes import Nodes, draw_nodes, integrate
-from activerel.sampling.resampling import thin
+from activerel.sampling.mixture import GaussianMixture, Nodes, draw_nodes, integrate
+from activerel.sampling.resampling import effective_size, thin
 
 _DRAWS = 600
 _UNCERTAIN_NODES = 250
@@ -20,6 +20,7 @@ _MAX_VALUES = 10_000_000
 
 SAMPLING_SHARE = 0.1
 """A final estimate's coefficient of variation over `rtol`: so small that the model sets the interval."""
+_LEAST_EFFECTIVE_SIZE = 60
 
 
 @dataclass(frozen=True)
@@ -129,3 +130,31 @@ def estimate_pf(model: Posterior, proposal: GaussianMixture, cov: float, generat
 def integrate_model(model: Posterior, failures: Tensor, cov: float, generator: Generator) -> PfEstimate:
     """The same from nothing but `k x d` points known to fail: the failure regions are found first."""
     return estimate_pf(model, locate(model, failures, generator), cov, generator)
+
+
+class AdaptiveSampler:
+    """Keeps the importance density from step to step, which costs a fraction of a search from nothing.
+
+    Args:
+        search_growth: The density is sought afresh whenever the runs have grown by this factor.
+    """
+
+    def __init__(self, search_growth: float) -> None:
+        self._search_growth, self._searched_at = search_growth, 0
+        self.proposal: GaussianMixture | None = None
+
+    def search(self, posterior: Posterior, data: Dataset, cov: float, generator: Generator) -> PfEstimate:
+        """Start afresh, and sample to this coefficient of variation."""
+        self.proposal, self._searched_at = locate(posterior, data.failures, generator), len(data)
+        return estimate_pf(posterior, self.proposal, cov, generator)
+
+    def follow(self, posterior: Posterior, data: Dataset, generator: Generator) -> PfEstimate:
+        """Sample from the last density and adapt it. Search if that is due, or the density misses."""
+        if self.proposal is not None and len(data) < self._search_growth * self._searched_at:
+            for _ in range(2):
+                nodes = draw_nodes(self.proposal, working_size(data.inputs.dim), generator)
+                log_failure = posterior.log_failure(nodes.U)
+                self.proposal = adapt(nodes, log_failure, generator) or self.proposal
+                if effective_size(nodes.log_weights + log_failure) >= _LEAST_EFFECTIVE_SIZE:
+                    return summarise(posterior, nodes, log_failure, generator)
+        return self.search(posterior, data, math.inf, generator)

@@ -10,14 +10,16 @@ from torch import Generator, Tensor
 from activerel._tensors import rand, randn
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Population, move
-from activerel.sampling.mixture import GaussianMixture, fit_mixture
-from activerel.sampling.nodes import Nodes, draw_nodes
+from activerel.sampling.mixture import GaussianMixture, Nodes, draw_nodes, fit_mixture
 from activerel.sampling.resampling import effective_size, thin
 from activerel.sampling.smc import advance, from_prior
 
-_PARTICLES, _MOVES, _KEPT_SHARE = 600, 5, 0.15
+_PARTICLES, _MOVES = 600, 5
+_KEPT_SHARE = 0.15
 _MAX_STAGES, _LOG_POWER_RANGE = 40, 60.0
-_CHAINS, _CHAIN_DRAWS, _CHAIN_MOVES, _CHAIN_SHARE = 150, 3000, 20, 0.3
+_CHAINS, _CHAIN_MOVES = 150, 20
+_CHAIN_DRAWS = 3000
+_CHAIN_SHARE = 0.3
 _DEFENSIVE_SHARE = 0.12
 _FIT_POINTS = 1500
 
@@ -59,9 +61,9 @@ def largest_power(log_weights: Tensor, size: float, limit: float) -> float:
 def cover(
     log_likelihood: LogLikelihood, particles: Tensor, failures: Tensor, generator: Generator
 ) -> GaussianMixture:
-    """A proposal from particles of the target, and from scouts that seek the regions they missed.
+    """A proposal from particles of the target, and from chains that seek the regions they missed.
 
-    Resampling loses a region that looks unpromising on the way. Scouts start at the landmarks and at far
+    Resampling loses a region that looks unpromising on the way. The chains start at `failures` and far
     points that fail, and are never resampled; importance weights then give each region its true share.
     """
     proposal = _fit(particles, particles.new_zeros(len(particles)), generator)

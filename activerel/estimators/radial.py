@@ -9,12 +9,11 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_choice, check_count
 from activerel._tensors import Device, as_float64, rand, randn
-from activerel.estimators.blocks import estimate_in_blocks
-from activerel.estimators.subset import log_indicator
+from activerel.estimators.importance import estimate_in_blocks
 from activerel.estimators.target import Estimate, Margin, seeded
 from activerel.problem import Problem
 from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Population, move
-from activerel.sampling.nodes import Nodes
+from activerel.sampling.mixture import Nodes
 from activerel.sampling.spheres import on_spheres, probability_outside, radius_leaving
 
 DENSITIES = ("outside-ball", "inflated")
@@ -41,7 +40,7 @@ def safe_radius(log_failure: LogLikelihood, failures: Tensor, generator: Generat
     """The radius of a ball that holds next to none of the failure probability; None if none is found.
 
     A pilot sample spreads evenly over the decades of the probability outside. Chains from its failures, and
-    from `landmarks` that are known to fail, then reach the narrow tips that it missed.
+    from the known `failures`, then reach the narrow tips that it missed.
     """
     dim = failures.shape[-1]
     reach = probability_outside(failures.norm(dim=-1), dim).tolist()
@@ -86,11 +85,7 @@ def radial_importance_sampling(
     if radius is not None:
         check_between("radius", radius, 0)
     margin, generator = Margin(problem, model), seeded(seed, device)
-
-    def log_failure(U: Tensor) -> Tensor:
-        return log_indicator(margin(U) <= 0)
-
     if radius is None:
-        radius = safe_radius(log_failure, randn(0, margin.dim, generator=generator), generator) or 0.0
+        radius = safe_radius(margin.log_failure, randn(0, margin.dim, generator=generator), generator) or 0.0
     draw = partial(radial_nodes, density, radius, dim=margin.dim, generator=generator)
     return estimate_in_blocks(draw, margin, samples)

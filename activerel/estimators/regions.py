@@ -9,15 +9,13 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_count
 from activerel._tensors import Device, rand, randn
-from activerel.estimators.blocks import estimate_in_blocks
+from activerel.estimators.importance import estimate_in_blocks
 from activerel.estimators.proposal import defended, largest_power
-from activerel.estimators.subset import log_indicator, nothing_found, run_levels
+from activerel.estimators.subset import nothing_found, run_levels
 from activerel.estimators.target import Estimate, Margin, seeded
 from activerel.problem import Problem
-from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Population, move
-from activerel.sampling.mixture import GaussianMixture, fit_mixture, standard_log_density
-from activerel.sampling.multimodal import Multimodal
-from activerel.sampling.nodes import draw_nodes
+from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Multimodal, Population, move
+from activerel.sampling.mixture import GaussianMixture, draw_nodes, fit_mixture, standard_log_density
 
 _POPULATION, _ENOUGH_FAILURES = 10_000, 300
 _SPREADS = (1.0, 1.5, 2.0, 3.0, 4.0)
@@ -25,7 +23,6 @@ _CHAINS, _BURN_IN = 960, 12
 _REFITS, _JUMPS = 2, 6
 _TRIAL_CLUSTERS = 32
 _UNWEIGHTED_SHARE = 0.25
-_SEARCH_PARTICLES = 2000
 
 
 @dataclass(frozen=True)
@@ -99,17 +96,16 @@ def _fit(U: Tensor, components: int, generator: Generator) -> GaussianMixture:
 
 
 def _join(seeds: Tensor, log_likelihood: LogLikelihood) -> Tensor:
-    """Each seed joins the first leader that it can reach in a straight line with no dip in the likelihood."""
+    """A seed joins the first region whose first seed it reaches in a line with no dip in the likelihood."""
     shares = torch.linspace(0, 1, 7, dtype=seeds.dtype, device=seeds.device)[:, None, None, None]
     along = log_likelihood(torch.lerp(seeds[:, None], seeds[None], shares))
     is_connected = (along.amin(0) >= along[0].minimum(along[-1]) - 2).tolist()
-    representatives: list[int] = []
+    firsts: list[int] = []
     labels = []
     for seed, reaches in enumerate(is_connected):
-        label = next(
-            (label for label, member in enumerate(representatives) if reaches[member]), len(representatives)
-        )
-        representatives += [seed] * (label == len(representatives))
+        label = next((k for k, other in enumerate(firsts) if reaches[other]), len(firsts))
+        if label == len(firsts):
+            firsts.append(seed)
         labels.append(label)
     return torch.tensor(labels, device=seeds.device)
 
@@ -139,15 +135,11 @@ def mixture_importance_sampling(
     if spread is not None:
         check_between("spread", spread, 0)
     margin, generator = Margin(problem, model), seeded(seed, device)
-
-    def log_failure(U: Tensor) -> Tensor:
-        return log_indicator(margin(U) <= 0)
-
-    starts = failing_population(log_failure, margin.dim, generator, spread)
+    starts = failing_population(margin.log_failure, margin.dim, generator, spread)
     if len(starts) < _TRIAL_CLUSTERS:
-        last, failed = run_levels(margin, margin.dim, _SEARCH_PARTICLES, generator)
+        last, failed = run_levels(margin, generator)
         starts = torch.cat([starts, last.U[failed]])
         if not len(starts):
             return nothing_found(last, margin.n_evaluations)
-    mixture = find_regions(log_failure, starts, generator, clusters).mixture
+    mixture = find_regions(margin.log_failure, starts, generator, clusters).mixture
     return estimate_in_blocks(partial(draw_nodes, mixture, generator=generator), margin, samples)

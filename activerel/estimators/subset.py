@@ -1,10 +1,8 @@
 """Subset simulation (Au and Beck, 2001) as a sequential Monte Carlo sampler."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
-import torch
 from botorch.models.model import Model
 from torch import Generator, Tensor
 
@@ -12,7 +10,7 @@ from activerel._checks import check_between, check_choice, check_count
 from activerel._tensors import Device
 from activerel.estimators.target import Estimate, Margin, lognormal_interval, seeded
 from activerel.problem import Problem
-from activerel.sampling.kernels import KERNELS
+from activerel.sampling.kernels import KERNELS, log_indicator
 from activerel.sampling.smc import Particles, advance, from_prior
 
 LOG_SAMPLER_FLOOR = math.log(1e-20)
@@ -48,7 +46,7 @@ def subset_simulation(
     check_count("moves", moves)
     check_choice("proposal", proposal, KERNELS)
     margin, generator = Margin(problem, model), seeded(seed, device)
-    last, failed = run_levels(margin, margin.dim, particles, generator, level_probability, moves, proposal)
+    last, failed = run_levels(margin, generator, particles, level_probability, moves, proposal)
     if not failed.any():
         return nothing_found(last, margin.n_evaluations)
     log_weights = log_indicator(failed)
@@ -57,26 +55,20 @@ def subset_simulation(
 
 
 def run_levels(
-    margin: Callable[[Tensor], Tensor],
-    dim: int,
-    n: int,
-    generator: Generator,
-    level_probability: float = 0.1,
-    moves: int = 10,
-    proposal: str = "pcn",
+    margin: Margin, generator: Generator, n: int = 2000, p0: float = 0.1, moves: int = 10, kind: str = "pcn"
 ) -> tuple[Particles, Tensor]:
-    """The particles of the last level above zero, and which of them fail."""
-    particles = from_prior(n, dim, generator)
+    """The particles of the last level above zero, and which of them fail. Each level keeps the share `p0`."""
+    particles = from_prior(n, margin.dim, generator)
     while True:
         values = margin(particles.U)
-        level = _next_level(values, level_probability)
+        level = _next_level(values, p0)
         if level is None or level <= 0 or particles.log_constant < LOG_SAMPLER_FLOOR:
             return particles, values <= 0
-        mover = KERNELS[proposal](partial(_log_below, margin, level), generator)
+        mover = KERNELS[kind](partial(_log_below, margin, level), generator)
         particles = advance(particles, log_indicator(values <= level), mover, moves)
 
 
-def _log_below(margin: Callable[[Tensor], Tensor], level: float, U: Tensor) -> Tensor:
+def _log_below(margin: Margin, level: float, U: Tensor) -> Tensor:
     return log_indicator(margin(U) <= level)
 
 
@@ -93,7 +85,3 @@ def nothing_found(last: Particles, n_evaluations: int) -> Estimate:
     everything = last.population.log_likelihood
     reached = lognormal_interval(math.exp(last.log_constant), last.cov_after(everything))[1]
     return Estimate(0.0, math.inf, (0.0, reached * 3 / len(everything)), n_evaluations)
-
-
-def log_indicator(holds: Tensor) -> Tensor:
-    return holds.to(torch.float64).log()

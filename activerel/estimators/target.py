@@ -11,6 +11,7 @@ from activerel._checks import check_seed
 from activerel._tensors import Device, make_generator, resolve_device
 from activerel.models.botorch_predictor import as_predictor
 from activerel.problem import Problem, checked_problem
+from activerel.sampling.kernels import log_indicator
 
 Z_95 = 1.959963984540054
 
@@ -62,6 +63,9 @@ class Margin:
                 "there, or use activerel.estimate, which accounts for crashes."
             )
         return margin.to(U).view(U.shape[:-1])
+
+    def log_failure(self, U: Tensor) -> Tensor:
+        return log_indicator(self(U) <= 0)
 
 
 def seeded(seed: int | None, device: Device) -> Generator:

@@ -16,26 +16,18 @@ from activerel.simulators.job import Job, Outcome
 from activerel.simulators.process import interrupt_programs
 from activerel.storage.state import Run
 
+Save = Callable[[list[Run]], None]
+"""Called with the runs as they end, from any thread."""
+
 
 class Dispatcher:
     """Without an executor, runs take place in `wait`. With one, at most `capacity` are submitted at once."""
 
     def __init__(
-        self,
-        problem: Problem,
-        save: Callable[[list[Run]], None],
-        job: Job,
-        executor: Executor | None,
-        capacity: int,
+        self, problem: Problem, save: Save, job: Job, executor: Executor | None, capacity: int
     ) -> None:
-        """`save` is called with the runs as they end, from any thread."""
-        self.problem, self.save, self.job, self.executor, self.capacity = (
-            problem,
-            save,
-            job,
-            executor,
-            capacity,
-        )
+        self.problem, self.save, self.job = problem, save, job
+        self.executor, self.capacity = executor, capacity
         self.errors: dict[int, BaseException | None] = {}
         """The runs that crashed here, by id, with what they raised."""
         self._queued: deque[tuple[int, tuple[float, ...]]] = deque()
@@ -113,9 +105,8 @@ class Dispatcher:
             future.cancel()
 
     def _run_here(self) -> int:
-        batch = [
-            self._queued.popleft() for _ in range(self.capacity if self._in_batches else 1) if self._queued
-        ]
+        size = min(self.capacity if self._in_batches else 1, len(self._queued))
+        batch = [self._queued.popleft() for _ in range(size)]
         ids, points = [id for id, _ in batch], [x for _, x in batch]
         outcome = self.job(points)
         if outcome.error is None or len(ids) == 1:

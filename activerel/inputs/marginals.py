@@ -17,6 +17,7 @@ from activerel.inputs.families import (
 from activerel.inputs.scipy_marginal import ScipyMarginal
 
 _EULER_GAMMA = 0.5772156649015329
+Given = float | None
 _POSITIVE = (0.0, math.inf)
 _MOMENTS = ("mean std", "mean cov")
 
@@ -25,7 +26,7 @@ class Normal(ClosedForm):
     """The normal law, from `mean` and either `std` or `cov` (the deviation over the mean's size)."""
 
     @explains_keywords
-    def __init__(self, *, mean: float, std: float | None = None, cov: float | None = None) -> None:
+    def __init__(self, *, mean: float, std: Given = None, cov: Given = None) -> None:
         given = _given("Normal", _MOMENTS, mean=mean, std=std, cov=cov)
         super().__init__(describe("Normal", given), NormalFamily, _moments("Normal", given))
 
@@ -34,7 +35,7 @@ class LogNormal(ClosedForm):
     """The lognormal law, from the `mean` and either `std` or `cov` of the variable itself."""
 
     @explains_keywords
-    def __init__(self, *, mean: float, std: float | None = None, cov: float | None = None) -> None:
+    def __init__(self, *, mean: float, std: Given = None, cov: Given = None) -> None:
         given = _given("LogNormal", _MOMENTS, mean=mean, std=std, cov=cov)
         mean, std = _moments("LogNormal", given, positive=True)
         log_variance = math.log1p((std / mean) ** 2)
@@ -49,11 +50,11 @@ class Gumbel(ClosedForm):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
-        loc: float | None = None,
-        scale: float | None = None,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
+        loc: Given = None,
+        scale: Given = None,
     ) -> None:
         given = _given("Gumbel", (*_MOMENTS, "loc scale"), mean=mean, std=std, cov=cov, loc=loc, scale=scale)
         if "mean" in given:
@@ -72,11 +73,11 @@ class Weibull(ClosedForm):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
-        shape: float | None = None,
-        scale: float | None = None,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
+        shape: Given = None,
+        scale: Given = None,
     ) -> None:
         forms = (*_MOMENTS, "shape scale")
         given = _given("Weibull", forms, mean=mean, std=std, cov=cov, shape=shape, scale=scale)
@@ -96,11 +97,11 @@ class Gamma(ScipyMarginal):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
-        shape: float | None = None,
-        scale: float | None = None,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
+        shape: Given = None,
+        scale: Given = None,
     ) -> None:
         forms = (*_MOMENTS, "shape scale")
         given = _given("Gamma", forms, mean=mean, std=std, cov=cov, shape=shape, scale=scale)
@@ -119,11 +120,11 @@ class Beta(ScipyMarginal):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
-        alpha: float | None = None,
-        beta: float | None = None,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
+        alpha: Given = None,
+        beta: Given = None,
         lower: float = 0.0,
         upper: float = 1.0,
     ) -> None:
@@ -155,11 +156,11 @@ class Uniform(ClosedForm):
     def __init__(
         self,
         *,
-        lower: float | None = None,
-        upper: float | None = None,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
+        lower: Given = None,
+        upper: Given = None,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
     ) -> None:
         forms = ("lower upper", *_MOMENTS)
         given = _given("Uniform", forms, lower=lower, upper=upper, mean=mean, std=std, cov=cov)
@@ -175,7 +176,7 @@ class Exponential(ClosedForm):
     """The exponential law, from its `mean` or its `rate`."""
 
     @explains_keywords
-    def __init__(self, *, mean: float | None = None, rate: float | None = None) -> None:
+    def __init__(self, *, mean: Given = None, rate: Given = None) -> None:
         given = _given("Exponential", ("mean", "rate"), mean=mean, rate=rate)
         scale = given["mean"] if "mean" in given else 1 / given["rate"]
         check_between("Exponential: mean", scale, low=0)

@@ -22,5 +22,5 @@ def finite_standard(inputs: Inputs, X: Tensor) -> Tensor:
     U = inputs.to_standard(X)
     if U.isfinite().all():
         return U
-    inside = without_correlation(inputs).to_standard(X).isfinite()
+    inside = without_correlation(inputs).to_standard(X.detach()).isfinite()
     return inputs.to_standard(X.where(inside, X.clamp(*inputs.bounds(_EDGE_DEVIATIONS).to(X))))

@@ -17,7 +17,7 @@ from activerel.estimators.monte_carlo import binomial_cov, binomial_interval
 from activerel.estimators.posterior import summarise
 from activerel.estimators.target import Z_95
 from activerel.methods.base import Learner, SingleModelMethod
-from activerel.sampling.nodes import Nodes
+from activerel.sampling.mixture import Nodes
 from activerel.stopping.base import Assessment
 from activerel.surrogates.builder import Surrogate
 
@@ -66,12 +66,8 @@ class _AKMCSLearner(Learner[AKMCS]):
 
     def __init__(self, settings: AKMCS, context: Context) -> None:
         super().__init__(settings, context)
-        self.builder, self.size, self.pool_seed, self.swept_at = (
-            settings.builder(context),
-            settings.pool,
-            -1,
-            0,
-        )
+        self.builder, self.size = settings.builder(context), settings.pool
+        self.pool_seed, self.swept_at = -1, 0
         self.watched = self.open = self.scores = torch.empty(0, device=context.device)
         self.settled_failures, self.output_std, self.is_learnt = 0, 1.0, False
 
@@ -133,16 +129,14 @@ class _AKMCSLearner(Learner[AKMCS]):
         failures = self.settled_failures + int((u_score <= 0).sum())
         nodes = Nodes(self.watched, torch.full_like(u_score, -math.log(self.size)))
         cov, settled = binomial_cov(max(failures, 1), self.size), self.settled_failures / self.size
-        estimate = summarise(
-            surrogate.posterior, nodes, torch.special.log_ndtr(-u_score), generator, cov, settled
-        )
+        log_failure = torch.special.log_ndtr(-u_score)
+        estimate = summarise(surrogate.posterior, nodes, log_failure, generator, cov, settled)
         # The draws take the pool's scatter as lognormal, which is too narrow for a few failures or none.
-        estimate = replace(estimate, pf=failures / self.size).including(
-            *binomial_interval(failures, self.size)
+        estimate = replace(
+            estimate.including(*binomial_interval(failures, self.size)), pf=failures / self.size
         )
-        return Assessment(
-            surrogate, estimate, diagnostics={"min_u": float(u_score.abs().min()), "pool": self.size}
-        )
+        diagnostics = {"min_u": float(u_score.abs().min()), "pool": self.size}
+        return Assessment(surrogate, estimate, diagnostics=diagnostics)
 
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
         return state

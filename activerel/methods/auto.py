@@ -9,18 +9,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Generator, Tensor
 
-from activerel._options import Options, count, flag, number, resolve, setting, several
+from activerel._options import Options, count, flag, number, options_of, resolve, setting, several
 from activerel.acquisition.optimize import sur_batch
 from activerel.data import Context, Dataset, Query
-from activerel.estimators.adaptive import AdaptiveSampler
-from activerel.estimators.posterior import SAMPLING_SHARE, PfEstimate, summarise
+from activerel.estimators.posterior import SAMPLING_SHARE, AdaptiveSampler, PfEstimate, summarise
 from activerel.estimators.target import Z_95
 from activerel.methods.base import Learner, Method
 from activerel.stopping import STOPPING
 from activerel.stopping.base import Assessment, StoppingOptions, StoppingRule
 from activerel.stopping.exploration import Exploration
 from activerel.stopping.outliers import Outliers
-from activerel.stopping.precision import NoFailure, Precision
+from activerel.stopping.precision import Precision
 from activerel.stopping.validation import Validation
 from activerel.surrogates import SURROGATES
 from activerel.surrogates.averaging import Averaging
@@ -69,12 +68,8 @@ class Auto(Method):
     name: ClassVar[str] = "auto"
     initial_points: int | None = count(None, minimum=3)
     model: FitModel | None = setting(None, check_model)
-    surrogate: SurrogateOptions = setting(
-        Averaging(), partial(resolve, kinds=SURROGATES, base=SurrogateOptions)
-    )
-    estimation: Estimation = setting(
-        Estimation(), partial(resolve, kinds={Estimation.name: Estimation}, base=Estimation)
-    )
+    surrogate: SurrogateOptions = options_of(Averaging(), SURROGATES, SurrogateOptions)
+    estimation: Estimation = options_of(Estimation())
     stopping: Sequence[StoppingOptions] = several(
         (Validation(), Exploration(), Outliers()), partial(resolve, kinds=STOPPING, base=StoppingOptions)
     )
@@ -101,14 +96,15 @@ class Auto(Method):
 class _AutoLearner(Learner[Auto]):
     def __init__(self, settings: Auto, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
-        own: dict[str, Any] = {} if settings.model is None else {"model": settings.model}
-        self.builder = SurrogateBuilder(context, partial(settings.surrogate.start, **own), per_output=True)
+        surrogate = settings.surrogate
+        if settings.model is not None and isinstance(surrogate, Averaging):
+            surrogate = replace(surrogate, model=settings.model)
+        self.builder = SurrogateBuilder(context, surrogate.start, per_output=True)
         self.sampler = AdaptiveSampler(settings.estimation.search_growth)
-        precision = Precision(
-            lambda state: state.estimate.model_error / context.rtol, settings.estimation.model_share
-        )
+        rtol, share = context.rtol, settings.estimation.model_share
+        precision = Precision(lambda state: state.estimate.model_error / rtol, share)
         guards = [options.start(context, generator) for options in settings.stopping]
-        self.rule = StoppingRule(precision, NoFailure(), guards)
+        self.rule = StoppingRule(precision, *guards)
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
         surrogate, rtol = self.builder.build(data, generator), self.context.rtol
@@ -124,9 +120,8 @@ class _AutoLearner(Learner[Auto]):
     def _assess(self, surrogate: Surrogate, estimate: PfEstimate, generator: Generator) -> Assessment:
         inflation = max(fit.inflation for fit in surrogate.fits)
         diagnostics = {"misclassified": estimate.misclassified, "widening": inflation}
-        state = Assessment(
-            surrogate, self._floored(estimate), diagnostics=diagnostics, proposal=self.sampler.proposal
-        )
+        estimate, proposal = self._floored(estimate), self.sampler.proposal
+        state = Assessment(surrogate, estimate, diagnostics=diagnostics, proposal=proposal)
         return self.rule.apply(state, generator)
 
     def _floored(self, estimate: PfEstimate) -> PfEstimate:

@@ -20,13 +20,12 @@ from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube, stretch_over_inputs
 from activerel.stopping.base import Assessment
-from activerel.stopping.precision import NoFailure
 from activerel.surrogates.builder import SurrogateBuilder
 from activerel.surrogates.candidates import Candidate, FitModel
 from activerel.surrogates.selection import Selection, check_model
 from activerel.surrogates.single import SingleModel
 
-_SEARCH_RUNS = 20
+_ONE_MODEL = Selection(top_models=1, review_growth=1.2, restart_growth=1.2)
 
 M = TypeVar("M", bound="Method")
 
@@ -113,17 +112,15 @@ class SingleModelMethod(Method):
         if self.model is not None and self.changed().keys() & {"kernel", "coordinates"}:
             raise ValueError("kernel and coordinates set up the built-in model; leave them out with model=.")
 
-    def no_failure(self, dim: int) -> NoFailure:
-        """A single model is soon sure of itself, so it must have had some runs to look for a failure."""
-        return NoFailure(self.design_size(dim) + _SEARCH_RUNS)
+    def search_runs(self, dim: int) -> int:
+        """A single model is soon sure of itself, so it gives up on failure only after so many runs."""
+        return self.design_size(dim) + 20
 
     def builder(
         self, context: Context, others: Sequence[Candidate] = (), refit_growth: float = 1.0
     ) -> SurrogateBuilder:
         """Kriging with the chosen kernel, or whichever of the `others` is likelier."""
-        options = Selection(top_models=1, refit_growth=refit_growth, review_growth=1.2, restart_growth=1.2)
-        candidates, is_physical = (
-            [Candidate(KrigingSpec(self.kernel)), *others],
-            self.coordinates == "physical",
-        )
-        return SurrogateBuilder(context, partial(SingleModel, candidates, options, self.model, is_physical))
+        options = replace(_ONE_MODEL, model=self.model, refit_growth=refit_growth)
+        candidates = [Candidate(KrigingSpec(self.kernel), None), *others]
+        is_physical = self.coordinates == "physical"
+        return SurrogateBuilder(context, partial(SingleModel, candidates, options, is_physical))

@@ -23,7 +23,7 @@ from activerel.methods.base import Learner, SingleModelMethod
 from activerel.models.interfaces import Predictor, log_misclassification
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.kernels import RandomWalk
-from activerel.sampling.nodes import Nodes
+from activerel.sampling.mixture import Nodes
 from activerel.sampling.smc import Particles, advance, from_prior
 from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
 from activerel.stopping.precision import first_failure
@@ -92,12 +92,10 @@ class _BSSLearner(Learner[BSS]):
             mean, variance = surrogate.predictor.moments(self.particles.U)
             std = variance.sqrt()
             self.level = _solve_level(self.particles, mean, std, settings.level_probability)
-            log_below, log_failure = (
-                torch.special.log_ndtr((level - mean) / std) for level in (self.level, 0.0)
-            )
-            enough_runs = len(data) - self.stage_start >= settings.min_stage_runs
+            log_failure = torch.special.log_ndtr(-mean / std)
+            log_below = torch.special.log_ndtr((self.level - mean) / std)
             if self.level == 0:
-                return self._last_stage(surrogate, self.particles, log_failure, enough_runs, generator)
+                return self._last_stage(surrogate, self.particles, log_failure, generator)
 
             state = self._earlier_stage(surrogate, self.particles, log_below, log_failure)
             learnt = state.estimate.misclassified <= settings.stage_tolerance
@@ -105,7 +103,7 @@ class _BSSLearner(Learner[BSS]):
             hopeless = stalled and not len(data.failures) and state.estimate.pf < NEGLIGIBLE_PF
             if hopeless or self.particles.log_constant < LOG_SAMPLER_FLOOR:
                 return replace(state, done=True, trusted=False, warnings=(_GAVE_UP,))
-            if not stalled and not (learnt and enough_runs):
+            if not stalled and not (learnt and len(data) - self.stage_start >= settings.min_stage_runs):
                 return state
             kernel = RandomWalk(partial(_log_below, surrogate.predictor, self.level), generator)
             self.particles = advance(self.particles, log_below, kernel, settings.moves)
@@ -118,38 +116,28 @@ class _BSSLearner(Learner[BSS]):
 
         `misclassified` is the left side of eq. 21 over its right side, without `eta`.
         """
-        below, wrong = (
-            particles.log_weights(log_below),
-            particles.log_weights(log_misclassification(log_below)),
-        )
-        cov, misclassified = (
-            particles.cov_after(below),
-            float((wrong.logsumexp(0) - below.logsumexp(0)).exp()),
-        )
+        below = particles.log_weights(log_below)
+        wrong = particles.log_weights(log_misclassification(log_below))
+        misclassified = float((wrong.logsumexp(0) - below.logsumexp(0)).exp())
+        cov = particles.cov_after(below)
         pf = math.exp(particles.log_constant_after(particles.log_weights(log_failure)))
         high = lognormal_interval(math.exp(particles.log_constant_after(below)), cov)[1]
         estimate = PfEstimate(pf, (0.0, high), cov, misclassified, _nodes(particles), log_failure)
         return Assessment(surrogate, estimate, diagnostics={"stage": self.stage, "level": self.level})
 
     def _last_stage(
-        self,
-        surrogate: Surrogate,
-        particles: Particles,
-        log_failure: Tensor,
-        enough_runs: bool,
-        generator: Generator,
+        self, surrogate: Surrogate, particles: Particles, log_failure: Tensor, generator: Generator
     ) -> Assessment:
         log_weights, rtol = particles.log_weights(log_failure), self.context.rtol
-        cov, independent_cov = (
-            particles.cov_after(log_weights),
-            math.sqrt(particles.independent_variance_after(log_weights)),
-        )
+        cov = particles.cov_after(log_weights)
+        independent_cov = math.sqrt(particles.independent_variance_after(log_weights))
         smc = summarise(surrogate.posterior, _nodes(particles), log_failure, generator, cov)
         diagnostics = {"stage": self.stage, "level": 0.0, "smc_pf": smc.pf, "smc_cov": cov}
         state = Assessment(surrogate, smc, diagnostics=diagnostics | {"independent_cov": independent_cov})
 
         # The floor is for a pf near one, where the particles' scatter vanishes.
         tolerance = min(self.settings.final_tolerance * max(independent_cov, 1e-3), rtol / 4)
+        enough_runs = len(state.data) - self.stage_start >= self.settings.min_stage_runs
         if smc.misclassified > tolerance or not enough_runs or not len(state.data.failures):
             return state
         precise = self.resampled(state, generator).estimate if smc.half_width > rtol else smc

@@ -11,7 +11,7 @@ from activerel._options import number
 from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate, locate
 from activerel.methods.base import Learner, M, Method
-from activerel.sampling.nodes import Nodes
+from activerel.sampling.mixture import Nodes
 from activerel.stopping.base import Assessment
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, CorrectionSample
 
@@ -82,22 +82,21 @@ class _CorrectionLearner(CheckingLearner[Correction]):
         settings, context = self.settings, self.context
         if self.sample is None:
             # The surrogate's warnings are about an interval that the checks replace.
-            surrogate = replace(settings.result.surrogate, data=data, warnings=(), trusted=True)
-            unknown = PfEstimate(
-                0.0, (0.0, 1.0), math.inf, math.inf, Nodes(data.U[:0], data.margin[:0]), data.margin[:0]
+            surrogate = replace(
+                settings.result.surrogate, context=context, data=data, warnings=(), trusted=True
             )
-            start = Assessment(
-                surrogate, unknown, proposal=locate(surrogate.posterior, data.failures, generator)
-            )
+            none = data.margin[:0]
+            unknown = PfEstimate(0.0, (0.0, 1.0), math.inf, math.inf, Nodes(data.U[:0], none), none)
+            proposal = locate(surrogate.posterior, data.failures, generator)
+            start = Assessment(surrogate, unknown, proposal=proposal)
             wanted_cov = max(min(context.rtol / 2, 2 / settings.checks), settings.cov or 0)
-            self.sample = CorrectionSample(start, context, settings.defensive_share, wanted_cov, generator)
+            self.sample = CorrectionSample(start, settings.defensive_share, wanted_cov, generator)
         self.sample.read(data)
         if not len(self.sample):
             return self.sample.unchecked()
         state = self.sample.assess(settings.cov)
-        return replace(
-            state, done=(state.done and settings.cov is not None) or self.sample.calls >= settings.checks
-        )
+        is_precise = state.done and settings.cov is not None
+        return replace(state, done=is_precise or self.sample.calls >= settings.checks)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         assert self.sample is not None

@@ -18,13 +18,12 @@ from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import estimate_pf
 from activerel.estimators.proposal import temper
 from activerel.estimators.regions import Regions, failing_population, find_regions
-from activerel.estimators.subset import log_indicator
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.methods.correction import CheckingLearner
 from activerel.models.interfaces import Predictor, log_misclassification
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube
-from activerel.sampling.kernels import CrankNicolson, Population, move
+from activerel.sampling.kernels import CrankNicolson, Population, log_indicator, move
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS, CorrectionSample
@@ -132,11 +131,12 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
     def _new_rule(self, generator: Generator) -> StoppingRule:
         """Step 9, or its adaptive form: little misclassified for some runs, and no room for another mode."""
         settings, context = self.settings, self.context
-        tolerance, no_failure = min(context.rtol / 5, settings.cov or 1), settings.no_failure(context.dim)
+        tolerance, runs = min(context.rtol / 5, settings.cov or 1), settings.search_runs(context.dim)
         if not self.is_adaptive:
-            return StoppingRule(Precision(self._left_to_learn, 0), no_failure)
+            return StoppingRule(Precision(self._left_to_learn, 0), search_runs=runs)
         exploration = ExplorationCriterion(Exploration(), context, generator, self.constraints.radius)
-        return StoppingRule(Precision(self._left_to_learn, tolerance, _CALM_RUNS), no_failure, [exploration])
+        precision = Precision(self._left_to_learn, tolerance, _CALM_RUNS)
+        return StoppingRule(precision, exploration, search_runs=runs)
 
     def _left_to_learn(self, state: Assessment) -> float:
         """The misclassified share of pf; none once the constraints admit no further point."""
@@ -171,13 +171,9 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
             return state
 
         wanted_cov = min(settings.cov or 1, self.context.rtol / 2, 2 / settings.min_checks)
-        self.sample = CorrectionSample(state, self.context, settings.defensive_share, wanted_cov, generator)
+        self.sample = CorrectionSample(state, settings.defensive_share, wanted_cov, generator)
         unchecked = self.sample.unchecked()
-        self.refinement = {
-            **state.diagnostics,
-            "design_size": len(data),
-            "surrogate_pf": unchecked.estimate.pf,
-        }
+        self.refinement = dict(state.diagnostics, design_size=len(data), surrogate_pf=unchecked.estimate.pf)
         return replace(unchecked, diagnostics=self.refinement)
 
     def _assess(self, surrogate: Surrogate, is_new_round: bool, generator: Generator) -> Assessment:
@@ -189,16 +185,11 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
             if len(starts) < _FEWEST_STARTS:
                 starts = torch.cat([starts, temper(log_failure, dim, generator)])
             self.regions = find_regions(log_failure, starts, generator, self.settings.clusters)
-            self.round_start, self.round_end = (
-                len(data),
-                len(data) + max(len(self.regions) + 1, 3, len(data) // 10),
-            )
+            self.round_start = len(data)
+            self.round_end = len(data) + max(len(self.regions) + 1, 3, len(data) // 10)
         estimate = estimate_pf(surrogate.posterior, self.regions.mixture, _STEP_COV, generator)
-        diagnostics = {
-            "regions": len(self.regions),
-            "doubt": estimate.misclassified,
-            "restarts": self.restarts,
-        }
+        counts = {"regions": len(self.regions), "restarts": self.restarts}
+        diagnostics = counts | {"doubt": estimate.misclassified}
         state = Assessment(surrogate, estimate, diagnostics=diagnostics, proposal=self.regions.mixture)
         return self.rule.apply(state, generator)
 
@@ -215,11 +206,8 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         target = log_misclassification(log_failure) if self.is_adaptive else log_indicator(u_score <= 0)
         # A node that the paper's chains would never visit must not keep the refinement going.
         likely = nodes.log_weights > (nodes.log_weights + log_failure).logsumexp(0) - 16
-        return (
-            nodes.log_weights
-            + target
-            + log_indicator(self.constraints.admits(nodes.U, u_score, taken) & likely)
-        )
+        admitted = self.constraints.admits(nodes.U, u_score, taken)
+        return nodes.log_weights + target + log_indicator(admitted & likely)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         """One point of the refinement at a time: the study asks again, with that point pending."""
@@ -263,10 +251,8 @@ def _trend_candidates(kernel: str, dim: int) -> list[Candidate]:
 
     A trend, an RBF kernel and an additive one each make a model surer of itself, so each must win clearly.
     """
-    prices = {
-        KrigingSpec(kernel, "quadratic"): _TREND_PRICE,
-        KrigingSpec("rbf", "quadratic"): 2 * _TREND_PRICE,
-    }
+    prices = {KrigingSpec(kernel, "quadratic"): _TREND_PRICE}
+    prices[KrigingSpec("rbf", "quadratic")] = 2 * _TREND_PRICE
     if 1 < dim <= MOST_ADDITIVE_INPUTS:
         prices[KrigingSpec(kernel, "quadratic", additive=True)] = 2 * _TREND_PRICE
-    return [Candidate(spec, price=price) for spec, price in prices.items()]
+    return [Candidate(spec, None, price) for spec, price in prices.items()]

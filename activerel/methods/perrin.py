@@ -12,8 +12,7 @@ from activerel.acquisition import UFunction
 from activerel.acquisition.misclassification import qMisclassification
 from activerel.acquisition.optimize import select_batch, sur_batch
 from activerel.data import Context, Dataset, Query
-from activerel.estimators.bound import Bound, bound_of_posterior, check_effort
-from activerel.estimators.order_statistics import bound_rank
+from activerel.estimators.bound import Bound, bound_of_posterior, bound_rank, check_effort
 from activerel.estimators.posterior import estimate_pf, locate
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.models.kriging.fit import LARGEST_VALUE
@@ -88,19 +87,20 @@ class _PerrinLearner(Learner[Perrin]):
         warps = [WarpedCandidate(spec, None, _WARP_PRICE, partial(_well_warp, gap)) for gap in gaps]
         self.builder = settings.builder(context, warps)
         precision = Precision(lambda state: state.estimate.half_width, context.rtol)
-        self.rule = StoppingRule(precision, settings.no_failure(context.dim))
+        self.rule = StoppingRule(precision, search_runs=settings.search_runs(context.dim))
         self.bound: Bound | None = None
         self.next_bound_at = 0
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
         settings, surrogate = self.settings, self.builder.build(data, generator)
-        proposal = locate(surrogate.posterior, data.failures, generator)
-        estimate = estimate_pf(surrogate.posterior, proposal, self.context.rtol / 5, generator)
+        posterior = surrogate.posterior
+        proposal = locate(posterior, data.failures, generator)
+        estimate = estimate_pf(posterior, proposal, self.context.rtol / 5, generator)
         diagnostics = {"mean": estimate.pf}
         if self.bound is None or len(data) >= self.next_bound_at:
-            effort = {key: getattr(settings, key) for key in ("alpha", "beta", "paths", "walks", "cov")}
+            effort = settings.alpha, settings.beta, settings.paths, settings.walks, settings.cov
             self.bound = bound = bound_of_posterior(
-                surrogate.posterior, self.context.dim, generator, moves=_MOVES, proposal=proposal, **effort
+                posterior, data.failures, generator, *effort, moves=_MOVES, proposal=proposal
             )
             self.next_bound_at = len(data) + settings.bound_every
             diagnostics |= {"bound": bound.value, "walks": bound.walks, "capped": float(bound.capped)}
@@ -113,11 +113,8 @@ class _PerrinLearner(Learner[Perrin]):
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         assert self.bound is not None
-        predictor, nodes, log_failure = (
-            state.surrogate.predictor,
-            state.estimate.nodes,
-            state.estimate.log_failure,
-        )
+        predictor, estimate = state.surrogate.predictor, state.estimate
+        nodes, log_failure = estimate.nodes, estimate.log_failure
         seeks_failure = self.bound.capped or state.estimate.half_width <= self.context.rtol
         if self.settings.stop_early and seeks_failure and (query := first_failure(state, pending)):
             return query
@@ -127,9 +124,8 @@ class _PerrinLearner(Learner[Perrin]):
                 predictor, nodes, log_failure, _CANDIDATES, q, pending, generator, loss="variance"
             )
         extra = round(_FAILURE_SHARE * len(self.bound.visited))
-        points = torch.cat(
-            [self.bound.visited, nodes.U[systematic(nodes.log_weights + log_failure, extra, generator)]]
-        )
+        failing = nodes.U[systematic(nodes.log_weights + log_failure, extra, generator)]
+        points = torch.cat([self.bound.visited, failing])
         points = points[torch.randperm(len(points), generator=generator, device=points.device)]
         if self.settings.criterion == "u":
             return Query(select_batch(UFunction(predictor), points[:_U_CANDIDATES], q, pending))

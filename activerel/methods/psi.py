@@ -14,17 +14,12 @@ from activerel._options import choice, count, number
 from activerel._tensors import randn, sobol
 from activerel.acquisition.psi import log_psi, nearest_among
 from activerel.data import Context, Dataset, Query
-from activerel.estimators.posterior import (
-    SAMPLING_SHARE,
-    PfEstimate,
-    integrate_model,
-    summarise,
-)
+from activerel.estimators.posterior import SAMPLING_SHARE, PfEstimate, integrate_model, summarise
 from activerel.estimators.proposal import working_size
 from activerel.estimators.radial import DENSITIES, radial_nodes, safe_radius
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.sampling.designs import maximin_latin_hypercube
-from activerel.sampling.nodes import integrate
+from activerel.sampling.mixture import integrate
 from activerel.sampling.spheres import nested_spheres
 from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.exploration import Exploration
@@ -84,16 +79,14 @@ class PsiMethod(SingleModelMethod):
 class _PsiLearner(Learner[PsiMethod]):
     def __init__(self, settings: PsiMethod, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
-        self.kriging, self.neighbours = (
-            settings.builder(context),
-            SurrogateBuilder(context, lambda _: NeighbourModel()),
-        )
+        self.kriging = settings.builder(context)
+        self.neighbours = SurrogateBuilder(context, lambda _: NeighbourModel())
         self.spheres = self.bulk = self.kept = torch.empty(0, device=context.device)
         self.log_psi = math.inf
         # A smooth model censors whole spheres unseen, so other modes are ruled out before a stop.
         exploration = Exploration(start_misclassified=0).start(context, generator)
         precision = Precision(self._psi_share, settings.tolerance, _CALM_RUNS)
-        self.rule = StoppingRule(precision, settings.no_failure(context.dim), [exploration])
+        self.rule = StoppingRule(precision, exploration, search_runs=settings.search_runs(context.dim))
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
         settings, fails = self.settings, data.margin <= 0
@@ -164,14 +157,12 @@ class _PsiLearner(Learner[PsiMethod]):
         if _is_constant(surrogate.data):
             # Equal outputs make a model that is sure of everything: use the rule of three and the next psi.
             estimate = estimate.including(1 - 3 / len(surrogate.data), psi)
-        return Assessment(
-            surrogate, estimate, diagnostics={"psi": psi, "log_psi": self.log_psi, "cov": estimate.cov}
-        )
+        diagnostics = {"psi": psi, "log_psi": self.log_psi, "cov": estimate.cov}
+        return Assessment(surrogate, estimate, diagnostics=diagnostics)
 
     def resampled(self, state: Assessment, generator: Generator) -> Assessment:
-        return self._assess(
-            state.surrogate, self._sample(state.surrogate, SAMPLING_SHARE * self.context.rtol, generator)
-        )
+        estimate = self._sample(state.surrogate, SAMPLING_SHARE * self.context.rtol, generator)
+        return self._assess(state.surrogate, estimate)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         if state.estimate.log_failure.max() > math.log(0.99) and (query := first_failure(state, pending)):

@@ -7,7 +7,8 @@ from botorch.models.model import Model
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from activerel._linalg import in_chunks
+from activerel._linalg import in_chunks, over_points
+from activerel._tensors import as_float64
 from activerel.models.interfaces import Predictor
 from activerel.models.kriging.model import Kriging
 
@@ -43,14 +44,13 @@ class PosteriorPredictor(Predictor):
             )
         return joint
 
-    def _moments(self, X: Tensor) -> Tensor:
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         joint = self._joint(X[:, None])
         # Not `.variance`, which has a floor in the user's units.
-        return torch.cat([joint.mean, joint.covariance_matrix[..., 0]], dim=-1).to(X)
+        return joint.mean[:, 0].to(X), joint.covariance_matrix[:, 0, 0].to(X)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        both = in_chunks(self._moments, X.reshape(-1, X.shape[-1]), 8 * _BLOCK).view(*X.shape[:-1], 2)
-        mean, variance = both.unbind(-1)
+        mean, variance = over_points(self._moments, X, 8 * _BLOCK)
         return mean, variance.maximum((1e-14 * mean.detach()).square() + 1e-200)
 
     def _cross(self, A: Tensor, B: Tensor) -> Tensor:
@@ -67,3 +67,11 @@ class PosteriorPredictor(Predictor):
 
         flat = A.reshape(math.prod(A.shape[:-1]), A.shape[-1])
         return in_chunks(against_all, flat, _BLOCK).view(*A.shape[:-1], len(B))
+
+
+def training_points(model: Model) -> Tensor | None:
+    """In physical units, if the model shows them. BoTorch sets them aside once it has transformed them."""
+    points = getattr(model, "_original_train_inputs", None)
+    if points is None:
+        points = (getattr(model, "train_inputs", None) or [None])[0]
+    return None if points is None else as_float64(points).detach()

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from activerel._linalg import chunk_rows, in_chunks, squared_distances
+from activerel._linalg import chunk_rows, over_points, squared_distances
 from activerel.models.interfaces import Predictor
 from activerel.models.kriging.correlation import CORRELATIONS
 
@@ -96,13 +96,12 @@ class SignClassifier(Predictor):
         share = (-(mean.square() / (_TAIL**2 * variance)).square().clamp_max(12)).exp()
         return mean, variance, share, whitened
 
-    def _moments(self, X: Tensor) -> Tensor:
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance, share, _ = self._posterior(X)
-        return torch.stack([mean, variance * share], dim=-1)
+        return mean, variance * share
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        both = in_chunks(self._moments, X.reshape(-1, X.shape[-1]), chunk_rows(len(self.U), X.device))
-        return both[:, 0].view(X.shape[:-1]), both[:, 1].view(X.shape[:-1])
+        return over_points(self._moments, X, chunk_rows(len(self.U), X.device))
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         (*_, share_a, a), (*_, share_b, b) = self._posterior(A), self._posterior(B)
@@ -125,14 +124,16 @@ class NearestNeighbour(Predictor):
     def __init__(self, safe: Tensor, failed: Tensor) -> None:
         self.safe, self.failed = safe, failed
 
-    def _distances(self, X: Tensor) -> Tensor:
-        nearest = [squared_distances(X, points).amin(-1) for points in (self.failed, self.safe)]
-        return torch.stack(nearest, dim=-1).clamp_min(1e-18).sqrt()
+    def _distances(self, X: Tensor) -> list[Tensor]:
+        return [
+            squared_distances(X, side).amin(-1).clamp_min(1e-18).sqrt() for side in (self.failed, self.safe)
+        ]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        rows = chunk_rows(len(self.safe) + len(self.failed), X.device)
-        distances = in_chunks(self._distances, X.reshape(-1, X.shape[-1]), rows).view(*X.shape[:-1], 2)
-        return distances[..., 0] - distances[..., 1], (_STD_PER_DISTANCE * distances.amin(-1)).square()
+        failed, safe = over_points(
+            self._distances, X, chunk_rows(len(self.safe) + len(self.failed), X.device)
+        )
+        return failed - safe, (_STD_PER_DISTANCE * failed.minimum(safe)).square()
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         """Gibbs's kernel, whose length scale at a point is its distance to the data."""

@@ -27,12 +27,8 @@ class Ensemble(Posterior):
     def __init__(
         self, members: Sequence[Predictor], weights: Sequence[float], trim_beyond: float = 3.0
     ) -> None:
-        self._members, self.weights = list(members), [weight / sum(weights) for weight in weights]
+        self.members, self.weights = list(members), [weight / sum(weights) for weight in weights]
         self.trim_beyond, self.is_gaussian = trim_beyond, all(member.is_gaussian for member in members)
-
-    @property
-    def members(self) -> Sequence[Predictor]:
-        return self._members
 
     def map(self, function: Callable[[Predictor], Predictor]) -> "Ensemble":
         return Ensemble([function(member) for member in self.members], self.weights, self.trim_beyond)
@@ -61,10 +57,8 @@ class Ensemble(Posterior):
 
     def shares_of(self, draws: int) -> list[int]:
         """How many of the draws fall to each member."""
-        return [
-            end - start
-            for start, end in pairwise(round(draws * end) for end in [0, *accumulate(self.weights)])
-        ]
+        ends = [round(draws * end) for end in [0, *accumulate(self.weights)]]
+        return [end - start for start, end in pairwise(ends)]
 
     def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
         pairs = zip(self.members, self.shares_of(draws), strict=True)
@@ -96,14 +90,8 @@ def combine(ensembles: Sequence[Posterior], join: Callable[[Sequence[Predictor]]
     """
     ends = [list(accumulate(ensemble.weights)) for ensemble in ensembles]
     cuts = sorted({0.0, 1.0} | {round(end * 20) / 20 for row in ends for end in row})
-    members = [
-        join(
-            [
-                ensemble.members[bisect(row, (low + high) / 2)]
-                for ensemble, row in zip(ensembles, ends, strict=True)
-            ]
-        )
-        for low, high in pairwise(cuts)
-    ]
+    members = []
+    for middle in [(low + high) / 2 for low, high in pairwise(cuts)]:
+        members.append(join([e.members[bisect(row, middle)] for e, row in zip(ensembles, ends, strict=True)]))
     trim_beyond = getattr(ensembles[0], "trim_beyond", _FAR_U)
     return Ensemble(members, [high - low for low, high in pairwise(cuts)], trim_beyond)

@@ -21,12 +21,9 @@ class Posterior(ABC):
         is_gaussian: False if a classifier, which knows only the side of zero, is among the parts.
     """
 
+    members: Sequence["Predictor"]
     weights: Sequence[float] = (1.0,)
     is_gaussian = True
-
-    @property
-    @abstractmethod
-    def members(self) -> Sequence["Predictor"]: ...
 
     @abstractmethod
     def log_failure(self, X: Tensor) -> Tensor:
@@ -45,7 +42,7 @@ class Predictor(Posterior):
     """A Gaussian process over `d` inputs. Its moments and covariances are differentiable."""
 
     @property
-    def members(self) -> Sequence["Predictor"]:
+    def members(self) -> Sequence["Predictor"]:  # type: ignore[override]
         return [self]
 
     def map(self, function: Callable[["Predictor"], "Predictor"]) -> Posterior:

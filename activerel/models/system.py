@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from activerel.models.interfaces import Predictor
+from activerel.problem import join_cut_sets
 
 
 class SystemPredictor(Predictor):
@@ -24,7 +25,7 @@ class SystemPredictor(Predictor):
         moments = [component.moments(X) for component in self.components]
         mean, variance = (torch.stack(parts, dim=-1) for parts in zip(*moments, strict=True))
         u_score = mean * variance.rsqrt()
-        system = torch.stack([u_score[..., cut_set].amax(-1) for cut_set in self.cut_sets], -1).amin(-1)
+        system = join_cut_sets(u_score, self.cut_sets)
         return mean, variance, (u_score - system[..., None]).abs().argmin(-1, keepdim=True)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,11 +21,7 @@ class MappedPredictor(Predictor):
     """`factor * (predictor(transform(x)) - offset)`: the same model in other coordinates and units."""
 
     def __init__(
-        self,
-        predictor: Predictor,
-        transform: Callable[[Tensor], Tensor] | None = None,
-        factor: float = 1.0,
-        offset: float = 0.0,
+        self, predictor: Predictor, transform: Coordinates | None = None, factor: float = 1, offset: float = 0
     ) -> None:
         self.predictor, self.factor, self.offset = predictor, factor, offset
         self.transform, self.is_gaussian = transform or _unchanged, predictor.is_gaussian
@@ -59,9 +55,8 @@ class Warp:
         if self.kind == "identity":
             return y
         ratio = y / self.scale
-        return self.gain * (
-            self.scale * (ratio.clamp_min(-1).log1p() if self.kind == "log" else ratio.asinh())
-        )
+        warped = ratio.clamp_min(-1).log1p() if self.kind == "log" else ratio.asinh()
+        return self.gain * (self.scale * warped)
 
     def inverse(self, z: Tensor) -> Tensor:
         if self.kind == "identity":

@@ -1,7 +1,6 @@
 """Plots of a `Result`. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
 from activerel.report.answer_plots import history, importance, upper_bound
-from activerel.report.leave_one_out_plot import leave_one_out
-from activerel.report.limit_state_plot import limit_state
+from activerel.report.surrogate_plots import leave_one_out, limit_state
 
 __all__ = ["history", "importance", "leave_one_out", "limit_state", "upper_bound"]

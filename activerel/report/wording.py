@@ -21,7 +21,7 @@ def status_sentence(result: Result) -> str:
 
 
 def answer(result: Result) -> str:
-    runs = f"{len(result.X)} simulator run{'s' * (len(result.X) != 1)}"
+    runs = f"{len(result.X)} simulator run{'' if len(result.X) == 1 else 's'}"
     if math.isnan(result.pf):
         return f"There is no estimate of the failure probability from {runs}."
     low, high = result.interval

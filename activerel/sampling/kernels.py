@@ -15,11 +15,12 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Generator, Tensor
 
 from activerel._tensors import rand, randn
+from activerel.sampling.mixture import GaussianMixture, standard_log_density
 
 LogLikelihood = Callable[[Tensor], Tensor]
 """From `... x n x d` points to `... x n` logarithms; minus infinity rules a point out."""
 
-_ADAPTATION_GAIN = 2.0
+_JUMP_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,12 @@ class PopulationKernel(MCMCKernel):
 
     target_acceptance: float
     largest_step: float
+    tuning_gain = 2.0
 
-    def __init__(self, log_likelihood: LogLikelihood, generator: Generator, adapt: bool = True) -> None:
-        self.log_likelihood, self.generator, self.adapt = log_likelihood, generator, adapt
+    def __init__(
+        self, log_likelihood: LogLikelihood, generator: Generator, tuned_moves: float = math.inf
+    ) -> None:
+        self.log_likelihood, self.generator, self.tuned_moves = log_likelihood, generator, tuned_moves
 
     @abstractmethod
     def first_step(self, dim: int) -> float: ...
@@ -56,19 +60,20 @@ class PopulationKernel(MCMCKernel):
     def initial_params(self, params: dict[str, Tensor]) -> None:
         self._initial_params = params
 
+    def accepts(self, proposed: Tensor, current: Tensor, log_ratio: Tensor | float) -> Tensor:
+        return rand(*current.shape, generator=self.generator).log() < proposed - current + log_ratio
+
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         U, current, step = params["U"], params["log_likelihood"], params["step"]
         proposal, log_ratio = self.propose(U, step[..., None, None])
         proposed = self.log_likelihood(proposal)
-        accept = rand(*current.shape, generator=self.generator).log() < proposed - current + log_ratio
-        if self.adapt:
+        accept = self.accepts(proposed, current, log_ratio)
+        if self.tuned_moves > 0:
             excess = accept.to(U).mean(-1) - self.target_acceptance
-            step = (step * (_ADAPTATION_GAIN * excess).exp()).clamp(1e-12, self.largest_step)
-        return {
-            "U": torch.where(accept[..., None], proposal, U),
-            "log_likelihood": torch.where(accept, proposed, current),
-            "step": step,
-        }
+            step = (step * (self.tuning_gain * excess).exp()).clamp(1e-12, self.largest_step)
+            self.tuned_moves -= 1
+        U, current = torch.where(accept[..., None], proposal, U), torch.where(accept, proposed, current)
+        return {"U": U, "log_likelihood": current, "step": step}
 
 
 class RandomWalk(PopulationKernel):
@@ -118,3 +123,32 @@ def move(population: Population, kernel: PopulationKernel, steps: int) -> Popula
     with torch.no_grad():
         chain.run()
     return Population(**{name: values[0] for name, values in chain.get_samples().items()})
+
+
+def log_indicator(holds: Tensor) -> Tensor:
+    return holds.to(torch.float64).log()
+
+
+class Multimodal(CrankNicolson):
+    """Each particle tries either a local step or an independent draw from a mixture that covers the regions.
+
+    Both moves leave the target unchanged, so the mixture's weights bear only on how fast the regions reach
+    their true shares. This stands for Algorithm 2 of Razaaly and Congedo (2017), whose jump has no reverse.
+    """
+
+    def __init__(self, log_likelihood: LogLikelihood, mixture: GaussianMixture, generator: Generator) -> None:
+        # The acceptance rate mixes both moves, so it cannot tune the local one.
+        super().__init__(log_likelihood, generator, tuned_moves=0)
+        self.mixture = mixture
+
+    def propose(self, U: Tensor, step: Tensor) -> tuple[Tensor, Tensor | float]:
+        local, _ = super().propose(U, step)
+        n = U.shape[:-1].numel()
+        # The mixture's draws come grouped by component.
+        far = self.mixture.sample(n, self.generator)[rand(n, generator=self.generator).argsort()].view_as(U)
+        jumps = rand(*U.shape[:-1], generator=self.generator) < _JUMP_SHARE
+        log_ratio = self._log_weight(far) - self._log_weight(U)
+        return torch.where(jumps[..., None], far, local), log_ratio.where(jumps, 0.0)
+
+    def _log_weight(self, U: Tensor) -> Tensor:
+        return standard_log_density(U) - self.mixture.log_prob(U.flatten(end_dim=-2)).view(U.shape[:-1])

@@ -1,4 +1,4 @@
-"""Gaussian mixtures as importance densities in standard normal space."""
+"""Importance sampling from Gaussian mixtures, in standard normal space."""
 
 import math
 from dataclasses import dataclass
@@ -113,3 +113,24 @@ def _spread_centres(U: Tensor, weights: Tensor, components: int, generator: Gene
         centres.append(U[torch.searchsorted(cumulative, uniform * cumulative[-1])])
         gaps = gaps.minimum((U - centres[-1]).square().sum(-1))
     return torch.stack(centres)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The sum of `exp(log_weights) * h(U)` estimates the mean of `h` under the standard normal law."""
+
+    U: Tensor
+    log_weights: Tensor
+
+
+def draw_nodes(proposal: GaussianMixture, n: int, generator: Generator) -> Nodes:
+    U = proposal.sample(n, generator)
+    return Nodes(U, standard_log_density(U) - proposal.log_prob(U) - math.log(n))
+
+
+def integrate(log_terms: Tensor) -> tuple[float, float]:
+    """The sum of independent terms, given as logarithms, and its coefficient of variation."""
+    total = float(log_terms.logsumexp(0).exp())
+    if total == 0:
+        return 0.0, math.inf
+    return total, math.sqrt(max(float(log_terms.softmax(0).square().sum()) - 1 / len(log_terms), 0.0))

@@ -1,7 +1,7 @@
 """The interface of a stopping criterion, and how several decide together."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from torch import Generator, Tensor
@@ -86,21 +86,21 @@ class StoppingRule:
     """A study may stop once it is precise or has given up on failure, and all the `guards` are met.
 
     Each guard is told, as `state.done`, whether all before it are met, so that it can put off costly runs.
+
+    Args:
+        search_runs: It gives up when the surrogate rules failure out, but not with fewer runs than this.
     """
 
     def __init__(
-        self,
-        precision: StoppingCriterion,
-        no_failure: StoppingCriterion,
-        guards: Sequence[StoppingCriterion] = (),
+        self, precision: StoppingCriterion, *guards: StoppingCriterion, search_runs: int = 0
     ) -> None:
-        self.precision, self.no_failure, self.guards = precision, no_failure, guards
+        self.precision, self.guards, self._search_runs = precision, guards, search_runs
 
     def apply(self, state: Assessment, generator: Generator) -> Assessment:
         """The assessment with `done` set, and the criteria's warnings added."""
         self.precision.update(state, generator)
-        self.no_failure.update(state, generator)
-        state = replace(state, done=self.precision.is_met or self.no_failure.is_met)
+        gives_up = state.rules_out_failure and len(state.data) >= self._search_runs
+        state = replace(state, done=self.precision.is_met or gives_up)
         for guard in self.guards:
             guard.update(state, generator)
             state = replace(state, done=state.done and guard.is_met, warnings=state.warnings + guard.warnings)

@@ -9,9 +9,14 @@ from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from activerel._tensors import draw_seed, make_generator
-from activerel.data import Context, Dataset, Purpose, Query
-from activerel.estimators.correction import Corrected, control_variate_estimate, importance_estimate
-from activerel.estimators.correction_density import Checks, CorrectionDensity
+from activerel.data import Dataset, Purpose, Query
+from activerel.estimators.correction import (
+    Checks,
+    Corrected,
+    CorrectionDensity,
+    control_variate_estimate,
+    importance_estimate,
+)
 from activerel.estimators.posterior import PfEstimate
 from activerel.inputs.standard import as_run
 from activerel.models.kriging.model import Kriging
@@ -41,19 +46,14 @@ class CorrectionSample:
     """
 
     def __init__(
-        self,
-        start: Assessment,
-        context: Context,
-        defensive_share: float,
-        wanted_cov: float,
-        generator: Generator,
+        self, start: Assessment, defensive_share: float, wanted_cov: float, generator: Generator
     ) -> None:
         assert start.proposal is not None
         has_failed, precision = len(start.data.failures) > 0, max(wanted_cov / 3, 5e-4)
         self.density = CorrectionDensity(
             start.posterior, start.proposal, defensive_share, has_failed, precision, generator
         )
-        self._start, self._context, self._seed = start, context, draw_seed(generator)
+        self._start, self._context, self._seed = start, start.surrogate.context, draw_seed(generator)
         self._blocks: list[Checks] = []
         self._data, self._seen = start.data, set(start.data.ids.tolist())
         self.checks, self.calls = self._first(1)[:0], 0
@@ -95,9 +95,8 @@ class CorrectionSample:
         fixed, data = self._start.surrogate, self._data
         is_unknown = len(data.crashed) > 0 and self._context.on_crash not in ("fail", "safe")
         if_safe = (fixed.if_crashes_are_safe or fixed.posterior) if is_unknown else None
-        surrogate = replace(
-            fixed, data=data, if_crashes_are_safe=if_safe, build_model=partial(_with_checks, fixed, data)
-        )
+        build_model = partial(_with_checks, fixed, data)
+        surrogate = replace(fixed, data=data, if_crashes_are_safe=if_safe, build_model=build_model)
         estimate = replace(self._start.estimate, pf=min(self.density.pf, 1.0))
         return Assessment(surrogate, estimate.including(estimate.pf, estimate.pf))
 
@@ -147,10 +146,8 @@ class CorrectionSample:
         return replace(self._start.estimate, pf=pf, interval=(low, high), cov=best.cov)
 
     def _warnings(self, best: Corrected, detection: float) -> tuple[str, ...]:
-        advice, warnings = (
-            "Pass these runs as data to a new study, so that its surrogate learns from them.",
-            [],
-        )
+        advice = "Pass these runs as data to a new study, so that its surrogate learns from them."
+        warnings = []
         if self.unforeseen:
             return (
                 f"{self.unforeseen} of the {len(self)} checks failed where the surrogate rules failure out: "
@@ -173,6 +170,5 @@ def _with_checks(surrogate: Surrogate, data: Dataset) -> Model | None:
     model, n_old = surrogate.build_model(), len(surrogate.data.U)
     if not isinstance(model, Kriging) or not n_old < len(data.U) <= _MOST_MODELLED:
         return model
-    return model.condition_on_observations(
-        data.X[n_old:], surrogate.outputs[0].from_margin(data.margin[n_old:, None])
-    )
+    Y = surrogate.outputs[0].from_margin(data.margin[n_old:, None])
+    return model.condition_on_observations(data.X[n_old:], Y)

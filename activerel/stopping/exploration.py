@@ -47,35 +47,28 @@ class Exploration(StoppingOptions):
         return ExplorationCriterion(self, context, generator)
 
 
-class HalfSpaces:
-    """The directions of one study, each with its weight. The first `2 d` are the inputs' axes."""
-
-    def __init__(self, per_kind: int, least_weight: float, dim: int, generator: Generator) -> None:
-        few, general, tilts = randn(3, per_kind, dim, generator=generator)
-        index = torch.arange(per_kind, device=few.device)
-        few *= rand(per_kind, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
-        # In random order and with random signs, so that a group of them seldom adds up to a known failure.
-        axes = torch.diag(general[0].sign())[general[1].argsort()]
-        self.fixed = normalize(torch.cat([axes, -axes, few, general]), dim=-1)
-        self.weights = few.new_ones(2 * dim + 3 * per_kind)
-        self.weights[: 2 * dim] = max(per_kind / (2 * dim), least_weight)
-        self.tilts = normalize(tilts, dim=-1) * (0.6 + rand(per_kind, 1, generator=generator))
-
-    def beside(self, regions: Tensor) -> Tensor:
-        """Directions near the `k x d` centres of known regions, as are modes that share a load."""
-        known = normalize(regions[regions.norm(dim=-1) >= regions.norm(dim=-1).max() / 10], dim=-1)
-        return normalize(known.repeat(len(self.tilts), 1)[: len(self.tilts)] + self.tilts, dim=-1)
-
-
 class ExplorationCriterion(StoppingCriterion):
     def __init__(
         self, options: Exploration, context: Context, generator: Generator, radius: float = math.inf
     ) -> None:
         """No run lies farther from the origin than `radius`."""
-        self._options, self._rtol, self._radius = options, context.rtol, radius
-        self._is_exploring = False
+        self._options, self._radius, self._is_exploring = options, radius, False
         self._least_weight = options.least_share * 4 * options.directions
-        self._spaces = HalfSpaces(options.directions, self._least_weight, context.dim, generator)
+        per_kind, dim = options.directions, context.dim
+        few, general, tilts = randn(3, per_kind, dim, generator=generator)
+        index = torch.arange(per_kind, device=few.device)
+        few *= rand(per_kind, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
+        # In random order and with random signs, so that a group of them seldom adds up to a known failure.
+        axes = torch.diag(general[0].sign())[general[1].argsort()]
+        self._fixed = normalize(torch.cat([axes, -axes, few, general]), dim=-1)
+        self._weights = few.new_ones(2 * dim + 3 * per_kind)
+        self._weights[: 2 * dim] = max(per_kind / (2 * dim), self._least_weight)
+        self._tilts = normalize(tilts, dim=-1) * (0.6 + rand(per_kind, 1, generator=generator))
+
+    def _beside(self, regions: Tensor) -> Tensor:
+        """Directions near the `k x d` centres of known regions, as are modes that share a load."""
+        known = normalize(regions[regions.norm(dim=-1) >= regions.norm(dim=-1).max() / 10], dim=-1)
+        return normalize(known.repeat(len(self._tilts), 1)[: len(self._tilts)] + self._tilts, dim=-1)
 
     def update(self, state: Assessment, generator: Generator) -> None:
         is_due = state.done or state.estimate.misclassified < self._options.start_misclassified
@@ -87,11 +80,11 @@ class ExplorationCriterion(StoppingCriterion):
 
     def _choose(self, state: Assessment, q: int, pending: Tensor) -> Tensor:
         """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""
-        data, spaces, nearest, dim = state.data, self._spaces, self._options.nearest, state.data.inputs.dim
-        distance = distance_that_matters(self._rtol * state.estimate.pf)
+        data, nearest, dim = state.data, self._options.nearest, state.data.inputs.dim
+        distance = distance_that_matters(state)
         known = data.failures if len(data.failures) else data.visited
-        beside = spaces.beside(known if state.proposal is None else state.proposal.means)
-        directions = torch.cat([spaces.fixed, beside])
+        beside = self._beside(known if state.proposal is None else state.proposal.means)
+        directions = torch.cat([self._fixed, beside])
         is_axis = torch.arange(len(directions), device=directions.device) < 2 * dim
         crashes = directions @ data.crashed.T >= distance
         # A crash with several inputs far out says nothing of any one of them. Each must then go alone.
@@ -99,21 +92,20 @@ class ExplorationCriterion(StoppingCriterion):
         crashes &= ~is_axis[:, None] | _is_lone(data.crashed, distance)
         is_refuted = (directions @ torch.cat([data.U[data.margin > 0], pending]).T >= distance).any(-1)
         rows = (~is_refuted & ~crashes.any(-1)).nonzero()[:, 0]
-        if spaces.weights[rows].sum() < self._least_weight:
+        if self._weights[rows].sum() < self._least_weight:
             return pending[:0]
         rows = rows[looks_safe(state.posterior, distance * directions[rows])]
-        left, weights = directions[rows], spaces.weights[rows]
+        left, weights = directions[rows], self._weights[rows]
 
         # Farther runs refute more, but no single input is pushed much past the distance that matters.
         farthest = max(min(0.9 * math.sqrt(dim), self._options.farthest), nearest)
         rays = torch.cat([nearest * left, (nearest + farthest) / 2 * left, farthest * left])
         groups = nearest * _in_groups(left[(is_axis & ~goes_alone)[rows]], int((farthest / nearest) ** 2))
-        flanks = beside + (farthest - 1) * normalize(spaces.tilts, dim=-1)
+        flanks = beside + (farthest - 1) * normalize(self._tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
         candidates = as_run(data.inputs, candidates)
-        is_open = (gaps_to(candidates, data.visited) > 0.1 * distance) & (
-            candidates.norm(dim=-1) <= self._radius
-        )
+        is_open = gaps_to(candidates, data.visited) > 0.1 * distance
+        is_open &= candidates.norm(dim=-1) <= self._radius
         candidates = candidates[is_open & looks_safe(state.posterior, candidates)]
         refutes = candidates @ left.T >= distance
         refutes &= ~goes_alone[rows] | _is_lone(candidates, distance)[:, None]
@@ -137,9 +129,9 @@ def _in_groups(axes: Tensor, size: int) -> Tensor:
     return torch.cat([axes[:0], *(sums[k : k + len(axes)] - sums[: len(axes)] for k in sizes)])
 
 
-def distance_that_matters(probability: float) -> float:
-    """From the origin to a half-space that holds this probability."""
-    return -float(ndtri(min(max(probability, NEGLIGIBLE_PF), 0.1)))
+def distance_that_matters(state: Assessment) -> float:
+    """From the origin to a half-space that holds the probability `rtol * pf`."""
+    return -float(ndtri(min(max(state.surrogate.context.rtol * state.estimate.pf, NEGLIGIBLE_PF), 0.1)))
 
 
 def looks_safe(posterior: Posterior, U: Tensor) -> Tensor:

@@ -59,12 +59,12 @@ class Outliers(StoppingOptions):
     patience: int = count(20)
 
     def start(self, context: Context, generator: Generator) -> StoppingCriterion:
-        return _OutlierCriterion(self, context.rtol)
+        return _OutlierCriterion(self)
 
 
 class _OutlierCriterion(StoppingCriterion):
-    def __init__(self, options: Outliers, rtol: float) -> None:
-        self._options, self._rtol, self._fruitless_runs = options, rtol, 0
+    def __init__(self, options: Outliers) -> None:
+        self._options, self._fruitless_runs = options, 0
         self._open: list[_DesignPointStep] = []
         self._ended: list[Tensor] = []
 
@@ -79,10 +79,8 @@ class _OutlierCriterion(StoppingCriterion):
             # What was learnt may explain the outliers that have not begun. If not, they are taken up again.
             self._open = [step for step in self._open if step.spent and len(step.wanted)]
         options, dim = self._options, state.data.inputs.dim
-        may_go_on = dim >= options.fewest_inputs and self._fruitless_runs < options.fruitless_steps * (
-            dim + 2
-        )
-        if state.done and may_go_on and not self._open:
+        may_go_on = self._fruitless_runs < options.fruitless_steps * (dim + 2)
+        if state.done and may_go_on and dim >= options.fewest_inputs and not self._open:
             self._take_up(state, generator)
         self.is_met = not self._open
 
@@ -95,12 +93,9 @@ class _OutlierCriterion(StoppingCriterion):
                     outliers.append((float(misfits[row]), output, U[row], y[row]))
         for _, output, point, margin in sorted(outliers, key=lambda outlier: -outlier[0]):
             starts = [*self._ended, *(step.point for step in self._open)]
-            if len(self._open) < options.at_once and all(
-                (point - other).norm() > 2 * options.step for other in starts
-            ):
-                self._open.append(
-                    _DesignPointStep(options, self._rtol, state, output, point, margin, generator)
-                )
+            is_apart = all((point - other).norm() > 2 * options.step for other in starts)
+            if is_apart and len(self._open) < options.at_once:
+                self._open.append(_DesignPointStep(options, state, output, point, margin, generator))
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         U = torch.cat([pending[:0], *(step.missing(state.data) for step in self._open)])
@@ -119,7 +114,6 @@ class _DesignPointStep:
     def __init__(
         self,
         options: Outliers,
-        rtol: float,
         state: Assessment,
         output: int,
         point: Tensor,
@@ -127,13 +121,12 @@ class _DesignPointStep:
         generator: Generator,
     ) -> None:
         self._options, self._output, self.point, self._margin = options, output, point, margin
-        self._posterior, self._reach = state.posterior, distance_that_matters(rtol * state.estimate.pf)
+        self._posterior, self._reach = state.posterior, distance_that_matters(state)
         others = randn(len(point) - 1, len(point), generator=generator)
         axes = torch.linalg.qr(torch.cat([point[None], others]).T).Q.T
         # The first run is towards the origin, and the others are across that.
-        self._beside = as_run(
-            state.data.inputs, point - options.step * (axes if axes[0] @ point > 0 else -axes)
-        )
+        steps = options.step * (axes if axes[0] @ point > 0 else -axes)
+        self._beside = as_run(state.data.inputs, point - steps)
         residuals = state.surrogate.fits[output].residuals
         assert residuals is not None
         self._expected = residuals.expected_changes(point, margin, self._beside)
@@ -144,9 +137,8 @@ class _DesignPointStep:
     def read(self, data: Dataset) -> None:
         """Go through every stage whose runs are all in."""
         while len(self.wanted) and ((rows := data.find(self.wanted, _NEAR_ENOUGH)) >= 0).all():
-            margins = torch.cat(
-                [data.margins[:, self._output], torch.full_like(data.crashed[:, 0], math.nan)]
-            )[rows]
+            crashes = torch.full_like(data.crashed[:, 0], math.nan)
+            margins = torch.cat([data.margins[:, self._output], crashes])[rows]
             if not len(self._targets):
                 wanted = self._read_slope(data.visited[rows], margins)
             elif margins <= 0:

@@ -1,4 +1,4 @@
-"""Stopping when an error is small, and giving up when no failure is in sight."""
+"""Stopping when an error is small, and a run has failed."""
 
 import math
 from collections.abc import Callable
@@ -28,16 +28,6 @@ class Precision(StoppingCriterion):
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         return first_failure(state, pending) if self._is_small else Query(pending[:0])
-
-
-class NoFailure(StoppingCriterion):
-    """Met when the surrogate rules failure out, and there are at least so many runs."""
-
-    def __init__(self, runs: int = 0) -> None:
-        self._runs = runs
-
-    def update(self, state: Assessment, generator: Generator) -> None:
-        self.is_met = state.rules_out_failure and len(state.data) >= self._runs
 
 
 def first_failure(state: Assessment, pending: Tensor) -> Query:

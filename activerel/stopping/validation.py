@@ -65,12 +65,8 @@ class _ValidationCriterion(StoppingCriterion):
         self.is_met = not self._open
 
     def _plan(self, state: Assessment, generator: Generator) -> None:
-        options, data, nodes, log_failure = (
-            self._options,
-            state.data,
-            state.estimate.nodes,
-            state.estimate.log_failure,
-        )
+        options, data = self._options, state.data
+        nodes, log_failure = state.estimate.nodes, state.estimate.log_failure
         awaited = {side for side, (_, at) in self._open.items() if len(data) <= at + options.patience}
         if not (sides := sorted({True, False} - self._passed - awaited, reverse=True)):
             return
@@ -83,9 +79,8 @@ class _ValidationCriterion(StoppingCriterion):
             if len(band := order[(between > share / 2) & (between < 3 * share / 2)]):
                 # A kink bends the boundary most where no run has come out on this side.
                 drawn = nodes.U[band[systematic(nodes.log_weights[band], options.choices, generator)]]
-                point = as_run(
-                    data.inputs, drawn[gaps_to(drawn, data.failures if side else data.visited).argmax()]
-                )
+                gaps = gaps_to(drawn, data.failures if side else data.visited)
+                point = as_run(data.inputs, drawn[gaps.argmax()])
                 earlier = self._open[side][0] if side in self._open else drawn[:0]
                 self._open[side] = torch.cat([earlier, point[None]]), len(data)
 

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import weakref
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -131,7 +132,7 @@ class Journal:
                 f"This Study no longer writes to {self.directory}: it was closed, or a newer Study took the "
                 "directory over. Use the newer one, or open the directory again."
             )
-        line = json.dumps(_spelt_out(record), allow_nan=False).encode() + b"\n"
+        line = json.dumps(strict_json(record, str), allow_nan=False).encode() + b"\n"
         size = self._file.seek(0, os.SEEK_END)
         try:
             unwritten = memoryview(line)
@@ -173,10 +174,10 @@ def _flush_folder(folder: Path) -> None:
         pass
 
 
-def _spelt_out(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become the strings that `float` reads."""
-    if isinstance(value, dict):
-        return {key: _spelt_out(entry) for key, entry in value.items()}
+def strict_json(value: Any, spell: Callable[[float], Any]) -> Any:
+    """JSON has no NaN or infinity, so each becomes `spell` of it, at any depth."""
+    if isinstance(value, Mapping):
+        return {key: strict_json(entry, spell) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_spelt_out(entry) for entry in value]
-    return str(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
+        return [strict_json(entry, spell) for entry in value]
+    return spell(float(value)) if isinstance(value, float) and not math.isfinite(value) else value

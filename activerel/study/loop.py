@@ -1,20 +1,24 @@
-"""A whole study in one call."""
+"""A whole study, or its correction, in one call."""
 
 import logging
 import os
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NoReturn
 
 from tqdm.auto import tqdm
 
+from activerel._checks import check_count
 from activerel._tensors import Device
 from activerel.data import match
 from activerel.execution.dispatch import Dispatcher
 from activerel.execution.executors import batch_size, opened
 from activerel.inputs.standard import as_run
 from activerel.methods.base import Method
+from activerel.methods.correction import Correction
 from activerel.problem import Problem, checked_problem
 from activerel.simulators.job import Job, SimulatorError
+from activerel.stopping.correction_sample import DEFENSIVE_SHARE
 from activerel.storage.state import Run
 from activerel.study.crashes import control_point, crash_streak
 from activerel.study.planner import Stream
@@ -64,28 +68,12 @@ def estimate(
     """
     q = batch_size(q, executor, workers, asynchronous)
     job = Job(checked_problem(problem).required_limit_state())
+    start = partial(Study, problem, method, budget=budget, rtol=rtol, q=q, seed=seed, on_crash=on_crash)
+    is_quiet = None if progress is None else not progress
     with (
         opened(executor, workers, job) as pool,
-        Study(
-            problem,
-            method,
-            budget=budget,
-            rtol=rtol,
-            q=q,
-            seed=seed,
-            data=data,
-            directory=directory,
-            on_crash=on_crash,
-            device=device,
-            callbacks=callbacks,
-        ) as study,
-        tqdm(
-            total=budget,
-            initial=study.n_calls,
-            unit="call",
-            leave=False,
-            disable=None if progress is None else not progress,
-        ) as bar,
+        start(data=data, directory=directory, device=device, callbacks=callbacks) as study,
+        tqdm(total=budget, initial=study.n_calls, unit="call", leave=False, disable=is_quiet) as bar,
     ):
         dispatcher = Dispatcher(problem, study.store.receive, job, pool, workers or q)
         return _Loop(study, dispatcher, asynchronous, bar).run()
@@ -167,7 +155,7 @@ class _Loop:
         if isinstance(error, SystemExit):  # which would end the program without a word
             error = SimulatorError(run.cause).with_traceback(error.__traceback__)
         point = ", ".join(
-            f"{name}={x!r}" for name, x in zip(self.study.store.state.names, run.x, strict=True)
+            f"{name}={x!r}" for name, x in zip(self.study.problem.inputs.names, run.x, strict=True)
         )
         error.add_note(f"{reason} This is the run at {point}.")
         is_plain = not hasattr(self.study.problem.limit_state, "bind_input_names")
@@ -201,3 +189,34 @@ class _Loop:
                 f"To go on from the {len(store)} finished runs, pass data=error.runs (at a prompt, "
                 "sys.last_value.runs). With directory=, they would be saved as they end."
             )
+
+
+def correct(
+    result: Result,
+    budget: int,
+    *,
+    cov: float | None = None,
+    defensive_share: float = DEFENSIVE_SHARE,
+    **options: Any,
+) -> Result:
+    """Spend more simulator runs on a study, for an estimate that is unbiased even if its surrogate is wrong.
+
+    The new result holds the old runs and the new ones. Its `n_calls` counts the new ones alone, and its
+    interval rests on them and not on the surrogate's own idea of its error. It cannot allow for a separate
+    failure region that no run has met; a warning says when such a region could easily have escaped.
+
+    Args:
+        result: From `estimate` or `Study.result`, with any method.
+        budget: The number of simulator runs to spend. A few hundred give one per cent on a good surrogate.
+        cov: Stop earlier, at this coefficient of variation. That trades a slight bias for fewer runs.
+        defensive_share: The share of the runs that go where the surrogate sees no reason to look.
+        options: Passed to `estimate`, such as `q`, `seed` and `rtol`. `on_crash` and `device` default to the
+            study's own.
+    """
+    check_count("budget", budget)
+    method = Correction(result=result, checks=budget, cov=cov, defensive_share=defensive_share)
+    for name in {"problem", "method", "data"} & options.keys():
+        raise TypeError(f"correct() takes no {name}: it goes on from the result's own.")
+    options.setdefault("on_crash", result.on_crash)
+    options.setdefault("device", method.result.surrogate.data.U.device)
+    return estimate(result.problem, method, budget=budget, data=(result.X, result.Y), **options)

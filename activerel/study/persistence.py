@@ -9,13 +9,15 @@ import scipy.stats
 
 from activerel import __version__, inputs
 from activerel._options import Options
-from activerel.inputs.adapters import TORCH_LAWS
+from activerel.inputs.adapters import TORCH_LAWS, as_marginal
 from activerel.methods import as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.runs import RunStore
+
+_PROBLEM_KEYS = ("correlation", "threshold", "fails", "system")
 
 
 def matching_journal(directory: Any, problem: Problem, seed: int | None) -> Journal | None:
@@ -89,7 +91,7 @@ def _differences(state: State, problem: Problem, seed: int | None) -> list[str]:
         f"Input {was['name']!r}": (was["law"], now["law"])
         for was, now in zip(old["inputs"], new["inputs"], strict=True)
     }
-    pairs |= {key: (old[key], new[key]) for key in ("correlation", "threshold", "fails", "system")}
+    pairs |= {key: (old[key], new[key]) for key in _PROBLEM_KEYS}
     if seed is not None:
         pairs["seed"] = state.header["seed"], seed
     # Until it has given an output, a simulator is still being set up.
@@ -112,18 +114,14 @@ def rebuild_problem(described: Record) -> Problem:
     marginals = {}
     for entry in described["inputs"]:
         try:
-            marginals[entry["name"]] = law = inputs.adapters.as_marginal(
-                _law(ast.parse(entry["law"]).body[0])
-            )
+            marginals[entry["name"]] = law = as_marginal(_law(ast.parse(entry["law"]).body[0]))
         except (AttributeError, IndexError, KeyError, SyntaxError, TypeError, ValueError):
             raise StudyError(
                 f"Input {entry['name']!r}, {entry['law']:.200}, cannot be rebuilt from its description. Open "
                 "the study from Python, with Study(problem, directory=...)."
             ) from None
         law.description = entry["law"]
-    return Problem(
-        marginals, **{key: described[key] for key in ("correlation", "threshold", "fails", "system")}
-    )
+    return Problem(marginals, **{key: described[key] for key in _PROBLEM_KEYS})
 
 
 def _law(node: Any) -> Any:

@@ -41,7 +41,7 @@ class Planner:
         method.check(self.context)
         self.learner: Learner[Any] | None = None
         self.latest: Assessment | None = None
-        self.data, self._learnt, self._retries = store.dataset(0), 0, store.state.retries
+        self._restart()
 
     def generator(self, *keys: int) -> Generator:
         return make_generator(self.seed, *keys, device=self.context.device)
@@ -127,10 +127,8 @@ class Planner:
         runs, pending = self.store.state.runs, self._pending()
         # `data` leaves out the crashes that are yet to be repeated.
         visited, asked = self.store.standard([run.x for run in runs]), self.store.as_asked(runs)
-        taken, generator = (
-            torch.cat([visited, pending]),
-            self.generator(Stream.PROPOSE, len(runs), len(pending)),
-        )
+        taken = torch.cat([visited, pending])
+        generator = self.generator(Stream.PROPOSE, len(runs), len(pending))
         if self.learner is None or self.latest is None:
             design = self._design[self.data.is_new(self._design, torch.cat([asked, pending]))]
             queries = [Query(farthest_points(design, taken, q), Purpose.DESIGN)]

@@ -2,7 +2,6 @@
 
 import html
 import math
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -15,9 +14,11 @@ from torch import Tensor
 
 from activerel._checks import check_seed
 from activerel._tensors import make_generator, no_autograd
+from activerel._text import labelled
 from activerel.analysis.design_points import Region, analyse_failures
 from activerel.estimators.bound import Bound, bound_of_posterior
 from activerel.problem import Problem
+from activerel.storage.journal import strict_json
 from activerel.surrogates.builder import Surrogate
 
 
@@ -120,16 +121,11 @@ class Result:
 
     @cached_property
     def _analysis(self) -> tuple[tuple[Region, ...], dict[str, float]]:
-        if (
-            self.surrogate is None
-            or not len(self.surrogate.data.failures)
-            or not 0 < self.pf < _NEARLY_CERTAIN
-        ):
+        surrogate = self.surrogate
+        if surrogate is None or not len(surrogate.data.failures) or not 0 < self.pf < _NEARLY_CERTAIN:
             return (), {}
-        generator = make_generator(self.seed, device=self.surrogate.data.U.device)
-        return analyse_failures(
-            self.surrogate.posterior, self.problem.inputs, self.surrogate.data.failures, generator
-        )
+        generator = make_generator(self.seed, device=surrogate.data.U.device)
+        return analyse_failures(surrogate.posterior, surrogate.data, generator)
 
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
@@ -150,15 +146,9 @@ class Result:
         key = alpha, beta, self.seed if seed is None else seed
         if key not in self._bounds:
             # No path is dropped, which would change the draws: a plot of them all must show this very bound.
-            bound = bound_of_posterior(
-                self.surrogate.posterior,
-                self.problem.inputs.dim,
-                make_generator(key[-1], device=self.surrogate.data.U.device),
-                alpha=alpha,
-                beta=beta,
-                drop_early=False,
-                failures=self.surrogate.data.failures,
-            )
+            posterior, failures = self.surrogate.posterior, self.surrogate.data.failures
+            generator = make_generator(key[-1], device=failures.device)
+            bound = bound_of_posterior(posterior, failures, generator, alpha, beta, drop_early=False)
             if self.is_checked and bound.value < self.interval[1]:
                 is_stricter = alpha + beta - alpha * beta < 0.025
                 warnings = (*bound.warnings, _RISK_NOT_MET) if is_stricter else bound.warnings
@@ -169,29 +159,22 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the model and the problem, as strict JSON: NaN and infinity become None."""
-        return _strict(
-            {
-                "pf": self.pf,
-                "interval": self.interval,
-                "reliability_index": self.reliability_index,
-                "status": self.status.value,
-                "warnings": self.warnings,
-                "n_calls": self.n_calls,
-                "method": self.method,
-                "seed": self.seed,
-                "regions": [vars(region) for region in self.regions],
-                "importance": self.importance,
-                "names": self.problem.inputs.names,
-                "X": self.X.tolist(),
-                "Y": self.Y.tolist(),
-                "on_crash": self.on_crash,
-                "crashes": [{"row": row, "cause": cause} for row, cause in self.crashes.items()],
-                "history": [vars(step) for step in self.history],
-            }
-        )
+        scalars = ("pf", "interval", "reliability_index", "status", "warnings", "n_calls", "method", "seed")
+        entries = {name: getattr(self, name) for name in scalars} | {
+            "status": self.status.value,
+            "regions": [vars(region) for region in self.regions],
+            "importance": self.importance,
+            "names": self.problem.inputs.names,
+            "X": self.X.tolist(),
+            "Y": self.Y.tolist(),
+            "on_crash": self.on_crash,
+            "crashes": [{"row": row, "cause": cause} for row, cause in self.crashes.items()],
+            "history": [vars(step) for step in self.history],
+        }
+        return strict_json(entries, lambda _: None)
 
-    def _summary(self) -> dict[str, str]:
-        """The labelled rows that a terminal, a notebook and the report all show."""
+    def _summary(self) -> list[tuple[str, str]]:
+        """The labelled rows that a terminal and a notebook show."""
         estimate = "not estimated yet" if math.isnan(self.pf) else f"{self.pf:.3e}"
         if 1e-30 < self.pf < 0.1:
             odds = float(f"{1 / self.pf:.2g}")
@@ -210,29 +193,16 @@ class Result:
             shares = ", ".join(f"{region.share:.0%}" for region in self.regions[:8])
             more = ", ..." if len(self.regions) > 8 else ""
             rows["Failure regions"] = f"{len(self.regions)}, with shares {shares}{more}"
-        return rows
+        return [*rows.items(), *(("Warning", warning) for warning in self.warnings)]
 
     def __str__(self) -> str:
-        lines = [f"{label:<21}{text}" for label, text in self._summary().items()]
-        lines += [
-            textwrap.fill(warning, 100, initial_indent=f"{'Warning':<21}", subsequent_indent=" " * 21)
-            for warning in self.warnings
-        ]
-        return "\n".join(lines)
+        return labelled(self._summary())
 
     def _repr_html_(self) -> str:
-        rows = [*self._summary().items(), *(("Warning", warning) for warning in self.warnings)]
+        rows = self._summary()
         style = 'style="text-align: left; vertical-align: top; max-width: 45em"'
         cells = [
             f"<tr><th {style}>{label}</th><td {style}>{html.escape(text)}</td></tr>" for label, text in rows
         ]
         # The classes keep a notebook from reading a dollar sign in a name as the start of a formula.
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _strict(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

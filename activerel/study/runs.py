@@ -5,7 +5,7 @@ import math
 import signal
 import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,12 +24,7 @@ from activerel.study.crashes import lasting_crashes
 
 # In standard deviations. A told point that went through float32 or a short format still finds its request.
 _ROUNDING = 1e-3
-
-
-class InvalidRun(ValueError):
-    """One of the told runs has a value that its input cannot take."""
-
-    row, fault = 0, ""
+_ROW_OF_X = "Row {} of X".format
 
 
 class RunStore:
@@ -105,19 +100,18 @@ class RunStore:
         Y = self.problem.as_outputs(Y, len(X)) if len(X) else X
         return [(tuple(x), tuple(y)) for x, y in zip(X.tolist(), Y.tolist(), strict=True)]
 
-    def check(self, rows: Sequence[Sequence[float]]) -> None:
-        """Refuse too many new points, and values that their inputs cannot take."""
+    def check(self, rows: Sequence[Sequence[float]], label: Callable[[int], str] = _ROW_OF_X) -> None:
+        """Refuse too many new points, and values that their inputs cannot take. `label` names a row."""
         _limits.check_limit("The number of runs", len(self) + len(rows), _limits.RUNS)
         inputs, X = self.problem.inputs, self.points(rows)
         outside = ~X.isfinite() | without_correlation(inputs).to_standard(X).isnan()
         if outside.any():
             row, column = outside.nonzero()[0].tolist()
             name = inputs.names[column]
-            fault = f"{name} = {rows[row][column]!r}, which {inputs.marginals[name]!r} cannot take."
-            advice = "Check the order of the columns and their units. Nothing was recorded."
-            error = InvalidRun(f"Row {row} of X has {fault} {advice}")
-            error.row, error.fault = row, fault
-            raise error
+            raise ValueError(
+                f"{label(row)} has {name} = {rows[row][column]!r}, which {inputs.marginals[name]!r} cannot "
+                "take. Check the order of the columns and their units. Nothing was recorded."
+            )
 
     def identify(self, rows: Sequence[Sequence[float]]) -> list[int]:
         """For each told point, the id under which it is pending, or a new one."""
@@ -130,14 +124,14 @@ class RunStore:
                 pending = torch.cat([pending[:row], pending[row + 1 :]])
         return ids
 
-    def tell(self, runs: Sequence[Run]) -> None:
+    def tell(self, runs: Sequence[Run], label: Callable[[int], str] = _ROW_OF_X) -> None:
         """Record runs, all or none. One with the id of a crashed run replaces it.
 
         Raises:
-            InvalidRun: Before anything is recorded.
+            ValueError: From `check`, before anything is recorded.
             SimulatorError: For a crash under `on_crash="raise"`, which stays pending.
         """
-        self.check([run.x for run in runs])
+        self.check([run.x for run in runs], label)
         self.retry(sorted({run.id for run in runs} & {run.id for run in self.state.runs if run.crashed}))
         if runs:
             with _uninterrupted():

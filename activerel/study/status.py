@@ -44,18 +44,16 @@ def final_answer(planner: Planner) -> Answer:
         return Answer(Status(stored["status"]), *figures)
     if planner.learner is None or planner.latest is None:
         status = Status.LIMITED_BY_CRASHES if len(planner.data.crashed) else Status.BUDGET_EXHAUSTED
-        answer = Answer(
-            status if planner.has_ended else Status.RUNNING, math.nan, (0.0, 1.0), (_NO_ESTIMATE,)
-        )
+        status = status if planner.has_ended else Status.RUNNING
+        answer = Answer(status, math.nan, (0.0, 1.0), (_NO_ESTIMATE,))
     else:
         generator = planner.generator(Stream.CONCLUDE, len(planner.store))
         state = planner.learner.conclude(planner.latest, generator)
         state = replace(state, done=state.done and not planner.has_runs_due)
         if_safe = planner.learner.if_crashes_are_safe(state, generator)
         answer = _judge(state, planner.context.rtol, planner.has_ended, if_safe)
-    return replace(
-        answer, warnings=answer.warnings + _crash_warnings(planner.store, len(planner.data.crashed))
-    )
+    warnings = answer.warnings + _crash_warnings(planner.store, len(planner.data.crashed))
+    return replace(answer, warnings=warnings)
 
 
 def _judge(state: Assessment, rtol: float, ended: bool, if_safe: PfEstimate | None) -> Answer:

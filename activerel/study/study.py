@@ -114,9 +114,8 @@ class Study:
     @property
     def history(self) -> tuple[Step, ...]:
         self._update()
-        return tuple(
-            Step(s["calls"], s["pf"], s["interval"], s["diagnostics"]) for s in self.store.state.steps
-        )
+        steps = self.store.state.steps
+        return tuple(Step(s["calls"], s["pf"], s["interval"], s["diagnostics"]) for s in steps)
 
     @property
     def done(self) -> bool:

@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._checks import check_choice
-from activerel._options import flag, number, resolve, setting, several
+from activerel._options import flag, number, options_of, several
 from activerel.data import Dataset
 from activerel.models.ensemble import Ensemble
 from activerel.models.interfaces import Predictor
@@ -22,24 +22,14 @@ from activerel.surrogates.candidates import (
     MOST_ADDITIVE_INPUTS,
     ActiveSubspaceCandidate,
     Candidate,
-    FitModel,
     WarpedCandidate,
     plausible_scales,
 )
 from activerel.surrogates.discontinuity import JUMP_RATIO, has_jump, with_classifier
 from activerel.surrogates.selection import ModelSelection, Selection
 
-_OPTIONAL = (
-    "matern32",
-    "quadratic",
-    "rbf",
-    "noisy",
-    "warped",
-    "physical",
-    "active-subspace",
-    "additive",
-    "squares",
-)
+_IN_ANY_COORDINATES = ("matern32", "quadratic", "rbf", "noisy", "warped")
+_OPTIONAL = (*_IN_ANY_COORDINATES, "physical", "active-subspace", "additive", "squares")
 # The result warns above this root mean square of the residuals, and this share of noise in the spread.
 _POOR_RESIDUALS, _NOTABLE_NOISE = 2.0, 0.003
 
@@ -64,14 +54,12 @@ class Averaging(Selection, SurrogateOptions):
     parameter_price: float = number(2.0, -math.inf)
     angle_price: float = number(1.0, -math.inf)
     smoothness_price: float = number(4.0, -math.inf)
-    calibration: Calibration = setting(
-        Calibration(), partial(resolve, kinds={Calibration.name: Calibration}, base=Calibration)
-    )
+    calibration: Calibration = options_of(Calibration())
     discontinuity: bool = flag(True)
     jump_ratio: float = number(JUMP_RATIO, 1)
 
-    def start(self, output: Output, model: FitModel | None = None) -> MarginModel:
-        return _AveragedModel(self, output, model)
+    def start(self, output: Output) -> MarginModel:
+        return _AveragedModel(self, output)
 
     def candidates(self, output: Output) -> list[Candidate]:
         inputs, linear = output.inputs, KrigingSpec("matern52", "linear")
@@ -90,9 +78,8 @@ class Averaging(Selection, SurrogateOptions):
             ]
         if inputs.dim > 1:
             for spec in (KrigingSpec("matern32", "linear"), linear):
-                named.append(
-                    ("active-subspace", ActiveSubspaceCandidate(spec, None, self.angle_price, False))
-                )
+                rotated = ActiveSubspaceCandidate(spec, None, self.angle_price, is_plain=False)
+                named.append(("active-subspace", rotated))
         if 1 < inputs.dim <= MOST_ADDITIVE_INPUTS:
             additive = KrigingSpec("matern52", "quadratic", additive=True)
             named.append(("additive", Candidate(additive, None, self.smoothness_price)))
@@ -109,9 +96,9 @@ def _with_squares(U: Tensor) -> Tensor:
 class ModelAverage:
     """The calibrated average of the top models of a smooth margin."""
 
-    def __init__(self, options: Averaging, output: Output, model: FitModel | None = None) -> None:
+    def __init__(self, options: Averaging, output: Output) -> None:
         candidates, to_physical = options.candidates(output), output.inputs.from_standard
-        self.selection = ModelSelection(candidates, options, output, model, to_physical)
+        self.selection = ModelSelection(candidates, options, output, to_physical)
         self.calibrator, self._seen = Calibrator(options.calibration), 0
 
     def update(self, U: Tensor, y: Tensor, generator: Generator) -> MarginFit:
@@ -129,9 +116,9 @@ class ModelAverage:
 class _AveragedModel(MarginModel):
     """One average for all the runs, and one for the safe runs alone for as long as the margin jumps."""
 
-    def __init__(self, options: Averaging, output: Output, model: FitModel | None) -> None:
+    def __init__(self, options: Averaging, output: Output) -> None:
         self._options, self._output = options, output
-        self._smooth, self._safe_side = (ModelAverage(options, output, model) for _ in range(2))
+        self._smooth, self._safe_side = (ModelAverage(options, output) for _ in range(2))
 
     def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
         label, warnings = self._output.label, []
@@ -147,9 +134,8 @@ class _AveragedModel(MarginModel):
                 "through the threshold."
             )
         elif (error := math.sqrt(average.calibrator.mean_square)) > _POOR_RESIDUALS:
-            widened = (
-                ", and the interval was widened to match" if self._options.calibration.by_residuals else ""
-            )
+            is_widened = self._options.calibration.by_residuals
+            widened = ", and the interval was widened to match" if is_widened else ""
             split = "If it is the least or largest of several margins, return them all and set system=. "
             warnings.append(
                 f"{label} is hard to predict: the latest runs were {error:.1f} times as far off as the model "

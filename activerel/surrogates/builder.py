@@ -18,7 +18,7 @@ from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output
-from activerel.surrogates.crashes import crash_readings
+from activerel.surrogates.crashes import Readings, crash_readings
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,10 @@ class Surrogate:
         `level` is in the outputs' own units: one for all, or one for each. Like `sample_paths`, this is of
         the outputs that runs give, and knows nothing of crashes.
         """
-        U, pairs = (
-            finite_standard(self.context.inputs, X),
-            zip(self._margins(level), self.outputs, strict=True),
-        )
-        return torch.stack(
-            [m.map(partial(MappedPredictor, factor=o.sign)).log_failure(U) for m, o in pairs], -1
-        )
+        U, below = finite_standard(self.context.inputs, X), []
+        for margin, output in zip(self._margins(level), self.outputs, strict=True):
+            below.append(margin.map(partial(MappedPredictor, factor=output.sign)).log_failure(U))
+        return torch.stack(below, -1)
 
     def sample_paths(self, count: int, generator: Generator) -> Callable[[Tensor], Tensor]:
         """Independent draws of the outputs, as a function from physical `n x d` to `count x n x m`."""
@@ -70,13 +67,12 @@ class Surrogate:
 
         def outputs(X: Tensor) -> Tensor:
             U = finite_standard(self.context.inputs, X).expand(count, -1, -1)
-            return torch.stack(
-                [o.from_margin(path(U)) for o, path in zip(self.outputs, paths, strict=True)], -1
-            )
+            values = [output.from_margin(path(U)) for output, path in zip(self.outputs, paths, strict=True)]
+            return torch.stack(values, -1)
 
         return outputs
 
-    def at_threshold(self, threshold: float | Sequence[float]) -> tuple[Posterior, Posterior | None]:
+    def at_threshold(self, threshold: float | Sequence[float]) -> Readings:
         """`posterior` and `if_crashes_are_safe` for another threshold. Any estimator takes them."""
         return _readings(self._margins(threshold), self.data, self.context)
 
@@ -84,15 +80,11 @@ class Surrogate:
         """Each output's margin from the level."""
         levels = [level] * len(self.fits) if isinstance(level, int | float) else level
         if len(levels) != len(self.fits):
-            raise ValueError(
-                f"There are {len(levels)} levels, but the method modelled {len(self.fits)} outputs."
-            )
+            raise ValueError(f"Got {len(levels)} levels, but the method modelled {len(self.fits)} outputs.")
         if not all(fit.posterior.is_gaussian for fit in self.fits):
             raise ValueError("The output jumps or has two values, so its model knows only which side fails.")
-        parts = zip(self.fits, self.outputs, levels, strict=True)
-        return [
-            fit.posterior.map(partial(shifted, o.sign * (value - o.threshold))) for fit, o, value in parts
-        ]
+        shifts = [out.sign * (value - out.threshold) for out, value in zip(self.outputs, levels, strict=True)]
+        return [fit.posterior.map(partial(shifted, by)) for fit, by in zip(self.fits, shifts, strict=True)]
 
 
 class SurrogateBuilder:
@@ -110,34 +102,22 @@ class SurrogateBuilder:
         self._models: list[MarginModel] = []
 
     def build(self, data: Dataset, generator: Generator) -> Surrogate:
-        problem = self._context.problem
-        margins = list(data.margins.T) if self._per_output else [data.margin]
-        outputs = [Output.of(problem, column if self._per_output else None) for column in range(len(margins))]
+        context, problem = self._context, self._context.problem
+        values = list(data.margins.T) if self._per_output else [data.margin]
+        outputs = [Output.of(problem, column if self._per_output else None) for column in range(len(values))]
         # The number of outputs is not known before the first run.
         self._models = self._models or [self._start(output) for output in outputs]
-        fits = [model.fit(data, y, generator) for model, y in zip(self._models, margins, strict=True)]
-        posterior, if_safe = _readings([fit.posterior for fit in fits], data, self._context)
+        fits = [model.fit(data, y, generator) for model, y in zip(self._models, values, strict=True)]
+        posterior, if_safe = _readings([fit.posterior for fit in fits], data, context)
         warnings, trusted = sum((fit.warnings for fit in fits), ()), all(fit.trusted for fit in fits)
-        return Surrogate(
-            self._context,
-            data,
-            posterior,
-            if_safe,
-            outputs,
-            fits,
-            partial(_user_model, fits),
-            warnings,
-            trusted,
-        )
+        model = partial(_user_model, fits)
+        return Surrogate(context, data, posterior, if_safe, outputs, fits, model, warnings, trusted)
 
 
-def _readings(
-    margins: Sequence[Posterior], data: Dataset, context: Context
-) -> tuple[Posterior, Posterior | None]:
+def _readings(margins: Sequence[Posterior], data: Dataset, context: Context) -> Readings:
     if len(margins) > 1:
-        margins = [
-            combine(margins, partial(SystemPredictor, cut_sets=context.problem.cut_sets(len(margins))))
-        ]
+        cut_sets = context.problem.cut_sets(len(margins))
+        margins = [combine(margins, partial(SystemPredictor, cut_sets=cut_sets))]
     return crash_readings(margins[0], data, context.on_crash)
 
 
@@ -145,8 +125,5 @@ def _user_model(fits: Sequence[MarginFit]) -> Model | None:
     models = [fit.model if fit.model is None or isinstance(fit.model, Model) else fit.model() for fit in fits]
     if len(models) == 1 or None in models:
         return None if None in models else models[0]
-    return (
-        ModelListGP(*models)
-        if all(isinstance(model, GPyTorchModel) for model in models)
-        else ModelList(*models)
-    )
+    are_gps = all(isinstance(model, GPyTorchModel) for model in models)
+    return ModelListGP(*models) if are_gps else ModelList(*models)

@@ -113,9 +113,8 @@ class WithWideMember(Ensemble):
             self._local = LocalScale(wide, options.least_local_scale)
             wide = InflatedPredictor(wide, self._local)
         weights = [*((1 - options.wide_weight) * weight for weight in weights), options.wide_weight]
-        super().__init__(
-            [*models, WarpedPredictor(wide, best.transform, best.warp)], weights, options.trim_beyond
-        )
+        members = [*models, WarpedPredictor(wide, best.transform, best.warp)]
+        super().__init__(members, weights, options.trim_beyond)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         points = {to: to(X) for to in {model.transform for model in self._models}}

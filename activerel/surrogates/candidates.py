@@ -35,11 +35,7 @@ class Candidate:
     """
 
     def __init__(
-        self,
-        spec: KrigingSpec,
-        coordinates: Coordinates | None = None,
-        price: float = 0.0,
-        is_plain: bool = True,
+        self, spec: KrigingSpec, coordinates: Coordinates | None, price: float = 0.0, is_plain: bool = True
     ) -> None:
         self.spec, self.coordinates, self.price, self.is_plain = spec, coordinates, price, is_plain
         self.warp = Warp()
@@ -63,7 +59,7 @@ class Candidate:
         return WarpedPredictor(KrigingPredictor(self.fit), self.coordinates, self.warp)
 
     def steps(self, restart: bool, frozen: bool) -> list[FitStep]:
-        """The fits of one refit, each made after the one before. The flags are those of `fit_kriging`."""
+        """The fits of one refit, each made after the one before. The flags are those of `Request`."""
         return [partial(self._request, self.fit.params if self._fit else None, restart, frozen)]
 
     def _request(

@@ -14,8 +14,10 @@ from activerel.models.interfaces import Posterior, Predictor
 from activerel.models.system import SeriesSystem
 from activerel.models.transforms import MappedPredictor
 
+Readings = tuple[Posterior, Posterior | None]
 
-def crash_readings(posterior: Posterior, data: Dataset, on_crash: str) -> tuple[Posterior, Posterior | None]:
+
+def crash_readings(posterior: Posterior, data: Dataset, on_crash: str) -> Readings:
     """The posterior to learn, and the one with crashes read as safe if their meaning is not known."""
     if not len(data.crashed):
         return posterior, None

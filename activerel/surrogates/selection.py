@@ -1,7 +1,7 @@
 """Choosing among candidate models by their evidence, as the runs grow."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import torch
 from botorch.models.model import Model
 from torch import Generator, Tensor
 
-from activerel._options import Options, count, number
+from activerel._options import Options, count, number, setting
 from activerel._tensors import borrowed_global_rng
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.kriging.fit import merge_repeats
@@ -18,11 +18,21 @@ from activerel.surrogates.base import Output
 from activerel.surrogates.candidates import Candidate, FitModel, refit_all
 
 
+def check_model(name: str, model: object) -> None:
+    if isinstance(model, Model) or not callable(model):
+        raise TypeError(
+            f"{name} must be a function (X, Y) -> fitted BoTorch model, as it is refitted after every run; "
+            f"got a {type(model).__name__}."
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Selection(Options):
     """Which models count, and when they are refitted. Each growth is a factor on the number of runs.
 
     Args:
+        model: The user's function from physical points and outputs to a fitted BoTorch model. The candidates
+            then only stand in at the steps where it raises.
         top_models: The most models that get a weight.
         least_weight: A model with less, relative to the best, gets none.
         full_evidence_runs: Past this many runs, log evidence is scaled by the root of this over the runs. No
@@ -32,6 +42,7 @@ class Selection(Options):
         restart_growth: Fresh starts are tried too, since a warm start follows one optimum.
     """
 
+    model: FitModel | None = setting(None, check_model)
     top_models: int = count(3)
     least_weight: float = number(0.05, 0, 1)
     full_evidence_runs: int = count(10)
@@ -45,21 +56,14 @@ class ModelSelection:
 
     Args:
         output: What is modelled.
-        model: The user's function from physical points and outputs to a fitted BoTorch model. The
-            candidates then only stand in at the steps where it raises.
         to_physical: From the points that `refit` gets to physical ones; None if they are physical already.
     """
 
     def __init__(
-        self,
-        candidates: Sequence[Candidate],
-        options: Selection,
-        output: Output,
-        model: FitModel | None,
-        to_physical: Coordinates | None,
+        self, candidates: list[Candidate], options: Selection, output: Output, to_physical: Coordinates | None
     ) -> None:
         self._candidates, self._ranked, self._options = candidates, candidates, options
-        self._output, self._fit_model, self._to_physical = output, model, to_physical
+        self._output, self._to_physical = output, to_physical
         self._refitted = self._reviewed = self._restarted = 0
         self.top: list[tuple[WarpedPredictor, float]] = []
         self.model: Model | Callable[[], Model] | None = None
@@ -67,9 +71,9 @@ class ModelSelection:
         self.warnings: tuple[str, ...] = ()
 
     def refit(self, points: Tensor, y: Tensor, generator: Generator, after_outlier: bool = False) -> None:
-        if self._fit_model is not None:
+        if self._options.model is not None:
             try:
-                return self._fit_users_model(self._fit_model, points, y, generator)
+                return self._fit_users_model(self._options.model, points, y, generator)
             except Exception as error:
                 self.warnings = (
                     f"Your model could not be fitted to {len(y)} runs ({type(error).__name__}: {error}). "
@@ -77,10 +81,8 @@ class ModelSelection:
                 )
         n, options, (points, y) = len(y), self._options, merge_repeats(points, y)
         restart = n >= options.restart_growth * self._restarted
-        review = (
-            restart
-            or n >= (options.refit_growth if after_outlier else options.review_growth) * self._reviewed
-        )
+        growth = options.refit_growth if after_outlier else options.review_growth
+        review = restart or n >= growth * self._reviewed
         frozen = not review and n < options.refit_growth * self._refitted
         self._restarted = n if restart else self._restarted
         self._reviewed = n if review else self._reviewed
@@ -100,9 +102,8 @@ class ModelSelection:
         plain = [c for c in self._ranked if c.is_plain] or [c for c in self._candidates if c.is_plain]
         best = max(plain, key=Candidate.score)
         is_physical = best.coordinates is not None or self._to_physical is None
-        self.model = partial(
-            self._output.as_kriging, replace(best.fit, X=best.points(points), y=y), is_physical
-        )
+        fit = replace(best.fit, X=best.points(points), y=y)
+        self.model = partial(self._output.as_kriging, fit, is_physical)
 
     def _fit_users_model(self, fit: FitModel, points: Tensor, y: Tensor, generator: Generator) -> None:
         output, X = self._output, points if self._to_physical is None else self._to_physical(points)
@@ -112,11 +113,3 @@ class ModelSelection:
         if not all(moment.isfinite().all() for moment in margin.moments(X)):
             raise FloatingPointError("it predicts NaN")
         self.top, self.model = [(WarpedPredictor(margin, self._to_physical, Warp()), 1.0)], model
-
-
-def check_model(name: str, model: object) -> None:
-    if isinstance(model, Model) or not callable(model):
-        raise TypeError(
-            f"{name} must be a function (X, Y) -> fitted BoTorch model, as it is refitted after every run; "
-            f"got a {type(model).__name__}."
-        )

@@ -1,14 +1,12 @@
 """The single Gaussian model that the published methods work with."""
 
-from collections.abc import Sequence
-
 from torch import Generator, Tensor
 
 from activerel.data import Dataset
 from activerel.models.classifiers import NearestNeighbour
 from activerel.models.transforms import WarpedPredictor
 from activerel.surrogates.base import MarginFit, MarginModel, Output
-from activerel.surrogates.candidates import Candidate, FitModel
+from activerel.surrogates.candidates import Candidate
 from activerel.surrogates.discontinuity import has_jump
 from activerel.surrogates.selection import ModelSelection, Selection
 
@@ -31,23 +29,17 @@ class SingleModel(MarginModel):
     """
 
     def __init__(
-        self,
-        candidates: Sequence[Candidate],
-        options: Selection,
-        model: FitModel | None,
-        is_physical: bool,
-        output: Output,
+        self, candidates: list[Candidate], options: Selection, is_physical: bool, output: Output
     ) -> None:
         self._is_physical, to_physical = is_physical, None if is_physical else output.inputs.from_standard
-        self._selection = ModelSelection(candidates, options, output, model, to_physical)
+        self._selection = ModelSelection(candidates, options, output, to_physical)
 
     def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
         selection = self._selection
         selection.refit(data.X if self._is_physical else data.U, y, generator)
         best, jumps = selection.top[0][0], has_jump(data.U, y)
-        posterior = WarpedPredictor(
-            best.predictor, data.inputs.from_standard if self._is_physical else None, best.warp
-        )
+        to_physical = data.inputs.from_standard if self._is_physical else None
+        posterior = WarpedPredictor(best.predictor, to_physical, best.warp)
         warnings = (*selection.warnings, _JUMPS) if jumps else selection.warnings
         return MarginFit(posterior, selection.model, warnings, trusted=not jumps)
 

@@ -14,9 +14,8 @@ from scipy.stats import binom, norm, poisson
 
 import activerel as ar
 from activerel._tensors import make_generator, sobol
-from activerel.estimators.bound import _walked_pf, bound_of_posterior, upper_bound
-from activerel.estimators.order_statistics import bound_rank, fewest_paths
-from activerel.estimators.walk_process import run_walks
+from activerel.estimators.bound import _walked_pf, bound_of_posterior, bound_rank, fewest_paths, upper_bound
+from activerel.estimators.walk import run_walks
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.classifiers import NearestNeighbour

@@ -7,8 +7,7 @@ import torch
 from scipy.stats import norm
 
 from activerel._tensors import make_generator, randn
-from activerel.estimators.correction import control_variate_estimate, importance_estimate
-from activerel.estimators.correction_density import CorrectionDensity
+from activerel.estimators.correction import CorrectionDensity, control_variate_estimate, importance_estimate
 from activerel.estimators.posterior import locate
 
 BETA, CHECKS, REPEATS, PRECISION = 3.5, 200, 200, 0.004

@@ -10,8 +10,7 @@ from scipy.stats import chi2, norm
 
 import activerel as ar
 from activerel._tensors import make_generator, rand, sobol
-from activerel.estimators.walk import poisson_walk
-from activerel.estimators.walk_process import _absorb, _States, ideal_cov, run_walks
+from activerel.estimators.walk import _absorb, _States, ideal_cov, poisson_walk, run_walks
 
 
 def standard(limit_state, dim=2):

@@ -7,7 +7,7 @@ from scipy.stats import norm
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.data import Dataset
-from activerel.estimators.adaptive import AdaptiveSampler
+from activerel.estimators.posterior import AdaptiveSampler
 from activerel.surrogates.averaging import ModelAverage
 from activerel.surrogates.discontinuity import has_jump
 from benchmarks.problems import get

@@ -4,10 +4,8 @@ import pytest
 from scipy.stats import norm, truncnorm
 
 from activerel._tensors import as_float64, make_generator
-from activerel.estimators.subset import log_indicator
-from activerel.sampling.kernels import Population, move
+from activerel.sampling.kernels import Multimodal, Population, log_indicator, move
 from activerel.sampling.mixture import GaussianMixture
-from activerel.sampling.multimodal import Multimodal
 
 RIGHT, LEFT = norm.isf(9e-5), norm.ppf(1e-5)
 

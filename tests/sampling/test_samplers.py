@@ -9,9 +9,8 @@ from scipy.stats import kstest, multivariate_normal, qmc, truncnorm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
-from activerel.estimators.subset import log_indicator
 from activerel.sampling.designs import maximin_latin_hypercube, stretch_over_inputs
-from activerel.sampling.kernels import KERNELS, Population, move
+from activerel.sampling.kernels import KERNELS, Population, log_indicator, move
 from activerel.sampling.mixture import GaussianMixture, fit_mixture
 from activerel.sampling.resampling import residual, systematic
 from activerel.sampling.smc import advance, from_prior

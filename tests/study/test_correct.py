@@ -10,7 +10,7 @@ from activerel.methods.correction import Correction
 from activerel.models import Kriging
 from activerel.models.ensemble import Ensemble
 from activerel.models.transforms import MappedPredictor
-from activerel.study.correct import correct
+from activerel.study.loop import correct
 
 PF = norm.sf(3)
 

@@ -20,7 +20,8 @@ from activerel.models.kriging.likelihood import NUGGET, Likelihoods
 from activerel.models.kriging.newton import minimise
 
 # Normal priors on logarithms. The length scales share a common level, and each departs from it.
-_LEVEL_STD, _DEPARTURE_STD, _TREND_STD, _NOISE_STD = 1.5, 1.2, 4.0, 5.0
+_LEVEL_STD, _DEPARTURE_STD = 1.5, 1.2
+_TREND_STD, _NOISE_STD = 4.0, 5.0
 _LOG_NOISE_MEAN = math.log(1e-6)
 _LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(1e3))
 _LOG_TREND_RANGE = (-10.0, 25.0)
@@ -44,7 +45,10 @@ class Fit:
 
 
 class Request(NamedTuple):
-    """The arguments of `fit_kriging`, for points that are distinct."""
+    """A fit to `n x d` distinct points and `n` values, from `start` if that is given.
+
+    `restart` tries fresh starts as well. `frozen` keeps the length scales, for a small change in the data.
+    """
 
     X: Tensor
     y: Tensor
@@ -54,20 +58,12 @@ class Request(NamedTuple):
     frozen: bool = False
 
 
-def fit_kriging(
-    X: Tensor,
-    y: Tensor,
-    spec: KrigingSpec,
-    start: Hyperparameters | None = None,
-    restart: bool = False,
-    frozen: bool = False,
-) -> Fit:
-    """Fit to `n x d` points and `n` values, from `start` when given; `restart` tries fresh starts as well.
+def fit_kriging(X: Tensor, y: Tensor, spec: KrigingSpec) -> Fit:
+    """Fit to `n x d` points and `n` values.
 
-    `frozen` keeps the length scales of `start`, for a small change in the data.
     It cannot fail on values below `LARGEST_VALUE`: the best point that the optimiser visited is kept.
     """
-    return fit_together([Request(*merge_repeats(X, y), spec, start, restart, frozen)])[0]
+    return fit_together([Request(*merge_repeats(X, y), spec)])[0]
 
 
 def fit_together(requests: Sequence[Request]) -> list[Fit]:

@@ -20,7 +20,7 @@ from gpytorch.models import ExactGP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from activerel._linalg import chunk_rows, in_chunks
+from activerel._linalg import chunk_rows, over_points
 from activerel._tensors import as_float64
 from activerel.models.interfaces import Predictor
 from activerel.models.kriging.correlation import CORRELATIONS
@@ -128,10 +128,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at `... x d` points: far faster than `posterior`, in bounded memory."""
-        X, predictor = as_float64(X, self.train_targets.device), self.predictor()
-        flat, rows = X.reshape(-1, X.shape[-1]), chunk_rows(8, X.device)
-        both = in_chunks(lambda part: torch.stack(predictor.moments(part), -1), flat, rows)
-        return both[:, 0].view(X.shape[:-1]), both[:, 1].view(X.shape[:-1])
+        X = as_float64(X, self.train_targets.device)
+        return over_points(self.predictor().moments, X, chunk_rows(8, X.device))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and variance at each distinct training point, as predicted from the others."""

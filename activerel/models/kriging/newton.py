@@ -9,7 +9,8 @@ Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.
 
 _MAX_EVALUATIONS = 30
 _ENOUGH_GAIN = 0.01
-_FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 5.0, 0.02
+_FIRST_RADIUS = 2.0
+_SMALLEST_RADIUS, _LARGEST_RADIUS = 0.02, 5.0
 
 
 def minimise(objective: Objective, starts: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:

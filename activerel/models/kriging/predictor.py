@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from activerel._linalg import cholesky_with_jitter, chunk_rows, in_chunks
+from activerel._linalg import cholesky_with_jitter, chunk_rows, in_chunks, over_points
 from activerel.models.interfaces import Predictor
 from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.hyperparameters import Anchors
@@ -76,12 +76,8 @@ class KrigingPredictor(Predictor):
         return self.level + self.coefficients @ self.anchors.covariances(X)[0]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if X.ndim == 2 and X.shape[0] <= self.rows:
-            return self._moments(X)
-        flat = X.reshape(-1, X.shape[-1])
-        both = in_chunks(lambda part: torch.stack(self._moments(part), -1), flat, self.rows)
-        mean, variance = both.view(*X.shape[:-1], 2).unbind(-1)
-        return mean, variance
+        is_small = X.ndim == 2 and X.shape[0] <= self.rows
+        return self._moments(X) if is_small else over_points(self._moments, X, self.rows)
 
     def mean(self, X: Tensor) -> Tensor:
         return in_chunks(self._mean, X.reshape(-1, X.shape[-1]), self.rows).view(X.shape[:-1])

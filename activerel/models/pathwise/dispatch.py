@@ -13,10 +13,10 @@ from activerel.models.ensemble import Ensemble
 from activerel.models.interfaces import InflatedPredictor, Posterior
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.pathwise.exact_gp import botorch_paths
-from activerel.models.pathwise.features import Paths
-from activerel.models.pathwise.matheron import kriging_paths
+from activerel.models.pathwise.matheron import Paths, kriging_paths
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, WarpedPredictor
+from activerel.problem import join_cut_sets
 
 
 @singledispatch
@@ -48,9 +48,8 @@ def _warped_paths(warped: WarpedPredictor, typical: Tensor, count: int, generato
 @draw_paths.register
 def _inflated_paths(inflated: InflatedPredictor, typical: Tensor, count: int, generator: Generator) -> Paths:
     inner = draw_paths(inflated.predictor, typical, count, generator)
-    return lambda X, which: inflated.predictor.mean(X).lerp(
-        inner(X, which), inflated.variance_factor(X).sqrt()
-    )
+    mean, factor = inflated.predictor.mean, inflated.variance_factor
+    return lambda X, which: mean(X).lerp(inner(X, which), factor(X).sqrt())
 
 
 @draw_paths.register
@@ -59,12 +58,10 @@ def _system_paths(system: SystemPredictor, typical: Tensor, count: int, generato
     # Signs do not depend on units, but a walk would follow only the component with the smallest numbers.
     moments = [component.moments(typical) for component in system.components]
     sizes = [(mean.square() + variance).mean().sqrt() for mean, variance in moments]
-
-    def paths(X: Tensor, which: Tensor) -> Tensor:
-        values = torch.stack([part(X, which) / size for part, size in zip(components, sizes, strict=True)])
-        return torch.stack([values[cut_set].amax(0) for cut_set in system.cut_sets]).amin(0)
-
-    return paths
+    parts = list(zip(components, sizes, strict=True))
+    return lambda X, which: join_cut_sets(
+        torch.stack([f(X, which) / size for f, size in parts], -1), system.cut_sets
+    )
 
 
 @draw_paths.register

@@ -13,14 +13,13 @@ from torch import Generator, Tensor
 from activerel._linalg import cholesky_with_jitter, squared_distances
 from activerel.models.botorch_predictor import PosteriorPredictor
 from activerel.models.kriging.correlation import CORRELATIONS
-from activerel.models.pathwise.features import Paths, draw_features
-from activerel.models.pathwise.matheron import finest_share, kernel_sums, observed
+from activerel.models.pathwise.matheron import Paths, draw_features, finest_share, kernel_sums, observed
 
 _LEAST_JITTER = 1e-14
 
 
 def botorch_paths(predictor: PosteriorPredictor, typical: Tensor, count: int, generator: Generator) -> Paths:
-    """`probes` are `n x d` typical inputs, at which our reading of the model must match its own posterior."""
+    """At the `n x d` `typical` inputs, our reading of the model must match its own posterior."""
     gp = _ExactModel(predictor.model, typical)
     gp.check_against(predictor, typical)
     features = draw_features(gp.smoothness, torch.ones_like(gp.Z[0]), finest_share(gp.L), count, generator)

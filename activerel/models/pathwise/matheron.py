@@ -1,18 +1,95 @@
-"""Posterior paths of one Gaussian process: a prior draw, plus the kriging of its misfit (Matheron's rule)."""
+"""Posterior paths by Matheron's rule: random Fourier features, plus the kriging of their misfit.
+
+On a dense design, what the data leave of the variance sits in the far tail of the spectrum, which plain
+random Fourier features almost never reach. Here the spectrum is cut into shells whose masses fall
+geometrically, and each path has a feature of its own in each. The covariance is unbiased at every scale.
+"""
 
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from scipy.special import betaincinv, expit, gammainccinv
 from torch import Generator, Tensor
 
-from activerel._tensors import randn
+from activerel._linalg import chunk_rows
+from activerel._tensors import as_float64, rand, randn, to_numpy
 from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.predictor import KrigingPredictor
-from activerel.models.pathwise.features import Paths, draw_features, in_blocks
 
+Paths = Callable[[Tensor, Tensor], Tensor]
+"""From `p x n x d` points and the `p` indices of their paths to `p x n` values."""
+
+_LOGIT_TABLE = np.linspace(-60.0, 20.0, 641)
 # The features resolve this share of the smallest variance that a run has, given all the others.
 _RESOLVED_SHARE = 1e-3
+
+
+def draw_features(
+    smoothness: float, lengthscale: Tensor, finest: float, count: int, generator: Generator
+) -> Paths:
+    """`count` paths of unit variance, for a Matérn correlation or, at infinite smoothness, the RBF.
+
+    Args:
+        lengthscale: One for each of the `d` inputs.
+        finest: The smallest share of the variance that must be spread over many features.
+    """
+    dim = len(lengthscale)
+    edges = as_float64(_shell_edges(min(96 + 32 * dim, 1024), finest), generator.device)
+    masses = edges.diff()
+    shape = (count, len(masses))
+    radii = _radii(smoothness, dim, edges[1:] - masses * rand(*shape, generator=generator))
+    directions = randn(*shape, dim, generator=generator)
+    frequencies = directions * (radii / directions.norm(dim=-1))[..., None] / lengthscale
+    phases = 2 * math.pi * rand(*shape, 1, generator=generator)
+    # A Rayleigh amplitude with a uniform phase makes each feature exactly Gaussian.
+    amplitudes = (-2 * masses * (-rand(*shape, generator=generator)).log1p()).sqrt()[:, None]
+
+    def features(Z: Tensor, which: Tensor) -> Tensor:
+        return (amplitudes[which] @ torch.baddbmm(phases[which], frequencies[which], Z.mT).cos_())[:, 0]
+
+    return in_blocks(features, len(masses))
+
+
+def _shell_edges(shells: int, finest: float) -> np.ndarray:
+    """Rising tail masses from 0 to 1. A quarter go to the bulk, which is what counts far from the data."""
+    bulk = np.linspace(0, 1, shells // 4 + 1) ** 2
+    tail = np.geomspace(finest, 1, shells - shells // 4, endpoint=False)
+    return np.sort(np.concatenate([bulk, tail]))
+
+
+def _radii(smoothness: float, dim: int, tail_masses: Tensor) -> Tensor:
+    """The frequencies that are exceeded with these probabilities, for a length scale of one.
+
+    The spectrum is normal for the RBF and Student's with `2 nu` degrees of freedom for a Matérn. The log
+    radius is nearly linear in the logit of the mass, so a table spares most of the slow inversions.
+    """
+    masses, complements = expit(_LOGIT_TABLE), expit(-_LOGIT_TABLE)
+    if math.isinf(smoothness):
+        squares = 2 * gammainccinv(dim / 2, masses)
+    else:
+        outer = betaincinv(smoothness, dim / 2, masses)
+        inner = np.where(outer < 0.5, 1 - outer, betaincinv(dim / 2, smoothness, complements))
+        squares = 2 * smoothness * inner / outer
+    log_squares = np.interp(to_numpy(tail_masses.logit()), _LOGIT_TABLE, np.log(squares))
+    return (as_float64(log_squares, tail_masses.device) / 2).exp()
+
+
+def in_blocks(paths: Paths, width: int) -> Paths:
+    """The same paths in bounded memory, when each point takes `width` numbers to evaluate."""
+
+    def blocked(Z: Tensor, which: Tensor) -> Tensor:
+        rows, n = chunk_rows(width, Z.device), Z.shape[1]
+        together = max(rows // max(n, 1), 1)
+        values = Z.new_empty(Z.shape[:-1])
+        for first in range(0, len(Z), together):
+            some = slice(first, first + together)
+            for start in range(0, n, rows):
+                values[some, start : start + rows] = paths(Z[some, start : start + rows], which[some])
+        return values
+
+    return blocked
 
 
 def kriging_paths(predictor: KrigingPredictor, typical: Tensor, count: int, generator: Generator) -> Paths:

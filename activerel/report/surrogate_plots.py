@@ -1,4 +1,4 @@
-"""Where the model sees failure, over one or two inputs."""
+"""Plots of the surrogate: where it says that the system fails, and how well it predicts the runs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,15 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from torch import Tensor
 
-from activerel._checks import check_between, check_choice
+from activerel._checks import check_between, check_choice, check_count
 from activerel._tensors import to_numpy
 from activerel.estimators.target import Z_95
 from activerel.inputs.standard import finite_standard
 from activerel.models.botorch_predictor import as_predictor
+from activerel.models.kriging.model import Kriging
 from activerel.report.canvas import (
     BLUE,
     GREY,
     RED,
+    NothingToPlot,
     axes_or_new,
     legend_above,
     literal,
@@ -66,7 +68,7 @@ def limit_state(
     else:
         _draw_line(result, X, columns[0], ax)
     if len(columns) < len(names):
-        note = f"other inputs at {place}" + "; the runs are projected" * len(columns[1:])
+        note = f"other inputs at {place}{'; the runs are projected' if columns[1:] else ''}"
         ax.set_xlabel(f"{ax.get_xlabel()}\n({note})")
     legend_above(ax)
     return ax
@@ -160,13 +162,8 @@ def _draw_design_points(result: Result, columns: list[int], anchor: Tensor, ax: 
     points = [anchor.new_tensor(list(region.point.values())) for region in result.regions]
     held = [column for column in range(len(anchor)) if column not in columns]
     if shown := [point[columns].tolist() for point in points if point[held].equal(anchor[held])]:
-        style: dict[str, Any] = {
-            "color": "white",
-            "markeredgecolor": "black",
-            "markersize": 14,
-            "zorder": 1.9,
-        }
-        ax.plot(*zip(*shown, strict=True), "*", label="design point", **style)
+        style: dict[str, Any] = {"markeredgecolor": "black", "markersize": 14, "zorder": 1.9}
+        ax.plot(*zip(*shown, strict=True), "w*", label="design point", **style)
 
 
 def _draw_line(result: Result, X: Tensor, column: int, ax: Axes) -> None:
@@ -213,3 +210,39 @@ def _draw_runs(result: Result, points: Tensor, ax: Axes) -> None:
     for which, marker, colour, label in kinds:
         if which.any():
             ax.plot(*to_numpy(points[which]).T, marker, color=colour, markersize=4.5, label=label)
+
+
+@torch.no_grad()
+def leave_one_out(result: Result, output: int = 0, *, ax: Axes | None = None) -> Axes:
+    """Each run against its prediction from the others by `result.model`, with a 95 % interval.
+
+    Args:
+        output: Which of the model's outputs, counted from zero. `"auto"` has one for each of a system's.
+    """
+    surrogate_of(result)
+    check_count("output", output, minimum=0)
+    models = models_of(result)
+    if not (models and isinstance(models[0], Kriging)):
+        raise NothingToPlot(
+            "Leave-one-out checks need the built-in kriging model, and this study used another."
+        )
+    if output >= len(models):
+        raise ValueError(f"output={output} is too large: the model has {len(models)}, counted from zero.")
+    predictor = models[output].normalised_predictor()
+    mean, variance = predictor.leave_one_out()
+    simulated, predicted, reach = map(to_numpy, (predictor.fit.y, mean, Z_95 * variance.sqrt()))
+    inside = abs(predicted - simulated) <= reach
+
+    ax = axes_or_new(ax)
+    kinds = (inside, BLUE, "o", "inside the 95 % interval"), (~inside, RED, "s", "outside it")
+    for which, colour, marker, words in kinds:
+        if which.any():
+            label = f"{which.sum()} {words}"
+            points = simulated[which], predicted[which], reach[which]
+            ax.errorbar(*points, fmt=marker, color=colour, markersize=4, elinewidth=0.8, label=label)
+    ax.axline((simulated[0], simulated[0]), slope=1, color=GREY, linewidth=0.8, zorder=0)
+    name = "output" if result.problem.system is None else f"output {output}" if models[1:] else "margin"
+    ax.set(xlabel=f"Simulated {name}", ylabel="Predicted from the other runs")
+    ax.locator_params(nbins=6)
+    legend_above(ax, 2)
+    return ax

@@ -1,0 +1,11 @@
+"""Text for a terminal."""
+
+import textwrap
+from collections.abc import Iterable
+from functools import partial
+
+
+def labelled(rows: Iterable[tuple[str, str]]) -> str:
+    """Labels and their texts in two columns, for a terminal."""
+    fill = partial(textwrap.fill, width=100, subsequent_indent=" " * 21)
+    return "\n".join(fill(text, initial_indent=f"{label:<21}") for label, text in rows)
