@@ -65,13 +65,15 @@ def several(default: tuple[Any, ...], check: Callable[[str, Any], Any]) -> Any:
 def resolve(what: str, value: Any, kinds: Mapping[str, type[T]], base: type) -> T:
     """An instance of `base`, from itself, from a name in `kinds`, or from a mapping of `name` and settings.
 
-    A mapping with no name is of the first kind.
+    The name may be left out if there is one kind.
     """
     if isinstance(value, base):
         return cast(T, value)
     if isinstance(value, type) and issubclass(value, base):
         raise TypeError(f"{what} must be an object, not a class: write {value.__name__}().")
     settings = dict(value) if isinstance(value, Mapping) else {"name": value}
+    if "name" not in settings and len(kinds) > 1:
+        raise ValueError(f"{what}={value!r} needs a name. {suggestion('', kinds)}")
     name = settings.pop("name", next(iter(kinds)))
     check_choice(what, name, kinds)
     known = [entry.name for entry in fields(kinds[name])]

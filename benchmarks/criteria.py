@@ -49,18 +49,11 @@ def batch_cost(method: str, device: str) -> list[str]:
     for _ in range(10):
         study.tell(X, problem.evaluate(X))
         update += seconds(lambda: study.done, 1)
-        choose = partial(_choose, study)
+        choose = study.planner.queries  # what `ask` does, without making the points pending
         single, batch = single + seconds(partial(choose, 1), 2), batch + seconds(partial(choose, 16), 2)
         X = study.ask(1)
     ratio = (update + batch) / (update + single)
     return [method, *(f"{100 * total:.0f}" for total in (update + single, update + batch)), f"{ratio:.1f}"]
-
-
-@torch.no_grad()
-def _choose(study: ar.Study, q: int) -> None:
-    """What `ask` does, without making the points pending."""
-    visited = study._runs.visited
-    proposals(study._learner, q, visited, visited[:0], make_generator(0, device=visited.device))
 
 
 def main() -> None:

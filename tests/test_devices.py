@@ -1,7 +1,6 @@
 """Everything follows `device`. With no GPU at hand, what can be checked is that no tensor is made blindly."""
 
-import sys
-from functools import partial
+import inspect
 from pathlib import Path
 
 import pytest
@@ -13,8 +12,9 @@ from torch.overrides import TorchFunctionMode
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.methods import METHODS
-from activerel.models.pathwise.dispatch import draw_paths
+from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.sampling.kernels import CrankNicolson, Population, move
+from tests.helpers import purposes
 
 PACKAGE = str(Path(ar.__file__).parent)
 FACTORIES = {torch.arange, torch.as_tensor, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
@@ -35,7 +35,7 @@ class BlindFactories(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         if (function in FACTORIES and kwargs.get("device") is None) or function is torch.Tensor.numpy:
-            caller = sys._getframe(1)
+            caller = inspect.currentframe().f_back
             path = caller.f_code.co_filename
             if path.startswith(self.root) and not path.endswith("_tensors.py"):
                 self.lines.add(f"{path}:{caller.f_lineno}")
@@ -79,19 +79,12 @@ def test_no_method_makes_a_tensor_without_a_device(method):
     assert not check.lines
 
 
-def test_following_a_lead_makes_no_tensor_without_a_device():
+def test_following_an_outlier_makes_no_tensor_without_a_device(tmp_path):
     problem = ar.test_functions.get("oscillator")
     stray = problem.inputs.from_standard([[0.0, 0.0, 0.0, 6.0, -6.0, 0.0]])
     with BlindFactories(PACKAGE) as check:
-        study = ar.Study(problem, seed=0, data=(stray, [0.5]), device="cpu")
-        while not study.done and study._learner.leads.is_satisfied:
-            X = study.ask(4)
-            study.tell(X, problem.evaluate(X))
-        while not study._learner.leads.is_satisfied:
-            X = study.ask(4)
-            study.tell(X, problem.evaluate(X))
-            assert study.history
-    assert study._learner.leads.followed
+        ar.estimate(problem, seed=0, q=4, budget=80, data=(stray, [0.5]), device="cpu", directory=tmp_path)
+    assert "outlier" in purposes(tmp_path)[:-8]
     assert not check.lines
 
 
@@ -99,13 +92,11 @@ def test_following_a_lead_makes_no_tensor_without_a_device():
 def test_metropolis_steps_do_not_wait_for_the_device(on_paths):
     posterior = ar.estimate(
         ar.test_functions.get("truss"), budget=22, seed=0, device="cpu"
-    )._surrogate.posterior
+    ).surrogate.posterior
     generator, which = make_generator(0), torch.arange(20)
     U = randn(20, 5, 10, generator=generator)
     target = (
-        partial(draw_paths(posterior, U[0], 20, generator), which=which)
-        if on_paths
-        else posterior.log_failure
+        select_paths(draw_paths(posterior, U[0], 20, generator), which) if on_paths else posterior.log_failure
     )
     population, waits = Population(U, target(U)), []
     for steps in (2, 12):

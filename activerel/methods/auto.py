@@ -76,6 +76,8 @@ class Auto(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if len({options.name for options in self.stopping}) < len(self.stopping):
+            raise ValueError("stopping names a criterion twice; keep one.")
         if self.model is not None and not isinstance(self.surrogate, Averaging):
             raise ValueError(
                 f"surrogate={self.surrogate.name!r} and model= each replace kriging; give only one."

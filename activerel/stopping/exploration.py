@@ -33,7 +33,7 @@ class Exploration(StoppingOptions):
         start_misclassified: Runs begin once the misclassified probability is below this share of pf, since
             they teach the model too. At zero they wait until all else is met.
         nearest: A run lies at least so many times as far out as the half-space.
-        farthest: And at most so many. The root of the number of inputs limits that too.
+        farthest: And at most so many, unless `nearest` is more. The root of the inputs' number limits it too.
     """
 
     name: ClassVar[str] = "exploration"

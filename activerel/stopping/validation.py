@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
+from activerel._checks import check_between
 from activerel._options import count, number
 from activerel.data import Context, Purpose, Query
 from activerel.inputs.standard import as_run
@@ -33,9 +34,13 @@ class Validation(StoppingOptions):
     name: ClassVar[str] = "validation"
     distance: float = number(1.5)
     start_error: float = number(1.5, 1)
-    reset_error: float = number(3.0, 1)
+    reset_error: float = 3.0
     choices: int = count(16)
     patience: int = count(20)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_between("reset_error", self.reset_error, self.start_error)
 
     def start(self, context: Context, generator: Generator) -> StoppingCriterion:
         return _ValidationCriterion(self, context.rtol)

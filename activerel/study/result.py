@@ -173,8 +173,8 @@ class Result:
         }
         return strict_json(entries, lambda _: None)
 
-    def _summary(self) -> list[tuple[str, str]]:
-        """The labelled rows that a terminal and a notebook show."""
+    def summary(self) -> list[tuple[str, str]]:
+        """The labelled rows that a terminal, a notebook and the report all show. Not public."""
         estimate = "not estimated yet" if math.isnan(self.pf) else f"{self.pf:.3e}"
         if 1e-30 < self.pf < 0.1:
             odds = float(f"{1 / self.pf:.2g}")
@@ -193,13 +193,16 @@ class Result:
             shares = ", ".join(f"{region.share:.0%}" for region in self.regions[:8])
             more = ", ..." if len(self.regions) > 8 else ""
             rows["Failure regions"] = f"{len(self.regions)}, with shares {shares}{more}"
-        return [*rows.items(), *(("Warning", warning) for warning in self.warnings)]
+        return list(rows.items())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [*self.summary(), *(("Warning", warning) for warning in self.warnings)]
 
     def __str__(self) -> str:
-        return labelled(self._summary())
+        return labelled(self._rows())
 
     def _repr_html_(self) -> str:
-        rows = self._summary()
+        rows = self._rows()
         style = 'style="text-align: left; vertical-align: top; max-width: 45em"'
         cells = [
             f"<tr><th {style}>{label}</th><td {style}>{html.escape(text)}</td></tr>" for label, text in rows

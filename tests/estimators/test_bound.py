@@ -147,7 +147,9 @@ def test_certain_failure_is_bounded_by_one():
 def test_a_classifier_is_flagged_as_outside_the_guarantee(model):
     crashes = NearestNeighbour(safe=X[3:], failed=X[:3])
     for posterior in (crashes, SystemPredictor([as_predictor(model), crashes], [[0], [1]])):
-        bound = bound_of_posterior(posterior, 1, make_generator(0), walks=30)
+        bound = bound_of_posterior(
+            posterior, torch.zeros(0, 1, dtype=torch.float64), make_generator(0), walks=30
+        )
         with pytest.warns(RuntimeWarning, match="alpha and beta do not cover"):
             assert float(bound) > norm.cdf(-2.25)
 

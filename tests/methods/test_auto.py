@@ -6,21 +6,11 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
-from activerel.data import Dataset
-from activerel.estimators.posterior import AdaptiveSampler
-from activerel.surrogates.averaging import ModelAverage
+from activerel.surrogates.averaging import Averaging, ModelAverage
+from activerel.surrogates.base import Output
 from activerel.surrogates.discontinuity import has_jump
 from benchmarks.problems import get
-
-
-def standard(limit_state, dim=2, **options):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state, **options)
-
-
-def assert_right(result, pf):
-    """Within the interval's whole length, which is about four deviations."""
-    assert result.status == "converged"
-    assert abs(result.pf - pf) < result.interval[1] - result.interval[0]
+from tests.helpers import assert_right, assessed, builder, dataset, standard
 
 
 @pytest.mark.parametrize("name", ["flat", "misleading", "jump", "trillionth", "branin", "rp28"])
@@ -110,34 +100,36 @@ def test_noise_is_smoothed_and_reported(seed):
     assert "scatters by about" in " ".join(result.warnings)
 
 
-def test_surprises_widen_the_belief():
-    U = randn(16, 2, generator=make_generator(0))
-    y = 3 - U[:, 0]
-    average = ModelAverage(2, None, 0.0)
-    average.update(U[:12], y[:12])
-    calm = average.widening
-    average.update(U, y + (torch.arange(16) >= 12))
-    assert average.recent_error > 3
-    assert average.widening > 2 * calm
+@pytest.mark.parametrize("by_residuals", [True, False])
+def test_large_residuals_inflate_the_variance(by_residuals):
+    U, generator = randn(16, 2, generator=make_generator(0)), make_generator(1)
+    y, options = 3 - U[:, 0], Averaging(calibration={"by_residuals": by_residuals})
+    average = ModelAverage(options, Output(standard(None).inputs))
+    assert average.update(U[:12], y[:12], generator).inflation == math.sqrt(1 + 8 / 12)
+    inflation = average.update(U, y + (torch.arange(16) >= 12), generator).inflation
+    # Four residuals at their cap of five.
+    mean_square = 0.85**4 + 25 * (1 - 0.85**4)
+    assert inflation == pytest.approx(math.sqrt((1 + 8 / 16) * (mean_square if by_residuals else 1)))
 
 
 @pytest.mark.parametrize("margin", [lambda t: 3 - t.exp(), lambda t: 1 - t.abs()], ids=["warp", "rotation"])
 def test_averaging_halves_the_misclassification_of_plain_kriging(margin):
     U, new = (2 * randn(n, 6, generator=make_generator(n)) for n in (70, 5000))
     y, fails = margin(U.mean(-1)), margin(new.mean(-1)) <= 0
-    averaged = ModelAverage(6, None, 3.0).update(U, y).log_failure(new) > -math.log(2)
+    average = ModelAverage(Averaging(), Output(standard(None, 6).inputs, threshold=-3.0))
+    averaged = average.update(U, y, make_generator(0)).posterior.log_failure(new) > -math.log(2)
     plain = ar.models.Kriging(U, y).predict(new)[0] <= 0
     assert (averaged != fails).sum() < (plain != fails).sum() / 2
 
 
-def test_a_steep_slope_is_no_cliff():
+def test_a_steep_slope_is_no_jump():
     U = 2 * randn(40, 2, generator=make_generator(0))
     assert not has_jump(U, torch.minimum(5 - U[:, 0], 100 * (1 - U[:, 1])))
     assert has_jump(U, torch.where(U[:, 0] > 1, -1e3, 1 - U[:, 0]))
     assert has_jump(U, (1 - U[:, 0]).sign())
 
 
-def test_a_crashed_probe_does_not_clear_the_other_inputs_that_it_tried():
+def test_a_crashed_exploration_run_does_not_clear_the_other_inputs_that_it_tried():
     def margin(X):
         return (4 - X[:, 0]).masked_fill((X[:, 2:5].abs() > 4.6).any(-1), math.nan)
 
@@ -160,19 +152,14 @@ def test_a_study_ends_when_every_run_comes_back_after_forty_others():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_audit_of_the_failed_side_goes_where_no_run_has_failed(seed):
+def test_the_validation_run_of_the_failed_side_goes_where_no_run_has_failed(seed):
     U = 2 * randn(20, 2, generator=make_generator(0))
     U = torch.cat([U[U[:, 0] < 3], U.new_tensor([[3.2, 0.0], [3.1, 1.0], [3.1, 2.0]])])
-    y, generator = 3 - U[:, 0], make_generator(seed)
-    runs = Dataset(U, U, y[:, None], y, U[:0], U[y <= 0])
-    posterior, tracker, auditor = (
-        ModelAverage(2, None, 0.0).update(U, y),
-        AdaptiveSampler(),
-        ValidationCriterion(standard(None).inputs),
-    )
-    tracker.search(posterior, runs.failures, math.inf, generator)
-    auditor.plan(posterior.members[0], tracker, 0.15, runs, generator)
-    point = auditor.due(U[:0])[0]
+    problem, generator = standard(lambda X: 3 - X[:, 0]), make_generator(seed)
+    state = assessed(builder(problem).build(dataset(problem, U), generator), seed)
+    criterion = ar.methods.Validation().start(state.surrogate.context, generator)
+    criterion.update(state, generator)
+    point = criterion.queries(state, 1, U[:0]).U[0]
     # Sixteen draws by mass all miss the lowest quarter once in a hundred times.
     assert 3 < point[0] < 3.2
     assert point[1] < norm.ppf(0.25)

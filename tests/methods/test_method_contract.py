@@ -1,4 +1,4 @@
-"""What every method must do, whatever its recipe."""
+"""What every method must do, and the default one with every surrogate and every stopping criterion."""
 
 import json
 import math
@@ -10,13 +10,28 @@ import torch
 from scipy.stats import norm
 
 import activerel as ar
-from activerel.methods import METHODS
+from activerel._tensors import make_generator
+from activerel.methods import METHODS, as_method
+from activerel.stopping import STOPPING
+from activerel.study.stored import stored_result
+from activerel.surrogates import SURROGATES
+from tests.extensions.ak_is import AKIS
+from tests.extensions.stability import Stability
+from tests.extensions.trend_kriging import TrendKriging
+from tests.helpers import standard
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
+# All that is registered, and an example of a new one of each kind.
+CASES = {name: {"name": name} for name in [*METHODS, AKIS.name]}
+CASES |= {name: {"name": "auto", "stopping": [name]} for name in [*STOPPING, Stability.name]}
+CASES |= {name: {"name": "auto", "surrogate": name} for name in [*SURROGATES, TrendKriging.name][1:]}
 
 
-def standard(limit_state, dim=2):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state)
+@pytest.fixture(params=CASES)
+def method(request, monkeypatch):
+    monkeypatch.setitem(METHODS, AKIS.name, AKIS)
+    monkeypatch.setitem(STOPPING, Stability.name, Stability)
+    monkeypatch.setitem(SURROGATES, TrendKriging.name, TrendKriging)
+    return as_method(CASES[request.param])
 
 
 def beam(output=1.0, stretch=1.0):
@@ -63,7 +78,7 @@ def test_a_seed_repeats_a_study_however_it_is_watched_and_no_global_state_moves(
     def states():
         return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
 
-    before, budget = states(), METHODS[method]().design_size(2) + 3
+    before, budget = states(), method.design_size(2) + 3
     first = ar.estimate(beam(), method, seed=5, budget=budget)
     second = ar.estimate(beam(), method, seed=5, budget=budget, callbacks=[ar.Study.result])
     assert first.to_dict() == second.to_dict()
@@ -73,7 +88,7 @@ def test_a_seed_repeats_a_study_however_it_is_watched_and_no_global_state_moves(
 
 
 def test_the_budget_is_a_hard_cap(method):
-    budget = METHODS[method]().design_size(2) + 3
+    budget = method.design_size(2) + 3
     result = ar.estimate(ar.test_functions.get("rastrigin"), method, budget=budget, q=4, seed=0)
     assert result.n_calls == len(result.X) == budget
     assert result.status in ("budget_exhausted", "no_failure_found")
@@ -105,3 +120,21 @@ def test_late_repeated_and_unasked_points(method):
         late = X
     assert torch.equal(study.pending, late)
     assert_solves_the_beam(study.result())
+
+
+def test_a_stored_study_opens_by_its_names_and_goes_on_as_an_unbroken_one(method, tmp_path):
+    first, budget = method.design_size(2) + 1, method.design_size(2) + 3
+    whole = ar.estimate(beam(), method, seed=2, budget=budget)
+    begun = ar.estimate(beam(), method, seed=2, budget=first, directory=tmp_path)
+    assert stored_result(tmp_path).to_dict() == begun.to_dict()
+    assert ar.estimate(beam(), method, budget=budget, directory=tmp_path).to_dict() == whole.to_dict()
+
+
+def test_the_posterior_is_in_the_outputs_own_units(method):
+    result = ar.estimate(beam(output=1e6), method, seed=0, budget=method.design_size(2) + 3)
+    paths = result.surrogate.sample_paths(20, make_generator(0))
+    torch.testing.assert_close(paths(result.X)[..., 0], result.Y.expand(20, -1), rtol=0.01, atol=0)
+    level = float(result.Y.sort().values[3:5].mean())
+    is_clear = (result.Y / level - 1).abs() > 0.01
+    below = result.surrogate.log_below(result.X, level).exp()[:, 0]
+    torch.testing.assert_close(below[is_clear], (level >= result.Y).double()[is_clear], atol=1e-3, rtol=0)

@@ -9,7 +9,8 @@ from activerel.models.ensemble import Ensemble
 from activerel.models.kriging.fit import fit_kriging
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
-from activerel.surrogates.calibration import WithWideMember
+from activerel.models.transforms import Warp, WarpedPredictor
+from activerel.surrogates.calibration import Calibration, WithWideMember
 
 
 @pytest.fixture(scope="module")
@@ -21,8 +22,9 @@ def posterior():
         (None, KrigingSpec("matern32", "linear")),
         (None, KrigingSpec(additive=True)),
     ]
-    models = [(to, KrigingPredictor(fit_kriging(to(U) if to else U, y, spec))) for to, spec in specs]
-    return WithWideMember(models, 2.0, [0.4, 0.3, 0.1, 0.2])
+    fits = [(to, fit_kriging(to(U) if to else U, y, spec)) for to, spec in specs]
+    models = [WarpedPredictor(KrigingPredictor(fit), to, Warp()) for to, fit in fits]
+    return WithWideMember(models, [0.5, 0.375, 0.125], 2.0, Calibration(wide_weight=0.2))
 
 
 def test_shared_work_gives_each_members_own_moments(posterior):
@@ -33,7 +35,9 @@ def test_shared_work_gives_each_members_own_moments(posterior):
 
 
 def test_log_failure_is_the_weighted_tail_and_stays_finite_far_out(posterior):
-    X = torch.cat([1.5 * randn(2000, 2, generator=make_generator(1)), posterior.members[1].fit.X + 1e-3])
+    X = torch.cat(
+        [1.5 * randn(2000, 2, generator=make_generator(1)), posterior.members[1].predictor.fit.X + 1e-3]
+    )
     u_score = torch.stack([member.u_score(X) for member in posterior.members], dim=-1)
     tails = torch.special.log_ndtr(u_score.clamp(-3, 3) - 2 * u_score)
     exact, found = (tails + X.new_tensor(posterior.weights).log()).logsumexp(-1), posterior.log_failure(X)

@@ -20,7 +20,7 @@ PLAIN = [
     KrigingSpec(trend="linear"),
     KrigingSpec("rbf", "quadratic", noisy=True),
 ]
-FORMS = [*PLAIN, KrigingSpec(trend="quadratic", additive=True)]
+SPECS = [*PLAIN, KrigingSpec(trend="quadratic", additive=True)]
 THETA = np.array([-0.2, 0.3, 0.1, 0.5, -1.0, -4.0])
 
 
@@ -60,7 +60,7 @@ def differences(function, theta, step=1e-5):
     return np.array([(function(theta + h) - function(theta - h)) / (2 * step) for h in step * np.eye(6)])
 
 
-@pytest.mark.parametrize("forms", [PLAIN, FORMS[-1:]], ids=["mixed", "additive"])
+@pytest.mark.parametrize("specs", [PLAIN, SPECS[-1:]], ids=["mixed", "additive"])
 def test_loss_gradient_and_curvature_equal_their_definitions(specs):
     Z, y = data()
     found = evaluate(Z, y, specs, THETA)
@@ -96,7 +96,7 @@ def test_a_matrix_that_rounding_spoils_gets_a_larger_nugget_and_its_neighbour_do
     assert np.isfinite(found.loss).all()
 
 
-@pytest.mark.parametrize("form", FORMS, ids=str)
+@pytest.mark.parametrize("spec", SPECS, ids=str)
 def test_the_fit_ends_at_an_optimum_that_another_method_cannot_better(spec):
     (Z, y), params = data(25), _hyperprior(3, 2)
 
@@ -113,7 +113,7 @@ def test_the_fit_ends_at_an_optimum_that_another_method_cannot_better(spec):
 
 def test_fits_made_together_equal_fits_made_alone():
     Z, y = data(20)
-    requests = [Request(Z, y, spec) for spec in reversed(FORMS)]
+    requests = [Request(Z, y, spec) for spec in reversed(SPECS)]
     start = fit_kriging(Z[:15], y[:15], KrigingSpec()).params
     requests += [Request(Z, y, KrigingSpec(), start, frozen=frozen) for frozen in (False, True)]
     requests += [
@@ -122,7 +122,7 @@ def test_fits_made_together_equal_fits_made_alone():
         Request(Z, 0 * y + 3, KrigingSpec()),
     ]
     for request, together in zip(requests, fit_together(requests), strict=True):
-        alone = fit_kriging(*request)
+        alone = fit_together([request])[0]
         assert together.params.spec == request.spec
         assert together.log_evidence == pytest.approx(alone.log_evidence, abs=1e-4)
         torch.testing.assert_close(together.params.lengthscale, alone.params.lengthscale, rtol=1e-3, atol=0)

@@ -17,7 +17,7 @@ from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.pathwise.dispatch import draw_paths
 
-FORMS = [
+SPECS = [
     {},
     {"kernel": "matern32"},
     {"kernel": "rbf", "noisy": True},
@@ -54,7 +54,7 @@ def test_equals_the_lagrange_form_of_ordinary_kriging():
     )
 
 
-@pytest.mark.parametrize("form", FORMS, ids=str)
+@pytest.mark.parametrize("spec", SPECS, ids=str)
 def test_fast_prediction_equals_the_gpytorch_posterior(spec):
     X, new = points(20), points(12, seed=1).view(4, 3, 2)
     model = Kriging(X, wavy(X), **spec)

@@ -15,11 +15,13 @@ from activerel._tensors import borrowed_global_rng, make_generator, rand, randn,
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.classifiers import NearestNeighbour, SignClassifier
-from activerel.models.ensemble import Ensemble
+from activerel.models.ensemble import Consensus, Ensemble
+from activerel.models.interfaces import InflatedPredictor
 from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.pathwise.dispatch import draw_paths
 from activerel.models.system import SeriesSystem, SystemPredictor
 from activerel.models.transforms import MappedPredictor
+from activerel.surrogates.calibration import LocalScale
 
 COUNT = 1500
 X = sobol(12, 2, make_generator(0))
@@ -54,7 +56,7 @@ def test_each_kriging_kernel(kernel):
     assert_matches_the_posterior(Kriging(X, Y, kernel=kernel))
 
 
-@pytest.mark.parametrize("form", [{"trend": "linear"}, {"trend": "quadratic"}, {"noisy": True}], ids=str)
+@pytest.mark.parametrize("spec", [{"trend": "linear"}, {"trend": "quadratic"}, {"noisy": True}], ids=str)
 def test_trends_and_noise(spec):
     noise = 0.2 * randn(12, 1, generator=make_generator(3)) * ("noisy" in spec)
     assert_matches_the_posterior(Kriging(X, 1e-9 * (Y + 5 * X[:, :1] * X[:, 1:] + noise), **spec))
@@ -101,15 +103,18 @@ def test_botorch_own_paths_would_not_do():
     assert 0.8 < (draws(as_predictor(model), points, 400).var(0) / variance).median() < 1.25
 
 
-def test_local_scaling_is_sampled_and_an_unknown_subclass_is_refused():
+def test_local_scaling_is_sampled_and_an_unknown_kind_is_refused():
     design = sobol(40, 2, make_generator(0))
     kriging = Kriging(design, (design - 0.5).abs().amax(-1)).normalised_predictor()
-    posterior, points = LocallyScaled(kriging), randn(30, 2, generator=make_generator(1))
+    posterior, points = (
+        InflatedPredictor(kriging, LocalScale(kriging, 0.8)),
+        randn(30, 2, generator=make_generator(1)),
+    )
     variance = posterior.moments(points)[1]
     assert (variance / kriging.moments(points)[1]).max() > 2
     assert (draws(posterior, points).var(0) / variance - 1).abs().max() < 5 * (2 / COUNT) ** 0.5
-    with pytest.raises(TypeError, match="Other cannot be drawn"):
-        draws(type("Other", (type(kriging),), {})(kriging.fit), points)
+    with pytest.raises(TypeError, match="Consensus cannot be drawn"):
+        draws(Consensus(Ensemble([kriging], [1]), kriging), points)
 
 
 def test_a_path_is_one_function_however_it_is_asked():
@@ -135,7 +140,7 @@ def test_both_readings_of_a_crash(sign):
     crash = float(crashes.log_failure(point).exp())
     expected = 0.5 + sign * crash / 2
     assert abs((draws(posterior, point) <= 0).double().mean() - expected) < 4 * math.sqrt(0.25 / COUNT)
-    assert not is_gaussian(posterior)
+    assert not posterior.is_gaussian
 
 
 def test_an_ensemble_draws_each_path_from_one_member():
@@ -152,8 +157,8 @@ def test_a_classifier_keeps_its_failure_probability_but_is_no_gaussian_process()
     classifier, base = NearestNeighbour(X[:8], X[8:]), as_predictor(Kriging(X, Y))
     shares = (draws(classifier, POINTS) <= 0).double().mean(0)
     assert (shares - classifier.log_failure(POINTS).exp()).abs().max() < 4 * math.sqrt(0.25 / COUNT)
-    assert is_gaussian(Ensemble([base], [1]))
-    assert not is_gaussian(Ensemble([SystemPredictor([base, MappedPredictor(classifier)], [[0], [1]])], [1]))
+    assert Ensemble([base], [1]).is_gaussian
+    assert not Ensemble([SystemPredictor([base, MappedPredictor(classifier)], [[0], [1]])], [1]).is_gaussian
 
 
 class Shifted(SingleTaskGP):

@@ -45,9 +45,9 @@ def test_overrules_a_study_that_converged_on_a_wrong_answer():
 
 
 def test_takes_an_ensemble_and_stops_at_a_wanted_precision():
-    surrogate = finished()._surrogate
+    surrogate = finished().surrogate
     members = [MappedPredictor(surrogate.posterior, offset=offset) for offset in (-0.01, 0.02)]
-    result = replace(finished(), _surrogate=replace(surrogate, posterior=Ensemble(members, [0.6, 0.4])))
+    result = replace(finished(), surrogate=replace(surrogate, posterior=Ensemble(members, [0.6, 0.4])))
     result = correct(result, 1000, cov=0.03, q=25, seed=0)
     assert 100 <= result.n_calls < 500
     assert result.history[-1].diagnostics["cov"] <= 0.03

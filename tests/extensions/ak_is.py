@@ -1,0 +1,42 @@
+"""An example of a new method."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from activerel.acquisition import UFunction
+from activerel.acquisition.optimize import select_batch
+from activerel.data import Query
+from activerel.estimators.posterior import integrate_model
+from activerel.methods.base import Learner, SingleModelMethod
+from activerel.stopping.base import Assessment, StoppingRule
+from activerel.stopping.precision import Precision
+
+
+@dataclass(frozen=True, kw_only=True)
+class AKIS(SingleModelMethod):
+    """Kriging and importance sampling, with the next runs where U is least among the draws."""
+
+    name: ClassVar[str] = "ak-is"
+
+    def design_size(self, dim):
+        return self.initial_points or 5 * dim
+
+    def start(self, context, generator):
+        return _AKISLearner(self, context)
+
+
+class _AKISLearner(Learner):
+    def __init__(self, settings, context):
+        super().__init__(settings, context)
+        self.builder = settings.builder(context)
+        precision = Precision(lambda state: state.estimate.half_width, context.rtol, runs=2)
+        self.rule = StoppingRule(precision, search_runs=settings.search_runs(context.dim))
+
+    def update(self, data, generator):
+        surrogate = self.builder.build(data, generator)
+        estimate = integrate_model(surrogate.posterior, data.failures, self.context.rtol / 5, generator)
+        return self.rule.apply(Assessment(surrogate, estimate), generator)
+
+    def propose(self, state, q, pending, generator):
+        criterion, nodes = UFunction(state.surrogate.predictor), state.estimate.nodes
+        return self.rule.queries(state, q, pending) or Query(select_batch(criterion, nodes.U, q, pending))

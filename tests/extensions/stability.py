@@ -1,0 +1,31 @@
+"""An example of a new stopping criterion."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+from activerel._options import count
+from activerel.stopping.base import StoppingCriterion, StoppingOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stability(StoppingOptions):
+    """The estimate must have moved by less than `rtol` in each of the last so many steps."""
+
+    name: ClassVar[str] = "stability"
+    steps: int = count(2)
+
+    def start(self, context, generator):
+        return _StabilityCriterion(self.steps, context.rtol)
+
+
+class _StabilityCriterion(StoppingCriterion):
+    def __init__(self, steps, rtol):
+        self.steps, self.rtol, self.pf_by_runs = steps, rtol, {}
+
+    def update(self, state, generator):
+        # By the number of runs, since the same runs may be judged twice.
+        self.pf_by_runs[len(state.data)] = state.estimate.pf
+        latest = list(self.pf_by_runs.values())[-self.steps - 1 :]
+        is_stable = all(abs(new - old) <= self.rtol * new for old, new in pairwise(latest))
+        self.is_met = state.rules_out_failure or (len(latest) > self.steps and is_stable)

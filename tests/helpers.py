@@ -1,0 +1,50 @@
+"""What tests in several folders share."""
+
+import json
+
+import torch
+
+import activerel as ar
+from activerel._tensors import CPU, make_generator
+from activerel.data import Context
+from activerel.estimators.posterior import estimate_pf, locate
+from activerel.stopping.base import Assessment
+from activerel.surrogates.averaging import Averaging
+from activerel.surrogates.builder import SurrogateBuilder
+
+
+def standard(limit_state, dim=2, **options):
+    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state, **options)
+
+
+def assert_right(result, pf):
+    """Within the interval's whole length, which is about four deviations."""
+    assert result.status == "converged"
+    assert abs(result.pf - pf) < result.interval[1] - result.interval[0]
+
+
+def purposes(directory):
+    """Of all the points that a stored study asked for, in order."""
+    records = map(json.loads, (directory / "journal.jsonl").read_text().splitlines())
+    return [point["purpose"] for record in records if record["type"] == "ask" for point in record["points"]]
+
+
+def dataset(problem, X, Y=None):
+    """These runs as a method gets them."""
+    study = ar.Study(problem, device="cpu")
+    study.tell(X, problem.evaluate(X) if Y is None else Y)
+    return study.store.dataset(len(X))
+
+
+def builder(problem, options=None):
+    return SurrogateBuilder(
+        Context(problem, 0.1, "unknown", CPU), (options or Averaging()).start, per_output=True
+    )
+
+
+def assessed(surrogate, seed=0):
+    generator = make_generator(seed)
+    proposal = locate(surrogate.posterior, surrogate.data.failures, generator)
+    return Assessment(
+        surrogate, estimate_pf(surrogate.posterior, proposal, torch.inf, generator), proposal=proposal
+    )
