@@ -1,8 +1,13 @@
-"""Matrix work in bounded memory, and factorisations that survive rounding."""
+"""Matrix work: in bounded memory, safe from rounding, and with SciPy's threads out of torch's way."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
 
+import scipy.optimize  # noqa: F401  (loads SciPy's BLAS, which must be there to be found)
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 
@@ -54,3 +59,17 @@ def over_points(
     """Two values for each of `... x d` points, from a function of at most `rows x d` of them."""
     both = in_chunks(lambda part: torch.stack(tuple(function(part)), -1), X.reshape(-1, X.shape[-1]), rows)
     return both[:, 0].view(X.shape[:-1]), both[:, 1].view(X.shape[:-1])
+
+
+@cache
+def _host_blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_scipy_thread() -> AbstractContextManager[Any]:
+    """For an optimiser on the host of a torch function.
+
+    The two libraries' idle threads spin while the other works, which makes a study several times
+    slower. The optimiser's own arrays are tiny. The limit ends with the block.
+    """
+    return _host_blas().limit(limits=1)

@@ -56,7 +56,9 @@ def several(default: tuple[Any, ...], check: Callable[[str, Any], Any]) -> Any:
 
     def check_each(name: str, values: Any) -> tuple[Any, ...]:
         if not isinstance(values, list | tuple):
-            raise TypeError(f"{name} must be a list, got {values!r}. Write [{values!r}].")
+            raise TypeError(
+                f"{name} must be a list, got {values!r}. Write [{repr(values) if values else ''}]."
+            )
         return tuple(check(name, value) or value for value in values)
 
     return setting(default, check_each)
@@ -71,6 +73,9 @@ def resolve(what: str, value: Any, kinds: Mapping[str, type[T]], base: type) -> 
         return cast(T, value)
     if isinstance(value, type) and issubclass(value, base):
         raise TypeError(f"{what} must be an object, not a class: write {value.__name__}().")
+    if len(kinds) == 1 and not isinstance(value, str | Mapping):
+        (kind,) = kinds.values()
+        raise TypeError(f"{what} must be {kind.__name__}(...) or a dict of its settings, got {value!r}.")
     settings = dict(value) if isinstance(value, Mapping) else {"name": value}
     if "name" not in settings and len(kinds) > 1:
         raise ValueError(f"{what}={value!r} needs a name. {suggestion('', kinds)}")

@@ -7,8 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from activerel.inputs.joint import Inputs
-from activerel.inputs.standard import as_run
+from activerel.inputs.joint import Inputs, as_run
 from activerel.problem import Problem
 
 SAME_POINT = 2e-5
@@ -47,7 +46,7 @@ class Purpose(StrEnum):
 
 @dataclass(frozen=True)
 class Query:
-    """`q x d` points to run, and why. It is false if it has none."""
+    """`q x d` points to run, in standard normal space, and why. It is false if it has none."""
 
     U: Tensor
     purpose: Purpose = Purpose.LEARN

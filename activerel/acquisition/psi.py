@@ -11,7 +11,7 @@ from activerel._checks import check_between
 from activerel._tensors import as_float64
 from activerel.acquisition.base import Criterion
 from activerel.inputs import Inputs
-from activerel.inputs.standard import finite_standard
+from activerel.inputs.joint import finite_standard
 from activerel.models.botorch_predictor import training_points
 
 _REPEAT_SQUARED_GAP, _LEAST_SQUARED_GAP = 1e-8, 1e-24

@@ -10,8 +10,8 @@ import torch
 from scipy.optimize import minimize
 from torch import Generator, Tensor
 
+from activerel._linalg import one_scipy_thread
 from activerel._tensors import as_float64, no_autograd, to_numpy
-from activerel._threads import one_scipy_thread
 from activerel.analysis.sensitivity import input_importance
 from activerel.data import Dataset
 from activerel.estimators.posterior import locate, sample_precisely

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from activerel.inputs.joint import Inputs
-from activerel.inputs.standard import without_correlation
+from activerel.inputs.joint import Inputs, without_correlation
 
 
 def input_importance(failing: Tensor, inputs: Inputs) -> dict[str, float]:

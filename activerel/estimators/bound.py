@@ -16,7 +16,7 @@ from activerel.estimators.posterior import locate
 from activerel.estimators.target import seeded
 from activerel.estimators.walk import FEWEST_WALKS, ideal_cov, run_walks
 from activerel.inputs import Inputs
-from activerel.inputs.standard import finite_standard
+from activerel.inputs.joint import finite_standard
 from activerel.models.botorch_predictor import as_predictor, training_points
 from activerel.models.interfaces import Posterior
 from activerel.models.pathwise.dispatch import draw_paths

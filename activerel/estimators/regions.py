@@ -84,15 +84,12 @@ def find_regions(
     # The paper weighs a region by its number of chains. Jumps between the regions give it its probability.
     components = clusters or min(max(2 * (int(labels.max()) + 1), 8 if dim <= 4 else 3), _TRIAL_CLUSTERS)
     everyone = Population(chains.U.flatten(end_dim=1), chains.log_likelihood.flatten())
-    mixture = unweighted = _fit(everyone.U, components, generator)
+    equal, components = torch.ones_like(everyone.U[:, 0]), min(components, len(everyone.U))
+    mixture = unweighted = fit_mixture(everyone.U, equal, components, generator)
     for _ in range(_REFITS):
         everyone = move(everyone, Multimodal(log_likelihood, mixture, generator), _JUMPS)
-        mixture = _fit(everyone.U, components, generator).blend(unweighted, _UNWEIGHTED_SHARE)
+        mixture = fit_mixture(everyone.U, equal, components, generator).blend(unweighted, _UNWEIGHTED_SHARE)
     return Regions(seeds, labels, defended(mixture))
-
-
-def _fit(U: Tensor, components: int, generator: Generator) -> GaussianMixture:
-    return fit_mixture(U, torch.ones_like(U[:, 0]), min(components, len(U)), generator)
 
 
 def _join(seeds: Tensor, log_likelihood: LogLikelihood) -> Tensor:

@@ -80,9 +80,8 @@ class _States:
         return _States(U, *(part.gather(1, indices) for part in (self.margins, self.marks, self.ancestors)))
 
     def joined(self, other: "_States") -> "_States":
-        return _States(
-            *(torch.cat(pair, 1) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return _States(*(torch.cat(pair, 1) for pair in pairs))
 
     def order(self) -> Tensor:
         by_mark = self.marks.argsort(dim=1)

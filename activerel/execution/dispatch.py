@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import partial
 
 from activerel._tensors import as_float64
-from activerel.execution.pool import LocalPool, as_crash
+from activerel.execution.executors import LocalPool, as_crash
 from activerel.problem import Problem
 from activerel.simulators.job import Job, Outcome
 from activerel.simulators.process import interrupt_programs

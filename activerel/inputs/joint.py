@@ -1,4 +1,4 @@
-"""The joint law of the inputs."""
+"""The joint law of the inputs, and standard normal coordinates for points on the edge of its range."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,6 +15,9 @@ from activerel.inputs.base import ClosedForm, Marginal
 from activerel.inputs.columns import Columns
 from activerel.inputs.families import NormalFamily
 from activerel.inputs.nataf import checked_correlation, normal_cholesky
+
+# About where a uniform input becomes equal to its upper end in float64.
+_EDGE_DEVIATIONS = 8.0
 
 
 class Inputs:
@@ -147,3 +150,21 @@ def _product_of_nonzeros(Z: Tensor, matrix: Tensor) -> Tensor:
     terms = Z.detach().masked_fill(finite, 0.0)[rows].unsqueeze(-1) * matrix
     product[rows] += terms.masked_fill(matrix == 0, 0.0).sum(-2)
     return product
+
+
+def without_correlation(inputs: Inputs) -> Inputs:
+    return inputs if inputs.correlation is None else Inputs(inputs.marginals)
+
+
+def as_run(inputs: Inputs, U: Tensor) -> Tensor:
+    """Where standard points end up once rounded to physical ones: next to a bound, many become one."""
+    return finite_standard(inputs, inputs.from_standard(U))
+
+
+def finite_standard(inputs: Inputs, X: Tensor) -> Tensor:
+    """`inputs.to_standard(X)`, with a value on or past the edge of its range moved just inside."""
+    U = inputs.to_standard(X)
+    if U.isfinite().all():
+        return U
+    inside = without_correlation(inputs).to_standard(X.detach()).isfinite()
+    return inputs.to_standard(X.where(inside, X.clamp(*inputs.bounds(_EDGE_DEVIATIONS).to(X))))

@@ -28,6 +28,8 @@ from activerel.surrogates.builder import Surrogate, SurrogateBuilder
 from activerel.surrogates.candidates import FitModel
 from activerel.surrogates.selection import check_model
 
+_CHANGED = "The method's {} options are not the defaults, so its published accuracy may not hold."
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimation(Options):
@@ -39,7 +41,7 @@ class Estimation(Options):
         interval_floor: The interval reaches at least the misclassified probability on each side. Errors of
             opposite sign cancel in the posterior draws, but only as far as the correlations are right.
         model_share: The share of `rtol` that the surrogate's error may take, beside the sampling error.
-        crash_share: The share that an interval over both readings of a crash may take, where runs narrow it.
+        crash_share: The share for an interval that spans crashes counted as failed and as safe.
     """
 
     name: ClassVar[str] = "estimation"
@@ -106,6 +108,10 @@ class _AutoLearner(Learner[Auto]):
         rtol, share = context.rtol, settings.estimation.model_share
         precision = Precision(lambda state: state.estimate.model_error / rtol, share)
         guards = [options.start(context, generator) for options in settings.stopping]
+        changed = " and ".join(
+            key for key in ("surrogate", "estimation", "stopping") if key in settings.changed()
+        )
+        self.warnings = (_CHANGED.format(changed),) if changed else ()
         self.rule = StoppingRule(precision, *guards)
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
@@ -123,7 +129,9 @@ class _AutoLearner(Learner[Auto]):
         inflation = max(fit.inflation for fit in surrogate.fits)
         diagnostics = {"misclassified": estimate.misclassified, "widening": inflation}
         estimate, proposal = self._floored(estimate), self.sampler.proposal
-        state = Assessment(surrogate, estimate, diagnostics=diagnostics, proposal=proposal)
+        state = Assessment(
+            surrogate, estimate, warnings=self.warnings, diagnostics=diagnostics, proposal=proposal
+        )
         return self.rule.apply(state, generator)
 
     def _floored(self, estimate: PfEstimate) -> PfEstimate:

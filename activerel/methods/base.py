@@ -84,7 +84,7 @@ class Learner(ABC, Generic[M]):
         return replace(state, estimate=integrate_model(state.posterior, state.data.failures, cov, generator))
 
     def if_crashes_are_safe(self, state: Assessment, generator: Generator) -> PfEstimate | None:
-        """The lower reading, if there are crashes of unknown meaning."""
+        """pf with crashes counted as safe, if there are any and their meaning is not known."""
         if (posterior := state.surrogate.if_crashes_are_safe) is None:
             return None
         return integrate_model(posterior, state.data.failures, SAMPLING_SHARE * self.context.rtol, generator)

@@ -18,7 +18,7 @@ from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate, summarise
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.estimators.target import lognormal_interval
-from activerel.inputs.standard import finite_standard
+from activerel.inputs.joint import finite_standard
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.models.interfaces import Predictor, log_misclassification
 from activerel.sampling.designs import maximin_latin_hypercube

@@ -17,6 +17,7 @@ _BLOCK = 256
 
 
 def as_predictor(model: Model | Predictor) -> Predictor:
+    """A fitted BoTorch model in its own coordinates and units. `MappedPredictor` changes those."""
     if isinstance(model, Predictor):
         return model
     if not isinstance(model, Model):

@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-import warnings
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -82,8 +81,7 @@ def upper_bound(
     """The failure probability of each sample path, and the bound of `result.upper_bound`."""
     surrogate_of(result)
     bound = result.bound_details(alpha, beta, seed)
-    for message in bound.warnings:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    float(bound)  # raises its warnings
     return draw_bound(result, bound, ax=ax)
 
 

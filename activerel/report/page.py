@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from activerel import __version__
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
-from activerel.inputs.standard import without_correlation
+from activerel.inputs.joint import without_correlation
 from activerel.report import plots, wording
 from activerel.report.answer_plots import draw_bound
 from activerel.report.canvas import NothingToPlot, check_result, models_of

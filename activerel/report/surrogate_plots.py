@@ -12,7 +12,7 @@ from torch import Tensor
 from activerel._checks import check_between, check_choice, check_count
 from activerel._tensors import to_numpy
 from activerel.estimators.target import Z_95
-from activerel.inputs.standard import finite_standard
+from activerel.inputs.joint import finite_standard
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.kriging.model import Kriging
 from activerel.report.canvas import (

@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 
 from activerel._tensors import rand
 from activerel.inputs import Inputs
-from activerel.inputs.standard import without_correlation
+from activerel.inputs.joint import without_correlation
 
 _DISTANCE_WORK = 20_000_000
 

@@ -67,10 +67,10 @@ class StoppingCriterion(ABC):
 
     @abstractmethod
     def update(self, state: Assessment, generator: Generator) -> None:
-        """Judge the latest assessment. It may be called again for the same runs, with a finer estimate."""
+        """Set `is_met`. It may be called again for the same runs, with a finer estimate."""
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
-        """Up to `q` points that it needs run, other than the `p x d` pending ones."""
+        """Up to `q` standard normal points that it needs run, other than the `p x d` pending ones."""
         return Query(pending[:0])
 
 

@@ -18,7 +18,7 @@ from activerel.estimators.correction import (
     importance_estimate,
 )
 from activerel.estimators.posterior import PfEstimate
-from activerel.inputs.standard import as_run
+from activerel.inputs.joint import as_run
 from activerel.models.kriging.model import Kriging
 from activerel.stopping.base import Assessment
 from activerel.surrogates.builder import Surrogate

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 from activerel._options import count, number
 from activerel._tensors import rand, randn
 from activerel.data import Context, Purpose, Query
-from activerel.inputs.standard import as_run
+from activerel.inputs.joint import as_run
 from activerel.models.interfaces import Posterior
 from activerel.sampling.designs import gaps_to
 from activerel.stopping.base import NEGLIGIBLE_PF, Assessment, StoppingCriterion, StoppingOptions
@@ -33,7 +33,7 @@ class Exploration(StoppingOptions):
         start_misclassified: Runs begin once the misclassified probability is below this share of pf, since
             they teach the model too. At zero they wait until all else is met.
         nearest: A run lies at least so many times as far out as the half-space.
-        farthest: And at most so many, unless `nearest` is more. The root of the inputs' number limits it too.
+        farthest: And at most so many, or `0.9 sqrt(d)` for `d` inputs if that is less.
     """
 
     name: ClassVar[str] = "exploration"
@@ -81,7 +81,8 @@ class ExplorationCriterion(StoppingCriterion):
     def _choose(self, state: Assessment, q: int, pending: Tensor) -> Tensor:
         """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""
         data, nearest, dim = state.data, self._options.nearest, state.data.inputs.dim
-        distance = distance_that_matters(state)
+        # Within a radius, the half-spaces are brought in as far as a run can still reach them.
+        distance = min(distance_that_matters(state), 0.999 * self._radius / nearest)
         known = data.failures if len(data.failures) else data.visited
         beside = self._beside(known if state.proposal is None else state.proposal.means)
         directions = torch.cat([self._fixed, beside])

@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 from activerel._options import count, number
 from activerel._tensors import randn
 from activerel.data import Context, Dataset, Purpose, Query
-from activerel.inputs.standard import as_run
+from activerel.inputs.joint import as_run
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
 from activerel.stopping.exploration import distance_that_matters, looks_safe
 

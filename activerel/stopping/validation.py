@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from activerel._checks import check_between
 from activerel._options import count, number
 from activerel.data import Context, Purpose, Query
-from activerel.inputs.standard import as_run
+from activerel.inputs.joint import as_run
 from activerel.sampling.designs import gaps_to
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
@@ -32,7 +32,7 @@ class Validation(StoppingOptions):
     """
 
     name: ClassVar[str] = "validation"
-    distance: float = number(1.5)
+    distance: float = number(1.5, 0.1)
     start_error: float = number(1.5, 1)
     reset_error: float = 3.0
     choices: int = count(16)

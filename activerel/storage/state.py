@@ -1,5 +1,6 @@
 """What the records of a journal add up to. docs/study-format.md describes them."""
 
+import json
 import math
 from dataclasses import dataclass
 from operator import attrgetter
@@ -68,6 +69,11 @@ class State:
     def n_calls(self) -> int:
         return sum(not run.is_data for run in self._runs)
 
+    @property
+    def lasting_result(self) -> Record | None:
+        """The final answer, unless the method has a user's function: that may have changed since, unseen."""
+        return None if '{"python": ' in json.dumps(self.options.get("method")) else self.result
+
     def __len__(self) -> int:
         return len(self._runs)
 
@@ -91,7 +97,9 @@ class State:
             case "result":
                 # Release 0.1.0 showed a check against the simulator only in the last step's diagnostics.
                 is_checked = any("checks" in step["diagnostics"] for step in self.steps[-1:])
-                self.result = {"is_checked": is_checked} | _with_figures(record)
+                # A run that ended while the result was being computed stands before it, but is not in it.
+                is_current = record.get("runs", len(self)) == len(self)
+                self.result = {"is_checked": is_checked} | _with_figures(record) if is_current else None
             case other:
                 raise ValueError(f"a record of type {other!r} cannot stand here")
 

@@ -13,7 +13,7 @@ from activerel._tensors import Device
 from activerel.data import match
 from activerel.execution.dispatch import Dispatcher
 from activerel.execution.executors import batch_size, opened
-from activerel.inputs.standard import as_run
+from activerel.inputs.joint import as_run
 from activerel.methods.base import Method
 from activerel.methods.correction import Correction
 from activerel.problem import Problem, checked_problem
@@ -154,9 +154,8 @@ class _Loop:
         error = self.dispatcher.errors.get(run.id) or SimulatorError(run.cause)
         if isinstance(error, SystemExit):  # which would end the program without a word
             error = SimulatorError(run.cause).with_traceback(error.__traceback__)
-        point = ", ".join(
-            f"{name}={x!r}" for name, x in zip(self.study.problem.inputs.names, run.x, strict=True)
-        )
+        names = self.study.problem.inputs.names
+        point = ", ".join(f"{name}={x!r}" for name, x in zip(names, run.x, strict=True))
         error.add_note(f"{reason} This is the run at {point}.")
         is_plain = not hasattr(self.study.problem.limit_state, "bind_input_names")
         if is_plain and self.study.n_calls == 0 and run.id in self.dispatcher.errors:

@@ -145,6 +145,6 @@ def rebuild_method(described: Record) -> Method:
         return as_method({"name": name} | settings)
     except (TypeError, ValueError):
         raise StudyError(
-            f"The method {name!r} with the settings {settings} cannot be rebuilt from its description. Open "
-            "the study from Python, with Study(problem, method, directory=...)."
+            f"The method {name!r} with the settings {settings} cannot be rebuilt from its description: "
+            "Python functions and classes are not stored. Open it with Study(problem, method, directory=...)."
         ) from None

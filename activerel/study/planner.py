@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import make_generator, no_autograd, randn
-from activerel.data import Purpose, Query
+from activerel.data import Purpose, Query, match
 from activerel.methods.base import Learner, Method
 from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import Assessment
@@ -86,7 +86,7 @@ class Planner:
     def has_ended(self) -> bool:
         is_satisfied = self.latest is not None and self.latest.done and not self.has_runs_due
         # Another release or device may judge the same runs otherwise, but a finished study stays finished.
-        result = self.store.state.result
+        result = self.store.state.lasting_result
         was_satisfied = result is not None and result["status"] != Status.BUDGET_EXHAUSTED
         return self.store.state.n_calls >= self.store.budget or is_satisfied or was_satisfied
 
@@ -139,6 +139,9 @@ class Planner:
             queries = [Query(repeats, Purpose.REPEAT), Query(design, Purpose.DESIGN)]
             while shortfall := q - sum(map(len, queries)):
                 out = torch.cat([pending, *(query.U for query in queries)])
+                # A repeat stands for the query of its crash, which may have been told rounded.
+                rows = match(out, visited[has_crashed])
+                out[rows >= 0] = asked[has_crashed][rows[rows >= 0]]
                 query = self.learner.propose(self.latest, shortfall, out, generator)
                 if not len(new := query.U[self.data.is_new(query.U, torch.cat([asked, out]))]):
                     break

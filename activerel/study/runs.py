@@ -15,7 +15,7 @@ from torch import Tensor
 from activerel import _limits
 from activerel._tensors import CPU, as_float64
 from activerel.data import Context, Dataset, Query, match
-from activerel.inputs.standard import finite_standard, without_correlation
+from activerel.inputs.joint import finite_standard, without_correlation
 from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
@@ -186,7 +186,7 @@ class RunStore:
     def expect(self, queries: Sequence[Query]) -> dict[int, tuple[float, ...]]:
         """Make the queries' points pending. Returns them in physical units, by id."""
         X = self.problem.inputs.from_standard(torch.cat([query.U for query in queries])).tolist()
-        purposes = [query.purpose.value for query in queries for _ in range(len(query))]
+        purposes = [str(query.purpose) for query in queries for _ in range(len(query))]
         ids = range(self.state.next_id, self.state.next_id + len(X))
         points = [{"id": id, "x": x, "purpose": why} for id, x, why in zip(ids, X, purposes, strict=True)]
         self.write({"type": "ask", "points": points})

@@ -39,7 +39,7 @@ def final_answer(planner: Planner) -> Answer:
 
     Once it has ended, that is the answer in its journal, until runs or options change.
     """
-    if (stored := planner.store.state.result) is not None and planner.has_ended:
+    if (stored := planner.store.state.lasting_result) is not None and planner.has_ended:
         figures = stored["pf"], stored["interval"], tuple(stored["warnings"]), stored["is_checked"]
         return Answer(Status(stored["status"]), *figures)
     if planner.learner is None or planner.latest is None:

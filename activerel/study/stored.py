@@ -17,8 +17,7 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
     state = read_study(directory)
     options = {key: state.options[key] for key in ("budget", "rtol", "q", "on_crash")}
     problem, method = rebuild_problem(state.header["problem"]), rebuild_method(state.options["method"])
-    kind = _ReadOnlyStudy if read_only else Study
-    return kind(problem, method, directory=directory, **options)
+    return (_ReadOnlyStudy if read_only else Study)(problem, method, directory=directory, **options)
 
 
 def stored_result(directory: str | os.PathLike[str]) -> Result:

@@ -101,6 +101,10 @@ class Study:
     def budget(self) -> int:
         return self.store.budget
 
+    @budget.setter
+    def budget(self, budget: int) -> None:
+        self.store.budget = budget
+
     @property
     def n_calls(self) -> int:
         """The runs told so far."""
@@ -158,7 +162,7 @@ class Study:
         history, store, latest = self.history, self.store, self.planner.latest
         answer, (X, Y) = final_answer(self.planner), store.table(store.state.runs)
         if answer.status is not Status.RUNNING and store.state.result is None:
-            store.note({"type": "result"} | vars(answer))
+            store.note({"type": "result", "runs": len(store)} | vars(answer))
         return Result(
             **vars(answer),
             n_calls=self.n_calls,

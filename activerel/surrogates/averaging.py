@@ -36,9 +36,17 @@ _POOR_RESIDUALS, _NOTABLE_NOISE = 2.0, 0.003
 
 @dataclass(frozen=True, kw_only=True)
 class Averaging(Selection, SurrogateOptions):
-    """The default method's surrogate. It also takes the settings of `Selection`.
+    """The default method's surrogate. Each growth is a factor on the number of runs.
 
     Args:
+        model: As for `Auto`. The candidates then only stand in at the steps where it raises.
+        top_models: The most models that get a weight.
+        least_weight: A model with less, relative to the best, gets none.
+        full_evidence_runs: Past this many runs, log evidence is scaled by the root of this over the runs. No
+            candidate is the true model, and so a runner-up keeps a say.
+        refit_growth: Until then the top models keep their length scales.
+        review_growth: All candidates are refitted and ranked again. After an outlier `refit_growth` applies.
+        restart_growth: Fresh starts are tried too, since a warm start follows one optimum.
         without: Candidates to leave out: `"matern32"`, `"quadratic"`, `"rbf"`, `"noisy"`, `"warped"`,
             `"active-subspace"`, `"additive"`, `"squares"`, or `"physical"` for all in physical coordinates.
         parameter_price: In log evidence, the charge for a noise level or a warp.

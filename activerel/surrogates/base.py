@@ -11,8 +11,7 @@ from torch import Generator, Tensor
 
 from activerel._options import Options
 from activerel.data import Dataset
-from activerel.inputs.joint import Inputs
-from activerel.inputs.standard import finite_standard
+from activerel.inputs.joint import Inputs, finite_standard
 from activerel.models.interfaces import Posterior
 from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.model import Kriging
@@ -56,7 +55,7 @@ class MarginFit:
     """A model of one margin, as of one step. Later steps do not change it.
 
     Attributes:
-        posterior: Of the margin, over standard normal space.
+        posterior: Of the margin, over standard normal space. For a BoTorch model, see `as_predictor`.
         model: A BoTorch model of the output over physical inputs, or a function that makes it when wanted.
         trusted: False when the runs show that this kind of model cannot describe the output.
         inflation: The factor by which the deviations were inflated.
@@ -76,7 +75,11 @@ class MarginModel(ABC):
 
     @abstractmethod
     def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
-        """Fit to the `n` margins `y` at `data.U`. Each call has the runs of the one before as its first."""
+        """Fit to the `n` margins `y` at `data.U`. Each call has the runs of the one before as its first.
+
+        Gradients are off. Code that needs them, or torch's global generator, goes under `torch.enable_grad()`
+        and `borrowed_global_rng(generator)`.
+        """
 
 
 @dataclass(frozen=True, kw_only=True)

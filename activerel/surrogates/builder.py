@@ -11,7 +11,7 @@ from botorch.models.model import Model, ModelList
 from torch import Generator, Tensor
 
 from activerel.data import Context, Dataset
-from activerel.inputs.standard import finite_standard
+from activerel.inputs.joint import finite_standard
 from activerel.models.ensemble import combine
 from activerel.models.interfaces import Posterior, Predictor
 from activerel.models.pathwise.dispatch import draw_paths, select_paths

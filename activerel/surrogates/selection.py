@@ -21,26 +21,14 @@ from activerel.surrogates.candidates import Candidate, FitModel, refit_all
 def check_model(name: str, model: object) -> None:
     if isinstance(model, Model) or not callable(model):
         raise TypeError(
-            f"{name} must be a function (X, Y) -> fitted BoTorch model, as it is refitted after every run; "
-            f"got a {type(model).__name__}."
+            f"{name} must be a function (X, Y) -> fitted BoTorch model, given from Python, to refit at each "
+            f"step; got a {type(model).__name__}."
         )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selection(Options):
-    """Which models count, and when they are refitted. Each growth is a factor on the number of runs.
-
-    Args:
-        model: The user's function from physical points and outputs to a fitted BoTorch model. The candidates
-            then only stand in at the steps where it raises.
-        top_models: The most models that get a weight.
-        least_weight: A model with less, relative to the best, gets none.
-        full_evidence_runs: Past this many runs, log evidence is scaled by the root of this over the runs. No
-            candidate is the true model, and so a runner-up keeps a say.
-        refit_growth: Until then the top models keep their length scales.
-        review_growth: All candidates are refitted and ranked again. After an outlier `refit_growth` applies.
-        restart_growth: Fresh starts are tried too, since a warm start follows one optimum.
-    """
+    """Which models count, and when they are refitted. `Averaging` explains each setting."""
 
     model: FitModel | None = setting(None, check_model)
     top_models: int = count(3)

@@ -40,6 +40,7 @@ def test_a_new_criterion_holds_the_stop_back():
     plain, held = (ar.estimate(standard(plane), Auto(stopping=s), seed=0) for s in ([], [Stability(steps=9)]))
     assert len(plain.history) < 10 <= len(held.history)
     assert_right(held, norm.sf(3))
+    assert "stopping options are not the defaults" in " ".join(plain.warnings)
 
 
 def fit_with(options):
@@ -175,6 +176,8 @@ def test_a_config_states_the_options_and_the_journal_keeps_them(tmp_path):
         ({"surrogate": {"calibration": {"memory": 1.5}}}, "memory must be"),
         ({"surrogate": {"discontinuity": "no"}}, "True or False"),
         ({"surrogate": TrendKriging(), "model": fit_gp}, "give only one"),
+        ({"stopping": None}, r"Write \[\]"),
+        ({"surrogate": {"calibration": False}}, r"must be Calibration\(...\) or a dict"),
         ({"model": "kriging"}, "must be a function"),
     ],
 )

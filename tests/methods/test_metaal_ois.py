@@ -78,3 +78,12 @@ def test_a_stored_study_resumes_among_its_checks(tmp_path):
 def test_bad_settings_are_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         MetaALOIS(**setting)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_exploration_reaches_a_second_mode_inside_the_radius(seed):
+    inputs = [ar.Normal(mean=0, std=1)] * 2
+    problem = ar.Problem(inputs, lambda X: torch.minimum(4.5 - X[:, 0], 50 * (4.3 + X[:, 1])))
+    stop = [lambda study: "design_size" in study.history[-1].diagnostics or study.n_calls >= 40]
+    added = ar.estimate(problem, MetaALOIS(radius=5.0, box=3.0), seed=seed, callbacks=stop).X[10:]
+    assert ((added[:, 1] < -4.3) & (added.norm(dim=-1) <= 5)).any()

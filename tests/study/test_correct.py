@@ -6,6 +6,7 @@ import torch
 from scipy.stats import norm
 
 import activerel as ar
+from activerel._tensors import make_generator, rand
 from activerel.methods.correction import Correction
 from activerel.models import Kriging
 from activerel.models.ensemble import Ensemble
@@ -109,3 +110,13 @@ def test_misuse_is_refused_before_any_run():
         correct(result, 10, data=(result.X, result.Y))
     with pytest.raises(ValueError, match=r"pass data="):
         ar.estimate(result.problem, Correction(result=result, checks=10))
+
+
+def test_checks_that_are_told_rounded_and_crash_at_random():
+    study, generator = own_loop(finished(), 100), make_generator(0)
+    while not study.done:
+        X = study.ask(4).round(decimals=3)
+        study.tell(X, (3 - X[:, 0]).masked_fill(rand(len(X), generator=generator) < 0.15, torch.nan))
+    result = study.result()
+    assert "Crashes come at random" in " ".join(result.warnings)
+    assert_near(result, PF)

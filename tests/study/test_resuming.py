@@ -5,9 +5,12 @@ import signal
 import pytest
 import scipy.stats
 import torch
+from scipy.stats import norm
 
 import activerel as ar
 from activerel.methods import METHODS
+from activerel.storage.journal import read_study
+from activerel.storage.state import Run
 from activerel.study.stored import stored_result
 from benchmarks import kills
 
@@ -128,3 +131,23 @@ def test_a_stored_study_is_read_without_its_problem_while_it_is_open(tmp_path):
     result = stored_result(tmp_path)
     assert (tmp_path / "journal.jsonl").read_bytes() == before
     assert (result.to_dict(), repr(result.problem)) == (study.result().to_dict(), repr(problem))
+
+
+def test_a_finished_study_is_judged_again_when_its_model_may_have_changed(tmp_path):
+    def solve(shift):
+        method = ar.methods.AKMCS(model=lambda X, Y: ar.models.Kriging(X, Y - shift))
+        problem = ar.Problem([ar.Normal(mean=0, std=1)], lambda X: 2 - X[:, 0])
+        return ar.estimate(problem, method, seed=0, directory=tmp_path)
+
+    for shift in (1, 0):
+        result = solve(shift)
+        assert abs(result.pf - norm.sf(2 - shift)) < result.interval[1] - result.interval[0]
+
+
+def test_a_result_that_missed_a_late_run_is_not_final(tmp_path):
+    problem = ar.Problem([ar.Normal(mean=0, std=1)], lambda X: 2 - X[:, 0])
+    with ar.Study(problem, seed=0, budget=7, directory=tmp_path) as study:
+        study.tell(X := study.ask(7), problem.evaluate(X))
+        study.store.receive([Run(99, (0.5,), (1.5,))])  # as a worker's thread does
+        assert study.result().status != "running"
+    assert (len(state := read_study(tmp_path)), state.result) == (8, None)

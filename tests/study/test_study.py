@@ -117,3 +117,11 @@ def test_a_result_is_frozen_plain_and_readable(result):
 def test_a_result_can_be_pickled():
     result = ar.estimate(ar.test_functions.get("cantilever"), seed=0, budget=14)
     assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
+
+
+def test_a_spent_budget_can_be_raised():
+    study = ar.Study(plane(), "bss", budget=10, seed=0)
+    study.tell(X := study.ask(10), 2.5 - X[:, 0])
+    assert study.result().status == "budget_exhausted"
+    study.budget = 12
+    assert (study.result().status, len(study.ask(5))) == ("running", 2)

@@ -12,9 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from activerel._linalg import chunk_rows
+from activerel._linalg import chunk_rows, one_scipy_thread
 from activerel._tensors import as_float64, to_numpy
-from activerel._threads import one_scipy_thread
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.likelihood import NUGGET, Likelihoods
 from activerel.models.kriging.newton import minimise
@@ -97,10 +96,7 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
     Z, standardised = (X - centre) / scale, (y - y_mean) / y_scale * ~is_constant
 
     hyperprior = _hyperprior(dim, degree)
-    starts = [
-        hyperprior.starts(request, flat)
-        for request, flat in zip(requests, is_constant[:, 0].tolist(), strict=True)
-    ]
+    starts = list(map(hyperprior.starts, requests, is_constant[:, 0].tolist()))
     # Each start is a model of its own, and as many go together as suit the device.
     owners = [owner for owner, own in enumerate(starts) for _ in own]
     thetas, found = np.concatenate(starts), []
