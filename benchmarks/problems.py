@@ -55,11 +55,14 @@ def generate(dim: int, seed: int) -> tuple[ar.Problem, float]:
     def margin(U: np.ndarray) -> np.ndarray:
         return (slopes * (distances - U @ normals.T + curvatures * (U @ tangents.T) ** 2 / 2)).min(-1)
 
+    return _with_reference(random_inputs(dim, rng), margin, distances[:, None] * normals, rng)
+
+
+def random_inputs(dim: int, rng: np.random.Generator) -> ar.Inputs:
     laws = [ar.Normal, ar.LogNormal, ar.Gumbel]
-    inputs = ar.Inputs(
+    return ar.Inputs(
         [laws[rng.integers(3)](mean=10 ** rng.uniform(-3, 6), cov=rng.uniform(0.05, 0.3)) for _ in range(dim)]
     )
-    return _with_reference(inputs, margin, distances[:, None] * normals, rng)
 
 
 def members(dim: int, seed: int) -> tuple[ar.Problem, float]:
@@ -89,8 +92,15 @@ def _with_reference(
     centres: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[ar.Problem, float]:
+    return ar.Problem(inputs, lambda X: margin(inputs.to_standard(X).numpy())), sampled_pf(
+        margin, centres, rng
+    )
+
+
+def sampled_pf(
+    margin: Callable[[np.ndarray], np.ndarray], centres: np.ndarray, rng: np.random.Generator
+) -> float:
     """Importance sampling from unit Gaussians on the known design points, good to about 0.3 %."""
-    U = centres[np.arange(10**6) % len(centres)] + rng.normal(size=(10**6, inputs.dim))
+    U = centres[np.arange(10**6) % len(centres)] + rng.normal(size=(10**6, centres.shape[-1]))
     log_weights = math.log(len(centres)) - logsumexp(U @ centres.T - (centres**2).sum(-1) / 2, axis=-1)
-    pf = float(np.mean(np.exp(log_weights) * (margin(U) <= 0)))
-    return ar.Problem(inputs, lambda X: margin(inputs.to_standard(X).numpy())), pf
+    return float(np.mean(np.exp(log_weights) * (margin(U) <= 0)))

@@ -1,10 +1,13 @@
 """The benchmarks' own problems are what they claim to be."""
 
+import math
+
 import pytest
 import torch
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
+from benchmarks import rough
 from benchmarks.peers.cases import CASES
 from benchmarks.problems import generate
 
@@ -22,3 +25,17 @@ def test_a_generated_problem_has_its_stated_probability(seed):
     problem, pf = generate(3, seed)
     estimate = ar.estimators.importance_sampling(problem, samples=30_000, seed=0)
     assert abs(estimate.pf / pf - 1) < 4 * (estimate.cov**2 + 0.003**2) ** 0.5
+
+
+@pytest.mark.parametrize("name", [*rough.FIXED, *rough.FAMILIES])
+def test_a_rough_problem_has_its_stated_probability_as_one_output_and_apart(name):
+    case = rough.get(name, 0)
+    whole, apart = case.as_one_output(), case.apart()
+    X = case.inputs.from_standard(2 * randn(50, case.inputs.dim, generator=make_generator(0)))
+    assert torch.equal(whole.evaluate(X)[:, 0], apart.system_margin(apart.evaluate(X)))
+    if case.inputs.dim > 15:
+        estimate = ar.estimators.subset_simulation(whole, particles=20_000, seed=0)
+    else:
+        estimate = ar.estimators.importance_sampling(whole, samples=50_000, seed=0)
+    # The references are good to 1 %. They leave out the scatter, which adds about as much.
+    assert abs(estimate.pf / case.pf - 1) < 4 * math.hypot(estimate.cov, 0.01) < 0.25
