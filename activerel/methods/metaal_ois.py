@@ -124,7 +124,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         )
         self.rule = self._new_rule(generator)
         self.regions: Regions | None = None
-        self.population = torch.empty(0, device=context.device)
+        self.population = self.u_score = torch.empty(0, device=context.device)
         self.round_start = self.round_end = self.restarts = self.spent_on_checks = 0
         self.refinement: Mapping[str, float] = {}
 
@@ -188,6 +188,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
             self.round_start = len(data)
             self.round_end = len(data) + max(len(self.regions) + 1, 3, len(data) // 10)
         estimate = estimate_pf(surrogate.posterior, self.regions.mixture, _STEP_COV, generator)
+        self.u_score = surrogate.predictor.u_score(estimate.nodes.U)  # once, for all the points of a batch
         counts = {"regions": len(self.regions), "restarts": self.restarts}
         diagnostics = counts | {"doubt": estimate.misclassified}
         state = Assessment(surrogate, estimate, diagnostics=diagnostics, proposal=self.regions.mixture)
@@ -201,8 +202,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
 
     def _log_appeal(self, state: Assessment, taken: Tensor) -> Tensor:
         """The nodes' weights under the chains' target; minus infinity for those that break a constraint."""
-        nodes, log_failure = state.estimate.nodes, state.estimate.log_failure
-        u_score = state.surrogate.predictor.u_score(nodes.U)
+        nodes, log_failure, u_score = state.estimate.nodes, state.estimate.log_failure, self.u_score
         target = log_misclassification(log_failure) if self.is_adaptive else log_indicator(u_score <= 0)
         # A node that the paper's chains would never visit must not keep the refinement going.
         likely = nodes.log_weights > (nodes.log_weights + log_failure).logsumexp(0) - 16
