@@ -5,10 +5,7 @@ from scipy.stats import chi, norm
 
 import activerel as ar
 from activerel.estimators.radial import DENSITIES, radial_importance_sampling
-
-
-def standard(limit_state, dim):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state)
+from tests.helpers import standard
 
 
 @pytest.mark.parametrize("density", DENSITIES)

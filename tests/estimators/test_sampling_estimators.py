@@ -10,10 +10,7 @@ from activerel._tensors import make_generator, randn
 from activerel.estimators import importance_sampling, monte_carlo, subset_simulation
 from activerel.estimators.posterior import integrate_model
 from activerel.models.botorch_predictor import as_predictor
-
-
-def standard(limit_state, dim=2):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state)
+from tests.helpers import standard
 
 
 def plane(beta, dim=2):

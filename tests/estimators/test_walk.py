@@ -11,10 +11,7 @@ from scipy.stats import chi2, norm
 import activerel as ar
 from activerel._tensors import make_generator, rand, sobol
 from activerel.estimators.walk import _absorb, _States, ideal_cov, poisson_walk, run_walks
-
-
-def standard(limit_state, dim=2):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state)
+from tests.helpers import standard
 
 
 @pytest.mark.parametrize(

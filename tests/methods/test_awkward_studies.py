@@ -6,15 +6,7 @@ from scipy.stats import chi2, norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
-
-
-def standard(limit_state, dim=2, **options):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state, **options)
-
-
-def assert_right(result, pf):
-    assert result.status == "converged"
-    assert abs(result.pf - pf) < result.interval[1] - result.interval[0]
+from tests.helpers import assert_right, standard
 
 
 def test_data_from_one_corner_do_not_stand_in_for_the_design():

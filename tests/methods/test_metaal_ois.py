@@ -5,10 +5,7 @@ from scipy.stats import norm
 import activerel as ar
 from activerel.methods.metaal_ois import MetaALOIS
 from activerel.models import Kriging
-
-
-def standard(limit_state, dim=2):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state)
+from tests.helpers import standard
 
 
 def holds(result, pf):

@@ -6,10 +6,7 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel.methods.psi import PsiMethod
-
-
-def standard(limit_state, dim=2):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state)
+from tests.helpers import standard
 
 
 def test_finds_the_seven_regions_of_the_wavy_circle():

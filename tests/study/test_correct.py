@@ -12,12 +12,9 @@ from activerel.models import Kriging
 from activerel.models.ensemble import Ensemble
 from activerel.models.transforms import MappedPredictor
 from activerel.study.loop import correct
+from tests.helpers import standard
 
 PF = norm.sf(3)
-
-
-def standard(limit_state):
-    return ar.Problem([ar.Normal(mean=0, std=1)] * 2, limit_state)
 
 
 @cache
