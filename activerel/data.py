@@ -40,6 +40,7 @@ class Purpose(StrEnum):
     EXPLORE = "explore"
     VALIDATE = "validate"
     OUTLIER = "outlier"
+    NOISE = "noise"
     CHECK = "check"
     REPEAT = "repeat"
 

@@ -27,6 +27,8 @@ class Problem:
         fails: `"below"` for failure at `output <= threshold`, `"above"` for `output >= threshold`.
         system: `"series"` (any output fails), `"parallel"` (all do), or a list of cut sets: lists of output
             columns, counted from zero. The system fails when all the outputs of some cut set do.
+        noise: What scatter in the output means. `"numerical"`: an error of the solver, so pf is that of the
+            smooth output. `"intrinsic"`: part of the physics, so it counts towards pf.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Problem:
         threshold: float | Sequence[float] = 0.0,
         fails: str = "below",
         system: str | Sequence[Sequence[int]] | None = None,
+        noise: str = "numerical",
     ) -> None:
         if not isinstance(inputs, Inputs):
             inputs = Inputs(inputs, correlation)
@@ -50,9 +53,10 @@ class Problem:
         # The wrappers of `activerel.simulators` learn the names of the columns here.
         bind = getattr(limit_state, "bind_input_names", None)
         check_choice("fails", fails, ("below", "above"))
+        check_choice("noise", noise, ("numerical", "intrinsic"))
         self.inputs: Inputs = inputs
         self.limit_state: Callable[..., Any] | None = bind(inputs.names) if bind else limit_state
-        self.fails = fails
+        self.fails, self.noise = fails, noise
         self.system = _checked_system(system)
         self.threshold = _checked_threshold(threshold, is_system=system is not None)
         if isinstance(self.threshold, tuple):
@@ -126,7 +130,8 @@ class Problem:
 
     def __repr__(self) -> str:
         system = "" if self.system is None else f", system={self.system!r}"
-        return f"Problem({self.inputs!r}, threshold={self.threshold!r}, fails={self.fails!r}{system})"
+        noise = "" if self.noise == "numerical" else f", noise={self.noise!r}"
+        return f"Problem({self.inputs!r}, threshold={self.threshold!r}, fails={self.fails!r}{system}{noise})"
 
 
 def join_cut_sets(values: Tensor, cut_sets: Sequence[list[int]]) -> Tensor:

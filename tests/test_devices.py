@@ -83,7 +83,10 @@ def test_following_an_outlier_makes_no_tensor_without_a_device(tmp_path):
     problem = ar.test_functions.get("oscillator")
     stray = problem.inputs.from_standard([[0.0, 0.0, 0.0, 6.0, -6.0, 0.0]])
     with BlindFactories(PACKAGE) as check:
-        ar.estimate(problem, seed=0, q=4, budget=80, data=(stray, [0.5]), device="cpu", directory=tmp_path)
+        method = ar.methods.Auto(surrogate={"pieces": False})
+        ar.estimate(
+            problem, method, seed=0, q=4, budget=80, data=(stray, [0.5]), device="cpu", directory=tmp_path
+        )
     assert "outlier" in purposes(tmp_path)[:-8]
     assert not check.lines
 

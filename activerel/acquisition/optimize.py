@@ -56,14 +56,25 @@ def sur_batch(
         log_below: Each node's log probability of lying below the criterion's threshold.
         size: So many nodes are drawn by their share of the misclassification, and are the candidates too.
     """
-    predictor = posterior.members[0]
+    member, others = posterior.members[0], None
     if isinstance(posterior, Ensemble):
-        drawn = int(systematic(pending.new_tensor(posterior.weights).log(), 1, generator))
-        predictor = Consensus(posterior, posterior.members[drawn])
+        member = posterior.members[int(systematic(pending.new_tensor(posterior.weights).log(), 1, generator))]
     log_wrong = log_misclassification(log_below)
     kept, shares = thin(nodes.log_weights + log_wrong, size, generator)
+    # One run does little for a piece that few have shown, so looking one step ahead would starve it. Instead
+    # a piece is drawn by its share of the doubt, most of which the last and widest member holds.
+    if pieces := posterior.members[-1].hidden_pieces(nodes.U[kept]):
+        drawn = int(systematic(shares.log(), 1, generator))
+        for piece, is_its in pieces:
+            if is_its[drawn]:
+                kept, shares, member = kept[is_its], shares[is_its], piece
+                q, others = (
+                    math.ceil(q * float(shares.sum()) - 1e-9),
+                    piece.telling_points(nodes.U[kept], generator),
+                )
+    predictor = Consensus(posterior, member) if isinstance(posterior, Ensemble) else member
     weights = (shares.log() - log_wrong[kept]).softmax(0)
-    return Query(qSUR(predictor, nodes.U[kept], weights, **options).best_nodes(q, pending))
+    return Query(qSUR(predictor, nodes.U[kept], weights, **options).best_nodes(q, pending, others))
 
 
 def likeliest_failure(U: Tensor, log_failure: Tensor) -> Query:

@@ -63,13 +63,17 @@ class qSUR(LookAheadCriterion):
         self._already = self._wedge(torch.full_like(self._distance, 0.5)) if loss == "variance" else 0.0
 
     @torch.no_grad()
-    def best_nodes(self, q: int, pending: Tensor) -> Tensor:
-        """Up to `q` of the nodes themselves, each the best given the pending points and the earlier picks."""
-        points, precision = torch.cat([self.nodes, pending]), self._precision
-        if len(pending):
-            precision = torch.cat([precision, self.predictor.moments(pending)[1].rsqrt()])
+    def best_nodes(self, q: int, pending: Tensor, others: Tensor | None = None) -> Tensor:
+        """Up to `q` of the nodes and `others`, each the best given the pending points and earlier picks."""
+        extra = pending if others is None else torch.cat([others, pending])
+        points, precision = torch.cat([self.nodes, extra]), self._precision
+        if len(extra):
+            precision = torch.cat([precision, self.predictor.moments(extra)[1].rsqrt()])
         among = self.predictor.correlations(points, precision)
         to_nodes = among[:, : len(self.nodes)]
+        if (shares := self.predictor.run_share(points)) is not None:
+            to_nodes = to_nodes * shares.sqrt()[:, None]
+            among = (among * shares.sqrt() * shares.sqrt()[:, None]).fill_diagonal_(1)
         return points[self._greedy(among, to_nodes, len(pending), q)]
 
     def _to_targets(self, covariances: Tensor) -> Tensor:

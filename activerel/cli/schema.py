@@ -137,6 +137,7 @@ class Config(_Section):
     threshold: Number | list[Number] | None = None
     fails: Annotated[str, _one_of("below", "above")] | None = None
     system: Annotated[str, _one_of("series", "parallel")] | list[list[Count]] | None = None
+    noise: Annotated[str, _one_of("numerical", "intrinsic")] | None = None
     method: Annotated[MethodChoice, BeforeValidator(_name_as_mapping)] = MethodChoice(name="auto")
     budget: Count | None = None
     rtol: Number | None = None

@@ -7,7 +7,6 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import randn
-from activerel.data import Dataset
 from activerel.estimators.proposal import adapt, cover, temper, working_size
 from activerel.estimators.target import Z_95
 from activerel.models.interfaces import Posterior, log_misclassification
@@ -33,6 +32,7 @@ class PfEstimate:
         cov: The coefficient of variation due to sampling alone.
         misclassified: The expected probability of the misclassified set, over pf.
         log_failure: The log probability that each of the `nodes` fails.
+        median: The posterior median, where draws have given one.
     """
 
     pf: float
@@ -41,6 +41,7 @@ class PfEstimate:
     misclassified: float
     nodes: Nodes
     log_failure: Tensor
+    median: float | None = None
 
     @property
     def half_width(self) -> float:
@@ -89,9 +90,9 @@ def summarise(
     changes = model.sample_failures(nodes.U[kept], _DRAWS, generator).to(masses) - fails[kept].to(masses)
     scatter = (randn(_DRAWS, generator=generator) * math.sqrt(math.log1p(min(cov, 1e3) ** 2))).exp()
     draws = ((classified + changes @ masses) * scatter).clamp(0, 1)
-    low, high = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
+    low, median, high = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975])).tolist()
     total = float((nodes.log_weights + misclassified).logsumexp(0).exp())
-    return PfEstimate(pf, (min(low, pf), max(high, pf)), cov, total / pf, nodes, log_failure)
+    return PfEstimate(pf, (min(low, pf), max(high, pf)), cov, total / pf, nodes, log_failure, median)
 
 
 def locate(model: Posterior, failures: Tensor, generator: Generator) -> GaussianMixture:
@@ -143,18 +144,20 @@ class AdaptiveSampler:
         self._search_growth, self._searched_at = search_growth, 0
         self.proposal: GaussianMixture | None = None
 
-    def search(self, posterior: Posterior, data: Dataset, cov: float, generator: Generator) -> PfEstimate:
-        """Start afresh, and sample to this coefficient of variation."""
-        self.proposal, self._searched_at = locate(posterior, data.failures, generator), len(data)
+    def search(
+        self, posterior: Posterior, failures: Tensor, runs: int, cov: float, generator: Generator
+    ) -> PfEstimate:
+        """Start afresh from `k x d` points known to fail, and sample to this coefficient of variation."""
+        self.proposal, self._searched_at = locate(posterior, failures, generator), runs
         return estimate_pf(posterior, self.proposal, cov, generator)
 
-    def follow(self, posterior: Posterior, data: Dataset, generator: Generator) -> PfEstimate:
+    def follow(self, posterior: Posterior, failures: Tensor, runs: int, generator: Generator) -> PfEstimate:
         """Sample from the last density and adapt it. Search if that is due, or the density misses."""
-        if self.proposal is not None and len(data) < self._search_growth * self._searched_at:
+        if self.proposal is not None and runs < self._search_growth * self._searched_at:
             for _ in range(2):
-                nodes = draw_nodes(self.proposal, working_size(data.inputs.dim), generator)
+                nodes = draw_nodes(self.proposal, working_size(failures.shape[-1]), generator)
                 log_failure = posterior.log_failure(nodes.U)
                 self.proposal = adapt(nodes, log_failure, generator) or self.proposal
                 if effective_size(nodes.log_weights + log_failure) >= _LEAST_EFFECTIVE_SIZE:
                     return summarise(posterior, nodes, log_failure, generator)
-        return self.search(posterior, data, math.inf, generator)
+        return self.search(posterior, failures, runs, math.inf, generator)

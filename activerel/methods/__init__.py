@@ -13,6 +13,7 @@ from activerel.methods.metaal_ois import MetaALOIS
 from activerel.methods.perrin import Perrin
 from activerel.methods.psi import PsiMethod
 from activerel.stopping.exploration import Exploration
+from activerel.stopping.noise import ClosePairs
 from activerel.stopping.outliers import Outliers
 from activerel.stopping.validation import Validation
 from activerel.surrogates.averaging import Averaging
@@ -24,6 +25,7 @@ __all__ = [
     "Auto",
     "Averaging",
     "Calibration",
+    "ClosePairs",
     "Correction",
     "Estimation",
     "Exploration",

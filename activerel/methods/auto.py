@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from activerel._options import Options, count, flag, number, options_of, resolve, setting, several
 from activerel.acquisition.optimize import sur_batch
@@ -18,8 +19,10 @@ from activerel.methods.base import Learner, Method
 from activerel.stopping import STOPPING
 from activerel.stopping.base import Assessment, StoppingOptions, StoppingRule
 from activerel.stopping.exploration import Exploration
+from activerel.stopping.noise import ClosePairs
 from activerel.stopping.outliers import Outliers
 from activerel.stopping.precision import Precision
+from activerel.stopping.unfinished import unfinished
 from activerel.stopping.validation import Validation
 from activerel.surrogates import SURROGATES
 from activerel.surrogates.averaging import Averaging
@@ -29,6 +32,8 @@ from activerel.surrogates.candidates import FitModel
 from activerel.surrogates.selection import check_model
 
 _CHANGED = "The method's {} options are not the defaults, so its published accuracy may not hold."
+# Beyond one for each input. With fewer, a trend can pass for intrinsic scatter, and scatter for a trend.
+_RUNS_FOR_SCATTER = 25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,12 +73,14 @@ class Auto(Method):
     """
 
     name: ClassVar[str] = "auto"
+    counts_scatter: ClassVar[bool] = True
     initial_points: int | None = count(None, minimum=3)
     model: FitModel | None = setting(None, check_model)
     surrogate: SurrogateOptions = options_of(Averaging(), SURROGATES, SurrogateOptions)
     estimation: Estimation = options_of(Estimation())
     stopping: Sequence[StoppingOptions] = several(
-        (Validation(), Exploration(), Outliers()), partial(resolve, kinds=STOPPING, base=StoppingOptions)
+        (Validation(), Exploration(), Outliers(), ClosePairs()),
+        partial(resolve, kinds=STOPPING, base=StoppingOptions),
     )
 
     def __post_init__(self) -> None:
@@ -93,6 +100,16 @@ class Auto(Method):
         wide = super().design(n - 1, context, generator)
         return torch.cat([torch.zeros_like(wide[:1]), wide])
 
+    def check(self, context: Context) -> None:
+        is_built_in = (
+            self.model is None and isinstance(self.surrogate, Averaging) and not self.surrogate.model
+        )
+        if context.problem.noise == "intrinsic" and not is_built_in:
+            raise ValueError(
+                "noise='intrinsic' needs the built-in surrogate, which fits the scatter; leave out model= "
+                "and surrogate=."
+            )
+
     def start(self, context: Context, generator: Generator) -> Learner[Any]:
         return _AutoLearner(self, context, generator)
 
@@ -106,7 +123,10 @@ class _AutoLearner(Learner[Auto]):
         self.builder = SurrogateBuilder(context, surrogate.start, per_output=True)
         self.sampler = AdaptiveSampler(settings.estimation.search_growth)
         rtol, share = context.rtol, settings.estimation.model_share
-        precision = Precision(lambda state: state.estimate.model_error / rtol, share)
+        fewest = context.dim + _RUNS_FOR_SCATTER if context.problem.noise == "intrinsic" else 0
+        precision = Precision(
+            lambda s: s.estimate.model_error / rtol if len(s.data) >= fewest else math.inf, share
+        )
         guards = [options.start(context, generator) for options in settings.stopping]
         changed = " and ".join(
             key for key in ("surrogate", "estimation", "stopping") if key in settings.changed()
@@ -116,19 +136,25 @@ class _AutoLearner(Learner[Auto]):
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
         surrogate, rtol = self.builder.build(data, generator), self.context.rtol
-        state = self._assess(surrogate, self.sampler.follow(surrogate.posterior, data, generator), generator)
+        (posterior, _, failures), runs = surrogate.joint, len(data)
+        state = self._assess(surrogate, self.sampler.follow(posterior, failures, runs, generator), generator)
         if not state.done:
-            return state
+            return unfinished(state)
         # Before a stop, the regions are sought afresh and sampled precisely, and all must hold again.
-        precise = self.sampler.search(surrogate.posterior, data, SAMPLING_SHARE * rtol, generator)
+        precise = self.sampler.search(posterior, failures, runs, SAMPLING_SHARE * rtol, generator)
         state = self._assess(surrogate, precise, generator)
         is_narrow = state.estimate.half_width <= rtol and self._has_room_for_crashes(state, generator)
-        return replace(state, done=state.done and (state.rules_out_failure or is_narrow))
+        return state if state.done and (state.rules_out_failure or is_narrow) else unfinished(state)
 
     def _assess(self, surrogate: Surrogate, estimate: PfEstimate, generator: Generator) -> Assessment:
         inflation = max(fit.inflation for fit in surrogate.fits)
         diagnostics = {"misclassified": estimate.misclassified, "widening": inflation}
-        estimate, proposal = self._floored(estimate), self.sampler.proposal
+        self._joint = estimate = self._floored(estimate)
+        proposal = self.sampler.proposal
+        if estimate.nodes.U.shape[-1] > self.context.dim:
+            # The criteria choose runs, and no run can choose its intrinsic scatter.
+            nodes, proposal = replace(estimate.nodes, U=estimate.nodes.U[:, : self.context.dim]), None
+            estimate = replace(estimate, nodes=nodes, log_failure=surrogate.posterior.log_failure(nodes.U))
         state = Assessment(
             surrogate, estimate, warnings=self.warnings, diagnostics=diagnostics, proposal=proposal
         )
@@ -142,9 +168,9 @@ class _AutoLearner(Learner[Auto]):
 
     def _has_room_for_crashes(self, state: Assessment, generator: Generator) -> bool:
         """The result's interval spans both readings of a crash. Where runs can narrow it, they must."""
-        if (lower := state.surrogate.if_crashes_are_safe) is None:
+        if (lower := state.surrogate.joint.if_crashes_are_safe) is None:
             return True
-        estimate, rtol, share = state.estimate, self.context.rtol, self.settings.estimation.crash_share
+        estimate, rtol, share = self._joint, self.context.rtol, self.settings.estimation.crash_share
         if_safe = summarise(lower, estimate.nodes, lower.log_failure(estimate.nodes.U), generator)
         is_narrow = estimate.interval[1] - if_safe.interval[0] <= 2 * share * rtol * estimate.pf
         return is_narrow or estimate.pf - if_safe.pf > rtol * estimate.pf
@@ -152,10 +178,16 @@ class _AutoLearner(Learner[Auto]):
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
         if state.done:
             return state
-        return replace(state, estimate=self._floored(self.resampled(state, generator).estimate))
+        return unfinished(replace(state, estimate=self._floored(self.resampled(state, generator).estimate)))
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
-        estimate, size = state.estimate, self.settings.estimation.sur_nodes
-        return self.rule.queries(state, q, pending) or sur_batch(
-            state.posterior, estimate.nodes, estimate.log_failure, size, q, pending, generator
+        if query := self.rule.queries(state, q, pending):
+            return query
+        nodes, log_failure, size = (
+            self._joint.nodes,
+            self._joint.log_failure,
+            self.settings.estimation.sur_nodes,
         )
+        pending = pad(pending, (0, nodes.U.shape[-1] - self.context.dim))
+        query = sur_batch(state.surrogate.joint.posterior, nodes, log_failure, size, q, pending, generator)
+        return replace(query, U=query.U[:, : self.context.dim])

@@ -36,9 +36,11 @@ class Method(Options, ABC):
 
     Attributes:
         needs_design: Whether the whole initial design must be run before a stop, even after other runs.
+        counts_scatter: Whether it can count intrinsic scatter towards pf.
     """
 
     needs_design: ClassVar[bool] = True
+    counts_scatter: ClassVar[bool] = False
 
     @abstractmethod
     def design_size(self, dim: int) -> int:
@@ -80,14 +82,15 @@ class Learner(ABC, Generic[M]):
 
     def resampled(self, state: Assessment, generator: Generator) -> Assessment:
         """With the posterior integrated afresh, at a negligible sampling error and with no further run."""
-        cov = SAMPLING_SHARE * self.context.rtol
-        return replace(state, estimate=integrate_model(state.posterior, state.data.failures, cov, generator))
+        cov, joint = SAMPLING_SHARE * self.context.rtol, state.surrogate.joint
+        return replace(state, estimate=integrate_model(joint.posterior, joint.failures, cov, generator))
 
     def if_crashes_are_safe(self, state: Assessment, generator: Generator) -> PfEstimate | None:
         """pf with crashes counted as safe, if there are any and their meaning is not known."""
-        if (posterior := state.surrogate.if_crashes_are_safe) is None:
+        _, posterior, failures = state.surrogate.joint
+        if posterior is None:
             return None
-        return integrate_model(posterior, state.data.failures, SAMPLING_SHARE * self.context.rtol, generator)
+        return integrate_model(posterior, failures, SAMPLING_SHARE * self.context.rtol, generator)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,7 +27,7 @@ from activerel.sampling.kernels import CrankNicolson, Population, log_indicator,
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS, CorrectionSample
-from activerel.stopping.exploration import Exploration, ExplorationCriterion
+from activerel.stopping.exploration import LIGHT_EXPLORATION, ExplorationCriterion
 from activerel.stopping.precision import Precision, first_failure
 from activerel.surrogates.builder import Surrogate
 from activerel.surrogates.candidates import MOST_ADDITIVE_INPUTS, Candidate
@@ -134,7 +134,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         tolerance, runs = min(context.rtol / 5, settings.cov or 1), settings.search_runs(context.dim)
         if not self.is_adaptive:
             return StoppingRule(Precision(self._left_to_learn, 0), search_runs=runs)
-        exploration = ExplorationCriterion(Exploration(), context, generator, self.constraints.radius)
+        exploration = ExplorationCriterion(LIGHT_EXPLORATION, context, generator, self.constraints.radius)
         precision = Precision(self._left_to_learn, tolerance, _CALM_RUNS)
         return StoppingRule(precision, exploration, search_runs=runs)
 

@@ -22,7 +22,7 @@ from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.mixture import integrate
 from activerel.sampling.spheres import nested_spheres
 from activerel.stopping.base import Assessment, StoppingRule
-from activerel.stopping.exploration import Exploration
+from activerel.stopping.exploration import LIGHT_EXPLORATION
 from activerel.stopping.precision import Precision, first_failure
 from activerel.surrogates.builder import Surrogate, SurrogateBuilder
 from activerel.surrogates.single import NeighbourModel
@@ -84,7 +84,7 @@ class _PsiLearner(Learner[PsiMethod]):
         self.spheres = self.bulk = self.kept = torch.empty(0, device=context.device)
         self.log_psi = math.inf
         # A smooth model censors whole spheres unseen, so other modes are ruled out before a stop.
-        exploration = Exploration(start_misclassified=0).start(context, generator)
+        exploration = replace(LIGHT_EXPLORATION, start_misclassified=0).start(context, generator)
         precision = Precision(self._psi_share, settings.tolerance, _CALM_RUNS)
         self.rule = StoppingRule(precision, exploration, search_runs=settings.search_runs(context.dim))
 

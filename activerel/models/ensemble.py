@@ -4,6 +4,7 @@ import math
 from bisect import bisect
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -38,7 +39,8 @@ class Ensemble(Posterior):
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """`k x ...`: the mean and the variance of each member."""
-        means, variances = zip(*(member.moments(X) for member in self.members), strict=True)
+        known: dict[Any, Any] = {}
+        means, variances = zip(*(member.shared_moments(X, known) for member in self.members), strict=True)
         return torch.stack(means), torch.stack(variances)
 
     def chance_below_zero(self, u_score: Tensor) -> Tensor:
@@ -76,11 +78,17 @@ class Consensus(Predictor):
         u_score = self.ensemble.trimmed(means * variances.rsqrt())
         failed, safe = self.ensemble.chance_below_zero(u_score), self.ensemble.chance_below_zero(-u_score)
         distance = -torch.special.ndtri(failed.minimum(safe))
-        variance = variances[self.ensemble.members.index(self.member)]
+        members = self.ensemble.members
+        variance = (
+            variances[members.index(self.member)] if self.member in members else self.member.moments(X)[1]
+        )
         return (safe - failed).sign() * distance * variance.sqrt(), variance
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         return self.member.covariance(A, B)
+
+    def run_share(self, X: Tensor) -> Tensor | None:
+        return self.member.run_share(X)
 
 
 def combine(ensembles: Sequence[Posterior], join: Callable[[Sequence[Predictor]], Predictor]) -> Ensemble:

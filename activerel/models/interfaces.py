@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -63,6 +64,20 @@ class Predictor(Posterior):
     def mean(self, X: Tensor) -> Tensor:
         return self.moments(X)[0]
 
+    def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
+        """`moments`, for models that have parts in common. `known` holds what is worked out at `X` so far."""
+        if self not in known:
+            known[self] = self.moments(X)
+        return known[self]
+
+    def run_share(self, X: Tensor) -> Tensor | None:
+        """The share of the variance at each point that a run there removes; None if it is all of it."""
+        return None
+
+    def hidden_pieces(self, X: Tensor) -> list[tuple["HiddenPiece", Tensor]]:
+        """The parts of it that a run may fail to show, each with the points among `n x d` that it decides."""
+        return []
+
     def correlations(self, X: Tensor, precision: Tensor) -> Tensor:
         """Among `n x d` points, given one over each deviation. Near the data, rounding could exceed one."""
         return (self.covariance(X, X) * precision).mul_(precision[:, None]).clamp_(-1, 1).fill_diagonal_(1)
@@ -87,6 +102,14 @@ class Predictor(Posterior):
         L, jitter = cholesky_with_jitter(self.correlations(X, variance.rsqrt()), 1e-4)
         errors = (randn((draws + 1) // 2, len(X), generator=generator) @ L.T).div_(math.sqrt(1 + jitter))
         return torch.stack([errors, -errors], dim=1).flatten(0, 1)[:draws]
+
+
+class HiddenPiece(Predictor):
+    """A smooth part of a margin, whose value a run gives only where no other part lies in the way."""
+
+    @abstractmethod
+    def telling_points(self, X: Tensor, generator: Generator) -> Tensor:
+        """Other points, at which a run may say more about these `n x d` ones than a run at them would."""
 
 
 class InflatedPredictor(Predictor):

@@ -1,11 +1,12 @@
 """One margin from independent models of a system's components."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from activerel.models.interfaces import Predictor
+from activerel.models.interfaces import HiddenPiece, Predictor
 from activerel.problem import join_cut_sets
 
 
@@ -20,24 +21,48 @@ class SystemPredictor(Predictor):
         self.components, self.cut_sets = list(components), [list(cut_set) for cut_set in cut_sets]
         self.is_gaussian = all(component.is_gaussian for component in components)
 
-    def _decide(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Every component's mean and variance, `... x m`, and the `... x 1` index of the deciding one."""
-        moments = [component.moments(X) for component in self.components]
-        mean, variance = (torch.stack(parts, dim=-1) for parts in zip(*moments, strict=True))
+    def _decide(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor, Tensor]:
+        """Every component's mean and variance, `m x ...`, and the `1 x ...` index of the deciding one."""
+        moments = [component.shared_moments(X, known) for component in self.components]
+        mean, variance = (torch.stack(parts) for parts in zip(*moments, strict=True))
         u_score = mean * variance.rsqrt()
-        system = join_cut_sets(u_score, self.cut_sets)
-        return mean, variance, (u_score - system[..., None]).abs().argmin(-1, keepdim=True)
+        if len(self.cut_sets) == 1 and len(self.cut_sets[0]) == len(moments):
+            return mean, variance, u_score.max(0, keepdim=True).indices
+        if self.cut_sets == [[index] for index in range(len(moments))]:
+            return mean, variance, u_score.min(0, keepdim=True).indices
+        system = join_cut_sets(u_score.movedim(0, -1), self.cut_sets)
+        return mean, variance, (u_score - system).abs().min(0, keepdim=True).indices
+
+    def deciding(self, X: Tensor) -> Tensor:
+        return self._decide(X, {})[2][0]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance, deciding = self._decide(X)
-        return mean.gather(-1, deciding)[..., 0], variance.gather(-1, deciding)[..., 0]
+        return self.shared_moments(X, {})
+
+    def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
+        mean, variance, deciding = self._decide(X, known)
+        return mean.gather(0, deciding)[0], variance.gather(0, deciding)[0]
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        deciding_a, deciding_b = self._decide(A)[2], self._decide(B)[2].mT
+        deciding_a = self.deciding(A)
+        deciding_b = deciding_a if B is A else self.deciding(B)
         total = A.new_zeros(())
         for index, component in enumerate(self.components):
-            total = total + component.covariance(A, B) * ((deciding_a == index) & (deciding_b == index))
+            is_its = (deciding_a == index)[..., :, None] & (deciding_b == index)[..., None, :]
+            total = total + component.covariance(A, B) * is_its
         return total
+
+    def run_share(self, X: Tensor) -> Tensor | None:
+        shares = [component.run_share(X) for component in self.components]
+        if all(share is None for share in shares):
+            return None
+        whole = torch.ones_like(X[..., 0])
+        return torch.stack([whole if s is None else s for s in shares]).gather(0, self.deciding(X)[None])[0]
+
+    def hidden_pieces(self, X: Tensor) -> list[tuple[HiddenPiece, Tensor]]:
+        pieces = [(k, *found) for k, part in enumerate(self.components) for found in part.hidden_pieces(X)]
+        deciding = self.deciding(X) if pieces else X
+        return [(piece, is_its & (deciding == index)) for index, piece, is_its in pieces]
 
 
 class SeriesSystem(SystemPredictor):
@@ -51,21 +76,23 @@ class SeriesSystem(SystemPredictor):
         super().__init__([first, second], [[0], [1]])
         self.first, self.second = first, second
 
-    def _lower(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _lower(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, its ratio to the deciding margin's mean, and that margin's variance, signed by which."""
-        (mean_a, variance_a), (mean_b, variance_b) = self.first.moments(X), self.second.moments(X)
+        (mean_a, variance_a), (mean_b, variance_b) = (
+            part.shared_moments(X, known) for part in self.components
+        )
         is_first = mean_a * variance_a.rsqrt() <= mean_b * variance_b.rsqrt()
         mean, deciding = mean_a.minimum(mean_b), mean_a.where(is_first, mean_b)
         is_same = (mean == deciding) | (deciding == 0)
         ratio = (mean / deciding.masked_fill(is_same, 1.0)).masked_fill(is_same, 1.0).clamp(1e-9, 1e9)
         return mean, ratio, variance_a.where(is_first, -variance_b)
 
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, ratio, variance = self._lower(X)
+    def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
+        mean, ratio, variance = self._lower(X, known)
         return mean, ratio.square() * variance.abs()
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        (_, ratio_a, which_a), (_, ratio_b, which_b) = self._lower(A), self._lower(B)
+        (_, ratio_a, which_a), (_, ratio_b, which_b) = self._lower(A, {}), self._lower(B, {})
         is_first_a, is_first_b = which_a[..., :, None] > 0, which_b[..., None, :] > 0
         covariance = self.first.covariance(A, B).where(is_first_a, self.second.covariance(A, B))
         return covariance * (is_first_a == is_first_b) * ratio_a[..., :, None] * ratio_b[..., None, :]

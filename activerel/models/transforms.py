@@ -1,16 +1,21 @@
 """A Gaussian process in other coordinates, in other units, or of a warped margin."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from activerel._tensors import as_float64
-from activerel.models.interfaces import Predictor
+from activerel.models.interfaces import HiddenPiece, Predictor
 
 Coordinates = Callable[[Tensor], Tensor]
 """A differentiable map from `... x d` points to the coordinates that a model works in."""
+
+_NOISE_RANGE = 5.0
 
 
 def _unchanged(X: Tensor) -> Tensor:
@@ -29,6 +34,18 @@ class MappedPredictor(Predictor):
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.predictor.moments(self.transform(X))
         return self.factor * (mean - self.offset), self.factor**2 * variance
+
+    def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
+        if self.transform not in known:
+            known[self.transform] = self.transform(X), known if self.transform is _unchanged else {}
+        mean, variance = self.predictor.shared_moments(*known[self.transform])
+        return self.factor * (mean - self.offset), self.factor**2 * variance
+
+    def run_share(self, X: Tensor) -> Tensor | None:
+        return self.predictor.run_share(self.transform(X))
+
+    def hidden_pieces(self, X: Tensor) -> list[tuple[HiddenPiece, Tensor]]:
+        return self.predictor.hidden_pieces(X) if self.transform is _unchanged else []
 
     def mean(self, X: Tensor) -> Tensor:
         return self.factor * (self.predictor.mean(self.transform(X)) - self.offset)
@@ -65,31 +82,88 @@ class Warp:
         ratio = (z / (self.gain * self.scale)).clamp(-300, 300)
         return self.scale * (ratio.expm1() if self.kind == "log" else ratio.sinh())
 
-    def mean_log_slope(self, y: Tensor) -> Tensor:
-        """Over the last dimension, and without the gain."""
+    def log_slope(self, y: Tensor) -> Tensor:
+        if self.kind == "identity":
+            return torch.zeros_like(y)
         ratio = y / self.scale
-        return -(ratio.log1p() if self.kind == "log" else ratio.hypot(torch.ones_like(y)).log()).mean(-1)
+        flattening = ratio.log1p() if self.kind == "log" else ratio.hypot(torch.ones_like(y)).log()
+        return math.log(self.gain) - flattening
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The variance of a run's scatter, whose logarithm may change linearly with the point."""
+
+    variance: float = 1.0
+    slopes: Tensor | None = None
+
+    def __call__(self, X: Tensor) -> Tensor:
+        if self.slopes is None:
+            return torch.full_like(X[..., 0], self.variance)
+        # The trend levels off, since nothing says that it goes on beyond the runs.
+        return self.variance * (_NOISE_RANGE * (X @ self.slopes / _NOISE_RANGE).tanh()).exp()
 
 
 class WarpedPredictor(MappedPredictor):
     """`y - level`, for a margin `y` whose `warp` is the Gaussian process `predictor(transform(x))`.
 
     Moments are of `warp(y) - warp(level)`, which has the same sign. Sample paths are in the units of `y`.
+    Neither includes the `noise`, which is that of the warped runs.
     """
 
     def __init__(
-        self, predictor: Predictor, transform: Coordinates | None, warp: Warp, level: float = 0.0
+        self,
+        predictor: Predictor,
+        transform: Coordinates | None,
+        warp: Warp,
+        level: float = 0.0,
+        noise: Noise | None = None,
     ) -> None:
         # A logarithm sends the levels past its pole to infinity.
         super().__init__(predictor, transform, offset=float(warp(as_float64(level)).clamp(-1e100, 1e100)))
-        self.warp, self.level = warp, level
+        self.warp, self.level, self.noise = warp, level, noise
 
     def inflated(self, factor: float) -> "WarpedPredictor":
-        return WarpedPredictor(self.predictor.inflated(factor), self.transform, self.warp, self.level)
+        wide = self.predictor.inflated(factor)
+        return WarpedPredictor(wide, self.transform, self.warp, self.level, self.noise)
+
+    def run_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Of what a run would give."""
+        mean, variance = self.moments(X)
+        return mean, variance if self.noise is None else variance + self.noise(X)
+
+    def run_share(self, X: Tensor) -> Tensor | None:
+        return None if self.noise is None else 1 / (1 + self.noise(X) / self.moments(X)[1])
+
+    def scatter(self, X: Tensor) -> Tensor:
+        """The noise's deviation in the units of `y`, where that is zero."""
+        return torch.zeros_like(X[..., 0]) if self.noise is None else self.noise(X).sqrt() / self.warp.gain
 
 
 def shifted(level: float, margin: Predictor) -> Predictor:
     """The margin less a level in its own units: it fails where the margin is at or below that level."""
-    if isinstance(margin, WarpedPredictor):
-        return WarpedPredictor(margin.predictor, margin.transform, margin.warp, margin.level + level)
+    return shift(margin, level)
+
+
+@singledispatch
+def shift(margin: Predictor, level: float) -> Predictor:
     return MappedPredictor(margin, offset=level)
+
+
+@shift.register
+def shift_warped(margin: WarpedPredictor, level: float) -> WarpedPredictor:
+    return WarpedPredictor(
+        margin.predictor, margin.transform, margin.warp, margin.level + level, margin.noise
+    )
+
+
+def gradients(margin: Predictor, X: Tensor) -> Tensor:
+    """Of the mean, at `n x d` points."""
+    with torch.enable_grad():
+        points = X.detach().clone().requires_grad_()
+        return torch.autograd.grad(margin.mean(points).sum(), points)[0].nan_to_num()
+
+
+def typical_slope(margin: Predictor, X: Tensor) -> float:
+    """The median size of the mean's gradient at `n x d` points; one if that is zero."""
+    return float(gradients(margin, X).norm(dim=-1).median()) or 1.0

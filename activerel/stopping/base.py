@@ -26,6 +26,8 @@ class Assessment:
         trusted: False when the method gave up, so that even a narrow interval is not called converged.
         is_checked: Whether the interval rests on checks against the simulator.
         diagnostics: Figures for the history. Nothing depends on them.
+        best_guess: What to report in place of the mean, which a skewed posterior puts far too high.
+        runs_needed: About how many more runs a stop would take, if the method can say.
         proposal: The importance density, whose components lie on the failure regions, if the method has one.
     """
 
@@ -37,6 +39,12 @@ class Assessment:
     warnings: tuple[str, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     proposal: GaussianMixture | None = None
+    best_guess: float | None = None
+    runs_needed: int | None = None
+
+    @property
+    def pf(self) -> float:
+        return self.best_guess or self.estimate.pf
 
     @property
     def data(self) -> Dataset:

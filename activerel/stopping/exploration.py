@@ -34,17 +34,27 @@ class Exploration(StoppingOptions):
             they teach the model too. At zero they wait until all else is met.
         nearest: A run lies at least so many times as far out as the half-space.
         farthest: And at most so many, or `0.9 sqrt(d)` for `d` inputs if that is less.
+        overlap: A direction counts if it looks safe so many deviations short of the half-space, since a mode
+            that overlaps a known one can still reach out beyond it.
+        curvature: A mode across several inputs may bend away by this times the mean square of the other
+            coordinates, over its distance. A run must lie so much deeper in its half-space.
     """
 
     name: ClassVar[str] = "exploration"
-    directions: int = count(150, minimum=2)
-    least_share: float = number(0.02, 0, 1)
+    directions: int = count(250, minimum=2)
+    least_share: float = number(0.005, 0, 1)
     start_misclassified: float = number(0.3, -math.inf)
     nearest: float = number(1.1, 1)
-    farthest: float = number(3.0, 1)
+    farthest: float = number(4.0, 1)
+    overlap: float = number(0.8, -math.inf)
+    curvature: float = number(0.2, -math.inf)
 
     def start(self, context: Context, generator: Generator) -> StoppingCriterion:
         return ExplorationCriterion(self, context, generator)
+
+
+LIGHT_EXPLORATION = Exploration(directions=150, least_share=0.02, farthest=3.0, overlap=0.0, curvature=0.0)
+"""For the published methods, which are to stay near their papers' counts of runs."""
 
 
 class ExplorationCriterion(StoppingCriterion):
@@ -78,6 +88,12 @@ class ExplorationCriterion(StoppingCriterion):
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         return Query(self._choose(state, q, pending) if self._is_exploring else pending[:0], Purpose.EXPLORE)
 
+    def _refutes(self, U: Tensor, directions: Tensor, distance: float, is_axis: Tensor) -> Tensor:
+        """`runs x directions`. A mode that curves away is narrower than its half-space."""
+        along = U @ directions.T
+        aside = (U.square().sum(-1, keepdim=True) - along.square()) / max(U.shape[-1] - 1, 1)
+        return along >= distance + self._options.curvature / distance * aside * ~is_axis
+
     def _choose(self, state: Assessment, q: int, pending: Tensor) -> Tensor:
         """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""
         data, nearest, dim = state.data, self._options.nearest, state.data.inputs.dim
@@ -91,11 +107,13 @@ class ExplorationCriterion(StoppingCriterion):
         # A crash with several inputs far out says nothing of any one of them. Each must then go alone.
         goes_alone = is_axis & crashes.any(-1)
         crashes &= ~is_axis[:, None] | _is_lone(data.crashed, distance)
-        is_refuted = (directions @ torch.cat([data.U[data.margin > 0], pending]).T >= distance).any(-1)
+        is_refuted = self._refutes(
+            torch.cat([data.U[data.margin > 0], pending]), directions, distance, is_axis
+        ).any(0)
         rows = (~is_refuted & ~crashes.any(-1)).nonzero()[:, 0]
         if self._weights[rows].sum() < self._least_weight:
             return pending[:0]
-        rows = rows[looks_safe(state.posterior, distance * directions[rows])]
+        rows = rows[looks_safe(state.posterior, (distance - self._options.overlap) * directions[rows])]
         left, weights = directions[rows], self._weights[rows]
 
         # Farther runs refute more, but no single input is pushed much past the distance that matters.
@@ -108,7 +126,7 @@ class ExplorationCriterion(StoppingCriterion):
         is_open = gaps_to(candidates, data.visited) > 0.1 * distance
         is_open &= candidates.norm(dim=-1) <= self._radius
         candidates = candidates[is_open & looks_safe(state.posterior, candidates)]
-        refutes = candidates @ left.T >= distance
+        refutes = self._refutes(candidates, left, distance, is_axis[rows])
         refutes &= ~goes_alone[rows] | _is_lone(candidates, distance)[:, None]
         chosen = candidates[:0]
         while len(chosen) < q and len(candidates):

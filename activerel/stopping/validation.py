@@ -15,13 +15,16 @@ from activerel.sampling.designs import gaps_to
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
 
+_NOISE_REACH = 2.5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Validation(StoppingOptions):
     """A run a little inside the predicted failure set, and one a little outside, must come out as predicted.
 
     The learning runs lie on the boundary, where either outcome agrees with the model. These go far enough
-    from it that the wrong outcome would change pf by more than the tolerance. One wrong outcome voids both.
+    from it that the wrong outcome would change pf by more than the tolerance. One wrong outcome voids both,
+    unless the output's known scatter could have caused it.
 
     Args:
         distance: The probability between a run and the boundary, in units of `rtol * pf`.
@@ -59,7 +62,7 @@ class _ValidationCriterion(StoppingCriterion):
         for side, (points, _) in list(self._open.items()):
             rows = state.data.find(points)
             if len(outcomes := state.data.failed[rows[rows >= 0]]):
-                is_wrong |= bool((outcomes != side).any())
+                is_wrong |= bool(((outcomes != side) & ~_could_be(side, state)[rows[rows >= 0]]).any())
                 self._passed.add(side)
                 del self._open[side]
         is_lost = error > self._options.reset_error or state.rules_out_failure
@@ -92,3 +95,11 @@ class _ValidationCriterion(StoppingCriterion):
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         U = torch.cat([pending[:0], *(points[-1:] for points, _ in self._open.values())])
         return Query(U[state.data.is_new(U, pending)][:q], Purpose.VALIDATE)
+
+
+def _could_be(side: bool, state: Assessment) -> Tensor:
+    """For each run and then each crash, whether it could lie on that side but for the scatter."""
+    data, surrogate = state.data, state.surrogate
+    reach = _NOISE_REACH * data.margins.new_tensor([fit.noise_std for fit in surrogate.fits])
+    fails = surrogate.context.problem.system_margin(data.margins + (-reach if side else reach)) <= 0
+    return torch.cat([fails == side, torch.zeros_like(data.failed[len(fails) :])])

@@ -28,6 +28,12 @@ def _together(U: Tensor) -> Tensor:
     return torch.cdist(U, U, p=math.inf) <= SAME_POINT
 
 
+def first_crashes(crashed: Tensor, finished: Tensor) -> Tensor:
+    """For each run that gave an output, the first crash at its place, or -1."""
+    rows = match(finished, crashed)
+    return _together(crashed).int().argmax(-1)[rows].where(rows >= 0, -1) if len(crashed) else rows
+
+
 def lasting_crashes(crashed: Tensor, finished: Tensor) -> Tensor:
     """Which crashes the method is shown: those at places where no run gave an output.
 

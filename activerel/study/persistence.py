@@ -17,7 +17,9 @@ from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.runs import RunStore
 
-_PROBLEM_KEYS = ("correlation", "threshold", "fails", "system")
+_PROBLEM_KEYS = ("correlation", "threshold", "fails", "system", "noise")
+# A header leaves these out, as the first releases did.
+_USUAL: Record = {"noise": "numerical"}
 
 
 def matching_journal(directory: Any, problem: Problem, seed: int | None) -> Journal | None:
@@ -62,7 +64,7 @@ def describe_problem(problem: Problem) -> Record:
         "threshold": list(threshold) if isinstance(threshold, tuple) else threshold,
         "fails": problem.fails,
         "system": problem.system,
-    }
+    } | ({} if problem.noise == _USUAL["noise"] else {"noise": problem.noise})
 
 
 def describe_method(method: Method) -> Record:
@@ -84,7 +86,7 @@ def _plain(value: Any) -> Any:
 
 def _differences(state: State, problem: Problem, seed: int | None) -> list[str]:
     """A sentence for each reason why the stored study is not a study of this problem."""
-    old, new = state.header["problem"], describe_problem(problem)
+    old, new = _USUAL | state.header["problem"], _USUAL | describe_problem(problem)
     if state.names != problem.inputs.names:
         return [f"The inputs were {', '.join(state.names)} and are now {', '.join(problem.inputs.names)}."]
     pairs = {
@@ -121,7 +123,7 @@ def rebuild_problem(described: Record) -> Problem:
                 "the study from Python, with Study(problem, directory=...)."
             ) from None
         law.description = entry["law"]
-    return Problem(marginals, **{key: described[key] for key in _PROBLEM_KEYS})
+    return Problem(marginals, **{key: (_USUAL | described)[key] for key in _PROBLEM_KEYS})
 
 
 def _law(node: Any) -> Any:

@@ -38,6 +38,11 @@ class Planner:
     def __init__(self, method: Method, store: RunStore, seed: int) -> None:
         self.method, self.store, self.seed, self.context = method, store, seed, store.context
         self.design_size = method.design_size(self.context.dim)
+        if self.context.problem.noise == "intrinsic" and not method.counts_scatter:
+            raise ValueError(
+                f"The method {method.name!r} takes each point to give one output, so it cannot count scatter "
+                "towards pf. With noise='intrinsic', use method='auto'."
+            )
         method.check(self.context)
         self.learner: Learner[Any] | None = None
         self.latest: Assessment | None = None
@@ -65,7 +70,7 @@ class Planner:
             return False
         estimate, counts = self.latest.estimate, {"runs": self._learnt, "calls": state.n_calls}
         diagnostics = {key: v if type(v) is int else float(v) for key, v in self.latest.diagnostics.items()}
-        figures = {"pf": float(estimate.pf), "interval": [float(end) for end in estimate.interval]}
+        figures = {"pf": float(self.latest.pf), "interval": [float(end) for end in estimate.interval]}
         self.store.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
         return True
 

@@ -110,6 +110,11 @@ class Result:
         return 0.0 - float(ndtri(self.pf))
 
     @property
+    def noise_std(self) -> tuple[float, ...]:
+        """For each output, the deviation of its scatter near failure; zero if the method found none."""
+        return () if self.surrogate is None else tuple(fit.noise_std for fit in self.surrogate.fits)
+
+    @property
     def regions(self) -> tuple[Region, ...]:
         """The separate failure regions of the model, largest first. Empty until a run has failed."""
         return self._analysis[0]
@@ -146,7 +151,7 @@ class Result:
         key = alpha, beta, self.seed if seed is None else seed
         if key not in self._bounds:
             # No path is dropped, which would change the draws: a plot of them all must show this very bound.
-            posterior, failures = self.surrogate.posterior, self.surrogate.data.failures
+            posterior, _, failures = self.surrogate.joint
             generator = make_generator(key[-1], device=failures.device)
             bound = bound_of_posterior(posterior, failures, generator, alpha, beta, drop_early=False)
             if self.is_checked and bound.value < self.interval[1]:

@@ -20,7 +20,7 @@ from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import Record, Run, State
-from activerel.study.crashes import lasting_crashes
+from activerel.study.crashes import first_crashes, lasting_crashes
 
 # In standard deviations. A told point that went through float32 or a short format still finds its request.
 _ROUNDING = 1e-3
@@ -72,10 +72,13 @@ class RunStore:
         if len(margins):
             margins = _with_finite_stand_ins(self.problem.margins(margins))
             margin = self.problem.system_margin(margins)
-        is_kept, repeated = lasting_crashes(U[~finished], U[finished]), match(U[finished], U[~finished])
+        is_kept, repeated = (
+            lasting_crashes(U[~finished], U[finished]),
+            first_crashes(U[~finished], U[finished]),
+        )
         rows = torch.cat([finished.nonzero()[:, 0], (~finished).nonzero()[is_kept, 0]])
         asked, ids = self.as_asked(runs), rows.new_tensor([run.id for run in runs])
-        # A repeat that gave an output answers the query of the run that crashed there.
+        # A repeat that gave an output answers the query of the first run that crashed there.
         asked[rows[: len(margin)][repeated >= 0]] = asked[~finished][repeated[repeated >= 0]]
         failed = torch.cat([margin <= 0, is_kept[is_kept] & (self.context.on_crash != "safe")])
         crashed = U[~finished][is_kept]

@@ -14,7 +14,7 @@ _SUSPICIOUS_PF = 0.75
 _NO_ESTIMATE = "Too few distinct runs have given an output for there to be an estimate."
 _UNSETTLED = (
     "The budget ran out before the method was sure. pf may be too high or too low, even beyond the interval, "
-    "and the regions and main inputs may be wrong. Raise the budget, and keep the directory or pass these "
+    "and the regions and main inputs may be wrong. {}Raise the budget, and keep the directory or pass these "
     "runs as data: none is repeated."
 )
 _SPLIT_THE_OUTPUT = (
@@ -89,14 +89,21 @@ def _judge(state: Assessment, rtol: float, ended: bool, if_safe: PfEstimate | No
     else:
         status = Status.CONVERGED if settled else Status.BUDGET_EXHAUSTED
         if not state.done:
-            warnings.append(_UNSETTLED + _SPLIT_THE_OUTPUT if data.margins.shape[-1] == 1 else _UNSETTLED)
+            warnings.append(_unsettled(state))
     if pf > _SUSPICIOUS_PF and ended:
         warnings.append(
             "Most inputs fail. If you did not expect that, check `fails`, `threshold` and the units, and "
             "that each mean and std describes the variable itself, not its logarithm."
         )
     warnings += [*state.warnings, *state.surrogate.warnings]
-    return Answer(status, float(pf), (float(low), float(high)), tuple(warnings), state.is_checked)
+    return Answer(status, float(state.pf), (float(low), float(high)), tuple(warnings), state.is_checked)
+
+
+def _unsettled(state: Assessment) -> str:
+    needed, fits = state.runs_needed, state.surrogate.fits
+    words = _UNSETTLED.format(f"Roughly {needed} more runs may be needed. " if needed else "")
+    may_split = state.data.margins.shape[-1] == 1 and not fits[0].noise_std
+    return words + _SPLIT_THE_OUTPUT if may_split else words
 
 
 def _crash_warnings(store: RunStore, n_counted: int) -> tuple[str, ...]:

@@ -21,13 +21,17 @@ from activerel.surrogates.calibration import Residuals
 
 @dataclass(frozen=True)
 class Output:
-    """A quantity that is modelled over these inputs: `output = threshold + sign * margin`."""
+    """A quantity that is modelled over these inputs: `output = threshold + sign * margin`.
+
+    It `is_random` if its scatter is part of the physics.
+    """
 
     inputs: Inputs
     label: str = "The output"
     sign: float = 1.0
     threshold: float = 0.0
     is_of_system: bool = False
+    is_random: bool = False
 
     @classmethod
     def of(cls, problem: Problem, column: int | None = None) -> Self:
@@ -37,7 +41,8 @@ class Output:
             return cls(problem.inputs, is_of_system=True)
         label = f"Output {column}" if is_of_system else cls.label
         threshold = threshold[column or 0] if isinstance(threshold, tuple) else threshold
-        return cls(problem.inputs, label, 1.0 if problem.fails == "below" else -1.0, threshold, is_of_system)
+        sign = 1.0 if problem.fails == "below" else -1.0
+        return cls(problem.inputs, label, sign, threshold, is_of_system, problem.noise == "intrinsic")
 
     def from_margin(self, margin: Tensor) -> Tensor:
         return self.threshold + self.sign * margin
@@ -60,6 +65,9 @@ class MarginFit:
         trusted: False when the runs show that this kind of model cannot describe the output.
         inflation: The factor by which the deviations were inflated.
         residuals: What the search for outliers needs; without it there is none.
+        noise_std: The deviation of the runs' scatter near failure, if they are known to scatter.
+        doubted_run: `1 x d`: if they may scatter, the point beside which a run would help to tell.
+        noise_leads: Whether the likeliest model says that they do.
     """
 
     posterior: Posterior
@@ -68,6 +76,9 @@ class MarginFit:
     trusted: bool = True
     inflation: float = 1.0
     residuals: Residuals | None = None
+    noise_std: float = 0.0
+    doubted_run: Tensor | None = None
+    noise_leads: bool = False
 
 
 class MarginModel(ABC):

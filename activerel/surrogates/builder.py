@@ -1,24 +1,37 @@
 """The one way from a dataset to a posterior: models of the outputs, the system's logic, and crashes."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from botorch.models import ModelListGP
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model, ModelList
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from activerel.data import Context, Dataset
 from activerel.inputs.joint import finite_standard
-from activerel.models.ensemble import combine
+from activerel.models.ensemble import Ensemble, combine
 from activerel.models.interfaces import Posterior, Predictor
 from activerel.models.pathwise.dispatch import draw_paths, select_paths
+from activerel.models.piecewise import in_own_units
+from activerel.models.scatter import OfOneRun, ScatterAsInput
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output
 from activerel.surrogates.crashes import Readings, crash_readings
+
+
+class Joint(NamedTuple):
+    """The two readings of crashes over all that is random, and the failed runs as points of that space."""
+
+    posterior: Posterior
+    if_crashes_are_safe: Posterior | None
+    failures: Tensor
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,20 @@ class Surrogate:
         """The likeliest Gaussian process in the posterior; for the published methods, the only one."""
         return self.posterior.members[0]
 
+    @cached_property
+    def joint(self) -> Joint:
+        """What pf is integrated on. Intrinsic scatter makes one more standard normal input of each output."""
+        context, data = self.context, self.data
+        if context.problem.noise != "intrinsic":
+            return Joint(self.posterior, self.if_crashes_are_safe, data.failures)
+        # Twice a sample variance's error, for how the scatter varies over the inputs.
+        error = 1 / math.sqrt(max(len(data.U) - context.dim - 2, 2))
+        margins = [
+            fit.posterior.map(partial(ScatterAsInput, dim=context.dim, column=column, size_error=error))
+            for column, fit in enumerate(self.fits, start=context.dim)
+        ]
+        return Joint(*_readings(margins, data, context), pad(data.failures, (0, len(margins))))
+
     def log_below(self, X: Tensor, level: float | Sequence[float]) -> Tensor:
         """`... x m`: the log probability that each output is at or below a level, at physical `... x d`.
 
@@ -55,7 +82,7 @@ class Surrogate:
         the outputs that runs give, and knows nothing of crashes.
         """
         U, below = finite_standard(self.context.inputs, X), []
-        for margin, output in zip(self._margins(level), self.outputs, strict=True):
+        for margin, output in zip(_of_one_run(self._margins(level), self.context), self.outputs, strict=True):
             below.append(margin.map(partial(MappedPredictor, factor=output.sign)).log_failure(U))
         return torch.stack(below, -1)
 
@@ -63,6 +90,7 @@ class Surrogate:
         """Independent draws of the outputs, as a function from physical `n x d` to `count x n x m`."""
         which = torch.arange(count, device=generator.device)
         margins = self._margins([output.threshold for output in self.outputs])
+        margins = [margin.map(in_own_units) for margin in margins]
         paths = [select_paths(draw_paths(margin, self.data.U, count, generator), which) for margin in margins]
 
         def outputs(X: Tensor) -> Tensor:
@@ -74,7 +102,7 @@ class Surrogate:
 
     def at_threshold(self, threshold: float | Sequence[float]) -> Readings:
         """`posterior` and `if_crashes_are_safe` for another threshold. Any estimator takes them."""
-        return _readings(self._margins(threshold), self.data, self.context)
+        return _readings(_of_one_run(self._margins(threshold), self.context), self.data, self.context)
 
     def _margins(self, level: float | Sequence[float]) -> list[Posterior]:
         """Each output's margin from the level."""
@@ -108,10 +136,19 @@ class SurrogateBuilder:
         # The number of outputs is not known before the first run.
         self._models = self._models or [self._start(output) for output in outputs]
         fits = [model.fit(data, y, generator) for model, y in zip(self._models, values, strict=True)]
-        posterior, if_safe = _readings([fit.posterior for fit in fits], data, context)
+        posterior, if_safe = _readings(_of_one_run([fit.posterior for fit in fits], context), data, context)
         warnings, trusted = sum((fit.warnings for fit in fits), ()), all(fit.trusted for fit in fits)
         model = partial(_user_model, fits)
         return Surrogate(context, data, posterior, if_safe, outputs, fits, model, warnings, trusted)
+
+
+def _of_one_run(margins: Sequence[Posterior], context: Context) -> Sequence[Posterior]:
+    """With intrinsic scatter added. Its tail is real, so it is not trimmed as a model's own is."""
+    if context.problem.noise != "intrinsic":
+        return margins
+    return [
+        Ensemble([*map(OfOneRun, margin.members)], margin.weights, trim_beyond=40.0) for margin in margins
+    ]
 
 
 def _readings(margins: Sequence[Posterior], data: Dataset, context: Context) -> Readings:

@@ -69,33 +69,43 @@ class Calibrator:
         self._options, self.mean_square = options, 1.0
         self.outliers: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()
 
-    def observe(self, top: Sequence[tuple[WarpedPredictor, float]], U: Tensor, y: Tensor) -> bool:
-        """Take in runs that the models have not seen. Returns whether any is an outlier, on either side."""
+    def observe(self, top: Sequence[tuple[WarpedPredictor, float]], U: Tensor, y: Tensor) -> float:
+        """Take in runs that the models have not seen. Returns the size of their largest residual."""
         options, below = self._options, torch.zeros_like(y)
         for model, weight in top:
-            mean, variance = model.moments(U)
+            mean, variance = model.run_moments(U)
             below += weight * torch.special.ndtr((model.warp(y) - mean) * variance.rsqrt())
-        residuals = torch.special.ndtri(below.clamp(0, 1)).clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
-        for residual in residuals.tolist():
-            self.mean_square = options.memory * self.mean_square + (1 - options.memory) * residual**2
+        residuals = torch.special.ndtri(below.clamp(0, 1))
+        self.record(residuals.tolist())
         if (is_low := residuals < -options.outlier_residual).any():
             best, U, y = top[0][0], U[is_low], y[is_low]
-            self.outliers += ((U, y, misfit(best, U, y, *best.moments(U))),)
-        return bool((residuals.abs() > options.outlier_residual).any())
+            self.outliers += ((U, y, misfit(best, U, y, *best.run_moments(U))),)
+        return float(residuals.abs().max())
+
+    def record(self, residuals: Sequence[float]) -> None:
+        memory = self._options.memory
+        for residual in residuals:
+            self.mean_square = (
+                memory * self.mean_square + (1 - memory) * min(abs(residual), _LARGEST_RESIDUAL) ** 2
+            )
+
+    def factors(self, n: int, dim: int) -> tuple[float, float]:
+        """After `n` runs: the factor on all deviations, and the wide member's on top of that."""
+        options = self._options
+        by_residuals = max(math.sqrt(self.mean_square), 1.0) if options.by_residuals else 1.0
+        inflation = by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
+        wide = max(options.wide_factor / by_residuals, options.least_wide_factor)
+        return inflation, 1 + (wide - 1) * min(options.long_record / n, 1.0) ** 2
 
     def inflate(
         self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int
     ) -> tuple[Ensemble, float]:
         """The calibrated ensemble after `n` runs, and the factor on all its deviations."""
-        options = self._options
-        by_residuals = max(math.sqrt(self.mean_square), 1.0) if options.by_residuals else 1.0
-        inflation = by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
+        options, (inflation, wide) = self._options, self.factors(n, dim)
         models, weights = [model.inflated(inflation) for model, _ in top], [weight for _, weight in top]
         if not options.wide_member:
             return Ensemble(models, weights, options.trim_beyond), inflation
-        factor = max(options.wide_factor / by_residuals, options.least_wide_factor)
-        factor = 1 + (factor - 1) * min(options.long_record / n, 1.0) ** 2
-        return WithWideMember(models, weights, factor, options), inflation
+        return WithWideMember(models, weights, wide, options), inflation
 
 
 class WithWideMember(Ensemble):
@@ -113,7 +123,7 @@ class WithWideMember(Ensemble):
             self._local = LocalScale(wide, options.least_local_scale)
             wide = InflatedPredictor(wide, self._local)
         weights = [*((1 - options.wide_weight) * weight for weight in weights), options.wide_weight]
-        members = [*models, WarpedPredictor(wide, best.transform, best.warp)]
+        members = [*models, WarpedPredictor(wide, best.transform, best.warp, noise=best.noise)]
         super().__init__(members, weights, options.trim_beyond)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
 
@@ -13,7 +14,7 @@ from torch.nn.functional import normalize
 from activerel.models.kriging.fit import Fit, Request, fit_together
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
-from activerel.models.transforms import Coordinates, Warp, WarpedPredictor
+from activerel.models.transforms import Coordinates, Noise, Warp, WarpedPredictor, gradients
 
 FitStep = Callable[[Tensor, Tensor], Request]
 """From the distinct points and their margins to a fit that a candidate needs."""
@@ -39,6 +40,8 @@ class Candidate:
     ) -> None:
         self.spec, self.coordinates, self.price, self.is_plain = spec, coordinates, price, is_plain
         self.warp = Warp()
+        self.noise = Noise()
+        """If it is noisy: how that varies over the points that it is given."""
         self._fit: Fit | None = None
 
     @property
@@ -56,7 +59,9 @@ class Candidate:
         return self.fit.log_evidence - self.price
 
     def predictor(self) -> WarpedPredictor:
-        return WarpedPredictor(KrigingPredictor(self.fit), self.coordinates, self.warp)
+        params = self.fit.params
+        noise = replace(self.noise, variance=params.nugget * params.variance) if params.spec.noisy else None
+        return WarpedPredictor(KrigingPredictor(self.fit), self.coordinates, self.warp, noise=noise)
 
     def steps(self, restart: bool, frozen: bool) -> list[FitStep]:
         """The fits of one refit, each made after the one before. The flags are those of `Request`."""
@@ -65,7 +70,8 @@ class Candidate:
     def _request(
         self, start: Hyperparameters | None, restart: bool, frozen: bool, U: Tensor, y: Tensor
     ) -> Request:
-        return Request(self.points(U), self.warp(y), self.spec, start, restart, frozen)
+        noise = None if self.noise.slopes is None else self.noise(U)
+        return Request(self.points(U), self.warp(y), self.spec, start, restart, frozen, noise)
 
 
 class WarpedCandidate(Candidate):
@@ -85,9 +91,11 @@ class WarpedCandidate(Candidate):
         return [warped] if self._fit else [*super().steps(False, False), warped]
 
     def _warp_first(self, step: FitStep, U: Tensor, y: Tensor) -> Request:
-        scales, kriging = self._scales(y), KrigingPredictor(Fit(self.points(U), y, self.fit.params, math.nan))
+        params = self.fit.params
+        noise = None if self.noise.slopes is None else params.nugget * (self.noise(U) - 1)
+        scales, kriging = self._scales(y), KrigingPredictor(Fit(self.points(U), y, params, math.nan, noise))
         families = [Warp(kind, y.new_tensor(scales[kind])[:, None]) for kind in scales]
-        gains = torch.cat([family.mean_log_slope(y) for family in families]).neg().exp()
+        gains = torch.cat([family.log_slope(y).mean(-1) for family in families]).neg().exp()
         values = torch.cat([family(y) for family in families]).T * gains
         best = int(kriging.roughness(values).nan_to_num(nan=math.inf).argmin())
         self.warp = [Warp(kind, scale, float(gains[best])) for kind in scales for scale in scales[kind]][best]
@@ -130,10 +138,7 @@ class ActiveSubspaceCandidate(Candidate):
 
     def _rotate_first(self, frozen: bool, U: Tensor, y: Tensor) -> Request:
         if not frozen:
-            with torch.enable_grad():
-                points = U.detach().clone().requires_grad_()
-                gradients = torch.autograd.grad(self.predictor().mean(points).sum(), points)[0]
-            directions = normalize(gradients, dim=-1, eps=1e-300)
+            directions = normalize(gradients(self.predictor(), U), dim=-1, eps=1e-300)
             axes = torch.linalg.eigh(directions.T @ directions).eigenvectors
             self.coordinates = partial(torch.matmul, other=axes)
         return self._request(self.fit.params, False, frozen, U, y)

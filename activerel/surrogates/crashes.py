@@ -34,7 +34,8 @@ def _crash_margin(data: Dataset) -> Predictor:
     latent = classifier.mean(torch.cat([torch.zeros_like(data.U[:1]), data.visited]))
     height = float(data.margin[data.U.norm(dim=-1).argmin()].abs().maximum(data.margin.abs().median()))
     scale = float(latent[0].abs().maximum(latent.abs().median()))
-    return MappedPredictor(classifier, factor=(height or 1.0) / scale)
+    # Further columns stand for intrinsic scatter.
+    return MappedPredictor(classifier, lambda X: X[..., : data.inputs.dim], (height or 1.0) / scale)
 
 
 def _safe_if_crashed(no_crash: Predictor, margin: Predictor) -> Predictor:

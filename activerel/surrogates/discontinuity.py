@@ -1,16 +1,20 @@
-"""A margin that may jump where failure begins."""
+"""A margin that jumps: a smooth model on each side of a boundary, which a classifier learns."""
 
-import math
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from activerel.models.classifiers import NearestNeighbour
-from activerel.models.ensemble import Ensemble
+from activerel.models.classifiers import SignClassifier
+from activerel.models.ensemble import Ensemble, combine
+from activerel.models.interfaces import Predictor
 from activerel.models.system import SystemPredictor
+from activerel.models.transforms import MappedPredictor, typical_slope
 
 _FEWEST_SAFE_RUNS = 3
-_FORESEEN_WEIGHT = 0.8
+# A side's value is held within so many times its slope of what the runs gave, as an input of the classifier.
+_REACH = 10.0
 
 JUMP_RATIO = 20.0
 
@@ -31,15 +35,35 @@ def has_jump(U: Tensor, y: Tensor, ratio: float = JUMP_RATIO) -> bool:
     return bool(slopes[across].max() > ratio * slopes[~across].max())
 
 
-def with_classifier(safe_side: Ensemble, U: Tensor, y: Tensor) -> Ensemble:
-    """A model of the safe runs alone, in series with a classifier of all the runs' sides.
+def across_jump(near: Ensemble, far: Ensemble | None, U: Tensor, is_far: Tensor) -> Ensemble:
+    """The two sides, joined where the runs change from one to the other. Without `far`, that side fails.
 
-    A smooth model of them all would put the zero of a jump next to the smaller value, and be sure of it.
+    A smooth model of all the runs would put the zero next to the smaller value, and be sure of it.
     """
-    classifier = NearestNeighbour(U[y > 0], U[y <= 0])
-    members = [SystemPredictor([member, classifier], [[0], [1]]) for member in safe_side.members]
-    if safe_side.log_failure(U[y <= 0]).min() < -math.log(2):
-        return Ensemble(members, safe_side.weights, safe_side.trim_beyond)
-    # The safe side alone foresees every failure, as when a solver returns a code once past its limit.
-    weights = [*(weight * _FORESEEN_WEIGHT for weight in safe_side.weights), 1 - _FORESEEN_WEIGHT]
-    return Ensemble([*safe_side.members, members[0]], weights, safe_side.trim_beyond)
+    sides = [(near, U[~is_far])] + ([] if far is None else [(far, U[is_far])])
+    slopes = [typical_slope(side.members[0], runs) for side, runs in sides]
+    guides = [
+        MappedPredictor(side.members[0], None, 1 / slope, float(means.median()))
+        for (side, runs), slope in zip(sides, slopes, strict=True)
+        if len(runs) > U.shape[-1] + 1
+        and (means := side.members[0].mean(runs)).std() > 1e-6 * means.abs().max()
+    ]
+    features = partial(_with_values, guides)
+    classifier = SignClassifier(safe=features(U[~is_far]), failed=features(U[is_far]))
+    boundary = MappedPredictor(classifier, features)
+    is_near = MappedPredictor(boundary, factor=1 / typical_slope(boundary, U))
+    return combine([side for side, _ in sides], partial(_joined, is_near, slopes))
+
+
+def _with_values(sides: Sequence[Predictor], U: Tensor) -> Tensor:
+    """A jump often comes when the response itself reaches some level, so the classifier sees that too."""
+    return torch.cat([U, *(side.mean(U).clamp(-_REACH, _REACH)[..., None] for side in sides)], -1)
+
+
+def _joined(is_near: Predictor, slopes: Sequence[float], sides: Sequence[Predictor]) -> Predictor:
+    near, *far = (MappedPredictor(side, factor=1 / slope) for side, slope in zip(sides, slopes, strict=True))
+    if not far:
+        return SystemPredictor([near, is_near], [[0], [1]])
+    is_far = MappedPredictor(is_near, factor=-1)
+    # Where both sides fail, it does not matter which holds.
+    return SystemPredictor([near, is_far, far[0], is_near], [[0, 1], [2, 3], [0, 2]])

@@ -13,9 +13,13 @@ from activerel._options import Options, count, number, setting
 from activerel._tensors import borrowed_global_rng
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.kriging.fit import merge_repeats
-from activerel.models.transforms import Coordinates, MappedPredictor, Warp, WarpedPredictor
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.transforms import Coordinates, MappedPredictor, Noise, Warp, WarpedPredictor
 from activerel.surrogates.base import Output
 from activerel.surrogates.candidates import Candidate, FitModel, refit_all
+
+# The prior size of the gradient of the noise's log variance, in standard normal space.
+_NOISE_SLOPE = 0.5
 
 
 def check_model(name: str, model: object) -> None:
@@ -50,15 +54,57 @@ class ModelSelection:
     def __init__(
         self, candidates: list[Candidate], options: Selection, output: Output, to_physical: Coordinates | None
     ) -> None:
-        self._candidates, self._ranked, self._options = candidates, candidates, options
+        self._candidates, self.ranked, self._options = candidates, candidates, options
         self._output, self._to_physical = output, to_physical
         self._refitted = self._reviewed = self._restarted = 0
         self.top: list[tuple[WarpedPredictor, float]] = []
         self.model: Model | Callable[[], Model] | None = None
         """The user's view, as for `MarginFit`: the best model that is Gaussian in the output itself."""
         self.warnings: tuple[str, ...] = ()
+        self.is_noisy = False
+        self._noisy_rival: tuple[WarpedPredictor | None, float] = None, math.inf
 
-    def refit(self, points: Tensor, y: Tensor, generator: Generator, after_outlier: bool = False) -> None:
+    def allow_noise(self) -> None:
+        """From now on every candidate fits a noise level, which may vary over the inputs."""
+        if not self.is_noisy:
+            self.is_noisy, self._restarted = True, 0
+            for candidate in self._candidates:
+                # All pay for noise alike now.
+                candidate.price *= not candidate.spec.noisy
+                candidate.spec = replace(candidate.spec, noisy=True)
+
+    def noisy_rival(self, within: float) -> WarpedPredictor | None:
+        """The best noisy model, if at the last review it came so near to the best in log evidence."""
+        rival, behind = self._noisy_rival
+        return rival if behind <= within else None
+
+    def _fit_noise_slopes(self, points: Tensor) -> None:
+        """One scoring step for the best model's noise, whose shape all the candidates then take."""
+        best = self.ranked[0]
+        slopes = torch.zeros_like(points[0]) if best.noise.slopes is None else best.noise.slopes
+        slope, information = KrigingPredictor(best.fit).noise_information()
+        centred = points - information @ points / information.sum().clamp_min(1e-300)
+        prior = points.shape[-1] / _NOISE_SLOPE**2
+        curvature = centred.T * information @ centred + prior * torch.ones_like(slopes).diag()
+        step = torch.linalg.solve(curvature, slope @ centred - prior * slopes)
+        for candidate in self._candidates:
+            candidate.noise = Noise(slopes=slopes + step.clamp(-0.5, 0.5))
+
+    def refit(
+        self,
+        points: Tensor,
+        y: Tensor,
+        generator: Generator,
+        after_outlier: bool = False,
+        dropped: int = 0,
+        lazily: bool = False,
+    ) -> None:
+        """Fit the models that are due.
+
+        Args:
+            dropped: How many runs have ever been taken away. They bring a refit nearer, as new ones do.
+            lazily: Review half as often and refit at no other time, since these models are not in use.
+        """
         if self._options.model is not None:
             try:
                 return self._fit_users_model(self._options.model, points, y, generator)
@@ -67,31 +113,37 @@ class ModelSelection:
                     f"Your model could not be fitted to {len(y)} runs ({type(error).__name__}: {error}). "
                     "The built-in kriging model stood in at every step where that happened.",
                 )
-        n, options, (points, y) = len(y), self._options, merge_repeats(points, y)
+        n, options, (points, y) = len(y) + 2 * dropped, self._options, merge_repeats(points, y, self.is_noisy)
         restart = n >= options.restart_growth * self._restarted
         growth = options.refit_growth if after_outlier else options.review_growth
-        review = restart or n >= growth * self._reviewed
-        frozen = not review and n < options.refit_growth * self._refitted
+        review = restart or n >= growth ** (1 + lazily) * self._reviewed
+        frozen = not review and (lazily or n < options.refit_growth * self._refitted)
         self._restarted = n if restart else self._restarted
         self._reviewed = n if review else self._reviewed
         self._refitted = self._refitted if frozen else n
 
-        contenders = self._candidates if review else self._ranked
+        contenders = self._candidates if review else self.ranked
         refit_all(contenders, points, y, restart, frozen)
-        ranked = sorted(contenders, key=lambda candidate: -candidate.score())[: options.top_models]
-        discount = min(1.0, options.full_evidence_runs / n) ** 0.5
+        ranked = sorted(contenders, key=lambda candidate: -candidate.score())
+        if (noisy := next((c for c in ranked if c.spec.noisy), None)) is not None:
+            self._noisy_rival = noisy.predictor(), ranked[0].score() - noisy.score()
+        ranked = ranked[: options.top_models]
+        discount = min(1.0, options.full_evidence_runs / len(y)) ** 0.5
         weights = [math.exp(discount * (candidate.score() - ranked[0].score())) for candidate in ranked]
         weights = [weight for weight in weights if weight >= options.least_weight]
-        self._ranked = ranked[: len(weights)]
+        self.ranked = ranked[: len(weights)]
         self.top = [
             (c.predictor(), weight / sum(weights)) for c, weight in zip(ranked, weights, strict=False)
         ]
 
-        plain = [c for c in self._ranked if c.is_plain] or [c for c in self._candidates if c.is_plain]
+        plain = [c for c in self.ranked if c.is_plain] or [c for c in self._candidates if c.is_plain]
         best = max(plain, key=Candidate.score)
         is_physical = best.coordinates is not None or self._to_physical is None
-        fit = replace(best.fit, X=best.points(points), y=y)
+        noise = None if best.noise.slopes is None else best.fit.params.nugget * (best.noise(points) - 1)
+        fit = replace(best.fit, X=best.points(points), y=y, noise=noise)
         self.model = partial(self._output.as_kriging, fit, is_physical)
+        if self.is_noisy and not frozen:
+            self._fit_noise_slopes(points)
 
     def _fit_users_model(self, fit: FitModel, points: Tensor, y: Tensor, generator: Generator) -> None:
         output, X = self._output, points if self._to_physical is None else self._to_physical(points)

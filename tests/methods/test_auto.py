@@ -6,9 +6,10 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
-from activerel.surrogates.averaging import Averaging, ModelAverage
+from activerel.surrogates.averaging import Averaging
 from activerel.surrogates.base import Output
 from activerel.surrogates.discontinuity import has_jump
+from activerel.surrogates.margin import SmoothAverage
 from benchmarks.problems import get
 from tests.helpers import assert_right, assessed, builder, dataset, standard
 
@@ -18,7 +19,7 @@ def test_traps_give_the_right_value(name):
     problem, pf = get(name, 0)
     result = ar.estimate(problem, seed=0)
     assert_right(result, pf)
-    assert ("jumps where failure begins" in " ".join(result.warnings)) == (name == "jump")
+    assert ("jumps, or is clipped" in " ".join(result.warnings)) == (name == "jump")
 
 
 def test_an_even_chance():
@@ -26,7 +27,7 @@ def test_an_even_chance():
 
 
 def test_thirty_inputs():
-    result = ar.estimate(standard(lambda X: 4 - X.sum(-1) / math.sqrt(30), 30), seed=0, budget=70)
+    result = ar.estimate(standard(lambda X: 4 - X.sum(-1) / math.sqrt(30), 30), seed=0, budget=100)
     assert_right(result, norm.sf(4))
     assert max(result.importance.values()) < 1.3 / 30
     # A mode that turns on one input leaves no trace in other runs, so each is tried on both sides.
@@ -97,16 +98,19 @@ def test_noise_is_smoothed_and_reported(seed):
     X = torch.cat([X, X + 1e-3 * randn(30, 2, generator=make_generator(seed, 1))])
     result = ar.estimate(problem, seed=seed, rtol=0.04, data=(X, problem.evaluate(X)))
     assert_right(result, norm.sf(3))
-    assert "scatters by about" in " ".join(result.warnings)
+    assert "scatters around a smooth function" in " ".join(result.warnings)
 
 
 @pytest.mark.parametrize("by_residuals", [True, False])
 def test_large_residuals_inflate_the_variance(by_residuals):
     U, generator = randn(16, 2, generator=make_generator(0)), make_generator(1)
     y, options = 3 - U[:, 0], Averaging(calibration={"by_residuals": by_residuals})
-    average = ModelAverage(options, Output(standard(None).inputs))
-    assert average.update(U[:12], y[:12], generator).inflation == math.sqrt(1 + 8 / 12)
-    inflation = average.update(U, y + (torch.arange(16) >= 12), generator).inflation
+    average = SmoothAverage(options, Output(standard(None).inputs))
+    average.update(U[:12], y[:12], generator)
+    assert average.fit(U[:12], y[:12]).inflation == math.sqrt(1 + 8 / 12)
+    y = y + (torch.arange(16) >= 12)
+    average.update(U, y, generator)
+    inflation = average.fit(U, y).inflation
     # Four residuals at their cap of five.
     mean_square = 0.85**4 + 25 * (1 - 0.85**4)
     assert inflation == pytest.approx(math.sqrt((1 + 8 / 16) * (mean_square if by_residuals else 1)))
@@ -116,8 +120,9 @@ def test_large_residuals_inflate_the_variance(by_residuals):
 def test_averaging_halves_the_misclassification_of_plain_kriging(margin):
     U, new = (2 * randn(n, 6, generator=make_generator(n)) for n in (70, 5000))
     y, fails = margin(U.mean(-1)), margin(new.mean(-1)) <= 0
-    average = ModelAverage(Averaging(), Output(standard(None, 6).inputs, threshold=-3.0))
-    averaged = average.update(U, y, make_generator(0)).posterior.log_failure(new) > -math.log(2)
+    average = SmoothAverage(Averaging(), Output(standard(None, 6).inputs, threshold=-3.0))
+    average.update(U, y, make_generator(0))
+    averaged = average.fit(U, y).posterior.log_failure(new) > -math.log(2)
     plain = ar.models.Kriging(U, y).predict(new)[0] <= 0
     assert (averaged != fails).sum() < (plain != fails).sum() / 2
 

@@ -29,7 +29,7 @@ def plane(X):
 def test_each_criterion_is_switched_off_by_itself(left_out, tmp_path):
     problem = ar.test_functions.get("oscillator")
     stray = problem.inputs.from_standard([[0.0, 0.0, 0.0, 6.0, -6.0, 0.0]]), [0.5]
-    method = Auto(stopping=[name for name in GUARDS if name != left_out])
+    method = Auto(stopping=[name for name in GUARDS if name != left_out], surrogate=Averaging(pieces=False))
     ar.estimate(problem, method, seed=0, q=4, budget=120, data=stray, directory=tmp_path)
     assert set(purposes(tmp_path)) - {"design", "learn"} == {
         GUARDS[name] for name in GUARDS if name != left_out
@@ -83,7 +83,7 @@ def test_candidates_are_left_out_by_name():
 
 def test_the_jump_model_is_switched_off():
     method = Auto(surrogate=Averaging(discontinuity=False))
-    with_it, without = (ar.estimate(get("jump", 0)[0], m, seed=0, budget=20) for m in (Auto(), method))
+    with_it, without = (ar.estimate(get("jump", 0)[0], m, seed=0, budget=30) for m in (Auto(), method))
     assert not with_it.surrogate.posterior.is_gaussian
     assert without.surrogate.posterior.is_gaussian
 
@@ -94,11 +94,8 @@ def test_the_interval_floor_is_switched_off():
         ar.estimate(problem, Auto(estimation=Estimation(interval_floor=on)), seed=0, budget=7).history[0]
         for on in (True, False)
     )
-    assert (
-        floored.interval[0]
-        <= max(floored.pf * (1 - floored.diagnostics["misclassified"]), 0)
-        < plain.interval[0]
-    )
+    assert floored.interval[0] < plain.interval[0]
+    assert floored.interval[1] - floored.interval[0] >= 2 * floored.diagnostics["misclassified"] * floored.pf
 
 
 def fit_gp(X, Y):

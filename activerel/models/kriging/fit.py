@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -24,7 +24,11 @@ _TREND_STD, _NOISE_STD = 4.0, 5.0
 _LOG_NOISE_MEAN = math.log(1e-6)
 _LOG_LENGTHSCALE_RANGE = (math.log(0.01), math.log(1e3))
 _LOG_TREND_RANGE = (-10.0, 25.0)
-_LOG_NOISE_RANGE = (math.log(NUGGET), 0.0)
+_LOG_NOISE_RANGE = (math.log(NUGGET), math.log(100))
+# Where the noise is small the likelihood is flat in it, so a fresh start is made from here too.
+_LOG_NOISY_START = math.log(0.01)
+# Known noise below this share of the values' variance is lost in the nugget.
+_LEAST_KNOWN_NOISE = 1e-9
 
 # Its square must leave room for a variance in float64.
 LARGEST_VALUE = 1e140
@@ -41,12 +45,15 @@ class Fit:
     params: Hyperparameters
     log_evidence: float
     """Comparable between fits to the same runs, whatever their forms and input coordinates."""
+    noise: Tensor | None = None
+    """How far each value's noise variance exceeds the nugget; like that, relative to `params.variance`."""
 
 
 class Request(NamedTuple):
     """A fit to `n x d` distinct points and `n` values, from `start` if that is given.
 
     `restart` tries fresh starts as well. `frozen` keeps the length scales, for a small change in the data.
+    For a noisy `spec`, `noise` has each value's noise variance: up to a common factor, unless it `is_known`.
     """
 
     X: Tensor
@@ -55,14 +62,18 @@ class Request(NamedTuple):
     start: Hyperparameters | None = None
     restart: bool = False
     frozen: bool = False
+    noise: Tensor | None = None
+    is_known: bool = False
 
 
-def fit_kriging(X: Tensor, y: Tensor, spec: KrigingSpec) -> Fit:
-    """Fit to `n x d` points and `n` values.
+def fit_kriging(X: Tensor, y: Tensor, spec: KrigingSpec, noise: Tensor | None = None) -> Fit:
+    """Fit to `n x d` points and `n` values, whose `n` noise variances may be known.
 
     It cannot fail on values below `LARGEST_VALUE`: the best point that the optimiser visited is kept.
     """
-    return fit_together([Request(*merge_repeats(X, y), spec)])[0]
+    if noise is not None and noise.mean() > _LEAST_KNOWN_NOISE * y.var():
+        return fit_together([Request(X, y, replace(spec, noisy=True), noise=noise, is_known=True)])[0]
+    return fit_together([Request(*merge_repeats(X, y, spec.noisy), spec)])[0]
 
 
 def fit_together(requests: Sequence[Request]) -> list[Fit]:
@@ -76,9 +87,11 @@ def fit_together(requests: Sequence[Request]) -> list[Fit]:
     return [fits[index] for index in range(len(requests))]
 
 
-def merge_repeats(X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """A repeated point says nothing new, and would count as evidence of smoothness."""
-    distinct, group, counts = X.unique(dim=0, return_inverse=True, return_counts=True)
+def merge_repeats(X: Tensor, y: Tensor, is_noisy: bool = False) -> tuple[Tensor, Tensor]:
+    """A repeated point would count as evidence of smoothness. Under noise it is kept if its value differs."""
+    keys = torch.cat([X, y[:, None]], -1) if is_noisy else X
+    distinct, group, counts = keys.unique(dim=0, return_inverse=True, return_counts=True)
+    distinct = distinct[:, : X.shape[-1]]
     if len(distinct) == len(X):
         return X, y
     return distinct, y.new_zeros(len(distinct)).index_add(0, group, y) / counts
@@ -95,6 +108,11 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
     y_scale = torch.where(is_constant, 1e-6 * y_size.where(y_size > 0, 1e-100), y_spread)
     Z, standardised = (X - centre) / scale, (y - y_mean) / y_scale * ~is_constant
 
+    shapes = torch.stack([torch.ones_like(r.y) if r.noise is None else r.noise for r in requests])
+    is_known = y.new_tensor([request.is_known for request in requests]).bool()[:, None]
+    levels = shapes.mean(1, keepdim=True).where(is_known, 1.0)
+    shapes, known = shapes / levels, to_numpy(is_known * levels / y_scale.square())[:, 0]
+
     hyperprior = _hyperprior(dim, degree)
     starts = list(map(hyperprior.starts, requests, is_constant[:, 0].tolist()))
     # Each start is a model of its own, and as many go together as suit the device.
@@ -103,7 +121,8 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
     size = chunk_rows(n * n * (dim if requests[0].spec.additive else 1), X.device)
     for begin in range(0, len(owners), size):
         rows = owners[begin : begin + size]
-        likelihoods = Likelihoods(Z[rows], standardised[rows], [requests[row].spec for row in rows], degree)
+        specs = [requests[row].spec for row in rows]
+        likelihoods = Likelihoods(Z[rows], standardised[rows], specs, degree, shapes[rows], known[rows])
         found += _Search(likelihoods, hyperprior, requests[0].frozen).run(thetas[begin : begin + size])
 
     fits, ends = [], pairwise([0, *accumulate(map(len, starts))])
@@ -115,7 +134,8 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
         params = Hyperparameters(
             spec, centre[row, 0], scale[row, 0], lengthscale, weights, best.nugget, variance
         )
-        fits.append(Fit(request.X, request.y, params, -best.loss - max(n - 1, 1) * math.log(unit)))
+        noise = None if request.noise is None else values[-1] * (shapes[row] - 1)
+        fits.append(Fit(request.X, request.y, params, -best.loss - max(n - 1, 1) * math.log(unit), noise))
     return fits
 
 
@@ -135,10 +155,15 @@ class _Hyperprior:
         if is_constant:
             return [self.mean]
         warm = [] if request.start is None else [self.pack(request.start)]
+        if request.start is not None and request.spec.noisy and not request.start.spec.noisy:
+            warm[0][-1] = _LOG_NOISY_START
         if warm and (request.frozen or not request.restart):
             return warm
         is_length = np.arange(len(self.mean)) < self.dim
-        return warm + [self.mean + math.log(factor) * is_length for factor in _COLD_STARTS]
+        cold = [self.mean + math.log(factor) * is_length for factor in _COLD_STARTS]
+        if request.spec.noisy:
+            cold[-1][-1] = _LOG_NOISY_START
+        return warm + cold
 
     def pack(self, params: Hyperparameters) -> np.ndarray:
         theta = self.mean.copy()

@@ -52,10 +52,25 @@ class Likelihoods:
 
     A row of `theta` holds logarithms: `d` length scales, `degree` trend weights, and the noise. The slots
     that a form lacks have no effect. Values that are all zero get a variance of one, and no gradient.
+
+    Args:
+        shapes: `b x n` factors on the noise variance.
+        known: For each model the noise variance where that factor is one, or zero if it is to be fitted. If
+            it is known, the noise slot sets the model's variance.
     """
 
-    def __init__(self, Z: Tensor, y: Tensor, specs: Sequence[KrigingSpec], degree: int) -> None:
+    def __init__(
+        self,
+        Z: Tensor,
+        y: Tensor,
+        specs: Sequence[KrigingSpec],
+        degree: int,
+        shapes: Tensor | None = None,
+        known: np.ndarray | None = None,
+    ) -> None:
         self.Z, self.y, self.specs, self.degree = Z, y, specs, degree
+        self._shapes = torch.ones_like(y) if shapes is None else shapes
+        self._known = np.zeros(len(specs)) if known is None else known
         self.dim, self.freedom = Z.shape[-1], max(Z.shape[-2] - 1, 1)
         self._has_slot = np.array([[*(k < spec.degree for k in range(degree)), spec.noisy] for spec in specs])
         self._stretch = np.sqrt([[CORRELATIONS[spec.kernel].stretch] for spec in specs])
@@ -66,10 +81,11 @@ class Likelihoods:
         products = Z @ Z.mT / self.dim if degree else eye
         trends = [torch.add(products ** (k + 1), eye, alpha=NUGGET) for k in range(degree)]
         # The covariance is the correlation plus a weighted sum of these, each flattened to a row.
-        self._terms = torch.stack([*trends, eye.expand(len(Z), -1, -1)], dim=1).flatten(-2)
+        self._terms = torch.stack([*trends, self._shapes.diag_embed()], dim=1).flatten(-2)
 
     def subset(self, rows: list[int]) -> "Likelihoods":
-        return Likelihoods(self.Z[rows], self.y[rows], [self.specs[row] for row in rows], self.degree)
+        specs, noise = [self.specs[row] for row in rows], (self._shapes[rows], self._known[rows])
+        return Likelihoods(self.Z[rows], self.y[rows], specs, self.degree, *noise)
 
     def __call__(self, theta: np.ndarray, derivatives: bool = True) -> Evaluation:
         """Without `derivatives` the gradient and the curvature are zero, at a third of the cost."""
@@ -82,10 +98,14 @@ class Likelihoods:
 
         half_log_det, information, squares = host[:, :3].T
         variance = np.where(squares > 0, squares / freedom, 1.0)
-        excess = np.maximum(np.log(variance * own_nugget) - _LOG_FREE_NUGGET, 0)
+        is_known = self._known > 0
+        variance = np.where(is_known, self._known / values[:, -1], variance)
+        surplus = np.where(is_known, squares / variance - freedom, 0.0)
+        excess = ~is_known * np.maximum(np.log(variance * own_nugget) - _LOG_FREE_NUGGET, 0)
         loss = (
             half_log_det + (freedom * np.log(variance) + np.log(information) + _NUGGET_CHARGE * excess**2) / 2
         )
+        loss += surplus / 2
         if not derivatives:
             return Evaluation(loss, variance, nugget, np.zeros_like(theta), _outer(np.zeros_like(theta)))
 
@@ -96,7 +116,13 @@ class Likelihoods:
         by_log_variance = -chain * gram[:, -1] / (freedom * variance)[:, None]
         gradient = (chain * traces + freedom * by_log_variance) / 2
         curvature = (gram[:, :-2] - _outer(gram[:, -2])) * _outer(chain) / variance[:, None, None]
-        curvature = (curvature - freedom * _outer(by_log_variance)) / 2
+        # A profiled variance follows every slot, and a known noise ties it to the last alone.
+        tied = freedom * by_log_variance
+        tied[:, -1] += freedom + surplus
+        tied *= is_known[:, None] / np.sqrt(np.maximum(freedom + surplus, 1e-9))[:, None]
+        lost = freedom**2 / np.maximum(freedom + surplus, 1e-9)
+        curvature = (curvature - lost[:, None, None] * _outer(by_log_variance) + _outer(tied)) / 2
+        gradient[:, -1] += surplus / 2
         if excess.any():
             by_excess = by_log_variance
             by_excess[:, dim:-1] += NUGGET * weights[:, :-1] / own_nugget[:, None]
@@ -113,13 +139,13 @@ class Likelihoods:
         """
         (count, n, dim), spec = self.Z.shape, self.specs[0]
         settings = np.concatenate([factors, weights], axis=-1)[:, None]
-        settings[..., -1] += NUGGET
         stretch, shares = as_float64(settings, self.Z.device).split_with_sizes([dim, self.degree + 1], -1)
         stretched = spec.terms(self.Z * stretch)
         s2 = squared_distances(stretched, stretched)
         s2.diagonal(dim1=-2, dim2=-1).zero_()
         correlation, slope = self._correlations(s2)
         K = torch.baddbmm(spec.total(correlation).view(count, 1, -1), shares, self._terms).view(count, n, n)
+        K.diagonal(dim1=-2, dim2=-1).add_(NUGGET)
         L, failed = torch.linalg.cholesky_ex(K)
         for row in np.flatnonzero(to_numpy(failed)):
             L[row], added = cholesky_with_jitter(K[row], 9 * nugget[row])

@@ -14,9 +14,10 @@ from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, PolynomialKernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ZeroMean
 from gpytorch.models import ExactGP
+from gpytorch.settings import min_fixed_noise
 from linear_operator import to_linear_operator
 from torch import Tensor
 
@@ -26,6 +27,7 @@ from activerel.models.interfaces import Predictor
 from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.fit import LARGEST_VALUE, Fit, fit_kriging
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
+from activerel.models.kriging.likelihood import NUGGET
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import Coordinates, MappedPredictor
 
@@ -37,8 +39,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     restricted likelihood times their priors, and are then frozen. Inputs and outputs need no scaling.
 
     Args:
-        train_X: `n x d` points. Repeated points are merged.
+        train_X: `n x d` points. Without noise, repeated points are merged.
         train_Y: `n` or `n x 1` values.
+        train_Yvar: The variance of each value's noise, in the same shape, if it is known.
         kernel: `"matern52"`, `"matern32"` or `"rbf"`, with one length scale per input.
         trend: `"constant"`, or `"linear"` or `"quadratic"` to add those terms under a Gaussian prior.
         noisy: Fit a noise variance instead of interpolating.
@@ -50,13 +53,17 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self,
         train_X: Tensor,
         train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
         *,
         kernel: str = "matern52",
         trend: str = "constant",
         noisy: bool = False,
     ) -> None:
         X, y = _training_data(train_X, train_Y)
-        fit = fit_kriging(X, y, KrigingSpec(kernel, trend, noisy))
+        if noisy and train_Yvar is not None:
+            raise ValueError("train_Yvar gives the noise and noisy=True fits it; leave out one of them.")
+        noise = None if train_Yvar is None else _known_noise(train_Yvar, y)
+        fit = fit_kriging(X, y, KrigingSpec(kernel, trend, noisy), noise)
         self._assemble(fit, fit.X, None)
 
     @classmethod
@@ -71,11 +78,15 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self.params = fit.params
         # Outputs are scaled here because BoTorch's Standardize gives up below a deviation of 1e-8.
         self._offset, self._std = float(y.mean()), math.sqrt(fit.params.variance)
-        likelihood = GaussianLikelihood(
-            noise_constraint=Positive(transform=torch.exp, inv_transform=torch.log)
-        )
-        ExactGP.__init__(self, X, (y - self._offset) / self._std, likelihood.to(X))
-        self.likelihood.noise = X.new_tensor(KrigingPredictor(fit).nugget)
+        nugget = X.new_tensor(KrigingPredictor(fit).nugget)
+        if fit.noise is None:
+            positive = Positive(transform=torch.exp, inv_transform=torch.log)
+            likelihood = GaussianLikelihood(noise_constraint=positive).to(X)
+            likelihood.noise = nugget
+        else:
+            with min_fixed_noise(double_value=0.0):
+                likelihood = FixedNoiseGaussianLikelihood(nugget + fit.noise)
+        ExactGP.__init__(self, X, (y - self._offset) / self._std, likelihood)
         self.input_transform = _Normalise(fit.params, coordinates)
         self.mean_module = ZeroMean()
         self.covar_module = _build_kernel(fit.params)
@@ -109,7 +120,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         covariance = known_level.covariance_matrix + unexplained * unexplained.mT / information
         covariance = covariance * self._std**2
         if observation_noise is not False:
-            own = self.likelihood.noise * self._std**2
+            own = self.likelihood.noise.mean() * self._std**2
             noise = own if observation_noise is True else observation_noise[..., 0]
             covariance = covariance + torch.diag_embed(noise.expand(covariance.shape[:-1]))
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
@@ -119,12 +130,22 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> Self:
-        """The model with further runs and the same hyperparameters."""
-        if noise is not None:
-            raise ValueError("Kriging has one noise level for all runs; leave out `noise`.")
+        """The model with further runs and the same hyperparameters.
+
+        If each run has its own noise, the new runs' variances are `noise`, or else the mean of the others.
+        """
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            usual = self.likelihood.noise.mean().expand(*X.shape[:-1], 1)
+            noise = usual if noise is None else (noise / self._std**2).clamp_min(NUGGET)
+        elif noise is not None:
+            raise ValueError(
+                "This Kriging has one noise level for all runs; leave out `noise`, or fit it with train_Yvar."
+            )
         if self.prediction_strategy is None:
             self.posterior(X)
-        return GPyTorchModel.condition_on_observations(self, X, (Y - self._offset) / self._std, **kwargs)
+        with min_fixed_noise(double_value=0.0):
+            Y = (Y - self._offset) / self._std
+            return GPyTorchModel.condition_on_observations(self, X, Y, noise=noise, **kwargs)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at `... x d` points: far faster than `posterior`, in bounded memory."""
@@ -146,7 +167,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         params = replace(
             self.params, centre=zeros, scale=zeros + 1, lengthscale=self.params.lengthscale.to(Z)
         )
-        return KrigingPredictor(Fit(Z, self._offset + self._std * targets, params, math.nan))
+        is_fixed = isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+        noise = self.likelihood.noise.to(Z) - params.nugget if is_fixed else None
+        return KrigingPredictor(Fit(Z, self._offset + self._std * targets, params, math.nan, noise))
 
 
 class _Normalise(InputTransform):
@@ -210,3 +233,14 @@ def _training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tensor]:
             f"The values reach {LARGEST_VALUE:g}, whose variance overflows; rescale them or take logarithms."
         )
     return X, y.reshape(-1)
+
+
+def _known_noise(train_Yvar: Tensor, y: Tensor) -> Tensor:
+    noise = as_float64(train_Yvar, y.device).detach()
+    if noise.shape not in ((len(y),), (len(y), 1)):
+        raise ValueError(
+            f"train_Yvar needs one variance for each of the {len(y)} values; got shape {tuple(noise.shape)}."
+        )
+    if not (noise.isfinite().all() and (noise >= 0).all()):
+        raise ValueError("train_Yvar must be finite and not negative: it holds variances.")
+    return noise.reshape(-1)

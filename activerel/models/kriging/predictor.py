@@ -13,6 +13,8 @@ from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.hyperparameters import Anchors
 
 _BAND_ROWS = 64
+# Many noisy runs leave far less variance than one run's noise.
+_LARGEST_FLOOR = 1e-8
 
 
 class KrigingPredictor(Predictor):
@@ -25,7 +27,9 @@ class KrigingPredictor(Predictor):
         self.fit, self.params = fit, fit.params
         self.Z = self.params.normalise(fit.X)
         self.anchors = Anchors(self.params, self.Z)
-        self.L, self.nugget = cholesky_with_jitter(self.params.between(self.Z, self.Z), self.params.nugget)
+        K = self.params.between(self.Z, self.Z)
+        K = K if fit.noise is None else K + fit.noise.diag()
+        self.L, self.nugget = cholesky_with_jitter(K, self.params.nugget)
         n, offset = len(self.Z), fit.y.mean()
 
         solved_ones = self.solve(torch.ones_like(fit.y)[:, None])[:, 0]
@@ -70,7 +74,7 @@ class KrigingPredictor(Predictor):
                 factors[-1].sub_(self.level_std)
             variance = torch.addmv(variance, (factors * factors).T, signs)
         mean = (self.coefficients @ k).add_(self.level)
-        return mean, variance.clamp_min(self.nugget / 100) * self.params.variance
+        return mean, variance.clamp_min(min(self.nugget, _LARGEST_FLOOR) / 100) * self.params.variance
 
     def _mean(self, X: Tensor) -> Tensor:
         return self.level + self.coefficients @ self.anchors.covariances(X)[0]
@@ -93,6 +97,13 @@ class KrigingPredictor(Predictor):
         update = (left * self._signs) @ (left if B is A else self._project(B)).mT
         prior = self.params.between(self.params.normalise(A), self.params.normalise(B))
         return update.add_(prior).mul_(self.params.variance)
+
+    def noise_information(self) -> tuple[Tensor, Tensor]:
+        """For each run's log noise variance: the log evidence's slope, and about its Fisher information."""
+        precision = -self._signs @ self._factors.square()
+        noise = self.nugget if self.fit.noise is None else self.nugget + self.fit.noise
+        slope = noise * (self.coefficients.square() / self.params.variance - precision) / 2
+        return slope, (noise * precision).square() / 2
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and variance at each training point had it been left out (Dubrule, 1983)."""

@@ -14,6 +14,8 @@ from activerel.models.interfaces import InflatedPredictor, Posterior
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.pathwise.exact_gp import botorch_paths
 from activerel.models.pathwise.matheron import Paths, kriging_paths
+from activerel.models.piecewise import InOwnUnits
+from activerel.models.scatter import ScatterAsInput
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, WarpedPredictor
 from activerel.problem import join_cut_sets
@@ -62,6 +64,20 @@ def _system_paths(system: SystemPredictor, typical: Tensor, count: int, generato
     return lambda X, which: join_cut_sets(
         torch.stack([f(X, which) / size for f, size in parts], -1), system.cut_sets
     )
+
+
+@draw_paths.register
+def _own_unit_paths(system: InOwnUnits, typical: Tensor, count: int, generator: Generator) -> Paths:
+    pieces = [draw_paths(piece, typical, count, generator) for piece in system.components]
+    return lambda X, which: join_cut_sets(torch.stack([f(X, which) for f in pieces], -1), system.cut_sets)
+
+
+@draw_paths.register
+def _scattered_paths(joint: ScatterAsInput, typical: Tensor, count: int, generator: Generator) -> Paths:
+    """In the warped units, to which the scatter adds."""
+    smooth = _mapped_paths(joint.margin, typical[:, : joint.dim], count, generator)
+    sizes = 1 + joint.size_error * randn(count, 1, generator=generator)
+    return lambda X, which: smooth(X[..., : joint.dim], which) + sizes[which] * joint.scatter(X)
 
 
 @draw_paths.register

@@ -99,7 +99,8 @@ def kriging_paths(predictor: KrigingPredictor, typical: Tensor, count: int, gene
     draw = _additive_features if params.spec.additive else draw_features
     features = draw(smoothness, params.lengthscale, finest_share(predictor.L), count, generator)
     unconditioned = _with_trend(features, params.trend_weights, Z.shape[-1], count, generator)
-    drawn = std * observed(unconditioned, Z, math.sqrt(predictor.nugget), count, generator)
+    noise = predictor.nugget if predictor.fit.noise is None else predictor.nugget + predictor.fit.noise
+    drawn = std * observed(unconditioned, Z, noise**0.5, count, generator)
     drawn_levels = drawn @ predictor.level_weights
     levels = predictor.level - drawn_levels
     coefficients = predictor.coefficients - predictor.solve((drawn - drawn_levels[:, None]).T).T

@@ -1,0 +1,96 @@
+"""One margin that is the least or the greatest of smooth pieces, of which a run shows only one."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._tensors import rand, randn
+from activerel.models.interfaces import HiddenPiece, Predictor
+from activerel.models.system import SystemPredictor
+from activerel.models.transforms import MappedPredictor, WarpedPredictor, shift, shift_warped
+from activerel.problem import join_cut_sets
+
+# What a run is worth, as a share of the variance, if it shows only that the piece lies beyond another.
+_INEQUALITY_SHARE = 0.1
+# A piece counts as shown where a run would give its value with this probability.
+_SHOWN = 0.7
+
+
+class PiecewisePredictor(SystemPredictor):
+    """A system of pieces in common units. Its moments are of each piece over that piece's slope.
+
+    Args:
+        runs: For each piece, the points at which it gave the output.
+    """
+
+    def __init__(
+        self,
+        pieces: Sequence[WarpedPredictor],
+        slopes: Sequence[float],
+        runs: Sequence[Tensor],
+        cut_sets: Sequence[Sequence[int]],
+    ) -> None:
+        self.pieces, self.slopes, self.runs = list(pieces), list(slopes), list(runs)
+        scaled = [MappedPredictor(piece, factor=1 / s) for piece, s in zip(pieces, slopes, strict=True)]
+        super().__init__(scaled, cut_sets)
+
+    def hidden_pieces(self, X: Tensor) -> list[tuple[HiddenPiece, Tensor]]:
+        deciding = self.deciding(X)
+        return [(_Piece(self, index), deciding == index) for index in range(len(self.pieces))]
+
+
+class _Piece(HiddenPiece):
+    def __init__(self, system: PiecewisePredictor, index: int) -> None:
+        self._system, self._index = system, index
+        self._piece, self._runs = system.pieces[index], system.runs[index]
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self._piece.moments(X)
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        return self._piece.covariance(A, B)
+
+    def _chances_below(self, X: Tensor) -> list[Tensor]:
+        """Of the two ends of the range in which it sets the output, with the others at their medians."""
+        own, (mean, variance), chances = self._piece, self.moments(X), []
+        medians = torch.stack(
+            [p.warp.inverse(p.mean(X) + p.offset) - p.level for p in self._system.pieces], -1
+        )
+        for extreme in (-torch.inf, torch.inf):
+            medians[..., self._index] = extreme
+            end = own.warp(join_cut_sets(medians, self._system.cut_sets) + own.level) - own.offset
+            chances.append(torch.special.ndtr((end - mean) * variance.rsqrt()).nan_to_num(nan=0.0))
+        return chances
+
+    def run_share(self, X: Tensor) -> Tensor:
+        low, high = self._chances_below(X)
+        share, past_noise = high - low, self._piece.run_share(X)
+        if len(self._runs) > 2 * X.shape[-1] + 2:
+            share = share + _INEQUALITY_SHARE * (high * (1 - high) + low * (1 - low))
+        else:
+            # Inequalities alone would never pin down a piece that so few runs have shown.
+            share = share * (share / _SHOWN).clamp_max(1) ** 4
+        return (share if past_noise is None else share * past_noise).clamp(1e-9, 1)
+
+    def telling_points(self, X: Tensor, generator: Generator) -> Tensor:
+        """For those where it is hidden: points scattered about the way to a run that showed it."""
+        low, high = self._chances_below(X)
+        X = X[high - low < _SHOWN]
+        which, toward, aside = rand(3, len(X), 1, generator=generator)
+        shown = self._runs[(which[:, 0] * len(self._runs)).long()]
+        return shown.lerp(X, 0.7 * toward) + aside * randn(*X.shape, generator=generator)
+
+
+@shift.register
+def _shift_pieces(margin: PiecewisePredictor, level: float) -> Predictor:
+    pieces = [shift_warped(piece, level) for piece in margin.pieces]
+    return PiecewisePredictor(pieces, margin.slopes, margin.runs, margin.cut_sets)
+
+
+class InOwnUnits(SystemPredictor):
+    """The pieces as they are. Its paths are the output's, but a walk on them would miss a steep piece."""
+
+
+def in_own_units(margin: Predictor) -> Predictor:
+    return InOwnUnits(margin.pieces, margin.cut_sets) if isinstance(margin, PiecewisePredictor) else margin

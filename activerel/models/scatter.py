@@ -1,0 +1,58 @@
+"""A margin whose scatter is part of the physics, and so counts towards failure."""
+
+import torch
+from torch import Tensor
+
+from activerel.models.interfaces import Predictor
+from activerel.models.transforms import WarpedPredictor
+
+
+def _with_noise(margin: Predictor) -> WarpedPredictor:
+    assert isinstance(margin, WarpedPredictor)
+    assert margin.noise is not None
+    return margin
+
+
+class OfOneRun(Predictor):
+    """What one run would give: the smooth margin and its scatter together."""
+
+    def __init__(self, margin: Predictor) -> None:
+        self.margin = _with_noise(margin)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self.margin.run_moments(X)
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        """Of two different runs."""
+        return self.margin.covariance(A, B)
+
+
+class ScatterAsInput(Predictor):
+    """`margin(u) + deviation(u) * e`, where the standard normal `e` is one more input.
+
+    No run can choose `e`, but with it every point either fails or does not, as the estimators assume.
+
+    Args:
+        dim: So many of a point's first columns are `u`.
+        column: Where `e` is.
+        size_error: The relative standard error of the scatter's deviation.
+    """
+
+    def __init__(self, margin: Predictor, dim: int, column: int, size_error: float) -> None:
+        self.margin, self.dim, self.column, self.size_error = _with_noise(margin), dim, column, size_error
+
+    def scatter(self, X: Tensor) -> Tensor:
+        assert self.margin.noise is not None
+        return self.margin.noise(X[..., : self.dim]).sqrt() * X[..., self.column]
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        (mean, variance), scatter = self.margin.moments(X[..., : self.dim]), self.scatter(X)
+        return mean + scatter, variance + (self.size_error * scatter).square()
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        smooth = self.margin.covariance(A[..., : self.dim], B[..., : self.dim])
+        products = self.scatter(A)[..., :, None] * self.scatter(B)[..., None, :]
+        return torch.add(smooth, products, alpha=self.size_error**2)
+
+    def run_share(self, X: Tensor) -> Tensor | None:
+        return self.margin.run_share(X[..., : self.dim])

@@ -1,0 +1,57 @@
+"""Close pairs of runs, which settle whether the output scatters."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Generator, Tensor
+from torch.nn.functional import normalize
+
+from activerel._options import count
+from activerel._tensors import randn
+from activerel.data import Context, Purpose, Query
+from activerel.inputs.joint import as_run
+from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
+from activerel.surrogates.noise import PAIR_GAP
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClosePairs(StoppingOptions):
+    """When a model with noise is the likeliest, or nearly so at a stop, runs go beside earlier ones.
+
+    A misfit is the same at two close points, and scatter is not.
+
+    Args:
+        most_runs: No more are asked for in one study.
+        patience: A run that has not come back after so many others is given up.
+    """
+
+    name: ClassVar[str] = "close-pairs"
+    most_runs: int = count(6)
+    patience: int = count(20)
+
+    def start(self, context: Context, generator: Generator) -> StoppingCriterion:
+        return _ClosePairsCriterion(self)
+
+
+class _ClosePairsCriterion(StoppingCriterion):
+    def __init__(self, options: ClosePairs) -> None:
+        self._options, self._spent, self._asked_at = options, 0, 0
+        self._wanted: Tensor | None = None
+
+    def update(self, state: Assessment, generator: Generator) -> None:
+        data, options = state.data, self._options
+        if self._wanted is not None:
+            is_overdue = len(data) > self._asked_at + options.patience
+            self._wanted = None if is_overdue or data.find(self._wanted) >= 0 else self._wanted
+        for fit in state.surrogate.fits:
+            is_due = fit.doubted_run is not None and (fit.noise_leads or state.done)
+            if is_due and self._wanted is None and self._spent < options.most_runs:
+                assert fit.doubted_run is not None
+                step = PAIR_GAP * normalize(randn(1, data.inputs.dim, generator=generator))
+                self._wanted, self._asked_at = as_run(data.inputs, fit.doubted_run + step), len(data)
+                self._spent += 1
+        self.is_met = self._wanted is None
+
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        U = pending[:0] if self._wanted is None else self._wanted
+        return Query(U[state.data.is_new(U, pending)], Purpose.NOISE)

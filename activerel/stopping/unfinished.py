@@ -1,0 +1,31 @@
+"""What the default method reports of a study that has not yet met its stopping rule."""
+
+import math
+from dataclasses import replace
+
+from activerel.stopping.base import Assessment
+
+# The runs still to come, over those so far: once the error meets the tolerance, and for each factor of e that
+# it lies above. These are medians over the benchmark problems.
+_FOR_CHECKS, _PER_LOG_ERROR = 0.2, 0.55
+_MOST_FOR_NOISE = 10.0
+
+
+def unfinished(state: Assessment) -> Assessment:
+    """With the posterior median for pf, and about how many more runs a stop would take."""
+    if not len(state.data.failures):
+        return replace(state, done=False)
+    needed = _runs_needed(state)
+    diagnostics = {**state.diagnostics, "runs_needed": needed}
+    return replace(
+        state, done=False, best_guess=state.estimate.median, runs_needed=needed, diagnostics=diagnostics
+    )
+
+
+def _runs_needed(state: Assessment) -> int:
+    excess = min(max(state.estimate.model_error / state.surrogate.context.rtol, 1.0), 1e3)
+    share = _FOR_CHECKS + _PER_LOG_ERROR * math.log(excess)
+    if any(fit.noise_std for fit in state.surrogate.fits):
+        # Averaging scatter away gains only the root of the runs.
+        share = max(share, min(excess**2 - 1, _MOST_FOR_NOISE))
+    return int(float(f"{math.ceil(share * len(state.data)):.1g}"))

@@ -1,0 +1,175 @@
+"""The default model of one margin: smooth, in pieces or with a jump, and with or without noise."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from torch import Generator, Tensor
+
+from activerel.data import Dataset
+from activerel.models.ensemble import Ensemble
+from activerel.models.kriging.fit import merge_repeats
+from activerel.surrogates.base import MarginFit, MarginModel, Output
+from activerel.surrogates.calibration import Calibrator, Residuals
+from activerel.surrogates.discontinuity import across_jump, has_jump
+from activerel.surrogates.noise import (
+    NoiseTest,
+    first_pair,
+    has_conflicting_repeats,
+    looks_normal,
+    rounding_noise,
+)
+from activerel.surrogates.pieces.model import PiecewiseModel
+from activerel.surrogates.pieces.priors import grid_priors
+
+if TYPE_CHECKING:
+    from activerel.surrogates.averaging import Averaging
+
+# The result warns above this root mean square of the residuals.
+_POOR_RESIDUALS = 2.0
+# A noisy model is tested before a stop if it is within so much log evidence of the best.
+_PLAUSIBLE_NOISE = 4.0
+# With more inputs, no study has the runs to tell pieces apart.
+_MOST_INPUTS_FOR_PIECES = 60
+
+_JUMPS = (
+    "{} jumps, or is clipped, so a classifier had to learn where. That can cost many runs. If you can, "
+    "return a margin that passes smoothly through the threshold."
+)
+_SCATTERS = (
+    "{} scatters around a smooth function, with a deviation of about {:.2g} near failure. pf is that of the "
+    "smooth function. If the scatter is part of the physics, set noise='intrinsic'. If not, tighter "
+    "tolerances or more digits would save runs."
+)
+_INTRINSIC = (
+    "{} has a scatter with a deviation of about {:.2g} near failure, which counts towards pf. It is taken to "
+    "be normal{}, also in the tail that no run has reached."
+)
+_NOT_NORMAL = (
+    "The residuals of {} are not normal, as its scatter was taken to be. pf may lie outside the interval. If "
+    "you can, make the source of the scatter an input."
+)
+
+
+class SmoothAverage:
+    """The calibrated average of the top models of a smooth margin."""
+
+    def __init__(self, options: "Averaging", output: Output) -> None:
+        self.selection, self._outlier = options.selection(output), options.calibration.outlier_residual
+        self.calibrator, self._seen = Calibrator(options.calibration), 0
+
+    def observe(self, U: Tensor, y: Tensor) -> float:
+        """Take in the runs that the models have not seen, which come last. Returns their largest residual."""
+        seen, self._seen = self._seen, len(y)
+        return self.calibrator.observe(self.selection.top, U[seen:], y[seen:]) if 0 < seen < len(y) else 0.0
+
+    def update(self, U: Tensor, y: Tensor, generator: Generator, is_behind: bool = False) -> float:
+        """As `observe`, and refit. While it `is_behind` another model, it does so only at its reviews."""
+        is_new, residual = len(y) > self._seen, self.observe(U, y)
+        if is_new:
+            self.selection.refit(
+                U, y, generator, residual > self._outlier and not is_behind, lazily=is_behind
+            )
+        return residual
+
+    def fit(self, U: Tensor, y: Tensor) -> MarginFit:
+        selection, calibrator = self.selection, self.calibrator
+        ensemble, inflation = calibrator.inflate(selection.top, *U.shape)
+        runs = merge_repeats(U, y, selection.is_noisy)
+        residuals = Residuals(selection.top[0][0], *runs, calibrator.outliers)
+        return MarginFit(ensemble, selection.model, selection.warnings, True, inflation, residuals)
+
+
+class AveragedModel(MarginModel):
+    """The smooth average, unless the evidence is for pieces or failed runs tell only their side."""
+
+    def __init__(self, options: "Averaging", output: Output) -> None:
+        self._options, self._output, self._seen = options, output, 0
+        self._smooth, self._safe_side = (SmoothAverage(options, output) for _ in range(2))
+        grid = partial(grid_priors, output.inputs, options.has_physical(output))
+        select = partial(options.selection, output)
+        self._pieces = PiecewiseModel(select, grid, options.calibration, options.discontinuity)
+        is_built_in = options.model is None and not output.is_random
+        self._has_pieces = options.pieces and is_built_in and output.inputs.dim <= _MOST_INPUTS_FOR_PIECES
+        self._may_be_noisy, self._noise_is_confirmed = (
+            options.model is None and "noisy" not in options.without,
+            False,
+        )
+
+    def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
+        U, output, rounding = data.U, self._output, rounding_noise(y)
+        if self._gives_only_a_side(U, y, rounding):
+            return self._fit_safe_side(U, y, generator)
+        is_certain = output.is_random or (
+            self._may_be_noisy and (rounding > 0 or has_conflicting_repeats(U, y))
+        )
+        if is_certain or self._noise_is_confirmed:
+            self._smooth.selection.allow_noise()
+            self._pieces.allow_noise(0.7 * rounding)
+        residual = self._smooth.update(U, y, generator, is_behind=self._pieces.best is not None)
+        if self._has_pieces and len(y) > self._seen:
+            self._pieces.update(U, y, self._smooth.selection, residual, generator)
+        self._seen = len(y)
+        fit = self._fit_smooth(U, y) if self._pieces.best is None else self._fit_pieces(U)
+        return self._with_noise(fit, U, y, is_certain)
+
+    def _gives_only_a_side(self, U: Tensor, y: Tensor, rounding: float) -> bool:
+        """As when a solver returns a code, or the threshold itself, once the limit is passed."""
+        options, failed = self._options, y[y <= 0]
+        if not options.discontinuity or self._output.is_random:
+            return False
+        is_constant = len(failed) > 1 and bool((failed == failed[0]).all()) and not (rounding and failed[0])
+        return (is_constant or not self._has_pieces) and has_jump(U, y, options.jump_ratio)
+
+    def _fit_safe_side(self, U: Tensor, y: Tensor, generator: Generator) -> MarginFit:
+        self._safe_side.update(U[y > 0], y[y > 0], generator)
+        fit = self._safe_side.fit(U[y > 0], y[y > 0])
+        assert isinstance(fit.posterior, Ensemble)
+        posterior, warning = across_jump(fit.posterior, None, U, y <= 0), _JUMPS.format(self._output.label)
+        return replace(fit, posterior=posterior, residuals=None, warnings=(*fit.warnings, warning))
+
+    def _fit_pieces(self, U: Tensor) -> MarginFit:
+        pieces, selection = self._pieces, self._smooth.selection
+        assert pieces.best is not None
+        jumps, inflation = pieces.best.beyond_jump is not None, max(part.inflation for part in pieces.parts)
+        warnings = (_JUMPS.format(self._output.label),) if jumps else ()
+        return MarginFit(pieces.posterior(U), selection.model, warnings, inflation=inflation)
+
+    def _fit_smooth(self, U: Tensor, y: Tensor) -> MarginFit:
+        fit, output = self._smooth.fit(U, y), self._output
+        if (error := math.sqrt(self._smooth.calibrator.mean_square)) <= _POOR_RESIDUALS:
+            return fit
+        widened = ", and the interval was widened to match" if self._options.calibration.by_residuals else ""
+        warning = (
+            f"{output.label} is hard to predict: the latest runs were {error:.1f} times as far off as the "
+            f"model expected{widened}."
+        )
+        advice = (
+            "" if output.is_random else " To check the answer against the simulator, use activerel.correct."
+        )
+        return replace(fit, warnings=(*fit.warnings, warning + advice))
+
+    def _with_noise(self, fit: MarginFit, U: Tensor, y: Tensor, is_certain: bool) -> MarginFit:
+        """With the noise's size if the runs are known to scatter, and with a run to test that if they may."""
+        selection, label = self._smooth.selection, self._output.label
+        parts = [(part.likeliest, part.U, part.y) for part in self._pieces.parts]
+        rival = selection.noisy_rival(_PLAUSIBLE_NOISE)
+        if (test := NoiseTest.of(parts or ([] if rival is None else [(rival, U, y)]))) is None:
+            may_hide = self._may_be_noisy and not parts and not self._output.is_random
+            return replace(fit, doubted_run=first_pair(selection.top[0][0], U, y) if may_hide else None)
+        if self._output.is_random:
+            best = selection.top[0][0]
+            scale = "" if best.warp.kind == "identity" else f" after a {best.warp.kind} transform"
+            warnings = [_INTRINSIC.format(label, test.size, scale)]
+            warnings += [] if looks_normal(best) else [_NOT_NORMAL.format(label.lower())]
+            return replace(fit, noise_std=test.size, warnings=(*fit.warnings, *warnings))
+        if is_certain or test.is_confirmed:
+            self._noise_is_confirmed = self._may_be_noisy
+            return replace(
+                fit, noise_std=test.size, warnings=(*fit.warnings, _SCATTERS.format(label, test.size))
+            )
+        if not (test.is_open and len(test.unpaired) and self._may_be_noisy):
+            return fit
+        leads = (bool(parts) or selection.noisy_rival(0.0) is not None) and len(y) >= 2 * U.shape[-1] + 10
+        return replace(fit, doubted_run=test.unpaired, noise_leads=leads)

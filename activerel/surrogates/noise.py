@@ -1,0 +1,114 @@
+"""Telling scatter from a model's misfit, which looks like noise except between close runs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from scipy.stats import shapiro
+from torch import Tensor
+
+from activerel._tensors import to_numpy
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.transforms import WarpedPredictor
+
+PAIR_GAP = 0.03
+"""How far a run goes from another to test for scatter. Much nearer, a mesher would give the same mesh."""
+
+# Noise below this share of the values' spread is ignored.
+_NOTABLE_NOISE = 0.003
+# A pair scatters if it shows this share of the fitted variance. Under true noise, 82 % of pairs do.
+_PAIR_SHARE = 0.05
+_HITS, _MISSES = 2, 3
+_FEWEST_STEPS, _NORMALITY_LEVEL = 5, 0.005
+
+
+@dataclass(frozen=True)
+class NoiseTest:
+    """What close pairs of runs say of the noise that models have fitted.
+
+    Attributes:
+        hits: The pairs that scatter about as much as that noise would make them.
+        misses: Those that scatter far less.
+        size: The noise's deviation in the margin's units, where the margin is nearest to zero.
+        unpaired: The run nearest to failure that has no close neighbour, as `1 x d`, or none.
+    """
+
+    hits: int
+    misses: int
+    size: float
+    unpaired: Tensor
+
+    @classmethod
+    def of(cls, parts: Sequence[tuple[WarpedPredictor, Tensor, Tensor]]) -> "NoiseTest | None":
+        """From models, each with its own runs. None if none has fitted a notable noise."""
+        parts = [(model, U, y) for model, U, y in parts if _is_notable(model, U, y)]
+        if not parts:
+            return None
+        verdicts, sizes, unpaired = [], [], []
+        for model, U, y in parts:
+            assert model.noise is not None
+            gaps = torch.cdist(U, U).fill_diagonal_(torch.inf)
+            to_earlier, partners = gaps.masked_fill(torch.ones_like(gaps).triu().bool(), torch.inf).min(-1)
+            residuals = (model.warp(y) - model.mean(U)) * model.noise(U).rsqrt()
+            does_scatter = (residuals - residuals[partners]).square() / 2 > _PAIR_SHARE
+            verdicts.append(does_scatter[to_earlier < 1.5 * PAIR_GAP])
+            nearest = y.abs().argsort()[: (len(y) + 1) // 2]
+            sizes.append(model.scatter(U[nearest]))
+            unpaired.append(U[nearest][gaps[nearest].amin(-1) >= 1.5 * PAIR_GAP][:1])
+        hits, size = int(torch.cat(verdicts).sum()), float(torch.cat(sizes).median())
+        return cls(hits, sum(map(len, verdicts)) - hits, size, torch.cat(unpaired)[:1])
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.hits >= max(_HITS, self.misses)
+
+    @property
+    def is_open(self) -> bool:
+        return not self.is_confirmed and self.misses < _MISSES
+
+
+def first_pair(model: WarpedPredictor, U: Tensor, y: Tensor) -> Tensor | None:
+    """`1 x d`: where a close pair should go, if there is none and the model's errors leave room for noise.
+
+    Until then, a model with short length scales explains the runs as well as a noisy one does.
+    """
+    kriging = model.predictor
+    if not isinstance(kriging, KrigingPredictor) or torch.pdist(U).min() < 1.5 * PAIR_GAP:
+        return None
+    errors = (kriging.fit.y - kriging.leave_one_out()[0]).abs()
+    return (
+        U[y.abs().argmin()][None]
+        if errors.quantile(0.25) > _NOTABLE_NOISE / 3 * kriging.fit.y.std()
+        else None
+    )
+
+
+def _is_notable(model: WarpedPredictor, U: Tensor, y: Tensor) -> bool:
+    if model.noise is None or len(y) < U.shape[-1] + 4:
+        return False
+    return bool(model.noise(U).median().sqrt() > _NOTABLE_NOISE * model.warp(y).std() > 0)
+
+
+def rounding_noise(y: Tensor) -> float:
+    """The deviation of the rounding error if the values lie on a notably coarse grid, and otherwise zero."""
+    gaps = y.unique().diff()
+    if len(gaps) >= _FEWEST_STEPS:
+        for parts in range(1, 5):
+            steps = gaps / (step := gaps.min() / parts)
+            if step / math.sqrt(12) > _NOTABLE_NOISE * y.std() and (steps - steps.round()).abs().max() < 1e-6:
+                return float(step) / math.sqrt(12)
+    return 0.0
+
+
+def has_conflicting_repeats(U: Tensor, y: Tensor) -> bool:
+    return len(U.unique(dim=0)) < len(torch.cat([U, y[:, None]], -1).unique(dim=0))
+
+
+def looks_normal(model: WarpedPredictor) -> bool:
+    """Whether the leave-one-out residuals pass Shapiro and Wilk's test."""
+    kriging = model.predictor
+    assert isinstance(kriging, KrigingPredictor)
+    mean, variance = kriging.leave_one_out()
+    residuals = (kriging.fit.y - mean) * variance.rsqrt()
+    return not residuals.std() > 0 or bool(shapiro(to_numpy(residuals)).pvalue > _NORMALITY_LEVEL)

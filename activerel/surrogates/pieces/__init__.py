@@ -1,0 +1,1 @@
+"""A margin that is made of smooth pieces, none of which is known."""

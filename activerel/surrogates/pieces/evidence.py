@@ -1,0 +1,193 @@
+"""How well one smooth piece explains some runs, while it stays above or below the others.
+
+The search asks this of hundreds of small sets of runs, one after another, so it is worked out on the host.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.linalg.lapack import dtrtri
+from scipy.special import gammaln, log_ndtr, stdtr
+from torch import Tensor
+
+from activerel._tensors import to_numpy
+from activerel.models.kriging.inequalities import hazard
+from activerel.surrogates.pieces.priors import Prior
+
+OWN, ABOVE, BELOW, FREE = 2, 1, -1, 0
+"""A run's roles for a piece: it gave that piece's value, or the piece lies above or below it."""
+
+# Kernels are scaled to a slope of one. The level is then about as large as a reliability index.
+_LEVEL_VARIANCE, _LEAST_NUGGET = 16.0, 1e-9
+# The scale has an inverse-gamma prior of so few degrees of freedom that a factor of 1000 costs little.
+_FREEDOM = 0.5
+_SCALE_STEPS = np.array([-0.6, 0.8, 2.2, 3.6])
+_CONDITIONINGS, _FAR = 12, 1e6
+
+
+class Evidence:
+    """The runs under each prior. It remembers every piece that it was asked about.
+
+    Args:
+        least_noise: A deviation that the noise is known to reach. Tied values are then no plateau.
+    """
+
+    def __init__(self, priors: Sequence[Prior], U: Tensor, y: Tensor, least_noise: float = 0.0) -> None:
+        self.priors, self.n = priors, len(y)
+        central = int(U.norm(dim=-1).argmin())
+        reach = (U - U[central]).square().mean()
+        self.unit = float(y[central].abs().maximum(y.abs().quantile(0.25))) / 8 or 1.0
+        points = {to: U if to is None else to(U) for to in {prior.coordinates for prior in priors}}
+        kernels, spreads, noises = [], [], []
+        for prior in priors:
+            Z = prior.params.normalise(points[prior.coordinates])
+            K = prior.params.between(Z, Z)
+            spread = ((K.diagonal() - 2 * K[central] + K[central, central]).mean() / reach).clamp_min(1e-300)
+            floor = (1e-12 * K.diagonal().max()).maximum(_LEAST_NUGGET * spread)
+            K.diagonal().add_((prior.params.nugget * prior.noise(U)).maximum(floor))
+            kernels.append(K.div_(spread).add_(_LEVEL_VARIANCE))
+            spreads.append(spread)
+            noises.append(prior.params.nugget / prior.warp.gain**2)
+        self.K, self.spreads = to_numpy(torch.stack(kernels)), to_numpy(torch.stack(spreads))
+        self.least_variances = (least_noise / self.unit) ** 2 * self.spreads / noises
+        self.values = to_numpy(torch.stack([prior.warp(y) for prior in priors]) / self.unit)
+        log_slopes = to_numpy(torch.stack([prior.warp.log_slope(y) for prior in priors]))
+        # A logarithm has no values past its pole.
+        is_possible = np.isfinite(self.values) & np.isfinite(log_slopes)
+        self.values = np.where(is_possible, self.values, _FAR * np.sign(to_numpy(y)))
+        self.log_slopes = np.where(is_possible, log_slopes, -_FAR)
+        self.prices = np.array([prior.price for prior in priors])
+        self._values: dict[bytes, _Values] = {}
+        self._pieces: dict[bytes, Piece] = {}
+
+    def of_values(self, is_own: np.ndarray) -> "_Values":
+        if (key := is_own.tobytes()) not in self._values:
+            self._values[key] = _Values(self, np.flatnonzero(is_own))
+        return self._values[key]
+
+    def piece(self, roles: np.ndarray) -> "Piece":
+        """Under the better of the two priors that suit its values best."""
+        if (key := roles.tobytes()) not in self._pieces:
+            self._pieces[key] = self.pieces(roles, 2, 0.0)[0]
+        return self._pieces[key]
+
+    def pieces(self, roles: np.ndarray, most: int, slack: float) -> list["Piece"]:
+        """Best first, under those of the `most` likeliest priors that could be within `slack` of it."""
+        values = self.of_values(roles == OWN)
+        pieces: list[Piece] = []
+        for index in np.argsort(-values.log_evidence)[:most]:
+            if pieces and values.log_evidence[index] < max(piece.score for piece in pieces) - slack + 1:
+                break
+            pieces.append(Piece(self, values, int(index), roles))
+        return sorted(pieces, key=lambda piece: -piece.score)
+
+
+class _Values:
+    """The evidence of a piece's own runs under every prior, with the scale integrated out."""
+
+    def __init__(self, table: Evidence, rows: np.ndarray) -> None:
+        m, self.rows = len(rows), rows
+        # With the values as a last row, the factor's last row is the whitened values.
+        bordered = np.empty((len(table.K), m + 1, m + 1))
+        bordered[:, :m, :m] = table.K.reshape(len(table.K), -1).take(rows[:, None] * table.n + rows, 1)
+        bordered[:, m, :m] = bordered[:, :m, m] = table.values[:, rows]
+        bordered[:, m, m] = 1e300
+        L = np.linalg.cholesky(bordered)
+        self.freedom, self.squares = m + _FREEDOM, _FREEDOM + np.square(L[:, m, :m]).sum(-1)
+        constant = gammaln(self.freedom / 2) - gammaln(_FREEDOM / 2) + _FREEDOM / 2 * math.log(_FREEDOM)
+        terms = table.log_slopes[:, rows] - np.log(L.diagonal(0, 1, 2)[:, :m] * math.sqrt(math.pi))
+        self.log_evidence = constant + terms.sum(-1) - self.freedom / 2 * np.log(self.squares) - table.prices
+        if table.least_variances.any():
+            shortfall = np.minimum(self.squares / self.freedom / table.least_variances, 1)
+            self.log_evidence -= self.freedom / 2 * (shortfall - 1 - np.log(shortfall))
+            self.squares /= shortfall
+
+
+class Piece:
+    """One piece under one prior.
+
+    Attributes:
+        score: The log density of its own runs, plus the log probability that it keeps to its side of others.
+        variance: The factor on the prior's kernel that the runs suggest, in the units of the warped margin.
+    """
+
+    def __init__(self, table: Evidence, values: _Values, index: int, roles: np.ndarray) -> None:
+        self.prior, self.roles = table.priors[index], roles
+        self._rows, self._others = rows, others = values.rows, np.flatnonzero(roles != OWN)
+        K, self._y, self._log_slopes = table.K[index], table.values[index], table.log_slopes[index]
+        self._freedom, self._squares = values.freedom, values.squares[index]
+        own = K[rows]
+        self._whitener = dtrtri(np.linalg.cholesky(own[:, rows]), lower=1)[0]
+        self._white, factors = self._whitener @ self._y[rows], self._whitener @ own[:, others]
+        floor = 1e-13 * K.diagonal()[others]
+        self._mean = self._white @ factors
+        self._variance = np.maximum(K.diagonal()[others] - np.square(factors).sum(0), floor)
+        self._scale = math.sqrt(self._squares / self._freedom)
+        self.score = float(values.log_evidence[index])
+        if roles[others].any():
+            self.score += self._condition(K, factors, floor)
+        self.variance = (self._scale * table.unit) ** 2 / float(table.spreads[index])
+
+    def _condition(self, K: np.ndarray, factors: np.ndarray, floor: np.ndarray) -> float:
+        """The log probability of the inequalities, at several scales (Mendell and Elston, 1974).
+
+        The least likely one is imposed first, by matching moments. Most of the others then follow from it.
+        """
+        others, log_steps = self._others, _SCALE_STEPS / math.sqrt(2 * self._freedom)
+        sides, y = self.roles[others].astype(float), self._y[others]
+        log_weights = -self._freedom * (log_steps + np.exp(-2 * log_steps) / 2)
+        log_weights -= np.logaddexp.reduce(log_weights)
+        scales = self._scale * np.exp(log_steps)
+        gaps = (self._mean - y) / scales[:, None]
+        variance = np.tile(self._variance, (len(scales), 1))
+        is_done, loadings = np.where(sides == 0, np.inf, 0.0), np.zeros((len(scales), _CONDITIONINGS, len(y)))
+        for step in range(_CONDITIONINGS):
+            lead = log_weights.argmax()
+            slack = sides * gaps[lead] / np.sqrt(variance[lead]) + is_done
+            if slack[worst := slack.argmin()] > 2:
+                break
+            column = K[others[worst], others] - factors[:, worst] @ factors
+            column = column - (loadings[:, None, :step, worst] @ loadings[:, :step])[:, 0]
+            deviation = np.sqrt(variance[:, worst])
+            z, column = sides[worst] * gaps[:, worst] / deviation, column / deviation[:, None]
+            # A gross violation is charged for, but need not bend the piece.
+            log_weights += log_ndtr(z)
+            z = np.maximum(z, -6)
+            rate = hazard(z)
+            gaps += (sides[worst] * rate)[:, None] * column
+            loadings[:, step] = np.sqrt(rate * (z + rate))[:, None] * column
+            variance = np.maximum(variance - np.square(loadings[:, step]), floor)
+            is_done[worst] = np.inf
+        log_weights += log_ndtr(sides * gaps / np.sqrt(variance) + is_done).sum(-1)
+        lead, total = log_weights.argmax(), np.logaddexp.reduce(log_weights)
+        self._mean, self._variance = y + gaps[lead] * scales[lead], variance[lead]
+        self._scale = math.sqrt(np.exp(log_weights - total) @ scales**2)
+        return max(float(total), -_FAR)
+
+    @cached_property
+    def residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For every run, predicted from the others: how far above it the piece lies, in deviations; that
+        deviation; and its degrees of freedom.
+        """
+        precision, weights = np.square(self._whitener).sum(0), self._white @ self._whitener
+        z, deviation, freedom = np.empty((3, len(self._y)))
+        squares = np.maximum(self._squares - weights**2 / precision, _FREEDOM)
+        freedom[self._rows], freedom[self._others] = max(self._freedom - 1, _FREEDOM), self._freedom
+        deviation[self._rows] = np.sqrt(squares / freedom[self._rows] / precision)
+        deviation[self._others] = self._scale * np.sqrt(self._variance)
+        z[self._rows], z[self._others] = -weights / precision, self._mean - self._y[self._others]
+        return z / deviation, deviation, freedom
+
+    @cached_property
+    def log_chances(self) -> np.ndarray:
+        """`4 x n`, indexed by role: each run's log density, or the log probability of its inequality."""
+        z, deviation, freedom = self.residuals
+        constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(np.pi * freedom) / 2
+        density = constant - (freedom + 1) / 2 * np.log1p(z**2 / freedom) - np.log(deviation)
+        tail = np.maximum(stdtr(freedom, -np.abs(z)), 1e-300)
+        likely, unlikely = np.log1p(-tail), np.log(tail)
+        above, below = np.where(z > 0, likely, unlikely), np.where(z > 0, unlikely, likely)
+        return np.stack([np.zeros_like(z), above, density + self._log_slopes, below])

@@ -1,0 +1,218 @@
+"""The posterior of a margin as a system of smooth pieces, kept up as runs come in."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from activerel._linalg import one_scipy_thread
+from activerel._tensors import draw_seed, to_numpy
+from activerel.models.ensemble import Ensemble, combine
+from activerel.models.piecewise import PiecewisePredictor
+from activerel.models.transforms import gradients, typical_slope
+from activerel.surrogates.calibration import Calibration, Calibrator
+from activerel.surrogates.discontinuity import across_jump
+from activerel.surrogates.pieces.evidence import OWN, Evidence
+from activerel.surrogates.pieces.partition import Partition, score_of
+from activerel.surrogates.pieces.posterior import PiecePosterior
+from activerel.surrogates.pieces.priors import Prior
+from activerel.surrogates.pieces.search import Search
+from activerel.surrogates.selection import ModelSelection
+
+# The search is repeated when the runs have grown by the first factor, or by the second after a surprise.
+_SEARCH_GROWTH, _SURPRISE_GROWTH, _SURPRISE = 1.12, 1.03, 2.5
+# The proposals in one search: while one smooth model leads, and while pieces do.
+_TRIES, _TRIES_WITH_PIECES = 8, 14
+# The lead in log evidence at which another partition is worth fitting.
+_RIVAL_LEAD = 3.0
+_FITTED_PRIORS = 2
+
+
+def _priors(selection: ModelSelection, dim: int) -> list[Prior]:
+    return [Prior.of(candidate, dim) for candidate in selection.ranked[:_FITTED_PRIORS]]
+
+
+class _Fitted:
+    """The fitted priors of one piece, which follow it as its runs change."""
+
+    def __init__(self, selection: ModelSelection, is_noisy: bool) -> None:
+        self._selection, self._dropped = selection, 0
+        self.rows: set[int] = set()
+        self.priors: list[Prior] = []
+        if is_noisy:
+            selection.allow_noise()
+
+    def overlap(self, rows: set[int]) -> float:
+        return len(self.rows & rows) / len(self.rows | rows)
+
+    def follow(self, rows: set[int], U: Tensor, y: Tensor, generator: Generator) -> None:
+        if rows != self.rows:
+            self._dropped, self.rows = self._dropped + len(self.rows - rows), rows
+            self._selection.refit(U[sorted(rows)], y[sorted(rows)], generator, dropped=self._dropped)
+            self.priors = _priors(self._selection, U.shape[-1])
+
+
+def _large_pieces(partition: Partition, fewest: int) -> list[set[int]]:
+    """The runs of each piece that has so many, the largest first. One smooth model has no pieces."""
+    pieces = [set(np.flatnonzero(partition.labels == k).tolist()) for k in range(partition.count)]
+    return sorted(
+        (rows for rows in pieces if len(rows) >= fewest and partition.count > 1), key=len, reverse=True
+    )
+
+
+def _matches(partition: Partition, fitted: list[_Fitted]) -> list[_Fitted]:
+    """The fits that suit its pieces best."""
+    pieces = _large_pieces(partition, 1) if fitted else []
+    return [*dict.fromkeys(max(fitted, key=lambda one: one.overlap(rows)) for rows in pieces)]
+
+
+class PiecewiseModel:
+    """The likeliest partition of the runs into pieces, for as long as it beats one smooth model.
+
+    Args:
+        select: Makes a selection among kriging models. Each piece with enough runs gets one.
+        grid: Gives the priors that need no fit, from the runs' points and whether they are noisy.
+        may_jump: Whether one piece may lie beyond a jump.
+
+    Attributes:
+        best: None while the smooth model is the likelier.
+        parts: The posterior of each of its pieces.
+    """
+
+    def __init__(
+        self,
+        select: Callable[[], ModelSelection],
+        grid: Callable[[Tensor, bool], list[Prior]],
+        calibration: Calibration,
+        may_jump: bool,
+    ) -> None:
+        self._select, self._grid, self._calibration, self._may_jump = select, grid, calibration, may_jump
+        self._fitted: list[_Fitted] = []
+        self._priors: list[list[Prior]] = []
+        self._residuals: list[tuple[int, int, float]] = []
+        self._searched_at, self._is_surprised = 0, False
+        self._is_noisy, self._least_noise = False, 0.0
+        self.best: Partition | None = None
+        self.parts: Sequence[PiecePosterior] = ()
+
+    def allow_noise(self, at_least: float) -> None:
+        """From now on every piece is noisy, with at least this deviation."""
+        if not self._is_noisy:
+            self._fitted, self._searched_at = [], 0
+        self._is_noisy, self._least_noise = True, at_least
+
+    def update(
+        self, U: Tensor, y: Tensor, smooth: ModelSelection, smooth_residual: float, generator: Generator
+    ) -> None:
+        """Take in all the runs. `smooth_residual` is the largest of the new ones under the smooth models."""
+        n, residual = len(y), smooth_residual if self.best is None else self._observe(U, y)
+        self._is_surprised |= residual > _SURPRISE
+        is_due = n >= self._searched_at * (_SURPRISE_GROWTH if self._is_surprised else _SEARCH_GROWTH)
+        if self.best is None and not is_due:
+            return
+        with one_scipy_thread():
+            evidence = self._evidence(U, y, smooth, self._fitted)
+            best = Partition.whole(evidence) if self.best is None else self.best.extended(evidence).improved()
+            rivals: list[Partition] = []
+            if is_due:
+                self._searched_at, self._is_surprised = n, False
+                best, rivals = self._search(best, U, y, smooth, generator)
+            fitted = self._refitted(best, self._fitted, U, y, generator)
+            for rival in rivals:
+                fitted = fitted + self._refitted(rival, fitted, U, y, generator, in_place=False)
+            if rivals or [one.priors for one in fitted] != self._priors:
+                evidence = self._evidence(U, y, smooth, fitted)
+                best = max(
+                    (replace(one, evidence=evidence).improved() for one in [best, *rivals]), key=score_of
+                )
+            best = max(Partition.whole(evidence), best, key=score_of)
+            self._fitted = fitted if not rivals else _matches(best, fitted)
+            self._priors = [one.priors for one in self._fitted]
+            self.best, self.parts = (best, self._parts(best, U, y)) if best.count > 1 else (None, ())
+
+    def _search(
+        self, start: Partition, U: Tensor, y: Tensor, smooth: ModelSelection, generator: Generator
+    ) -> tuple[Partition, list[Partition]]:
+        """The best partition found, and any rival that deserves fits of its own.
+
+        Priors that were fitted to the present pieces favour them, so rivals are sought without those.
+        """
+        slopes, rng = to_numpy(gradients(smooth.top[0][0], U)), np.random.default_rng(draw_seed(generator))
+        search = Search(to_numpy(U), to_numpy(y), slopes, self._may_jump, rng)
+        tries = _TRIES if start.count == 1 else _TRIES_WITH_PIECES
+        best = start if start.count == 1 else search.best(start, tries // 2)
+        plain = replace(best, evidence=Evidence(self._grid(U, self._is_noisy), U, y, self._least_noise))
+        rival = search.best(plain, tries)
+        return best, [rival] if rival.count > 1 and rival.score > plain.score + _RIVAL_LEAD else []
+
+    def _evidence(self, U: Tensor, y: Tensor, smooth: ModelSelection, fitted: list[_Fitted]) -> Evidence:
+        priors = [*_priors(smooth, U.shape[-1]), *(prior for one in fitted for prior in one.priors)]
+        return Evidence(self._grid(U, self._is_noisy) + priors, U, y, self._least_noise)
+
+    def _observe(self, U: Tensor, y: Tensor) -> float:
+        """Keep each new run's residual under every piece. Returns the largest that no piece explains."""
+        assert self.best is not None
+        seen, residuals = len(self.best.labels), []
+        for label, part in enumerate(self.parts):
+            residuals.append(part.residuals(U[seen:], y[seen:]))
+            # Labels change, so the piece is known by its latest run.
+            peer = int(np.flatnonzero(self.best.labels == label)[-1])
+            self._residuals += [(seen + k, peer, z) for k, z in enumerate(residuals[-1].tolist())]
+        return float(torch.stack(residuals).abs().amin(0).max())
+
+    def _refitted(
+        self,
+        partition: Partition,
+        former: list[_Fitted],
+        U: Tensor,
+        y: Tensor,
+        generator: Generator,
+        in_place: bool = True,
+    ) -> list[_Fitted]:
+        """Fits for the pieces that have enough runs. Each follows the former fit that it overlaps most.
+
+        Unless `in_place`, the former fits stay as they are, and only those that they lack are made.
+        """
+        fitted = []
+        for rows in _large_pieces(partition, U.shape[-1] + 4):
+            one = max(former, key=lambda old: old.overlap(rows), default=None)
+            former = [old for old in former if old is not one or one.overlap(rows) < 0.5]
+            if one is None or one.overlap(rows) < (0.5 if in_place else 0.9):
+                one = _Fitted(self._select(), self._is_noisy)
+            elif not in_place:
+                continue
+            one.follow(rows, U, y, generator)
+            fitted.append(one)
+        return fitted
+
+    def _parts(self, best: Partition, U: Tensor, y: Tensor) -> list[PiecePosterior]:
+        parts = []
+        for roles in best.settled_roles():
+            calibrator, is_own = Calibrator(self._calibration), roles == OWN
+            calibrator.record([z for row, peer, z in self._residuals if is_own[row] and is_own[peer]])
+            parts.append(PiecePosterior(best.evidence, roles, U, y, calibrator, self._calibration))
+        return parts
+
+    def posterior(self, U: Tensor) -> Ensemble:
+        assert self.best is not None
+        beyond, parts = self.best.beyond_jump, list(self.parts)
+        far = None if beyond is None else parts.pop(beyond)
+        near = parts[0].ensemble
+        if len(parts) > 1:
+            shift = math.inf if beyond is None else beyond
+            cut_sets = [[piece - (piece > shift) for piece in cut_set] for cut_set in self.best.cut_sets]
+            slopes, runs = (
+                [typical_slope(part.likeliest, part.U) for part in parts],
+                [part.U for part in parts],
+            )
+            join = partial(PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=cut_sets)
+            near = combine([part.ensemble for part in parts], join)
+        if far is None:
+            return near
+        return across_jump(
+            near, far.ensemble, U, torch.as_tensor(self.best.labels == beyond, device=U.device)
+        )

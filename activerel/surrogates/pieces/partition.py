@@ -1,0 +1,180 @@
+"""One account of which run belongs to which smooth piece, and its evidence."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import betaln
+
+from activerel.surrogates.pieces.evidence import ABOVE, BELOW, FREE, OWN, Evidence, Piece
+from activerel.surrogates.pieces.logic import (
+    Conditions,
+    CutSets,
+    conditions,
+    members,
+    minimal,
+    with_piece,
+    without_piece,
+)
+
+# In log evidence: for each further piece; for each place in a system that is neither in series nor in
+# parallel; and for a jump, which costs far more runs to learn than a steep piece does.
+_PIECE_PRICE, _NESTING_PRICE, _JUMP_PRICE = 3.0, 1.5, 8.0
+_MOST_MOVES = 25
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Each run's piece, counted from zero, and the cut sets that join the pieces."""
+
+    evidence: Evidence
+    labels: np.ndarray
+    cut_sets: CutSets
+
+    @classmethod
+    def whole(cls, evidence: Evidence) -> "Partition":
+        return cls(evidence, np.zeros(evidence.n, int), ((0,),))
+
+    def changed(self, labels: np.ndarray, cut_sets: CutSets | None = None) -> "Partition":
+        """Without the pieces that have no run."""
+        cut_sets = self.cut_sets if cut_sets is None else cut_sets
+        kept, labels = np.unique(labels, return_inverse=True)
+        for piece in members(cut_sets) - {*kept}:
+            cut_sets = without_piece(cut_sets, piece)
+        cut_sets = minimal(np.searchsorted(kept, cut_set) for cut_set in cut_sets)
+        beyond = sorted({*range(len(kept))} - members(cut_sets))
+        return Partition(
+            self.evidence, labels, minimal([*cut_sets, *([k] for k in beyond[bool(cut_sets) :])])
+        )
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.labels.max()) + 1
+
+    @cached_property
+    def beyond_jump(self) -> int | None:
+        return min({*range(self.count)} - members(self.cut_sets), default=None)
+
+    @cached_property
+    def _conditions(self) -> list[Conditions]:
+        return [conditions(self.cut_sets, self.count, owner) for owner in range(self.count)]
+
+    @cached_property
+    def _is_nested(self) -> bool:
+        return any(c.one_below or c.none_below for c in self._conditions)
+
+    @cached_property
+    def roles(self) -> np.ndarray:
+        """`pieces x n`. Runs that have no label yet are free."""
+        roles = np.full((self.count, self.evidence.n), FREE, np.int8)
+        roles[:, : len(self.labels)] = np.stack([c.roles for c in self._conditions], 1)[:, self.labels]
+        return roles
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        return [self.evidence.piece(roles) for roles in self.roles]
+
+    @cached_property
+    def _log_chances(self) -> np.ndarray:
+        return np.stack([piece.log_chances for piece in self.pieces])
+
+    @cached_property
+    def _of_sets(self) -> np.ndarray:
+        """`pieces x n`: were a run of each piece, the log probability of what no role expresses."""
+        below, chances = np.exp(self._log_chances[:, BELOW]), np.zeros(self.roles.shape)
+        for owner, condition in enumerate(self._conditions):
+            chances[owner] = condition.log_chance(below)
+        return chances
+
+    @cached_property
+    def score(self) -> float:
+        """The log evidence, less the prices."""
+        score = sum(piece.score for piece in self.pieces) - _PIECE_PRICE * (self.count - 1)
+        if self._is_nested:
+            score += self._of_sets[self.labels, np.arange(len(self.labels))].sum()
+            score -= _NESTING_PRICE * sum(map(len, self.cut_sets))
+        if self.beyond_jump is not None:
+            # As if each run's side were drawn by a coin, which can only understate the evidence.
+            beyond = int((self.labels == self.beyond_jump).sum())
+            score += betaln(1 + beyond, 1 + len(self.labels) - beyond) - _JUMP_PRICE
+        return float(score)
+
+    @cached_property
+    def affinities(self) -> np.ndarray:
+        """`pieces x n`: up to a constant for each run, the log probability that it belongs to each piece."""
+        everyone = np.arange(self.count)
+        of_roles = np.stack([self._log_chances[everyone, c.roles].sum(0) for c in self._conditions])
+        return of_roles + self._of_sets if self._is_nested else of_roles
+
+    def settled_roles(self) -> np.ndarray:
+        """`roles`, with each condition on a set of pieces put on those that are likeliest to meet it."""
+        roles, above = self.roles.copy(), self._log_chances[:, ABOVE]
+        for owner, condition in enumerate(self._conditions):
+            runs = np.flatnonzero(self.labels == owner)
+            if condition.one_below:
+                chances = [self._log_chances[list(s), BELOW][:, runs].sum(0) for s in condition.one_below]
+                for run, best in zip(runs, np.argmax(chances, 0), strict=True):
+                    roles[list(condition.one_below[best]), run] = BELOW
+            for pieces in map(np.array, condition.none_below):
+                roles[pieces[above[pieces][:, runs].argmax(0)], runs] = ABOVE
+        return roles
+
+    def extended(self, evidence: Evidence) -> "Partition":
+        """With each new run in the piece that suits it, or the oddest of them in a piece of its own."""
+        old, seen = replace(self, evidence=evidence), len(self.labels)
+        if seen == evidence.n:
+            return old
+        affinities = old.affinities[:, seen:]
+        labels = np.append(self.labels, affinities.argmax(0))
+        odd = seen + int(affinities.max(0).argmin())
+        owner, joined = int(labels[odd]), replace(old, labels=labels)
+        z = old.pieces[owner].residuals[0][odd]
+        if abs(z) < 2:
+            return joined
+        alone = np.where(np.arange(len(labels)) == odd, self.count, labels)
+        others = [(*self.cut_sets, (self.count,))] if z > 0 else []
+        if owner != self.beyond_jump:
+            others.append(with_piece(self.cut_sets, self.count, owner, z > 0))
+        return max(
+            joined, *(old.changed(alone, minimal(sets)) for sets in others), old.changed(labels), key=score_of
+        )
+
+    def improved(self, rival: float = -math.inf) -> "Partition":
+        """After moving runs between pieces for as long as that helps, and could beat the `rival` score."""
+        best = self
+        for _ in range(_MOST_MOVES):
+            better = next((other for other in best._moved(rival) if other.score > best.score + 1e-6), None)
+            if better is None:
+                break
+            gain, best = better.score - best.score, better
+            if best.score + 8 * gain + 10 < rival:
+                break
+        return best
+
+    def _moved(self, rival: float) -> Iterator["Partition"]:
+        """With all the runs moved that seem to gain, with fewer, and with single ones that may."""
+        if self.count == 1:
+            return
+        runs, gains = np.arange(len(self.labels)), self.affinities.copy()
+        gains -= gains[self.labels, runs]
+        gains[self.labels, runs] = -np.inf
+        targets, gains = gains.argmax(0), gains.max(0)
+        order, size = np.argsort(-gains), int((gains > 0).sum())
+        singles = [order[k : k + 1] for k in range(3 if self.score > rival - 10 else 1)]
+        for group in [*(order[:k] for k in (size, size // 3) if k > 1), *singles]:
+            if gains[group[0]] > -1.5:
+                labels = self.labels.copy()
+                labels[group] = targets[group]
+                yield self.changed(labels)
+
+    def without(self, piece: int) -> "Partition":
+        """With that piece's runs given to the others."""
+        affinities = self._log_chances[:, OWN].copy()
+        affinities[piece] = -np.inf
+        return self.changed(np.where(self.labels == piece, affinities.argmax(0), self.labels))
+
+
+def score_of(partition: Partition) -> float:
+    return partition.score

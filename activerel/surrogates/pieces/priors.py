@@ -1,0 +1,66 @@
+"""The Gaussian-process priors among which a smooth piece chooses."""
+
+import math
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from activerel.inputs.joint import Inputs
+from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
+from activerel.models.transforms import Coordinates, Noise, Warp
+from activerel.surrogates.candidates import Candidate
+
+# For a slope of one: the size of the second derivatives, the noise's deviation, and the price of the two.
+_GRID = [
+    (0.001, 0.0, 1.0),
+    (0.02, 0.0, 0.5),
+    (0.1, 0.0, 0.0),
+    (0.4, 0.0, 1.0),
+    (0.02, 0.01, 2.0),
+    (0.1, 0.05, 2.0),
+]
+_NOISY_GRID = [(bend, noise, 0.5) for bend in (0.005, 0.04, 0.2) for noise in (0.004, 0.02, 0.1)]
+_LEAST_NOISE = 3e-5
+_RADIUS, _LENGTHSCALE = 4.0, 8.0
+# What a fitted hyperparameter costs in log evidence, having been chosen to suit the runs.
+_FITTING_PRICE = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A kernel and a noise, up to their common variance, with what the log evidence is charged for them."""
+
+    params: Hyperparameters
+    coordinates: Coordinates | None
+    price: float
+    warp: Warp = field(default_factory=Warp)
+    noise: Noise = field(default_factory=Noise)
+
+    @classmethod
+    def of(cls, candidate: Candidate, dim: int) -> "Prior":
+        price = 2 * (candidate.fit.log_evidence - candidate.score()) + _FITTING_PRICE * (dim + 2)
+        return cls(candidate.fit.params, candidate.coordinates, price, candidate.warp, candidate.noise)
+
+    def points(self, U: Tensor) -> Tensor:
+        return U if self.coordinates is None else self.coordinates(U)
+
+
+def grid_priors(inputs: Inputs, is_physical: bool, like: Tensor, is_noisy: bool) -> list[Prior]:
+    """Planes, bent and roughened by a few fixed amounts. Needing no fit, they suit a piece of one run."""
+    dim, ones = inputs.dim, like.new_ones(inputs.dim)
+    frames: list[tuple[Coordinates | None, Tensor, Tensor]] = [(None, 0 * ones, ones)]
+    if is_physical:
+        low, centre, high = inputs.from_standard(like.new_tensor([-2, 0, 2])[:, None, None] * ones.diag())
+        low, centre, high = low.diagonal(), centre.diagonal(), high.diagonal()
+        frames.append((inputs.from_standard, centre, (high - low) / 4))
+    priors = []
+    for bend, noise, price in _NOISY_GRID if is_noisy else _GRID:
+        # The Matérn term matches the quadratic one where the failures typically lie.
+        variance = (bend * _RADIUS**2 / dim) ** 2
+        weights = (1 / variance, bend**2 / variance)
+        nugget = max(noise, _LEAST_NOISE) ** 2 / variance
+        spec = KrigingSpec("matern52", "quadratic", noisy=noise > 0)
+        for to, centre, scale in frames:
+            params = Hyperparameters(spec, centre, scale, _LENGTHSCALE * ones, weights, nugget)
+            priors.append(Prior(params, to, price + math.log(len(frames) * 2)))
+    return priors

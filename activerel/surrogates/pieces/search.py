@@ -1,0 +1,111 @@
+"""Finding which runs belong to which smooth piece: local search from random splits and merges."""
+
+import numpy as np
+
+from activerel.surrogates.pieces.logic import (
+    CutSets,
+    in_parallel,
+    in_series,
+    members,
+    minimal,
+    with_piece,
+    without_piece,
+)
+from activerel.surrogates.pieces.partition import Partition, score_of
+
+_MOST_PIECES = 12
+
+
+class Search:
+    """Proposes other partitions of some runs, and keeps the best.
+
+    Args:
+        slopes: `n x d`: a smooth model's gradients at the runs. Those of one piece are alike.
+    """
+
+    def __init__(
+        self, U: np.ndarray, y: np.ndarray, slopes: np.ndarray, may_jump: bool, rng: np.random.Generator
+    ) -> None:
+        self._y, self._may_jump, self._rng = y, may_jump, rng
+        self._features = [_directions(U), _directions(slopes)]
+
+    def best(self, start: Partition, tries: int) -> Partition:
+        best = start
+        for _ in range(tries):
+            moves = {self._restarted: 1.5, self._split: 5.0}
+            if best.count > 1:
+                moves |= {self._dissolved: 1.5, self._merged: 1.0, self._rejoined: 1.5}
+            chances = np.array([*moves.values()])
+            proposals = [*moves][self._rng.choice(len(moves), p=chances / chances.sum())](best)
+            proposals = [p for p in proposals if self._may_jump or p.beyond_jump is None]
+            if proposals := [proposal for proposal in proposals if proposal.count <= _MOST_PIECES]:
+                best = max(best, max(proposals, key=score_of).improved(best.score), key=score_of)
+        return best
+
+    def _restarted(self, partition: Partition) -> list[Partition]:
+        count = int(self._rng.integers(2, partition.count + 4))
+        labels = self._clusters(np.arange(len(self._y)), count)
+        return [partition.changed(labels, join(count)) for join in (in_series, in_parallel)]
+
+    def _dissolved(self, partition: Partition) -> list[Partition]:
+        chances = 1 / np.bincount(partition.labels)
+        return [partition.without(self._rng.choice(partition.count, p=chances / chances.sum()))]
+
+    def _merged(self, partition: Partition) -> list[Partition]:
+        """Two pieces as one, or divided afresh."""
+        first, second = self._rng.choice(partition.count, 2, replace=False)
+        labels = np.where(partition.labels == second, first, partition.labels)
+        rows, divided = np.flatnonzero(labels == first), labels.copy()
+        divided[rows[self._clusters(rows, 2) == 1]] = second
+        return [partition.changed(labels), partition.changed(divided)]
+
+    def _rejoined(self, partition: Partition) -> list[Partition]:
+        """The same pieces, with one of them put elsewhere in the system."""
+        count, (piece, other) = partition.count, map(int, self._rng.choice(partition.count, 2, replace=False))
+        rest = without_piece(partition.cut_sets, piece)
+        systems = [in_series(count), in_parallel(count), rest, minimal([*rest, [piece]])]
+        if other in members(rest):
+            systems.append(with_piece(rest, piece, other, is_series=False))
+            systems.append(minimal([*partition.cut_sets, [piece, other]]))
+        return [partition.changed(partition.labels, system) for system in sorted({*systems})]
+
+    def _split(self, partition: Partition) -> list[Partition]:
+        rng, labels, new = self._rng, partition.labels.copy(), partition.count
+        piece = int(rng.choice(labels))
+        rows, cut_sets = np.flatnonzero(labels == piece), partition.cut_sets
+        is_mostly_series = len(cut_sets) > 1 or new == 1
+        side = 1 if rng.uniform() < (0.7 if is_mostly_series else 0.3) else -1
+        kind, size = rng.uniform(), int(len(rows) ** rng.uniform(0, 0.95))
+        systems: list[CutSets] = [with_piece(cut_sets, new, piece, side > 0)]
+        if kind < 0.4:
+            is_moved = self._clusters(rows, 2) == 1
+            systems.append(with_piece(cut_sets, new, piece, side < 0))
+        elif kind < 0.7:
+            values = side * self._y[rows]
+            is_moved = self._y[rows] <= 0 if kind < 0.55 else values.argsort().argsort() < size
+            systems.append(cut_sets)
+        else:
+            order = -side * partition.pieces[piece].residuals[0][rows]
+            if kind < 0.9:
+                features = self._features[rng.integers(2)][rows]
+                order = -features @ features[(order - rng.gumbel(size=len(rows)) / 2).argmin()]
+            is_moved = order.argsort().argsort() < size
+        labels[rows[is_moved]] = new
+        return [partition.changed(labels, system) for system in systems]
+
+    def _clusters(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """A few rounds of k-means, from spread-out seeds."""
+        rng = self._rng
+        features = self._features[int(rng.uniform() < 0.7)][rows]
+        centres = features[[rng.integers(len(rows))]]
+        while len(centres) < count:
+            gaps = np.square(1 - (features @ centres.T).max(-1)) + 1e-12
+            centres = np.vstack([centres, features[rng.choice(len(rows), p=gaps / gaps.sum())]])
+        for _ in range(3):
+            labels = (features @ centres.T).argmax(-1)
+            centres = _directions((labels == np.arange(count)[:, None]) @ features)
+        return labels
+
+
+def _directions(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
