@@ -31,7 +31,8 @@ SUITES = {
 
 def run(problem: str, seed: int, q: int, device: str) -> runner.Row:
     case, reference = problems.get(problem, seed)
-    return runner.score(ar.estimate(case, q=q, seed=seed, device=device), reference)
+    result = ar.estimate(case, q=q, seed=seed, device=device)
+    return runner.score(result, reference) | runner.score_early(result, reference)
 
 
 def counts(rows: list[runner.Row]) -> list[int]:
@@ -40,6 +41,21 @@ def counts(rows: list[runner.Row]) -> list[int]:
     converged = [row["status"] == "converged" for row in rows]
     wrong = [sure and error > 0.25 for sure, error in zip(converged, errors, strict=True)]
     return [sum(converged), sum(e <= 0.1 for e in errors), sum(row["covered"] for row in rows), sum(wrong)]
+
+
+def report_early(rows: list[runner.Row]) -> None:
+    near, held = (
+        sum(0.5 <= row["early_ratio"] <= 2 for row in rows),
+        sum(row["early_covered"] for row in rows),
+    )
+    print(f"After {runner.EARLY_CALLS} calls, of {len(rows)}: {near} within a factor 2, and {held} hold pf")
+    ended = [row for row in rows if row["early_needed"] and row["status"] == "converged"]
+    shares = [(row["calls"] - runner.EARLY_CALLS) / row["early_needed"] for row in ended]
+    print(
+        f"Of {len(ended)} that converged later, {sum(1 / 3 <= share <= 3 for share in shares)} took the runs",
+        end="",
+    )
+    print(" then foreseen, within a factor 3")
 
 
 def report(rows: list[runner.Row]) -> None:
@@ -62,6 +78,7 @@ def report(rows: list[runner.Row]) -> None:
     header = ["Problem", "Median calls", "Published", "Worst error", "Converged", "Within 10 %"]
     runner.print_table([*header, "Interval holds pf", "Converged, 25 % off", "Seconds"], lines)
     print(f"Geometric mean of the median calls: {geometric_mean(calls.values()):.1f}")
+    report_early([row for row in rows if "early_ratio" in row])
     if ratios := [
         calls[problem] / PUBLISHED_CALLS[problem] for problem in calls if problem in PUBLISHED_CALLS
     ]:

@@ -116,7 +116,9 @@ def scatter(runs: int = 300, seed: int = 0) -> None:
 
 def run(budget: int, seed: int, device: str) -> runner.Row:
     result = ar.estimate(problem(), budget=budget, seed=seed, device=device)
-    return runner.score(result, REFERENCE_PF) | {"problem": "plate"}
+    return (
+        runner.score(result, REFERENCE_PF) | runner.score_early(result, REFERENCE_PF) | {"problem": "plate"}
+    )
 
 
 def main() -> None:
@@ -125,6 +127,7 @@ def main() -> None:
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--reference", action="store_true", help="recompute the reference pf instead")
     mode.add_argument("--scatter", action="store_true", help="measure the remeshing scatter instead")
+    parser.set_defaults(first_seed=2001)
     options = parser.parse_args()
     if options.reference:
         reference()

@@ -15,6 +15,7 @@ from typing import Any
 from activerel.study import Result
 
 RESULTS = Path(__file__).parent / "results"
+EARLY_CALLS = 45
 Row = dict[str, Any]
 
 
@@ -72,6 +73,19 @@ def score(result: Result, reference: float) -> Row:
         "covered": low <= reference <= high,
         "calls": result.n_calls,
         "status": str(result.status),
+    }
+
+
+def score_early(result: Result, reference: float) -> Row:
+    """The answer as it stood after `EARLY_CALLS`, if there was one, and the runs that it said were needed."""
+    steps = [step for step in result.history if step.n_calls <= EARLY_CALLS]
+    if not steps:
+        return {}
+    low, high = steps[-1].interval
+    return {
+        "early_ratio": steps[-1].pf / reference,
+        "early_covered": low <= reference <= high,
+        "early_needed": steps[-1].diagnostics.get("runs_needed"),
     }
 
 

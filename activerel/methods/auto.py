@@ -45,6 +45,8 @@ class Estimation(Options):
         sur_nodes: The number of points on which `qSUR` is computed, and among which the next run is chosen.
         interval_floor: The interval reaches at least the misclassified probability on each side. Errors of
             opposite sign cancel in the posterior draws, but only as far as the correlations are right.
+        pieces_share: For an output in pieces, it reaches at least this share of `rtol`. Exploration does not
+            look for a further piece that would change pf by less than `rtol`.
         model_share: The share of `rtol` that the surrogate's error may take, beside the sampling error.
         crash_share: The share for an interval that spans crashes counted as failed and as safe.
     """
@@ -53,6 +55,7 @@ class Estimation(Options):
     search_growth: float = number(1.3)
     sur_nodes: int = count(250)
     interval_floor: bool = flag(True)
+    pieces_share: float = number(0.75, -math.inf, 0.95)
     model_share: float = number(0.97, 0, 1)
     crash_share: float = number(0.9, 0, 1)
 
@@ -149,7 +152,7 @@ class _AutoLearner(Learner[Auto]):
     def _assess(self, surrogate: Surrogate, estimate: PfEstimate, generator: Generator) -> Assessment:
         inflation = max(fit.inflation for fit in surrogate.fits)
         diagnostics = {"misclassified": estimate.misclassified, "widening": inflation}
-        self._joint = estimate = self._floored(estimate)
+        self._joint = estimate = self._floored(estimate, surrogate)
         proposal = self.sampler.proposal
         if estimate.nodes.U.shape[-1] > self.context.dim:
             # The criteria choose runs, and no run can choose its intrinsic scatter.
@@ -160,10 +163,12 @@ class _AutoLearner(Learner[Auto]):
         )
         return self.rule.apply(state, generator)
 
-    def _floored(self, estimate: PfEstimate) -> PfEstimate:
+    def _floored(self, estimate: PfEstimate, surrogate: Surrogate) -> PfEstimate:
         if estimate.pf == 0 or not self.settings.estimation.interval_floor:
             return estimate
-        reach = estimate.pf * math.hypot(estimate.misclassified, Z_95 * estimate.cov)
+        has_pieces = any(fit.has_pieces for fit in surrogate.fits)
+        least = self.settings.estimation.pieces_share * self.context.rtol if has_pieces else 0.0
+        reach = estimate.pf * max(math.hypot(estimate.misclassified, Z_95 * estimate.cov), least)
         return estimate.including(estimate.pf - reach, estimate.pf + reach)
 
     def _has_room_for_crashes(self, state: Assessment, generator: Generator) -> bool:
@@ -178,7 +183,9 @@ class _AutoLearner(Learner[Auto]):
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
         if state.done:
             return state
-        return unfinished(replace(state, estimate=self._floored(self.resampled(state, generator).estimate)))
+        return unfinished(
+            replace(state, estimate=self._floored(self.resampled(state, generator).estimate, state.surrogate))
+        )
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         if query := self.rule.queries(state, q, pending):

@@ -35,6 +35,14 @@ class PiecewisePredictor(SystemPredictor):
         scaled = [MappedPredictor(piece, factor=1 / s) for piece, s in zip(pieces, slopes, strict=True)]
         super().__init__(scaled, cut_sets)
 
+    def correlations(self, X: Tensor, precision: Tensor) -> Tensor:
+        """Block by block, since each point has to do with one piece only."""
+        deciding, matrix = self.deciding(X), X.new_zeros(len(X), len(X))
+        for index, piece in enumerate(self.components):
+            if len(rows := (deciding == index).nonzero()[:, 0]):
+                matrix[rows[:, None], rows] = piece.correlations(X[rows], precision[rows])
+        return matrix
+
     def hidden_pieces(self, X: Tensor) -> list[tuple[HiddenPiece, Tensor]]:
         deciding = self.deciding(X)
         return [(_Piece(self, index), deciding == index) for index in range(len(self.pieces))]

@@ -26,6 +26,7 @@ class Assessment:
         trusted: False when the method gave up, so that even a narrow interval is not called converged.
         is_checked: Whether the interval rests on checks against the simulator.
         diagnostics: Figures for the history. Nothing depends on them.
+        unseen: The largest `unseen` of the criteria that are not met.
         best_guess: What to report in place of the mean, which a skewed posterior puts far too high.
         runs_needed: About how many more runs a stop would take, if the method can say.
         proposal: The importance density, whose components lie on the failure regions, if the method has one.
@@ -39,6 +40,7 @@ class Assessment:
     warnings: tuple[str, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     proposal: GaussianMixture | None = None
+    unseen: float = 0.0
     best_guess: float | None = None
     runs_needed: int | None = None
 
@@ -68,9 +70,10 @@ class StoppingCriterion(ABC):
     Attributes:
         is_met: As of the last update.
         warnings: What the result should say.
+        unseen: Until it is met, the upper end of the interval is raised by this share of itself.
     """
 
-    is_met = False
+    is_met, unseen = False, 0.0
     warnings: tuple[str, ...] = ()
 
     @abstractmethod
@@ -112,6 +115,7 @@ class StoppingRule:
         for guard in self.guards:
             guard.update(state, generator)
             state = replace(state, done=state.done and guard.is_met, warnings=state.warnings + guard.warnings)
+            state = state if guard.is_met else replace(state, unseen=max(state.unseen, guard.unseen))
         return state
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:

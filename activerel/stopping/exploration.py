@@ -17,6 +17,9 @@ from activerel.models.interfaces import Posterior
 from activerel.sampling.designs import gaps_to
 from activerel.stopping.base import NEGLIGIBLE_PF, Assessment, StoppingCriterion, StoppingOptions
 
+# Candidates are aimed along no more directions than this, besides the inputs' own.
+_MOST_AIMS = 480
+
 
 @dataclass(frozen=True, kw_only=True)
 class Exploration(StoppingOptions):
@@ -58,6 +61,9 @@ LIGHT_EXPLORATION = Exploration(directions=150, least_share=0.02, farthest=3.0, 
 
 
 class ExplorationCriterion(StoppingCriterion):
+    # Room for another mode or two as large as those that are known.
+    unseen = 1.5
+
     def __init__(
         self, options: Exploration, context: Context, generator: Generator, radius: float = math.inf
     ) -> None:
@@ -118,7 +124,8 @@ class ExplorationCriterion(StoppingCriterion):
 
         # Farther runs refute more, but no single input is pushed much past the distance that matters.
         farthest = max(min(0.9 * math.sqrt(dim), self._options.farthest), nearest)
-        rays = torch.cat([nearest * left, (nearest + farthest) / 2 * left, farthest * left])
+        aims = torch.cat([left[is_axis[rows]], left[~is_axis[rows]][:: 1 + len(left) // _MOST_AIMS]])
+        rays = torch.cat([nearest * aims, (nearest + farthest) / 2 * aims, farthest * aims])
         groups = nearest * _in_groups(left[(is_axis & ~goes_alone)[rows]], int((farthest / nearest) ** 2))
         flanks = beside + (farthest - 1) * normalize(self._tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)

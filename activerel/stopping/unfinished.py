@@ -12,13 +12,16 @@ _MOST_FOR_NOISE = 10.0
 
 
 def unfinished(state: Assessment) -> Assessment:
-    """With the posterior median for pf, and about how many more runs a stop would take."""
+    """With the median for pf, room for modes not yet ruled out, and the runs that are still needed."""
     if not len(state.data.failures):
         return replace(state, done=False)
     needed = _runs_needed(state)
     diagnostics = {**state.diagnostics, "runs_needed": needed}
+    state = replace(state, best_guess=state.estimate.median, runs_needed=needed, diagnostics=diagnostics)
     return replace(
-        state, done=False, best_guess=state.estimate.median, runs_needed=needed, diagnostics=diagnostics
+        state,
+        done=False,
+        estimate=state.estimate.including(state.pf, (1 + state.unseen) * state.estimate.interval[1]),
     )
 
 

@@ -17,6 +17,7 @@ from activerel.surrogates.candidates import (
     MOST_ADDITIVE_INPUTS,
     ActiveSubspaceCandidate,
     Candidate,
+    SortedCandidate,
     WarpedCandidate,
     plausible_scales,
 )
@@ -25,7 +26,7 @@ from activerel.surrogates.margin import AveragedModel
 from activerel.surrogates.selection import ModelSelection, Selection
 
 _IN_ANY_COORDINATES = ("matern32", "quadratic", "rbf", "noisy", "warped")
-_OPTIONAL = (*_IN_ANY_COORDINATES, "physical", "active-subspace", "additive", "squares")
+_OPTIONAL = (*_IN_ANY_COORDINATES, "physical", "active-subspace", "additive", "squares", "sorted")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +43,8 @@ class Averaging(Selection, SurrogateOptions):
         review_growth: All candidates are refitted and ranked again. After an outlier `refit_growth` applies.
         restart_growth: Fresh starts are tried too, since a warm start follows one optimum.
         without: Candidates to leave out: `"matern32"`, `"quadratic"`, `"rbf"`, `"noisy"`, `"warped"`,
-            `"active-subspace"`, `"additive"`, `"squares"`, or `"physical"` for all in physical coordinates.
+            `"active-subspace"`, `"additive"`, `"squares"`, `"sorted"`, or `"physical"` for all in physical
+            coordinates.
         parameter_price: In log evidence, the charge for a noise level or a warp.
         angle_price: The charge for each angle of an active subspace.
         smoothness_price: The charge for an RBF or additive kernel, which is the surest of itself when wrong.
@@ -55,7 +57,6 @@ class Averaging(Selection, SurrogateOptions):
 
     name: ClassVar[str] = "averaging"
     without: tuple[str, ...] = several((), partial(check_choice, choices=_OPTIONAL))
-    parameter_price: float = number(2.0, -math.inf)
     angle_price: float = number(1.0, -math.inf)
     smoothness_price: float = number(4.0, -math.inf)
     calibration: Calibration = options_of(Calibration())
@@ -86,6 +87,9 @@ class Averaging(Selection, SurrogateOptions):
                 ("noisy", Candidate(replace(linear, noisy=True), to, self.parameter_price)),
                 ("warped", WarpedCandidate(linear, to, self.parameter_price, scales)),
             ]
+        if "warped" not in self.without:
+            both = WarpedCandidate(replace(linear, noisy=True), None, 2 * self.parameter_price, scales)
+            named.append(("noisy", both))
         if inputs.dim > 1:
             for spec in (KrigingSpec("matern32", "linear"), linear):
                 rotated = ActiveSubspaceCandidate(spec, None, self.angle_price, is_plain=False)
@@ -95,6 +99,8 @@ class Averaging(Selection, SurrogateOptions):
             named.append(("additive", Candidate(additive, None, self.smoothness_price)))
         if inputs.dim > 2:
             named.append(("squares", Candidate(linear, _with_squares, is_plain=False)))
+        if SortedCandidate.suits(inputs):
+            named.append(("sorted", SortedCandidate(linear, inputs, self.parameter_price)))
         return [candidate for name, candidate in named if name not in self.without]
 
 

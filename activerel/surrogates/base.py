@@ -65,6 +65,7 @@ class MarginFit:
         trusted: False when the runs show that this kind of model cannot describe the output.
         inflation: The factor by which the deviations were inflated.
         residuals: What the search for outliers needs; without it there is none.
+        has_pieces: Whether the margin is modelled as several smooth pieces.
         noise_std: The deviation of the runs' scatter near failure, if they are known to scatter.
         doubted_run: `1 x d`: if they may scatter, the point beside which a run would help to tell.
         noise_leads: Whether the likeliest model says that they do.
@@ -76,6 +77,7 @@ class MarginFit:
     trusted: bool = True
     inflation: float = 1.0
     residuals: Residuals | None = None
+    has_pieces: bool = False
     noise_std: float = 0.0
     doubted_run: Tensor | None = None
     noise_leads: bool = False

@@ -11,6 +11,7 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from activerel.inputs.joint import Inputs
 from activerel.models.kriging.fit import Fit, Request, fit_together
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
@@ -142,6 +143,19 @@ class ActiveSubspaceCandidate(Candidate):
             axes = torch.linalg.eigh(directions.T @ directions).eigenvectors
             self.coordinates = partial(torch.matmul, other=axes)
         return self._request(self.fit.params, False, frozen, U, y)
+
+
+class SortedCandidate(Candidate):
+    """Kriging on the sorted physical values, for an output that does not depend on which input is which."""
+
+    def __init__(self, spec: KrigingSpec, inputs: Inputs, price: float) -> None:
+        super().__init__(spec, lambda U: inputs.from_standard(U).sort(-1).values, price, is_plain=False)
+
+    @staticmethod
+    def suits(inputs: Inputs) -> bool:
+        """Whether three or more independent inputs share one law, as the members of a bundle do."""
+        laws = {repr(law) for law in inputs.marginals.values()}
+        return inputs.dim > 2 and len(laws) == 1 and inputs.correlation is None
 
 
 def refit_all(candidates: Sequence[Candidate], U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:

@@ -15,9 +15,9 @@ from activerel.surrogates.calibration import Calibrator, Residuals
 from activerel.surrogates.discontinuity import across_jump, has_jump
 from activerel.surrogates.noise import (
     NoiseTest,
-    first_pair,
     has_conflicting_repeats,
     looks_normal,
+    next_pair,
     rounding_noise,
 )
 from activerel.surrogates.pieces.model import PiecewiseModel
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _POOR_RESIDUALS = 2.0
 # A noisy model is tested before a stop if it is within so much log evidence of the best.
 _PLAUSIBLE_NOISE = 4.0
+_PAIRS_FOR_INTRINSIC = 4
 # With more inputs, no study has the runs to tell pieces apart.
 _MOST_INPUTS_FOR_PIECES = 60
 
@@ -112,7 +113,11 @@ class AveragedModel(MarginModel):
             self._pieces.update(U, y, self._smooth.selection, residual, generator)
         self._seen = len(y)
         fit = self._fit_smooth(U, y) if self._pieces.best is None else self._fit_pieces(U)
-        return self._with_noise(fit, U, y, is_certain)
+        return (
+            self._with_intrinsic_noise(fit, U, y)
+            if output.is_random
+            else self._with_noise(fit, U, y, is_certain)
+        )
 
     def _gives_only_a_side(self, U: Tensor, y: Tensor, rounding: float) -> bool:
         """As when a solver returns a code, or the threshold itself, once the limit is passed."""
@@ -134,10 +139,12 @@ class AveragedModel(MarginModel):
         assert pieces.best is not None
         jumps, inflation = pieces.best.beyond_jump is not None, max(part.inflation for part in pieces.parts)
         warnings = (_JUMPS.format(self._output.label),) if jumps else ()
-        return MarginFit(pieces.posterior(U), selection.model, warnings, inflation=inflation)
+        return MarginFit(pieces.posterior(U), selection.model, warnings, inflation=inflation, has_pieces=True)
 
     def _fit_smooth(self, U: Tensor, y: Tensor) -> MarginFit:
         fit, output = self._smooth.fit(U, y), self._output
+        # An outlier that no piece explains is the smooth model's own error, and not worth following.
+        fit = replace(fit, residuals=None) if self._has_pieces else fit
         if (error := math.sqrt(self._smooth.calibrator.mean_square)) <= _POOR_RESIDUALS:
             return fit
         widened = ", and the interval was widened to match" if self._options.calibration.by_residuals else ""
@@ -152,24 +159,26 @@ class AveragedModel(MarginModel):
 
     def _with_noise(self, fit: MarginFit, U: Tensor, y: Tensor, is_certain: bool) -> MarginFit:
         """With the noise's size if the runs are known to scatter, and with a run to test that if they may."""
-        selection, label = self._smooth.selection, self._output.label
-        parts = [(part.likeliest, part.U, part.y) for part in self._pieces.parts]
+        selection, parts = self._smooth.selection, [(p.likeliest, p.U, p.y) for p in self._pieces.parts]
         rival = selection.noisy_rival(_PLAUSIBLE_NOISE)
         if (test := NoiseTest.of(parts or ([] if rival is None else [(rival, U, y)]))) is None:
-            may_hide = self._may_be_noisy and not parts and not self._output.is_random
-            return replace(fit, doubted_run=first_pair(selection.top[0][0], U, y) if may_hide else None)
-        if self._output.is_random:
-            best = selection.top[0][0]
-            scale = "" if best.warp.kind == "identity" else f" after a {best.warp.kind} transform"
-            warnings = [_INTRINSIC.format(label, test.size, scale)]
-            warnings += [] if looks_normal(best) else [_NOT_NORMAL.format(label.lower())]
-            return replace(fit, noise_std=test.size, warnings=(*fit.warnings, *warnings))
+            may_hide = self._may_be_noisy and not parts
+            return replace(fit, doubted_run=next_pair(selection.top[0][0], U, y, 1) if may_hide else None)
         if is_certain or test.is_confirmed:
             self._noise_is_confirmed = self._may_be_noisy
-            return replace(
-                fit, noise_std=test.size, warnings=(*fit.warnings, _SCATTERS.format(label, test.size))
-            )
+            warning = _SCATTERS.format(self._output.label, test.size)
+            return replace(fit, noise_std=test.size, warnings=(*fit.warnings, warning))
         if not (test.is_open and len(test.unpaired) and self._may_be_noisy):
             return fit
         leads = (bool(parts) or selection.noisy_rival(0.0) is not None) and len(y) >= 2 * U.shape[-1] + 10
         return replace(fit, doubted_run=test.unpaired, noise_leads=leads)
+
+    def _with_intrinsic_noise(self, fit: MarginFit, U: Tensor, y: Tensor) -> MarginFit:
+        best, label = self._smooth.selection.top[0][0], self._output.label
+        fit = replace(fit, doubted_run=next_pair(best, U, y, _PAIRS_FOR_INTRINSIC), noise_leads=True)
+        if (test := NoiseTest.of([(best, U, y)])) is None:
+            return fit
+        scale = "" if best.warp.kind == "identity" else f" once the output is transformed by {best.warp.kind}"
+        warnings = [_INTRINSIC.format(label, test.size, scale)]
+        warnings += [] if looks_normal(best) else [_NOT_NORMAL.format(label.lower())]
+        return replace(fit, noise_std=test.size, warnings=(*fit.warnings, *warnings))

@@ -15,6 +15,7 @@ from activerel.models.transforms import WarpedPredictor
 PAIR_GAP = 0.03
 """How far a run goes from another to test for scatter. Much nearer, a mesher would give the same mesh."""
 
+_CLOSE = 1.5 * PAIR_GAP
 # Noise below this share of the values' spread is ignored.
 _NOTABLE_NOISE = 0.003
 # A pair scatters if it shows this share of the fitted variance. Under true noise, 82 % of pairs do.
@@ -52,10 +53,10 @@ class NoiseTest:
             to_earlier, partners = gaps.masked_fill(torch.ones_like(gaps).triu().bool(), torch.inf).min(-1)
             residuals = (model.warp(y) - model.mean(U)) * model.noise(U).rsqrt()
             does_scatter = (residuals - residuals[partners]).square() / 2 > _PAIR_SHARE
-            verdicts.append(does_scatter[to_earlier < 1.5 * PAIR_GAP])
+            verdicts.append(does_scatter[to_earlier < _CLOSE])
             nearest = y.abs().argsort()[: (len(y) + 1) // 2]
             sizes.append(model.scatter(U[nearest]))
-            unpaired.append(U[nearest][gaps[nearest].amin(-1) >= 1.5 * PAIR_GAP][:1])
+            unpaired.append(U[nearest][gaps[nearest].amin(-1) >= _CLOSE][:1])
         hits, size = int(torch.cat(verdicts).sum()), float(torch.cat(sizes).median())
         return cls(hits, sum(map(len, verdicts)) - hits, size, torch.cat(unpaired)[:1])
 
@@ -68,20 +69,18 @@ class NoiseTest:
         return not self.is_confirmed and self.misses < _MISSES
 
 
-def first_pair(model: WarpedPredictor, U: Tensor, y: Tensor) -> Tensor | None:
-    """`1 x d`: where a close pair should go, if there is none and the model's errors leave room for noise.
+def next_pair(model: WarpedPredictor, U: Tensor, y: Tensor, wanted: int) -> Tensor | None:
+    """`1 x d`: where a close pair should go, if there are too few and the model's errors allow for noise.
 
-    Until then, a model with short length scales explains the runs as well as a noisy one does.
+    Without pairs, a model with short length scales explains the runs as well as a noisy one does.
     """
-    kriging = model.predictor
-    if not isinstance(kriging, KrigingPredictor) or torch.pdist(U).min() < 1.5 * PAIR_GAP:
+    kriging, is_close = model.predictor, torch.cdist(U, U).fill_diagonal_(torch.inf) < _CLOSE
+    if not isinstance(kriging, KrigingPredictor) or is_close.sum() >= 2 * wanted:
         return None
     errors = (kriging.fit.y - kriging.leave_one_out()[0]).abs()
-    return (
-        U[y.abs().argmin()][None]
-        if errors.quantile(0.25) > _NOTABLE_NOISE / 3 * kriging.fit.y.std()
-        else None
-    )
+    if errors.quantile(0.25) <= _NOTABLE_NOISE / 3 * kriging.fit.y.std():
+        return None
+    return U[y.abs().masked_fill(is_close.any(-1), torch.inf).argmin()][None]
 
 
 def _is_notable(model: WarpedPredictor, U: Tensor, y: Tensor) -> bool:
@@ -96,7 +95,7 @@ def rounding_noise(y: Tensor) -> float:
     if len(gaps) >= _FEWEST_STEPS:
         for parts in range(1, 5):
             steps = gaps / (step := gaps.min() / parts)
-            if step / math.sqrt(12) > _NOTABLE_NOISE * y.std() and (steps - steps.round()).abs().max() < 1e-6:
+            if step > _NOTABLE_NOISE * y.std() and (steps - steps.round()).abs().max() < 1e-6:
                 return float(step) / math.sqrt(12)
     return 0.0
 

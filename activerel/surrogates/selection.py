@@ -38,6 +38,7 @@ class Selection(Options):
     top_models: int = count(3)
     least_weight: float = number(0.05, 0, 1)
     full_evidence_runs: int = count(10)
+    parameter_price: float = number(2.0, -math.inf)
     refit_growth: float = number(1.04)
     review_growth: float = number(1.15)
     restart_growth: float = number(1.6)
@@ -70,7 +71,7 @@ class ModelSelection:
             self.is_noisy, self._restarted = True, 0
             for candidate in self._candidates:
                 # All pay for noise alike now.
-                candidate.price *= not candidate.spec.noisy
+                candidate.price -= self._options.parameter_price * candidate.spec.noisy
                 candidate.spec = replace(candidate.spec, noisy=True)
 
     def noisy_rival(self, within: float) -> WarpedPredictor | None:

@@ -70,14 +70,16 @@ def test_each_part_of_the_calibration_is_switched_off_by_itself():
 def test_candidates_are_left_out_by_name():
     output = Output(ar.Inputs([ar.LogNormal(mean=1, cov=0.1)] * 3))
     left = {
-        "matern32": 14,
-        "warped": 14,
-        "physical": 10,
-        "active-subspace": 14,
-        "additive": 15,
-        "squares": 15,
+        "matern32": 16,
+        "warped": 15,
+        "noisy": 15,
+        "physical": 12,
+        "active-subspace": 16,
+        "additive": 17,
+        "squares": 17,
+        "sorted": 17,
     }
-    assert len(Averaging().candidates(output)) == 16
+    assert len(Averaging().candidates(output)) == 18
     assert {name: len(Averaging(without=[name]).candidates(output)) for name in left} == left
 
 

@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.special import gammaln, log_ndtr, stdtr
 from torch import Tensor
 
+from activerel._linalg import cholesky_with_jitter
 from activerel._tensors import to_numpy
 from activerel.models.kriging.inequalities import hazard
 from activerel.surrogates.pieces.priors import Prior
@@ -25,7 +26,7 @@ _LEVEL_VARIANCE, _LEAST_NUGGET = 16.0, 1e-9
 # The scale has an inverse-gamma prior of so few degrees of freedom that a factor of 1000 costs little.
 _FREEDOM = 0.5
 _SCALE_STEPS = np.array([-0.6, 0.8, 2.2, 3.6])
-_CONDITIONINGS, _FAR = 12, 1e6
+_CONDITIONINGS, _FAR, _LARGEST = 12, 1e6, 1e100
 
 
 class Evidence:
@@ -46,8 +47,9 @@ class Evidence:
             Z = prior.params.normalise(points[prior.coordinates])
             K = prior.params.between(Z, Z)
             spread = ((K.diagonal() - 2 * K[central] + K[central, central]).mean() / reach).clamp_min(1e-300)
-            floor = (1e-12 * K.diagonal().max()).maximum(_LEAST_NUGGET * spread)
-            K.diagonal().add_((prior.params.nugget * prior.noise(U)).maximum(floor))
+            # Twice what the whole matrix needs leaves every part of it safely definite.
+            floor = 2 * cholesky_with_jitter(K, max(1e-12 * float(K.max()), _LEAST_NUGGET * float(spread)))[1]
+            K.diagonal().add_((prior.params.nugget * prior.noise(U)).clamp_min(floor))
             kernels.append(K.div_(spread).add_(_LEVEL_VARIANCE))
             spreads.append(spread)
             noises.append(prior.params.nugget / prior.warp.gain**2)
@@ -57,7 +59,9 @@ class Evidence:
         log_slopes = to_numpy(torch.stack([prior.warp.log_slope(y) for prior in priors]))
         # A logarithm has no values past its pole.
         is_possible = np.isfinite(self.values) & np.isfinite(log_slopes)
-        self.values = np.where(is_possible, self.values, _FAR * np.sign(to_numpy(y)))
+        self.values = np.where(
+            is_possible, self.values.clip(-_LARGEST, _LARGEST), _FAR * np.sign(to_numpy(y))
+        )
         self.log_slopes = np.where(is_possible, log_slopes, -_FAR)
         self.prices = np.array([prior.price for prior in priors])
         self._values: dict[bytes, _Values] = {}

@@ -13,8 +13,9 @@ from activerel._linalg import one_scipy_thread
 from activerel._tensors import draw_seed, to_numpy
 from activerel.models.ensemble import Ensemble, combine
 from activerel.models.piecewise import PiecewisePredictor
-from activerel.models.transforms import gradients, typical_slope
+from activerel.models.transforms import Coordinates, gradients, typical_slope
 from activerel.surrogates.calibration import Calibration, Calibrator
+from activerel.surrogates.candidates import SortedCandidate
 from activerel.surrogates.discontinuity import across_jump
 from activerel.surrogates.pieces.evidence import OWN, Evidence
 from activerel.surrogates.pieces.partition import Partition, score_of
@@ -25,15 +26,25 @@ from activerel.surrogates.selection import ModelSelection
 
 # The search is repeated when the runs have grown by the first factor, or by the second after a surprise.
 _SEARCH_GROWTH, _SURPRISE_GROWTH, _SURPRISE = 1.12, 1.03, 2.5
-# The proposals in one search: while one smooth model leads, and while pieces do.
-_TRIES, _TRIES_WITH_PIECES = 8, 14
+# Each search that finds no pieces lengthens the wait, to at most so many times.
+_MOST_PATIENCE = 3
+# A search makes so many proposals, and one more for every few runs, since it then comes less often.
+_TRIES, _RUNS_PER_TRY, _MOST_TRIES = 6, 6, 50
 # The lead in log evidence at which another partition is worth fitting.
 _RIVAL_LEAD = 3.0
+# The most, for each run, that fits of its own are expected to add.
+_GAIN_BY_FITTING = 0.6
 _FITTED_PRIORS = 2
 
 
 def _priors(selection: ModelSelection, dim: int) -> list[Prior]:
     return [Prior.of(candidate, dim) for candidate in selection.ranked[:_FITTED_PRIORS]]
+
+
+def _order(smooth: ModelSelection) -> Coordinates | None:
+    """Sorted coordinates, if the best smooth model works in them. The pieces then do too."""
+    best = smooth.ranked[0]
+    return best.coordinates if isinstance(best, SortedCandidate) else None
 
 
 class _Fitted:
@@ -86,7 +97,7 @@ class PiecewiseModel:
     def __init__(
         self,
         select: Callable[[], ModelSelection],
-        grid: Callable[[Tensor, bool], list[Prior]],
+        grid: Callable[[Tensor, bool, Coordinates | None], list[Prior]],
         calibration: Calibration,
         may_jump: bool,
     ) -> None:
@@ -94,8 +105,9 @@ class PiecewiseModel:
         self._fitted: list[_Fitted] = []
         self._priors: list[list[Prior]] = []
         self._residuals: list[tuple[int, int, float]] = []
-        self._searched_at, self._is_surprised = 0, False
+        self._searched_at, self._fruitless, self._is_surprised = 0, 0, False
         self._is_noisy, self._least_noise = False, 0.0
+        self._rival: Partition | None = None
         self.best: Partition | None = None
         self.parts: Sequence[PiecePosterior] = ()
 
@@ -111,7 +123,8 @@ class PiecewiseModel:
         """Take in all the runs. `smooth_residual` is the largest of the new ones under the smooth models."""
         n, residual = len(y), smooth_residual if self.best is None else self._observe(U, y)
         self._is_surprised |= residual > _SURPRISE
-        is_due = n >= self._searched_at * (_SURPRISE_GROWTH if self._is_surprised else _SEARCH_GROWTH)
+        growth = _SURPRISE_GROWTH if self._is_surprised else _SEARCH_GROWTH
+        is_due = n >= self._searched_at * growth ** min(1 + self._fruitless, _MOST_PATIENCE)
         if self.best is None and not is_due:
             return
         with one_scipy_thread():
@@ -130,6 +143,7 @@ class PiecewiseModel:
                     (replace(one, evidence=evidence).improved() for one in [best, *rivals]), key=score_of
                 )
             best = max(Partition.whole(evidence), best, key=score_of)
+            self._fruitless = self._fruitless + is_due if best.count == 1 else 0
             self._fitted = fitted if not rivals else _matches(best, fitted)
             self._priors = [one.priors for one in self._fitted]
             self.best, self.parts = (best, self._parts(best, U, y)) if best.count > 1 else (None, ())
@@ -142,16 +156,25 @@ class PiecewiseModel:
         Priors that were fitted to the present pieces favour them, so rivals are sought without those.
         """
         slopes, rng = to_numpy(gradients(smooth.top[0][0], U)), np.random.default_rng(draw_seed(generator))
-        search = Search(to_numpy(U), to_numpy(y), slopes, self._may_jump, rng)
-        tries = _TRIES if start.count == 1 else _TRIES_WITH_PIECES
-        best = start if start.count == 1 else search.best(start, tries // 2)
-        plain = replace(best, evidence=Evidence(self._grid(U, self._is_noisy), U, y, self._least_noise))
-        rival = search.best(plain, tries)
-        return best, [rival] if rival.count > 1 and rival.score > plain.score + _RIVAL_LEAD else []
+        points = to_numpy(U)
+        if _order(smooth) is not None:
+            points, slopes = (np.take_along_axis(part, points.argsort(-1), -1) for part in (points, slopes))
+        search = Search(points, to_numpy(y), slopes, self._may_jump, rng)
+        tries = min(_TRIES + len(y) // _RUNS_PER_TRY, _MOST_TRIES)
+        best = start if start.count == 1 else search.best(start, _TRIES)
+        plain = replace(
+            best, evidence=Evidence(self._grid(U, self._is_noisy, _order(smooth)), U, y, self._least_noise)
+        )
+        former = plain if self._rival is None else self._rival.extended(plain.evidence).improved()
+        self._rival = rival = search.best(max(plain, former, key=score_of), tries)
+        if rival.count == 1 or rival.score < plain.score + _RIVAL_LEAD:
+            return best, []
+        lag = best.score - replace(rival, evidence=best.evidence).score
+        return best, [rival] if lag < _GAIN_BY_FITTING * len(y) else []
 
     def _evidence(self, U: Tensor, y: Tensor, smooth: ModelSelection, fitted: list[_Fitted]) -> Evidence:
         priors = [*_priors(smooth, U.shape[-1]), *(prior for one in fitted for prior in one.priors)]
-        return Evidence(self._grid(U, self._is_noisy) + priors, U, y, self._least_noise)
+        return Evidence(self._grid(U, self._is_noisy, _order(smooth)) + priors, U, y, self._least_noise)
 
     def _observe(self, U: Tensor, y: Tensor) -> float:
         """Keep each new run's residual under every piece. Returns the largest that no piece explains."""

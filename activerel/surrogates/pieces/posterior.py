@@ -17,6 +17,9 @@ from activerel.surrogates.pieces.evidence import FREE, OWN, Evidence, Piece
 
 # As for the smooth models, past so many runs the evidence is discounted, so that a runner-up keeps a say.
 _FULL_EVIDENCE_RUNS, _LEAST_WEIGHT = 10, 0.1
+# The exact posterior is cut off at each inequality, and its Gaussian stand-in is not. Those false tails would
+# swamp a rare event, so they are trimmed so many deviations sooner than a smooth model's.
+_SOONER_TRIM = 1.5
 
 
 class PiecePosterior:
@@ -51,7 +54,10 @@ class PiecePosterior:
         if options.wide_member:
             members.append(self._model(pieces[0], self.inflation * wide))
             weights = [*((1 - options.wide_weight) * weight for weight in weights), options.wide_weight]
-        self.likeliest, self.ensemble = members[0], Ensemble(members, weights, options.trim_beyond)
+        self.likeliest, self.ensemble = (
+            members[0],
+            Ensemble(members, weights, max(options.trim_beyond - _SOONER_TRIM, 0)),
+        )
 
     def _model(self, piece: Piece, inflation: float) -> WarpedPredictor:
         """The inequalities come after the inflation, which would otherwise reopen what they rule out."""

@@ -45,13 +45,16 @@ class Prior:
         return U if self.coordinates is None else self.coordinates(U)
 
 
-def grid_priors(inputs: Inputs, is_physical: bool, like: Tensor, is_noisy: bool) -> list[Prior]:
+def grid_priors(
+    inputs: Inputs, is_physical: bool, like: Tensor, is_noisy: bool, order: Coordinates | None = None
+) -> list[Prior]:
     """Planes, bent and roughened by a few fixed amounts. Needing no fit, they suit a piece of one run."""
     dim, ones = inputs.dim, like.new_ones(inputs.dim)
     frames: list[tuple[Coordinates | None, Tensor, Tensor]] = [(None, 0 * ones, ones)]
-    if is_physical:
-        low, centre, high = inputs.from_standard(like.new_tensor([-2, 0, 2])[:, None, None] * ones.diag())
-        low, centre, high = low.diagonal(), centre.diagonal(), high.diagonal()
+    low, centre, high = (inputs.from_standard(k * ones.diag()).diagonal() for k in (-2, 0, 2))
+    if order is not None:
+        frames = [(order, centre, (high - low) / 4)]
+    elif is_physical:
         frames.append((inputs.from_standard, centre, (high - low) / 4))
     priors = []
     for bend, noise, price in _NOISY_GRID if is_noisy else _GRID:
