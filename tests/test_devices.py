@@ -14,7 +14,8 @@ from activerel._tensors import make_generator, randn
 from activerel.methods import METHODS
 from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.sampling.kernels import CrankNicolson, Population, move
-from tests.helpers import purposes
+from benchmarks.noise import noisy_plane
+from tests.helpers import purposes, standard
 
 PACKAGE = str(Path(ar.__file__).parent)
 FACTORIES = {torch.arange, torch.as_tensor, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
@@ -76,6 +77,21 @@ def test_no_method_makes_a_tensor_without_a_device(method):
         if method == "auto":
             ar.correct(result, 8, q=8, seed=0).to_dict()
             result.upper_bound()
+    assert not check.lines
+
+
+@pytest.mark.filterwarnings("ignore:The bound rests")
+@pytest.mark.parametrize("kind", ["pieces", "jump", "numerical", "intrinsic"])
+def test_no_rough_output_makes_a_tensor_without_a_device(kind):
+    problem = {
+        "pieces": standard(lambda X: torch.minimum(2 - X[:, 0], 100 * (2 - X[:, 1]))),
+        "jump": standard(lambda X: (3 - X[:, 0]).where(X[:, 1] < 2, -1.0)),
+    }.get(kind) or noisy_plane(0.2, kind, 0)[0]
+    with BlindFactories(PACKAGE) as check:
+        result = ar.estimate(problem, q=4, budget=40, seed=0, device="cpu")
+        result.upper_bound()
+    fit = result.surrogate.fits[0]
+    assert fit.has_pieces or fit.noise_std or not fit.posterior.is_gaussian
     assert not check.lines
 
 

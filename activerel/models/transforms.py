@@ -36,9 +36,11 @@ class MappedPredictor(Predictor):
         return self.factor * (mean - self.offset), self.factor**2 * variance
 
     def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
-        if self.transform not in known:
-            known[self.transform] = self.transform(X), known if self.transform is _unchanged else {}
-        mean, variance = self.predictor.shared_moments(*known[self.transform])
+        if self.transform is not _unchanged:
+            if self.transform not in known:
+                known[self.transform] = self.transform(X), {}
+            X, known = known[self.transform]
+        mean, variance = self.predictor.shared_moments(X, known)
         return self.factor * (mean - self.offset), self.factor**2 * variance
 
     def run_share(self, X: Tensor) -> Tensor | None:

@@ -16,7 +16,7 @@ from activerel.surrogates.noise import PAIR_GAP
 
 @dataclass(frozen=True, kw_only=True)
 class ClosePairs(StoppingOptions):
-    """When a model with noise is the likeliest, or nearly so at a stop, runs go beside earlier ones.
+    """When the output may scatter, runs go beside earlier ones.
 
     A misfit is the same at two close points, and scatter is not.
 
@@ -44,7 +44,7 @@ class _ClosePairsCriterion(StoppingCriterion):
             is_overdue = len(data) > self._asked_at + options.patience
             self._wanted = None if is_overdue or data.find(self._wanted) >= 0 else self._wanted
         for fit in state.surrogate.fits:
-            is_due = fit.doubted_run is not None and (fit.noise_leads or state.done)
+            is_due = fit.doubted_run is not None and (fit.doubt_is_urgent or state.done)
             if is_due and self._wanted is None and self._spent < options.most_runs:
                 assert fit.doubted_run is not None
                 step = PAIR_GAP * normalize(randn(1, data.inputs.dim, generator=generator))

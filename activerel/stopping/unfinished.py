@@ -13,16 +13,14 @@ _MOST_FOR_NOISE = 10.0
 
 def unfinished(state: Assessment) -> Assessment:
     """With the median for pf, room for modes not yet ruled out, and the runs that are still needed."""
-    if not len(state.data.failures):
-        return replace(state, done=False)
-    needed = _runs_needed(state)
-    diagnostics = {**state.diagnostics, "runs_needed": needed}
-    state = replace(state, best_guess=state.estimate.median, runs_needed=needed, diagnostics=diagnostics)
-    return replace(
-        state,
-        done=False,
-        estimate=state.estimate.including(state.pf, (1 + state.unseen) * state.estimate.interval[1]),
-    )
+    if len(state.data.failures):
+        # The two readings of crashes are compared by their means.
+        median = state.estimate.median if state.surrogate.if_crashes_are_safe is None else None
+        needed = _runs_needed(state)
+        diagnostics = {**state.diagnostics, "runs_needed": needed}
+        state = replace(state, best_guess=median, runs_needed=needed, diagnostics=diagnostics)
+    estimate = state.estimate.including(state.pf, (1 + state.unseen) * state.estimate.interval[1])
+    return replace(state, done=False, estimate=estimate)
 
 
 def _runs_needed(state: Assessment) -> int:

@@ -41,7 +41,7 @@ class Planner:
         if self.context.problem.noise == "intrinsic" and not method.counts_scatter:
             raise ValueError(
                 f"The method {method.name!r} takes each point to give one output, so it cannot count scatter "
-                "towards pf. With noise='intrinsic', use method='auto'."
+                "towards pf. Only method='auto' takes noise='intrinsic', and its answer cannot be corrected."
             )
         method.check(self.context)
         self.learner: Learner[Any] | None = None

@@ -68,7 +68,7 @@ class MarginFit:
         has_pieces: Whether the margin is modelled as several smooth pieces.
         noise_std: The deviation of the runs' scatter near failure, if they are known to scatter.
         doubted_run: `1 x d`: if they may scatter, the point beside which a run would help to tell.
-        noise_leads: Whether the likeliest model says that they do.
+        doubt_is_urgent: Whether that run is due now, and not only before a stop.
     """
 
     posterior: Posterior
@@ -80,7 +80,7 @@ class MarginFit:
     has_pieces: bool = False
     noise_std: float = 0.0
     doubted_run: Tensor | None = None
-    noise_leads: bool = False
+    doubt_is_urgent: bool = False
 
 
 class MarginModel(ABC):

@@ -25,6 +25,8 @@ FitModel = Callable[[Tensor, Tensor], Model]
 
 # An additive kernel costs as much as one plain kernel for each input.
 MOST_ADDITIVE_INPUTS = 8
+# A shorter length scale would do the noise's work, and leave the noise itself at zero.
+_SHORTEST_WITH_NOISE = 0.4
 
 
 class Candidate:
@@ -72,7 +74,10 @@ class Candidate:
         self, start: Hyperparameters | None, restart: bool, frozen: bool, U: Tensor, y: Tensor
     ) -> Request:
         noise = None if self.noise.slopes is None else self.noise(U)
-        return Request(self.points(U), self.warp(y), self.spec, start, restart, frozen, noise)
+        shortest = _SHORTEST_WITH_NOISE if self.spec.noisy else 0.0
+        return Request(
+            self.points(U), self.warp(y), self.spec, start, restart, frozen, noise, shortest=shortest
+        )
 
 
 class WarpedCandidate(Candidate):

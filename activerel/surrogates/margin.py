@@ -10,15 +10,17 @@ from torch import Generator, Tensor
 from activerel.data import Dataset
 from activerel.models.ensemble import Ensemble
 from activerel.models.kriging.fit import merge_repeats
+from activerel.models.transforms import shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output
 from activerel.surrogates.calibration import Calibrator, Residuals
 from activerel.surrogates.discontinuity import across_jump, has_jump
 from activerel.surrogates.noise import (
     NoiseTest,
+    failure_level,
     has_conflicting_repeats,
     looks_normal,
     next_pair,
-    rounding_noise,
+    rounding_step,
 )
 from activerel.surrogates.pieces.model import PiecewiseModel
 from activerel.surrogates.pieces.priors import grid_priors
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 
 # The result warns above this root mean square of the residuals.
 _POOR_RESIDUALS = 2.0
-# A noisy model is tested before a stop if it is within so much log evidence of the best.
+# A noisy model is put to the test if it is within so much log evidence of the best.
 _PLAUSIBLE_NOISE = 4.0
 _PAIRS_FOR_INTRINSIC = 4
 # With more inputs, no study has the runs to tell pieces apart.
@@ -99,7 +101,7 @@ class AveragedModel(MarginModel):
         )
 
     def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
-        U, output, rounding = data.U, self._output, rounding_noise(y)
+        U, output, rounding = data.U, self._output, rounding_step(y)
         if self._gives_only_a_side(U, y, rounding):
             return self._fit_safe_side(U, y, generator)
         is_certain = output.is_random or (
@@ -107,12 +109,13 @@ class AveragedModel(MarginModel):
         )
         if is_certain or self._noise_is_confirmed:
             self._smooth.selection.allow_noise()
-            self._pieces.allow_noise(0.7 * rounding)
+            self._pieces.allow_noise(0.7 * rounding / math.sqrt(12))
         residual = self._smooth.update(U, y, generator, is_behind=self._pieces.best is not None)
         if self._has_pieces and len(y) > self._seen:
             self._pieces.update(U, y, self._smooth.selection, residual, generator)
         self._seen = len(y)
-        fit = self._fit_smooth(U, y) if self._pieces.best is None else self._fit_pieces(U)
+        level = failure_level(y, rounding)
+        fit = self._fit_smooth(U, y, level) if self._pieces.best is None else self._fit_pieces(U, level)
         return (
             self._with_intrinsic_noise(fit, U, y)
             if output.is_random
@@ -134,15 +137,18 @@ class AveragedModel(MarginModel):
         posterior, warning = across_jump(fit.posterior, None, U, y <= 0), _JUMPS.format(self._output.label)
         return replace(fit, posterior=posterior, residuals=None, warnings=(*fit.warnings, warning))
 
-    def _fit_pieces(self, U: Tensor) -> MarginFit:
+    def _fit_pieces(self, U: Tensor, level: float) -> MarginFit:
         pieces, selection = self._pieces, self._smooth.selection
         assert pieces.best is not None
         jumps, inflation = pieces.best.beyond_jump is not None, max(part.inflation for part in pieces.parts)
         warnings = (_JUMPS.format(self._output.label),) if jumps else ()
-        return MarginFit(pieces.posterior(U), selection.model, warnings, inflation=inflation, has_pieces=True)
+        return MarginFit(
+            pieces.posterior(U, level), selection.model, warnings, inflation=inflation, has_pieces=True
+        )
 
-    def _fit_smooth(self, U: Tensor, y: Tensor) -> MarginFit:
+    def _fit_smooth(self, U: Tensor, y: Tensor, level: float) -> MarginFit:
         fit, output = self._smooth.fit(U, y), self._output
+        fit = replace(fit, posterior=fit.posterior.map(partial(shifted, level))) if level else fit
         # An outlier that no piece explains is the smooth model's own error, and not worth following.
         fit = replace(fit, residuals=None) if self._has_pieces else fit
         if (error := math.sqrt(self._smooth.calibrator.mean_square)) <= _POOR_RESIDUALS:
@@ -164,18 +170,17 @@ class AveragedModel(MarginModel):
         if (test := NoiseTest.of(parts or ([] if rival is None else [(rival, U, y)]))) is None:
             may_hide = self._may_be_noisy and not parts
             return replace(fit, doubted_run=next_pair(selection.top[0][0], U, y, 1) if may_hide else None)
-        if is_certain or test.is_confirmed:
+        if is_certain or self._noise_is_confirmed or test.is_confirmed:
             self._noise_is_confirmed = self._may_be_noisy
             warning = _SCATTERS.format(self._output.label, test.size)
             return replace(fit, noise_std=test.size, warnings=(*fit.warnings, warning))
         if not (test.is_open and len(test.unpaired) and self._may_be_noisy):
             return fit
-        leads = (bool(parts) or selection.noisy_rival(0.0) is not None) and len(y) >= 2 * U.shape[-1] + 10
-        return replace(fit, doubted_run=test.unpaired, noise_leads=leads)
+        return replace(fit, doubted_run=test.unpaired, doubt_is_urgent=len(y) >= 2 * U.shape[-1] + 10)
 
     def _with_intrinsic_noise(self, fit: MarginFit, U: Tensor, y: Tensor) -> MarginFit:
         best, label = self._smooth.selection.top[0][0], self._output.label
-        fit = replace(fit, doubted_run=next_pair(best, U, y, _PAIRS_FOR_INTRINSIC), noise_leads=True)
+        fit = replace(fit, doubted_run=next_pair(best, U, y, _PAIRS_FOR_INTRINSIC), doubt_is_urgent=True)
         if (test := NoiseTest.of([(best, U, y)])) is None:
             return fit
         scale = "" if best.warp.kind == "identity" else f" once the output is transformed by {best.warp.kind}"

@@ -89,15 +89,24 @@ def _is_notable(model: WarpedPredictor, U: Tensor, y: Tensor) -> bool:
     return bool(model.noise(U).median().sqrt() > _NOTABLE_NOISE * model.warp(y).std() > 0)
 
 
-def rounding_noise(y: Tensor) -> float:
-    """The deviation of the rounding error if the values lie on a notably coarse grid, and otherwise zero."""
+def rounding_step(y: Tensor) -> float:
+    """The spacing if the values lie on a notably coarse grid, and otherwise zero."""
     gaps = y.unique().diff()
     if len(gaps) >= _FEWEST_STEPS:
         for parts in range(1, 5):
             steps = gaps / (step := gaps.min() / parts)
             if step > _NOTABLE_NOISE * y.std() and (steps - steps.round()).abs().max() < 1e-6:
-                return float(step) / math.sqrt(12)
+                return float(step)
     return 0.0
+
+
+def failure_level(y: Tensor, step: float) -> float:
+    """Where a smooth fit to margins on a grid turns them from safe to failed: between two of its values."""
+    if not step:
+        return 0.0
+    nearest = float(y[y.abs().argmin()])
+    level = nearest - step * (math.ceil(nearest / step - 1e-6) - 0.5)
+    return level if abs(level) > 1e-6 * step else 0.0
 
 
 def has_conflicting_repeats(U: Tensor, y: Tensor) -> bool:

@@ -54,6 +54,12 @@ def test_encodings(load, encoding):
     assert repr(load(BEAM.replace("\n", "\r\n"), encoding)) == repr(load(BEAM))
 
 
+def test_the_meaning_of_noise(load):
+    assert (load(BEAM).noise, load(BEAM + "noise: intrinsic").noise) == ("numerical", "intrinsic")
+    with pytest.raises(ConfigError, match="noise"):
+        load(BEAM + "noise: 0.1")
+
+
 def test_no_break_spaces(load):
     assert repr(load(BEAM.replace(" ", "\N{NO-BREAK SPACE}"))) == repr(load(BEAM))
 

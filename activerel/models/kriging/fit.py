@@ -54,6 +54,7 @@ class Request(NamedTuple):
 
     `restart` tries fresh starts as well. `frozen` keeps the length scales, for a small change in the data.
     For a noisy `spec`, `noise` has each value's noise variance: up to a common factor, unless it `is_known`.
+    No length scale is less than `shortest`, in deviations of the points.
     """
 
     X: Tensor
@@ -64,6 +65,7 @@ class Request(NamedTuple):
     frozen: bool = False
     noise: Tensor | None = None
     is_known: bool = False
+    shortest: float = 0.0
 
 
 def fit_kriging(X: Tensor, y: Tensor, spec: KrigingSpec, noise: Tensor | None = None) -> Fit:
@@ -110,7 +112,8 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
 
     shapes = torch.stack([torch.ones_like(r.y) if r.noise is None else r.noise for r in requests])
     is_known = y.new_tensor([request.is_known for request in requests]).bool()[:, None]
-    levels = shapes.mean(1, keepdim=True).where(is_known, 1.0)
+    # A median, since one run may be given a huge variance so that it is ignored.
+    levels = shapes.where(shapes > 0, torch.nan).nanmedian(1, keepdim=True).values.where(is_known, 1.0)
     shapes, known = shapes / levels, to_numpy(is_known * levels / y_scale.square())[:, 0]
 
     hyperprior = _hyperprior(dim, degree)
@@ -123,7 +126,8 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
         rows = owners[begin : begin + size]
         specs = [requests[row].spec for row in rows]
         likelihoods = Likelihoods(Z[rows], standardised[rows], specs, degree, shapes[rows], known[rows])
-        found += _Search(likelihoods, hyperprior, requests[0].frozen).run(thetas[begin : begin + size])
+        low = np.stack([hyperprior.lowest(requests[row].shortest) for row in rows])
+        found += _Search(likelihoods, hyperprior, requests[0].frozen).run(thetas[begin : begin + size], low)
 
     fits, ends = [], pairwise([0, *accumulate(map(len, starts))])
     for row, ((begin, end), unit) in enumerate(zip(ends, y_scale[:, 0].tolist(), strict=True)):
@@ -150,6 +154,11 @@ class _Hyperprior:
         self.precision = np.linalg.inv(covariance)
         ranges = [_LOG_LENGTHSCALE_RANGE] * dim + [_LOG_TREND_RANGE] * degree + [_LOG_NOISE_RANGE]
         self.low, self.high = np.transpose(ranges)
+
+    def lowest(self, shortest: float) -> np.ndarray:
+        low = self.low.copy()
+        low[: self.dim] = math.log(max(shortest, math.exp(low[0])))
+        return low
 
     def starts(self, request: Request, is_constant: bool) -> list[np.ndarray]:
         if is_constant:
@@ -192,12 +201,12 @@ class _Search:
         self.hyperprior, self.frozen = hyperprior, frozen
         self.best = [_Point(math.inf, hyperprior.mean, 1.0, NUGGET)] * len(likelihoods.specs)
 
-    def run(self, starts: np.ndarray) -> list[_Point]:
+    def run(self, starts: np.ndarray, low: np.ndarray) -> list[_Point]:
         if self.frozen:
             self(np.arange(len(starts)), starts)
         else:
             with one_scipy_thread():
-                minimise(self, starts, self.hyperprior.low, self.hyperprior.high)
+                minimise(self, starts, low, self.hyperprior.high)
         return self.best
 
     def __call__(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,12 +17,13 @@ def minimise(objective: Objective, starts: np.ndarray, low: np.ndarray, high: np
     """Newton steps within a trust radius from each row of `starts`. The objective keeps its own best points.
 
     The curvature need only be rough: it is corrected along the last step by the change in the gradient.
+    `low` may have a row for each start.
     """
-    rows, point = np.arange(len(starts)), starts.clip(low, high)
+    rows, point, lows = np.arange(len(starts)), starts.clip(low, high), np.broadcast_to(low, starts.shape)
     loss, gradient, curvature = objective(rows, point)
     radius = np.full(len(rows), _FIRST_RADIUS)
     for _ in range(_MAX_EVALUATIONS - 1):
-        is_free = np.where(gradient > 0, point > low, point < high)
+        is_free = np.where(gradient > 0, point > lows[rows], point < high)
         step = _newton_step(gradient, curvature, is_free)
         goes_on = (-(gradient * step).sum(-1) / 2 > _ENOUGH_GAIN) & (radius > _SMALLEST_RADIUS)
         if not goes_on.all():
@@ -31,7 +32,7 @@ def minimise(objective: Objective, starts: np.ndarray, low: np.ndarray, high: np
             state = rows, point, loss, gradient, curvature, radius, step
             rows, point, loss, gradient, curvature, radius, step = (part[goes_on] for part in state)
         step *= np.minimum(radius / np.abs(step).max(-1), 1)[:, None]
-        trial = (point + step).clip(low, high)
+        trial = (point + step).clip(lows[rows], high)
         new_loss, new_gradient, new_curvature = objective(rows, trial)
 
         step, is_better = trial - point, new_loss < loss

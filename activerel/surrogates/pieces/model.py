@@ -13,7 +13,7 @@ from activerel._linalg import one_scipy_thread
 from activerel._tensors import draw_seed, to_numpy
 from activerel.models.ensemble import Ensemble, combine
 from activerel.models.piecewise import PiecewisePredictor
-from activerel.models.transforms import Coordinates, gradients, typical_slope
+from activerel.models.transforms import Coordinates, gradients, shifted, typical_slope
 from activerel.surrogates.calibration import Calibration, Calibrator
 from activerel.surrogates.candidates import SortedCandidate
 from activerel.surrogates.discontinuity import across_jump
@@ -220,7 +220,8 @@ class PiecewiseModel:
             parts.append(PiecePosterior(best.evidence, roles, U, y, calibrator, self._calibration))
         return parts
 
-    def posterior(self, U: Tensor) -> Ensemble:
+    def posterior(self, U: Tensor, level: float) -> Ensemble:
+        """Of the margin less this level."""
         assert self.best is not None
         beyond, parts = self.best.beyond_jump, list(self.parts)
         far = None if beyond is None else parts.pop(beyond)
@@ -234,8 +235,8 @@ class PiecewiseModel:
             )
             join = partial(PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=cut_sets)
             near = combine([part.ensemble for part in parts], join)
+        less_level = partial(shifted, level)
         if far is None:
-            return near
-        return across_jump(
-            near, far.ensemble, U, torch.as_tensor(self.best.labels == beyond, device=U.device)
-        )
+            return near.map(less_level)
+        is_far = torch.as_tensor(self.best.labels == beyond, device=U.device)
+        return across_jump(near.map(less_level), far.ensemble.map(less_level), U, is_far)

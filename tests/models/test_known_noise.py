@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+
+import activerel as ar
+from activerel._tensors import make_generator, rand, randn
+from activerel.models.kriging.fit import _hyperprior
+from activerel.models.kriging.hyperparameters import Hyperparameters
+from activerel.models.kriging.inequalities import with_inequalities
+from activerel.models.pathwise.dispatch import draw_paths
+
+LEVEL_VARIANCE = 1e7
+
+
+def runs(n=30, unit=1.0):
+    generator = make_generator(0)
+    X = randn(n, 2, generator=generator)
+    noise = (0.02 + 0.3 * rand(n, generator=generator)).square()
+    y = X[:, 0].sin() + X[:, 1] + noise.sqrt() * randn(n, generator=generator)
+    return X, unit * y, unit**2 * noise
+
+
+def dense_posterior(params, X, y, noise, new):
+    """The textbook equations, with a wide normal prior in place of the flat one."""
+    Z = params.normalise(torch.cat([X, new]))
+    K, n = params.variance * (params.between(Z, Z) + LEVEL_VARIANCE), len(X)
+    gain = torch.linalg.solve(K[:n, :n] + noise.diag(), K[:n, n:]).T
+    return gain @ y, (K[n:, n:] - gain @ K[:n, n:]).diagonal()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_predictions_use_each_runs_own_noise(unit):
+    (X, y, noise), new = runs(unit=unit), randn(5, 2, generator=make_generator(1))
+    model = ar.models.Kriging(X, y, noise)
+    expected, posterior = dense_posterior(model.params, X, y, noise, new), model.posterior(new)
+    torch.testing.assert_close(model.predict(new), expected, rtol=1e-3, atol=0)
+    torch.testing.assert_close((posterior.mean[:, 0], posterior.variance[:, 0]), expected, rtol=1e-3, atol=0)
+
+
+def test_further_runs_bring_their_own_noise():
+    (X, y, noise), new = runs(), randn(5, 2, generator=make_generator(1))
+    model = ar.models.Kriging(X[:25], y[:25], noise[:25])
+    more = model.condition_on_observations(X[25:], y[25:, None], noise=noise[25:, None])
+    expected = dense_posterior(model.params, X, y, noise, new)
+    torch.testing.assert_close(more.predict(new), expected, rtol=1e-3, atol=0)
+    torch.testing.assert_close(more.posterior(new).mean[:, 0], expected[0], rtol=1e-3, atol=0)
+
+
+def test_the_fit_maximises_the_restricted_likelihood_with_the_noise_held_fixed():
+    X, y, noise = runs()
+    fitted, prior = ar.models.Kriging(X, y, noise).params, _hyperprior(2, 0)
+    contrasts = torch.linalg.svd(torch.ones(len(y), 1, dtype=y.dtype)).U[:, 1:]
+
+    def loss(theta):
+        lengths, Z = torch.tensor(np.exp(theta[:2])), fitted.normalise(X)
+        params = Hyperparameters(fitted.spec, fitted.centre, fitted.scale, lengths, (), 0.0)
+        K = (
+            contrasts.T
+            @ (noise.median() / np.exp(theta[2]) * params.between(Z, Z) + noise.diag())
+            @ contrasts
+        )
+        law = torch.distributions.MultivariateNormal(0 * y[1:], (K + K.T) / 2)
+        return (theta - prior.mean) @ prior.precision @ (theta - prior.mean) / 2 - float(
+            law.log_prob(y @ contrasts)
+        )
+
+    found = prior.pack(fitted)
+    assert fitted.variance * fitted.nugget == pytest.approx(float(noise.median()), rel=1e-6)
+    assert loss(found) == pytest.approx(minimize(loss, found, method="Nelder-Mead").fun, abs=0.05)
+
+
+def test_a_run_with_a_huge_variance_is_ignored():
+    X, y, noise = runs()
+    means = [ar.models.Kriging(X, y, noise.where(noise < noise.max(), v)).predict(X)[0] for v in (1e3, 1e10)]
+    torch.testing.assert_close(*means, atol=1e-3, rtol=0)
+
+
+def test_zero_noise_interpolates():
+    X, y, noise = runs()
+    torch.testing.assert_close(ar.models.Kriging(X, y, 0 * noise).predict(X)[0], y, atol=1e-3, rtol=0)
+
+
+def test_paths_scatter_as_the_posterior_does():
+    X, y, noise = runs()
+    predictor, count = ar.models.Kriging(X, y, noise).predictor(), 2000
+    paths = draw_paths(predictor, X, count, make_generator(2))(
+        X[:4].expand(count, -1, -1), torch.arange(count)
+    )
+    ratios = paths.var(0) / predictor.moments(X[:4])[1]
+    assert ratios.tolist() == pytest.approx([1] * 4, abs=5 * (2 / count) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    ("noise", "options", "words"),
+    [
+        (torch.ones(3), {}, "one variance for each"),
+        (-torch.ones(30), {}, "not negative"),
+        (torch.full((30,), torch.nan), {}, "finite"),
+        (torch.ones(30), {"noisy": True}, "leave out one"),
+    ],
+)
+def test_bad_noise_is_refused(noise, options, words):
+    with pytest.raises(ValueError, match=words):
+        ar.models.Kriging(*runs()[:2], noise, **options)
+
+
+def test_inequalities_give_the_moments_of_rejection_sampling():
+    X = torch.linspace(-2, 2, 4, dtype=torch.float64)[:, None]
+    kriging = ar.models.Kriging(X, (2 * X).sin()).normalised_predictor()
+    points = X.new_tensor([[-0.9], [0.0], [0.15], [0.9], [2.0]])
+    (mean, variance), sides = kriging.moments(points), X.new_tensor([1, -1, -1, 1])
+    bounds = (mean + 0.3 * variance.sqrt())[:4]
+    draws = mean + variance.sqrt() * kriging.sample_errors(points, variance, 400_000, make_generator(0))
+    draws = draws[(sides * (draws[:, :4] - bounds) > 0).all(-1)]
+    found_mean, found_variance = with_inequalities(kriging, points[:4], bounds, sides).moments(points)
+    # Expectation propagation is approximate. Leaving the inequalities out would miss by about a deviation.
+    assert ((found_mean - draws.mean(0)) / draws.std(0)).abs().max() < 0.05
+    assert (found_variance.sqrt() / draws.std(0)).tolist() == pytest.approx([1] * 5, abs=0.1)

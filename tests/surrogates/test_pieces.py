@@ -1,0 +1,171 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import multivariate_t, norm
+
+import activerel as ar
+from activerel._tensors import make_generator, randn
+from activerel.problem import join_cut_sets
+from activerel.surrogates.pieces import logic
+from activerel.surrogates.pieces.evidence import ABOVE, BELOW, FREE, OWN, Evidence
+from activerel.surrogates.pieces.partition import Partition
+from activerel.surrogates.pieces.priors import grid_priors
+from activerel.surrogates.pieces.search import Search
+from benchmarks import rough
+from tests.helpers import assert_right, builder, dataset, standard
+
+SYSTEMS = st.lists(st.sets(st.integers(0, 4), min_size=1), min_size=1, max_size=4).map(logic.minimal)
+VALUES = st.permutations(range(6)).map(lambda order: np.array(order, dtype=float))
+
+
+def output(values, cut_sets):
+    return min(max(values[piece] for piece in cut_set) for cut_set in cut_sets)
+
+
+@given(SYSTEMS, VALUES)
+def test_a_pieces_conditions_hold_exactly_where_it_sets_the_output(cut_sets, values):
+    for owner in logic.members(cut_sets):
+        conditions, below = logic.conditions(cut_sets, 6, owner), values < values[owner]
+        holds = below[conditions.roles == BELOW].all() and not below[conditions.roles == ABOVE].any()
+        holds &= np.all(conditions.log_chance(below[:, None].astype(float)) > -1)
+        assert holds == (output(values, cut_sets) == values[owner])
+
+
+@given(SYSTEMS, VALUES, st.booleans())
+def test_a_split_piece_is_the_least_or_greatest_of_two(cut_sets, values, is_series):
+    piece, joined = cut_sets[0][0], values.copy()
+    joined[piece] = (min if is_series else max)(values[piece], values[5])
+    split = logic.with_piece(cut_sets, 5, piece, is_series)
+    assert output(values, split) == output(joined, cut_sets)
+    assert logic.members(logic.without_piece(split, 5)) == logic.members(cut_sets)
+
+
+def evidence_of(U, y):
+    return Evidence(grid_priors(standard(None, U.shape[-1]).inputs, False, U, False), U, y)
+
+
+def test_the_evidence_is_a_student_density_times_an_orthant_probability():
+    U = 2 * randn(9, 2, generator=make_generator(0))
+    table = evidence_of(U, 3 - U[:, 0] + 0.2 * U[:, 1].square() - 0.5 * (torch.arange(9) >= 4))
+    own, others = np.arange(4), np.arange(4, 9)
+    free, bound = (table.pieces(np.int8([OWN] * 4 + [role] * 5), 1, 0)[0] for role in (FREE, ABOVE))
+    index = table.priors.index(free.prior)
+    K, y = table.K[index], table.values[index]
+    density = multivariate_t(shape=K[np.ix_(own, own)], df=0.5).logpdf(y[own])
+    assert free.score == pytest.approx(density - free.prior.price)
+
+    gain = np.linalg.solve(K[np.ix_(own, own)], K[np.ix_(own, others)]).T
+    scale = (0.5 + y[own] @ np.linalg.solve(K[np.ix_(own, own)], y[own])) / 4.5
+    shape = scale * (K[np.ix_(others, others)] - gain @ K[np.ix_(own, others)])
+    draws = multivariate_t(gain @ y[own], shape, df=4.5, seed=0).rvs(200_000)
+    # The approximation need only be good to a fraction of the price of a piece.
+    assert bound.score - free.score == pytest.approx(math.log((draws > y[others]).all(-1).mean()), abs=0.4)
+
+
+def planes(U, units):
+    normals = U.new_tensor([[1, 0, 0], [0.6, 0.8, 0], [0.6, 0, 0.8]])
+    return (1 - U @ normals.T) * U.new_tensor(units)
+
+
+@pytest.mark.parametrize(
+    ("cut_sets", "units"),
+    [([[0], [1], [2]], [1, 30, 1000]), ([[0, 1, 2]], [1, 2, 1]), ([[0, 1], [2]], [1, 2, 1])],
+    ids=["series", "parallel", "nested"],
+)
+def test_the_search_finds_the_pieces_and_their_logic(cut_sets, units):
+    U = 2 * randn(90, 3, generator=make_generator(0)) + 0.5
+    parts = planes(U, units)
+    y = join_cut_sets(parts, cut_sets)
+    truth = (parts == y[:, None]).int().argmax(-1).numpy()
+    search = Search(U.numpy(), y.numpy(), U.numpy(), True, np.random.default_rng(0))
+    found = search.best(Partition.whole(evidence_of(U, y)), 120)
+    names = dict(zip(found.labels, truth, strict=True))
+    assert [names[label] for label in found.labels] == truth.tolist()
+    assert logic.minimal([names[piece] for piece in cut_set] for cut_set in found.cut_sets) == logic.minimal(
+        cut_sets
+    )
+
+
+def test_a_smooth_output_has_no_pieces():
+    problem, U = (
+        standard(lambda X: 3 - X[:, 0] + X[:, 1].sin()),
+        2 * randn(40, 2, generator=make_generator(0)),
+    )
+    assert not builder(problem).build(dataset(problem, U), make_generator(0)).fits[0].has_pieces
+
+
+def two_checks(X):
+    """A stress in pascals and a deflection in metres, as excesses over their limits."""
+    return torch.maximum(1e6 * (X[:, 0] - 3), 1e3 * (X[:, 1] - 3.2))
+
+
+def two_checks_pf(level=0.0):
+    return 1 - norm.cdf(3 + level / 1e6) * norm.cdf(3.2 + level / 1e3)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return ar.estimate(standard(two_checks, fails="above"), seed=0, budget=60)
+
+
+def test_modes_in_units_a_thousandfold_apart_take_few_runs(result):
+    assert_right(result, two_checks_pf())
+    assert result.surrogate.fits[0].has_pieces
+    assert [region.distance for region in result.regions] == pytest.approx([3, 3.2], abs=0.03)
+
+
+def test_the_bound_holds_for_the_steep_mode_too(result):
+    assert two_checks_pf() < result.upper_bound() < 1.6 * two_checks_pf()
+
+
+def test_pieces_give_the_output_in_its_own_units(result):
+    X, surrogate = result.X.new_tensor([[0.0, 0.0], [3.5, 0.0], [0.0, 3.6]]), result.surrogate
+    paths = surrogate.sample_paths(50, make_generator(0))(X)[..., 0]
+    torch.testing.assert_close(paths.median(0).values, two_checks(X), rtol=0.02, atol=0)
+    below = surrogate.log_below(X, 1000.0)[:, 0].exp()
+    assert below.tolist() == pytest.approx([1, 0, 1], abs=0.01)
+
+
+@pytest.mark.parametrize("q", [1, 4])
+def test_a_parallel_system_as_one_output(q):
+    problem = standard(lambda X: torch.maximum(2 - X[:, 0], 5 * (2 - X[:, 1])))
+    assert_right(ar.estimate(problem, seed=0, q=q, budget=60), norm.sf(2) ** 2)
+
+
+def test_a_bundle_of_like_wires():
+    case = rough.get("bundle", 0)
+    assert_right(ar.estimate(case.as_one_output(), seed=0, budget=100), case.pf)
+
+
+def test_a_jump_whose_far_side_fails_only_in_part():
+    def margin(X):
+        return (3.3 - X[:, 0]).where(X[:, 1] < 2.5, 20 * (0.5 - X[:, 0]) - 10)
+
+    result = ar.estimate(standard(margin), seed=0, budget=150)
+    assert_right(result, norm.sf(3.3) * norm.cdf(2.5) + norm.sf(2.5) / 2)
+
+
+def test_snap_through():
+    case = rough.get("snap", 0)
+    result = ar.estimate(case.as_one_output(), seed=0, budget=120)
+    assert_right(result, case.pf)
+    assert "jumps, or is clipped" in " ".join(result.warnings)
+
+
+def test_an_unfinished_study_reports_the_median_and_the_runs_that_it_needs():
+    case = rough.get("roof_truss", 0)
+    result = ar.estimate(case.as_one_output(), seed=0, budget=45)
+    assert result.status == "budget_exhausted"
+    assert 0.5 < result.pf / case.pf < 2
+    assert result.interval[0] < case.pf < result.interval[1]
+    assert "more runs may be needed" in " ".join(result.warnings)
+
+
+def test_before_exploration_the_interval_has_room_for_a_hidden_mode():
+    result = ar.estimate(standard(lambda X: 3 - X[:, 0], 6), seed=0, budget=15)
+    assert result.pf == pytest.approx(norm.sf(3), rel=0.05)
+    assert result.interval[1] > 2 * norm.sf(3)
