@@ -30,6 +30,7 @@ nav:
       - methods/correction.md
   - Simulators:
       - simulators.md
+      - rough-outputs.md
       - crashes.md
       - parallel.md
       - by-hand.md

@@ -49,6 +49,8 @@ def failure_rule(problem: Problem) -> str:
         condition = f"{side} its threshold ({limits})"
     else:
         condition = f"{side} {problem.threshold!r}"
+    if problem.noise == "intrinsic":
+        condition += ", random scatter included"
     if problem.system is None:
         return f"Failure means that the simulator's output is {condition}."
     if isinstance(problem.system, str):

@@ -169,6 +169,7 @@ class Result:
             "status": self.status.value,
             "regions": [vars(region) for region in self.regions],
             "importance": self.importance,
+            "noise_std": self.noise_std,
             "names": self.problem.inputs.names,
             "X": self.X.tolist(),
             "Y": self.Y.tolist(),
