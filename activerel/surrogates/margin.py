@@ -9,10 +9,8 @@ from torch import Generator, Tensor
 
 from activerel.data import Dataset
 from activerel.models.ensemble import Ensemble
-from activerel.models.kriging.fit import merge_repeats
 from activerel.models.transforms import shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output
-from activerel.surrogates.calibration import Calibrator, Residuals
 from activerel.surrogates.discontinuity import across_jump, has_jump
 from activerel.surrogates.noise import (
     NoiseTest,
@@ -24,6 +22,7 @@ from activerel.surrogates.noise import (
 )
 from activerel.surrogates.pieces.model import PiecewiseModel
 from activerel.surrogates.pieces.priors import grid_priors
+from activerel.surrogates.smooth import SmoothAverage
 
 if TYPE_CHECKING:
     from activerel.surrogates.averaging import Averaging
@@ -55,50 +54,19 @@ _NOT_NORMAL = (
 )
 
 
-class SmoothAverage:
-    """The calibrated average of the top models of a smooth margin."""
-
-    def __init__(self, options: "Averaging", output: Output) -> None:
-        self.selection, self._outlier = options.selection(output), options.calibration.outlier_residual
-        self.calibrator, self._seen = Calibrator(options.calibration), 0
-
-    def observe(self, U: Tensor, y: Tensor) -> float:
-        """Take in the runs that the models have not seen, which come last. Returns their largest residual."""
-        seen, self._seen = self._seen, len(y)
-        return self.calibrator.observe(self.selection.top, U[seen:], y[seen:]) if 0 < seen < len(y) else 0.0
-
-    def update(self, U: Tensor, y: Tensor, generator: Generator, is_behind: bool = False) -> float:
-        """As `observe`, and refit. While it `is_behind` another model, it does so only at its reviews."""
-        is_new, residual = len(y) > self._seen, self.observe(U, y)
-        if is_new:
-            self.selection.refit(
-                U, y, generator, residual > self._outlier and not is_behind, lazily=is_behind
-            )
-        return residual
-
-    def fit(self, U: Tensor, y: Tensor) -> MarginFit:
-        selection, calibrator = self.selection, self.calibrator
-        ensemble, inflation = calibrator.inflate(selection.top, *U.shape)
-        runs = merge_repeats(U, y, selection.is_noisy)
-        residuals = Residuals(selection.top[0][0], *runs, calibrator.outliers)
-        return MarginFit(ensemble, selection.model, selection.warnings, True, inflation, residuals)
-
-
 class AveragedModel(MarginModel):
     """The smooth average, unless the evidence is for pieces or failed runs tell only their side."""
 
     def __init__(self, options: "Averaging", output: Output) -> None:
         self._options, self._output, self._seen = options, output, 0
-        self._smooth, self._safe_side = (SmoothAverage(options, output) for _ in range(2))
         grid = partial(grid_priors, output.inputs, options.has_physical(output))
         select = partial(options.selection, output)
+        self._smooth, self._safe_side = (SmoothAverage(select(), options.calibration) for _ in range(2))
         self._pieces = PiecewiseModel(select, grid, options.calibration, options.discontinuity)
         is_built_in = options.model is None and not output.is_random
         self._has_pieces = options.pieces and is_built_in and output.inputs.dim <= _MOST_INPUTS_FOR_PIECES
-        self._may_be_noisy, self._noise_is_confirmed = (
-            options.model is None and "noisy" not in options.without,
-            False,
-        )
+        self._may_be_noisy = options.model is None and "noisy" not in options.without
+        self._noise_is_confirmed = False
 
     def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
         U, output, rounding = data.U, self._output, rounding_step(y)
@@ -116,11 +84,9 @@ class AveragedModel(MarginModel):
         self._seen = len(y)
         level = failure_level(y, rounding)
         fit = self._fit_smooth(U, y, level) if self._pieces.best is None else self._fit_pieces(U, level)
-        return (
-            self._with_intrinsic_noise(fit, U, y)
-            if output.is_random
-            else self._with_noise(fit, U, y, is_certain)
-        )
+        if output.is_random:
+            return self._with_intrinsic_noise(fit, U, y)
+        return self._with_noise(fit, U, y, is_certain)
 
     def _gives_only_a_side(self, U: Tensor, y: Tensor, rounding: float) -> bool:
         """As when a solver returns a code, or the threshold itself, once the limit is passed."""

@@ -26,7 +26,7 @@ class Followed:
     def __init__(self, margin, stray):
         self.U = torch.cat([randn(40, DIM, generator=make_generator(1)) + 2 * KNOWN, stray[None]])
         self.problem, generator = ar.Problem(INPUTS, margin), make_generator(2)
-        surrogates = builder(self.problem)
+        surrogates = builder(self.problem, ar.methods.Averaging(pieces=False))
         before = assessed(surrogates.build(dataset(self.problem, self.U[:-1]), generator))
         after = surrogates.build(dataset(self.problem, self.U), generator)
         estimate = replace(before.estimate, pf=norm.sf(4))

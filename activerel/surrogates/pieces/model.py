@@ -18,6 +18,7 @@ from activerel.surrogates.calibration import Calibration, Calibrator
 from activerel.surrogates.candidates import SortedCandidate
 from activerel.surrogates.discontinuity import across_jump
 from activerel.surrogates.pieces.evidence import OWN, Evidence
+from activerel.surrogates.pieces.fitted import FittedPiece, best_matches, refitted, top_priors
 from activerel.surrogates.pieces.partition import Partition, score_of
 from activerel.surrogates.pieces.posterior import PiecePosterior
 from activerel.surrogates.pieces.priors import Prior
@@ -34,11 +35,6 @@ _TRIES, _RUNS_PER_TRY, _MOST_TRIES = 6, 6, 50
 _RIVAL_LEAD = 3.0
 # The most, for each run, that fits of its own are expected to add.
 _GAIN_BY_FITTING = 0.6
-_FITTED_PRIORS = 2
-
-
-def _priors(selection: ModelSelection, dim: int) -> list[Prior]:
-    return [Prior.of(candidate, dim) for candidate in selection.ranked[:_FITTED_PRIORS]]
 
 
 def _order(smooth: ModelSelection) -> Coordinates | None:
@@ -47,46 +43,12 @@ def _order(smooth: ModelSelection) -> Coordinates | None:
     return best.coordinates if isinstance(best, SortedCandidate) else None
 
 
-class _Fitted:
-    """The fitted priors of one piece, which follow it as its runs change."""
-
-    def __init__(self, selection: ModelSelection, is_noisy: bool) -> None:
-        self._selection, self._dropped = selection, 0
-        self.rows: set[int] = set()
-        self.priors: list[Prior] = []
-        if is_noisy:
-            selection.allow_noise()
-
-    def overlap(self, rows: set[int]) -> float:
-        return len(self.rows & rows) / len(self.rows | rows)
-
-    def follow(self, rows: set[int], U: Tensor, y: Tensor, generator: Generator) -> None:
-        if rows != self.rows:
-            self._dropped, self.rows = self._dropped + len(self.rows - rows), rows
-            self._selection.refit(U[sorted(rows)], y[sorted(rows)], generator, dropped=self._dropped)
-            self.priors = _priors(self._selection, U.shape[-1])
-
-
-def _large_pieces(partition: Partition, fewest: int) -> list[set[int]]:
-    """The runs of each piece that has so many, the largest first. One smooth model has no pieces."""
-    pieces = [set(np.flatnonzero(partition.labels == k).tolist()) for k in range(partition.count)]
-    return sorted(
-        (rows for rows in pieces if len(rows) >= fewest and partition.count > 1), key=len, reverse=True
-    )
-
-
-def _matches(partition: Partition, fitted: list[_Fitted]) -> list[_Fitted]:
-    """The fits that suit its pieces best."""
-    pieces = _large_pieces(partition, 1) if fitted else []
-    return [*dict.fromkeys(max(fitted, key=lambda one: one.overlap(rows)) for rows in pieces)]
-
-
 class PiecewiseModel:
     """The likeliest partition of the runs into pieces, for as long as it beats one smooth model.
 
     Args:
         select: Makes a selection among kriging models. Each piece with enough runs gets one.
-        grid: Gives the priors that need no fit, from the runs' points and whether they are noisy.
+        grid: Gives the priors that need no fit, from the runs' points, whether they are noisy, and any sorting.
         may_jump: Whether one piece may lie beyond a jump.
 
     Attributes:
@@ -102,7 +64,7 @@ class PiecewiseModel:
         may_jump: bool,
     ) -> None:
         self._select, self._grid, self._calibration, self._may_jump = select, grid, calibration, may_jump
-        self._fitted: list[_Fitted] = []
+        self._fitted: list[FittedPiece] = []
         self._priors: list[list[Prior]] = []
         self._residuals: list[tuple[int, int, float]] = []
         self._searched_at, self._fruitless, self._is_surprised = 0, 0, False
@@ -134,9 +96,9 @@ class PiecewiseModel:
             if is_due:
                 self._searched_at, self._is_surprised = n, False
                 best, rivals = self._search(best, U, y, smooth, generator)
-            fitted = self._refitted(best, self._fitted, U, y, generator)
+            fitted = refitted(best, self._fitted, U, y, generator, self._new_fit)
             for rival in rivals:
-                fitted = fitted + self._refitted(rival, fitted, U, y, generator, in_place=False)
+                fitted = fitted + refitted(rival, fitted, U, y, generator, self._new_fit, in_place=False)
             if rivals or [one.priors for one in fitted] != self._priors:
                 evidence = self._evidence(U, y, smooth, fitted)
                 best = max(
@@ -144,7 +106,7 @@ class PiecewiseModel:
                 )
             best = max(Partition.whole(evidence), best, key=score_of)
             self._fruitless = self._fruitless + is_due if best.count == 1 else 0
-            self._fitted = fitted if not rivals else _matches(best, fitted)
+            self._fitted = fitted if not rivals else best_matches(best, fitted)
             self._priors = [one.priors for one in self._fitted]
             self.best, self.parts = (best, self._parts(best, U, y)) if best.count > 1 else (None, ())
 
@@ -172,8 +134,11 @@ class PiecewiseModel:
         lag = best.score - replace(rival, evidence=best.evidence).score
         return best, [rival] if lag < _GAIN_BY_FITTING * len(y) else []
 
-    def _evidence(self, U: Tensor, y: Tensor, smooth: ModelSelection, fitted: list[_Fitted]) -> Evidence:
-        priors = [*_priors(smooth, U.shape[-1]), *(prior for one in fitted for prior in one.priors)]
+    def _new_fit(self) -> FittedPiece:
+        return FittedPiece(self._select(), self._is_noisy)
+
+    def _evidence(self, U: Tensor, y: Tensor, smooth: ModelSelection, fitted: list[FittedPiece]) -> Evidence:
+        priors = [*top_priors(smooth, U.shape[-1]), *(prior for one in fitted for prior in one.priors)]
         return Evidence(self._grid(U, self._is_noisy, _order(smooth)) + priors, U, y, self._least_noise)
 
     def _observe(self, U: Tensor, y: Tensor) -> float:
@@ -186,31 +151,6 @@ class PiecewiseModel:
             peer = int(np.flatnonzero(self.best.labels == label)[-1])
             self._residuals += [(seen + k, peer, z) for k, z in enumerate(residuals[-1].tolist())]
         return float(torch.stack(residuals).abs().amin(0).max())
-
-    def _refitted(
-        self,
-        partition: Partition,
-        former: list[_Fitted],
-        U: Tensor,
-        y: Tensor,
-        generator: Generator,
-        in_place: bool = True,
-    ) -> list[_Fitted]:
-        """Fits for the pieces that have enough runs. Each follows the former fit that it overlaps most.
-
-        Unless `in_place`, the former fits stay as they are, and only those that they lack are made.
-        """
-        fitted = []
-        for rows in _large_pieces(partition, U.shape[-1] + 4):
-            one = max(former, key=lambda old: old.overlap(rows), default=None)
-            former = [old for old in former if old is not one or one.overlap(rows) < 0.5]
-            if one is None or one.overlap(rows) < (0.5 if in_place else 0.9):
-                one = _Fitted(self._select(), self._is_noisy)
-            elif not in_place:
-                continue
-            one.follow(rows, U, y, generator)
-            fitted.append(one)
-        return fitted
 
     def _parts(self, best: Partition, U: Tensor, y: Tensor) -> list[PiecePosterior]:
         parts = []
@@ -229,10 +169,8 @@ class PiecewiseModel:
         if len(parts) > 1:
             shift = math.inf if beyond is None else beyond
             cut_sets = [[piece - (piece > shift) for piece in cut_set] for cut_set in self.best.cut_sets]
-            slopes, runs = (
-                [typical_slope(part.likeliest, part.U) for part in parts],
-                [part.U for part in parts],
-            )
+            slopes = [typical_slope(part.likeliest, part.U) for part in parts]
+            runs = [part.U for part in parts]
             join = partial(PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=cut_sets)
             near = combine([part.ensemble for part in parts], join)
         less_level = partial(shifted, level)

@@ -1,0 +1,33 @@
+"""The calibrated average of the top kriging models of a smooth margin."""
+
+from torch import Generator, Tensor
+
+from activerel.models.kriging.fit import merge_repeats
+from activerel.surrogates.base import MarginFit
+from activerel.surrogates.calibration import Calibration, Calibrator, Residuals
+from activerel.surrogates.selection import ModelSelection
+
+
+class SmoothAverage:
+    def __init__(self, selection: ModelSelection, calibration: Calibration) -> None:
+        self.selection, self._outlier = selection, calibration.outlier_residual
+        self.calibrator, self._seen = Calibrator(calibration), 0
+
+    def update(self, U: Tensor, y: Tensor, generator: Generator, is_behind: bool = False) -> float:
+        """Take in all the runs, of which the new ones come last. Returns the largest residual of those.
+
+        While it `is_behind` another model, it is refitted less often.
+        """
+        seen, self._seen = self._seen, len(y)
+        if len(y) == seen:
+            return 0.0
+        residual = self.calibrator.observe(self.selection.top, U[seen:], y[seen:]) if seen else 0.0
+        self.selection.refit(U, y, generator, residual > self._outlier and not is_behind, lazily=is_behind)
+        return residual
+
+    def fit(self, U: Tensor, y: Tensor) -> MarginFit:
+        selection, calibrator = self.selection, self.calibrator
+        ensemble, inflation = calibrator.inflate(selection.top, *U.shape)
+        runs = merge_repeats(U, y, selection.is_noisy)
+        residuals = Residuals(selection.top[0][0], *runs, calibrator.outliers)
+        return MarginFit(ensemble, selection.model, selection.warnings, True, inflation, residuals)
