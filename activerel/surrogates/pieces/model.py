@@ -48,7 +48,7 @@ class PiecewiseModel:
 
     Args:
         select: Makes a selection among kriging models. Each piece with enough runs gets one.
-        grid: Gives the priors that need no fit, from the runs' points, whether they are noisy, and any sorting.
+        grid: Gives the priors that need no fit, from the points, whether they are noisy, and any sorting.
         may_jump: Whether one piece may lie beyond a jump.
 
     Attributes:
