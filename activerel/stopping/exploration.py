@@ -113,9 +113,10 @@ class ExplorationCriterion(StoppingCriterion):
         # A crash with several inputs far out says nothing of any one of them. Each must then go alone.
         goes_alone = is_axis & crashes.any(-1)
         crashes &= ~is_axis[:, None] | _is_lone(data.crashed, distance)
-        is_refuted = self._refutes(
-            torch.cat([data.U[data.margin > 0], pending]), directions, distance, is_axis
-        ).any(0)
+        # A pending run that is expected to fail will refute nothing.
+        hopeful = pending[looks_safe(state.posterior, pending)] if len(pending) else pending
+        safe = torch.cat([data.U[data.margin > 0], hopeful])
+        is_refuted = self._refutes(safe, directions, distance, is_axis).any(0)
         rows = (~is_refuted & ~crashes.any(-1)).nonzero()[:, 0]
         if self._weights[rows].sum() < self._least_weight:
             return pending[:0]
