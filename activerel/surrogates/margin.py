@@ -39,6 +39,10 @@ _JUMPS = (
     "{} jumps, or is clipped, so a classifier had to learn where. That can cost many runs. If you can, "
     "return a margin that passes smoothly through the threshold."
 )
+_THIN_PIECE = (
+    "{} has a piece that narrows the failure region, but that few runs have shown. It may be a jump instead, "
+    "and pf may then lie outside the interval. To check the answer, use activerel.correct."
+)
 _SCATTERS = (
     "{} scatters around a smooth function, with a deviation of about {:.2g} near failure. pf is that of the "
     "smooth function. If the scatter is part of the physics, set noise='intrinsic'. If not, tighter "
@@ -107,7 +111,9 @@ class AveragedModel(MarginModel):
         pieces, selection = self._pieces, self._smooth.selection
         assert pieces.best is not None
         jumps, inflation = pieces.best.beyond_jump is not None, max(part.inflation for part in pieces.parts)
-        warnings = (_JUMPS.format(self._output.label),) if jumps else ()
+        in_parallel = [pieces.parts[k] for cut_set in pieces.best.cut_sets if cut_set[1:] for k in cut_set]
+        cautions = {_JUMPS: jumps, _THIN_PIECE: any(len(part.U) <= U.shape[-1] for part in in_parallel)}
+        warnings = tuple(text.format(self._output.label) for text, applies in cautions.items() if applies)
         return MarginFit(
             pieces.posterior(U, level), selection.model, warnings, inflation=inflation, has_pieces=True
         )

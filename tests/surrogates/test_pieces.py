@@ -98,6 +98,17 @@ def test_a_smooth_output_has_no_pieces():
     assert not builder(problem).build(dataset(problem, U), make_generator(0)).fits[0].has_pieces
 
 
+@pytest.mark.parametrize("shown", [1, 12])
+def test_a_parallel_piece_that_few_runs_have_shown_is_warned_of(shown):
+    problem = standard(lambda X: torch.maximum(2 - X[:, 0], 5 * (-1 - X[:, 1])))
+    U = 2 * randn(200, 2, generator=make_generator(0))
+    is_second = problem.evaluate(U)[:, 0] > 2.5 - U[:, 0]
+    U = torch.cat([U[U[:, 1] > 0][:25], U[is_second][:shown]])
+    surrogate = builder(problem).build(dataset(problem, U), make_generator(0))
+    assert surrogate.fits[0].has_pieces
+    assert ("few runs have shown" in " ".join(surrogate.warnings)) == (shown == 1)
+
+
 def two_checks(X):
     """A stress in pascals and a deflection in metres, as excesses over their limits."""
     return torch.maximum(1e6 * (X[:, 0] - 3), 1e3 * (X[:, 1] - 3.2))
