@@ -155,9 +155,11 @@ class _Parts:
         cls, count: int, dim: int, decades: float, rng: np.random.Generator, shared: float = 0
     ) -> "_Parts":
         """Of like probabilities, in units up to so many decades apart. `shared` aligns their normals."""
-        normals = _unit(_unit(rng.normal(size=(count, dim))) + shared * _unit(rng.normal(size=dim)))
+        normals = unit_vectors(
+            unit_vectors(rng.normal(size=(count, dim))) + shared * unit_vectors(rng.normal(size=dim))
+        )
         tangents = rng.normal(size=(count, dim))
-        tangents = _unit(tangents - normals * (normals * tangents).sum(-1, keepdims=True))
+        tangents = unit_vectors(tangents - normals * (normals * tangents).sum(-1, keepdims=True))
         nearest = rng.uniform(2.3, 4.8)
         distances, curvatures = (
             nearest + rng.uniform(0, 2 / nearest, count),
@@ -181,7 +183,7 @@ class _Parts:
         return minimize(lambda u: u @ u, start, method="SLSQP", constraints={"type": "ineq", "fun": depths}).x
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
@@ -213,7 +215,7 @@ def _peak(profiles: np.ndarray, rng: np.random.Generator) -> Case:
     """The peak of a response that is linear in the inputs. Each row of `profiles` is one time or place."""
     sizes, zeros = np.linalg.norm(profiles, axis=-1), np.zeros(len(profiles))
     distances, units = rng.uniform(2.8, 5) * sizes.max() / sizes, 10 ** rng.uniform(-6, 6) * sizes
-    parts = _unit(profiles), 0 * profiles, distances, zeros, zeros + 1e-9, units
+    parts = unit_vectors(profiles), 0 * profiles, distances, zeros, zeros + 1e-9, units
     return _case(_Parts(*map(torch.from_numpy, parts)), rng)
 
 

@@ -17,6 +17,7 @@ from activerel.data import Dataset
 from activerel.estimators.posterior import locate, sample_precisely
 from activerel.inputs import Inputs
 from activerel.models.interfaces import Posterior, Predictor
+from activerel.models.transforms import gradients
 from activerel.sampling.designs import farthest_points
 from activerel.sampling.resampling import systematic
 
@@ -83,10 +84,8 @@ def _design_point(margin: Predictor, start: Tensor, scale: float) -> Tensor:
     def depth(u: np.ndarray) -> float:
         return -float(margin.mean(as_float64(u, start.device)[None])) / scale
 
-    @torch.enable_grad()
     def slope(u: np.ndarray) -> np.ndarray:
-        point = as_float64(u, start.device)[None].requires_grad_()
-        return -to_numpy(torch.autograd.grad(margin.mean(point).sum(), point)[0][0]) / scale
+        return -to_numpy(gradients(margin, as_float64(u, start.device)[None])[0]) / scale
 
     constraint, options = {"type": "ineq", "fun": depth, "jac": slope}, {"maxiter": 40, "ftol": 1e-4}
     solve = partial(minimize, jac=True, method="SLSQP", constraints=constraint, options=options)

@@ -32,7 +32,8 @@ class PfEstimate:
         cov: The coefficient of variation due to sampling alone.
         misclassified: The expected probability of the misclassified set, over pf.
         log_failure: The log probability that each of the `nodes` fails.
-        median: The posterior median, where draws have given one.
+        median: The posterior median; zero unless draws have given one.
+        plug_in: With the median, the probability of the points that are likelier to fail than not.
     """
 
     pf: float
@@ -41,7 +42,8 @@ class PfEstimate:
     misclassified: float
     nodes: Nodes
     log_failure: Tensor
-    median: float | None = None
+    median: float = 0.0
+    plug_in: float = 0.0
 
     @property
     def half_width(self) -> float:
@@ -92,7 +94,8 @@ def summarise(
     draws = ((classified + changes @ masses) * scatter).clamp(0, 1)
     low, median, high = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975])).tolist()
     total = float((nodes.log_weights + misclassified).logsumexp(0).exp())
-    return PfEstimate(pf, (min(low, pf), max(high, pf)), cov, total / pf, nodes, log_failure, median)
+    interval = min(low, pf), max(high, pf)
+    return PfEstimate(pf, interval, cov, total / pf, nodes, log_failure, median, classified)
 
 
 def locate(model: Posterior, failures: Tensor, generator: Generator) -> GaussianMixture:

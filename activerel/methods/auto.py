@@ -152,15 +152,15 @@ class _AutoLearner(Learner[Auto]):
     def _assess(self, surrogate: Surrogate, estimate: PfEstimate, generator: Generator) -> Assessment:
         inflation = max(fit.inflation for fit in surrogate.fits)
         diagnostics = {"misclassified": estimate.misclassified, "widening": inflation}
-        self._joint = estimate = self._floored(estimate, surrogate)
-        proposal = self.sampler.proposal
-        if estimate.nodes.U.shape[-1] > self.context.dim:
-            # The criteria choose runs, and no run can choose its intrinsic scatter.
-            nodes, proposal = replace(estimate.nodes, U=estimate.nodes.U[:, : self.context.dim]), None
-            estimate = replace(estimate, nodes=nodes, log_failure=surrogate.posterior.log_failure(nodes.U))
-        state = Assessment(
-            surrogate, estimate, warnings=self.warnings, diagnostics=diagnostics, proposal=proposal
-        )
+        estimate = self._floored(estimate, surrogate)
+        state = Assessment(surrogate, estimate, warnings=self.warnings, diagnostics=diagnostics)
+        if self.context.problem.noise == "intrinsic":
+            # The criteria choose runs, and no run can choose its scatter.
+            nodes = replace(estimate.nodes, U=estimate.nodes.U[:, : self.context.dim])
+            of_inputs = replace(estimate, nodes=nodes, log_failure=surrogate.posterior.log_failure(nodes.U))
+            state = replace(state, estimate=of_inputs, with_scatter=estimate)
+        else:
+            state = replace(state, proposal=self.sampler.proposal)
         return self.rule.apply(state, generator)
 
     def _floored(self, estimate: PfEstimate, surrogate: Surrogate) -> PfEstimate:
@@ -175,7 +175,8 @@ class _AutoLearner(Learner[Auto]):
         """The result's interval spans both readings of a crash. Where runs can narrow it, they must."""
         if (lower := state.surrogate.joint.if_crashes_are_safe) is None:
             return True
-        estimate, rtol, share = self._joint, self.context.rtol, self.settings.estimation.crash_share
+        estimate = state.with_scatter or state.estimate
+        rtol, share = self.context.rtol, self.settings.estimation.crash_share
         if_safe = summarise(lower, estimate.nodes, lower.log_failure(estimate.nodes.U), generator)
         is_narrow = estimate.interval[1] - if_safe.interval[0] <= 2 * share * rtol * estimate.pf
         return is_narrow or estimate.pf - if_safe.pf > rtol * estimate.pf
@@ -190,11 +191,8 @@ class _AutoLearner(Learner[Auto]):
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         if query := self.rule.queries(state, q, pending):
             return query
-        nodes, log_failure, size = (
-            self._joint.nodes,
-            self._joint.log_failure,
-            self.settings.estimation.sur_nodes,
-        )
+        estimate, size = state.with_scatter or state.estimate, self.settings.estimation.sur_nodes
+        nodes, log_failure = estimate.nodes, estimate.log_failure
         pending = pad(pending, (0, nodes.U.shape[-1] - self.context.dim))
         query = sur_batch(state.surrogate.joint.posterior, nodes, log_failure, size, q, pending, generator)
         return replace(query, U=query.U[:, : self.context.dim])

@@ -8,6 +8,7 @@ from torch import Tensor
 from activerel._linalg import chunk_rows, over_points, squared_distances
 from activerel.models.interfaces import Predictor
 from activerel.models.kriging.correlation import CORRELATIONS
+from activerel.models.propagation import Sites
 
 _KERNEL = CORRELATIONS["matern52"]
 # Labels are exact. This much noise only keeps the algebra sound.
@@ -22,16 +23,16 @@ _DAMPING = 0.5
 class SignClassifier(Predictor):
     """A latent margin that is positive at the `safe` points and negative at the `failed` ones.
 
-    It is a Gaussian process over standard normal space, fitted by expectation propagation with all sites
-    updated at once: Rasmussen and Williams (2006), sections 3.6 and 5.5.2.
+    It is a Gaussian process over standard normal space, fitted by expectation propagation. Its length scales
+    climb the evidence: Rasmussen and Williams (2006), section 5.5.2.
     """
 
     is_gaussian = False
 
     def __init__(self, safe: Tensor, failed: Tensor) -> None:
         self.U = torch.cat([safe, failed])
-        self.signs = torch.cat([torch.ones_like(safe[:, 0]), -torch.ones_like(failed[:, 0])])
-        self._precisions, self._shifts = torch.zeros_like(self.signs), torch.zeros_like(self.signs)
+        signs = torch.cat([torch.ones_like(safe[:, 0]), -torch.ones_like(failed[:, 0])])
+        self._sites = sites = Sites(signs, torch.zeros_like(signs), torch.full_like(signs, _NOISE), _DAMPING)
         centre = math.log(_LENGTHSCALE * math.sqrt(self.U.shape[-1]))
         log_lengths = torch.full_like(self.U[0], centre)
         steps, last = torch.full_like(log_lengths, 0.15), torch.zeros_like(log_lengths)
@@ -41,45 +42,24 @@ class SignClassifier(Predictor):
                 Z = self.U * self._factor
                 distances = squared_distances(Z, Z)
                 K = _KERNEL.value(distances)
-            self._condition(K)
+            sites.condition(K)
             if 5 <= sweep < _FITTING_SWEEPS:
                 # Steps follow the gradient's sign alone, since the sites have not settled yet.
                 uphill = (self._gradient(Z, distances) - (log_lengths - centre) / _LOG_SPREAD**2).sign()
                 steps = torch.where(uphill * last < 0, steps / 2, 1.2 * steps).clamp_max(0.3)
                 log_lengths, last = log_lengths + steps * uphill, uphill
-            self._update_sites(K)
+            sites.update(K)
         # Most runs lie far from the edge and say nothing more. Predictions are faster without them.
-        kept = (self._cavity_shares < 0.999).nonzero()[:, 0]
-        self.U, self._precisions, self._shifts = self.U[kept], self._precisions[kept], self._shifts[kept]
-        self._condition(K[kept][:, kept])
-
-    def _condition(self, K: Tensor) -> None:
-        """With `W = whitener`, `W'W` is the inverse of `K` plus the sites' variances."""
-        roots, eye = self._precisions.sqrt(), torch.eye(len(K), dtype=K.dtype, device=K.device)
-        L = torch.linalg.cholesky(eye + roots[:, None] * K * roots)
-        inverse = torch.linalg.solve_triangular(L, eye, upper=False)
-        self._cavity_shares = inverse.square().sum(0)
-        self._whitener = inverse * roots
-        self._weights = self._whitener.T @ (inverse @ (self._shifts / roots.clamp_min(1e-150)))
+        kept = (sites.cavity_shares < 0.999).nonzero()[:, 0]
+        self.U = self.U[kept]
+        sites.condition(K, kept)
 
     def _gradient(self, Z: Tensor, distances: Tensor) -> Tensor:
         """Of the log evidence, by the log length scales."""
-        outer = self._weights[:, None] * self._weights - self._whitener.T @ self._whitener
+        weights, whitener = self._sites.weights, self._sites.whitener
+        outer = weights[:, None] * weights - whitener.T @ whitener
         M = outer * _KERNEL.value_and_slope(distances)[1]
         return M.sum(-1) @ Z.square() - (Z * (M @ Z)).sum(0)
-
-    def _update_sites(self, K: Tensor) -> None:
-        variance = (1 - (self._whitener @ K).square().sum(0)).clamp_min(1e-14) / self._cavity_shares
-        mean = K @ self._weights - variance * self._weights
-        spread = (variance + _NOISE).sqrt()
-        z = (self.signs * mean / spread).clamp(-30, 30)
-        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-z / math.sqrt(2))
-        curvature = hazard * (z + hazard) / spread.square()
-        shrink = (1 - variance * curvature).clamp_min(1e-3)
-        precisions = (curvature / shrink).clamp(0, 1 / _NOISE)
-        shifts = precisions * (mean + self.signs * spread / (z + hazard))
-        self._precisions = self._precisions.lerp(precisions, _DAMPING)
-        self._shifts = self._shifts.lerp(shifts, _DAMPING)
 
     def _params(self, A: Tensor, B: Tensor) -> Tensor:
         return _KERNEL.value(squared_distances(A * self._factor, B * self._factor))
@@ -91,7 +71,7 @@ class SignClassifier(Predictor):
         leave an uncertainty that no run can remove, so they are thinned.
         """
         k = self._params(X, self.U)
-        mean, whitened = k @ self._weights, k @ self._whitener.T
+        mean, whitened = k @ self._sites.weights, k @ self._sites.whitener.T
         variance = (1 - whitened.square().sum(-1)).clamp_min(1e-14)
         share = (-(mean.square() / (_TAIL**2 * variance)).square().clamp_max(12)).exp()
         return mean, variance, share, whitened

@@ -117,9 +117,13 @@ class InflatedPredictor(Predictor):
 
     def __init__(self, predictor: Predictor, variance_factor: Callable[[Tensor], Tensor]) -> None:
         self.predictor, self.variance_factor = predictor, variance_factor
+        self.is_gaussian = predictor.is_gaussian
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = self.predictor.moments(X)
+        return self.shared_moments(X, {})
+
+    def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
+        mean, variance = self.predictor.shared_moments(X, known)
         return mean, variance * self.variance_factor(X)
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:

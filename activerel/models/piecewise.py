@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from activerel._tensors import rand, randn
 from activerel.models.interfaces import HiddenPiece, Predictor
 from activerel.models.system import SystemPredictor
-from activerel.models.transforms import MappedPredictor, WarpedPredictor, shift, shift_warped
+from activerel.models.transforms import MappedPredictor, WarpedPredictor, shift_warped, shifted
 from activerel.problem import join_cut_sets
 
 # What a run is worth, as a share of the variance, if it shows only that the piece lies beyond another.
@@ -90,7 +90,7 @@ class _Piece(HiddenPiece):
         return shown.lerp(X, 0.7 * toward) + aside * randn(*X.shape, generator=generator)
 
 
-@shift.register
+@shifted.register
 def _shift_pieces(margin: PiecewisePredictor, level: float) -> Predictor:
     pieces = [shift_warped(piece, level) for piece in margin.pieces]
     return PiecewisePredictor(pieces, margin.slopes, margin.runs, margin.cut_sets)

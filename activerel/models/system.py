@@ -26,6 +26,7 @@ class SystemPredictor(Predictor):
         moments = [component.shared_moments(X, known) for component in self.components]
         mean, variance = (torch.stack(parts) for parts in zip(*moments, strict=True))
         u_score = mean * variance.rsqrt()
+        # Plain parallel and series systems are decided several times faster.
         if len(self.cut_sets) == 1 and len(self.cut_sets[0]) == len(moments):
             return mean, variance, u_score.max(0, keepdim=True).indices
         if self.cut_sets == [[index] for index in range(len(moments))]:

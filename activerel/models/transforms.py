@@ -105,6 +105,10 @@ class Noise:
         # The trend levels off, since nothing says that it goes on beyond the runs.
         return self.variance * (_NOISE_RANGE * (X @ self.slopes / _NOISE_RANGE).tanh()).exp()
 
+    def beyond(self, nugget: float, X: Tensor) -> Tensor | None:
+        """What a variance of `nugget`, shaped like this one, adds to it at each point. None if it is even."""
+        return None if self.slopes is None else nugget * (self(X) - 1)
+
 
 class WarpedPredictor(MappedPredictor):
     """`y - level`, for a margin `y` whose `warp` is the Gaussian process `predictor(transform(x))`.
@@ -142,17 +146,13 @@ class WarpedPredictor(MappedPredictor):
         return torch.zeros_like(X[..., 0]) if self.noise is None else self.noise(X).sqrt() / self.warp.gain
 
 
-def shifted(level: float, margin: Predictor) -> Predictor:
-    """The margin less a level in its own units: it fails where the margin is at or below that level."""
-    return shift(margin, level)
-
-
 @singledispatch
-def shift(margin: Predictor, level: float) -> Predictor:
+def shifted(margin: Predictor, level: float) -> Predictor:
+    """The margin less a level in its own units: it fails where the margin is at or below that level."""
     return MappedPredictor(margin, offset=level)
 
 
-@shift.register
+@shifted.register
 def shift_warped(margin: WarpedPredictor, level: float) -> WarpedPredictor:
     return WarpedPredictor(
         margin.predictor, margin.transform, margin.warp, margin.level + level, margin.noise

@@ -30,6 +30,7 @@ class Assessment:
         best_guess: What to report in place of the mean, which a skewed posterior puts far too high.
         runs_needed: About how many more runs a stop would take, if the method can say.
         proposal: The importance density, whose components lie on the failure regions, if the method has one.
+        with_scatter: Under intrinsic scatter, the estimate whose nodes still have the scatter's columns.
     """
 
     surrogate: Surrogate
@@ -43,6 +44,7 @@ class Assessment:
     unseen: float = 0.0
     best_guess: float | None = None
     runs_needed: int | None = None
+    with_scatter: PfEstimate | None = None
 
     @property
     def pf(self) -> float:

@@ -50,7 +50,7 @@ class Exploration(StoppingOptions):
     nearest: float = number(1.1, 1)
     farthest: float = number(4.0, 1)
     overlap: float = number(0.8, -math.inf)
-    curvature: float = number(0.2, -math.inf)
+    curvature: float = number(0.3, -math.inf)
 
     def start(self, context: Context, generator: Generator) -> StoppingCriterion:
         return ExplorationCriterion(self, context, generator)
@@ -95,10 +95,14 @@ class ExplorationCriterion(StoppingCriterion):
         return Query(self._choose(state, q, pending) if self._is_exploring else pending[:0], Purpose.EXPLORE)
 
     def _refutes(self, U: Tensor, directions: Tensor, distance: float, is_axis: Tensor) -> Tensor:
-        """`runs x directions`. A mode that curves away is narrower than its half-space."""
-        along = U @ directions.T
-        aside = (U.square().sum(-1, keepdim=True) - along.square()) / max(U.shape[-1] - 1, 1)
-        return along >= distance + self._options.curvature / distance * aside * ~is_axis
+        """`runs x directions`. A mode that curves away is narrower than its half-space.
+
+        A run at radius `r` must lie at least `t = distance + bend (r^2 - t^2)` along it.
+        """
+        bend = self._options.curvature / distance / max(U.shape[-1] - 1, 1)
+        reach = distance + bend * U.square().sum(-1, keepdim=True)
+        depth = 2 * reach / (1 + (1 + 4 * bend * reach).clamp_min(0).sqrt())
+        return U @ directions.T >= torch.where(is_axis, distance, depth)
 
     def _choose(self, state: Assessment, q: int, pending: Tensor) -> Tensor:
         """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""
@@ -138,7 +142,7 @@ class ExplorationCriterion(StoppingCriterion):
         refutes &= ~goes_alone[rows] | _is_lone(candidates, distance)[:, None]
         chosen = candidates[:0]
         while len(chosen) < q and len(candidates):
-            gain, best = (refutes * weights).sum(-1).max(0)
+            gain, best = (refutes.to(weights) @ weights).max(0)
             if gain < self._least_weight:
                 break
             chosen, refutes = torch.cat([chosen, candidates[best][None]]), refutes & ~refutes[best]

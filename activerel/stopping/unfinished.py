@@ -3,24 +3,35 @@
 import math
 from dataclasses import replace
 
+from activerel.estimators.posterior import PfEstimate
 from activerel.stopping.base import Assessment
 
 # The runs still to come, over those so far: once the error meets the tolerance, and for each factor of e that
 # it lies above. These are medians over the benchmark problems.
 _FOR_CHECKS, _PER_LOG_ERROR = 0.2, 0.55
 _MOST_FOR_NOISE = 10.0
+_MOST_OVER_PLUG_IN = 2.0
 
 
 def unfinished(state: Assessment) -> Assessment:
-    """With the median for pf, room for modes not yet ruled out, and the runs that are still needed."""
+    """With a typical value for pf, room for modes not yet ruled out, and the runs that are still needed."""
     if len(state.data.failures):
         # The two readings of crashes are compared by their means.
-        median = state.estimate.median if state.surrogate.if_crashes_are_safe is None else None
+        guess = _best_guess(state.estimate) if state.surrogate.if_crashes_are_safe is None else None
         needed = _runs_needed(state)
         diagnostics = {**state.diagnostics, "runs_needed": needed}
-        state = replace(state, best_guess=median, runs_needed=needed, diagnostics=diagnostics)
+        state = replace(state, best_guess=guess, runs_needed=needed, diagnostics=diagnostics)
     estimate = state.estimate.including(state.pf, (1 + state.unseen) * state.estimate.interval[1])
     return replace(state, done=False, estimate=estimate)
+
+
+def _best_guess(estimate: PfEstimate) -> float:
+    """The median, held near the plug-in estimate.
+
+    The input density rises steeply towards the bulk, so inflated deviations raise even the median.
+    """
+    most = max(_MOST_OVER_PLUG_IN * estimate.plug_in, estimate.interval[0])
+    return min(estimate.median, most) if estimate.plug_in else estimate.median
 
 
 def _runs_needed(state: Assessment) -> int:

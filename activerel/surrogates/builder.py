@@ -112,7 +112,9 @@ class Surrogate:
         if not all(fit.posterior.is_gaussian for fit in self.fits):
             raise ValueError("The output jumps or has two values, so its model knows only which side fails.")
         shifts = [out.sign * (value - out.threshold) for out, value in zip(self.outputs, levels, strict=True)]
-        return [fit.posterior.map(partial(shifted, by)) for fit, by in zip(self.fits, shifts, strict=True)]
+        return [
+            fit.posterior.map(partial(shifted, level=by)) for fit, by in zip(self.fits, shifts, strict=True)
+        ]
 
 
 class SurrogateBuilder:

@@ -56,6 +56,12 @@ class Calibration(Options):
     outlier_residual: float = number(3.0)
     trim_beyond: float = number(3.0)
 
+    def weights(self, of_models: Sequence[float]) -> list[float]:
+        """Of the models and then, if there is one, of the wide member."""
+        if not self.wide_member:
+            return list(of_models)
+        return [*((1 - self.wide_weight) * weight for weight in of_models), self.wide_weight]
+
 
 class Calibrator:
     """Follows the standardised residuals of one margin's top models, and inflates them to match.
@@ -66,12 +72,12 @@ class Calibrator:
     """
 
     def __init__(self, options: Calibration) -> None:
-        self._options, self.mean_square = options, 1.0
+        self.options, self.mean_square = options, 1.0
         self.outliers: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()
 
     def observe(self, top: Sequence[tuple[WarpedPredictor, float]], U: Tensor, y: Tensor) -> float:
         """Take in runs that the models have not seen. Returns the size of their largest residual."""
-        options, below = self._options, torch.zeros_like(y)
+        options, below = self.options, torch.zeros_like(y)
         for model, weight in top:
             mean, variance = model.run_moments(U)
             below += weight * torch.special.ndtr((model.warp(y) - mean) * variance.rsqrt())
@@ -83,7 +89,7 @@ class Calibrator:
         return float(residuals.abs().max())
 
     def record(self, residuals: Sequence[float]) -> None:
-        memory = self._options.memory
+        memory = self.options.memory
         for residual in residuals:
             self.mean_square = (
                 memory * self.mean_square + (1 - memory) * min(abs(residual), _LARGEST_RESIDUAL) ** 2
@@ -91,7 +97,7 @@ class Calibrator:
 
     def factors(self, n: int, dim: int) -> tuple[float, float]:
         """After `n` runs: the factor on all deviations, and the wide member's on top of that."""
-        options = self._options
+        options = self.options
         by_residuals = max(math.sqrt(self.mean_square), 1.0) if options.by_residuals else 1.0
         inflation = by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
         wide = max(options.wide_factor / by_residuals, options.least_wide_factor)
@@ -101,7 +107,7 @@ class Calibrator:
         self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int
     ) -> tuple[Ensemble, float]:
         """The calibrated ensemble after `n` runs, and the factor on all its deviations."""
-        options, (inflation, wide) = self._options, self.factors(n, dim)
+        options, (inflation, wide) = self.options, self.factors(n, dim)
         models, weights = [model.inflated(inflation) for model, _ in top], [weight for _, weight in top]
         if not options.wide_member:
             return Ensemble(models, weights, options.trim_beyond), inflation
@@ -122,9 +128,8 @@ class WithWideMember(Ensemble):
         if options.local_scale and isinstance(wide, KrigingPredictor):
             self._local = LocalScale(wide, options.least_local_scale)
             wide = InflatedPredictor(wide, self._local)
-        weights = [*((1 - options.wide_weight) * weight for weight in weights), options.wide_weight]
         members = [*models, WarpedPredictor(wide, best.transform, best.warp, noise=best.noise)]
-        super().__init__(members, weights, options.trim_beyond)
+        super().__init__(members, options.weights(weights), options.trim_beyond)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         points = {to: to(X) for to in {model.transform for model in self._models}}

@@ -98,7 +98,7 @@ class WarpedCandidate(Candidate):
 
     def _warp_first(self, step: FitStep, U: Tensor, y: Tensor) -> Request:
         params = self.fit.params
-        noise = None if self.noise.slopes is None else params.nugget * (self.noise(U) - 1)
+        noise = self.noise.beyond(params.nugget, U)
         scales, kriging = self._scales(y), KrigingPredictor(Fit(self.points(U), y, params, math.nan, noise))
         families = [Warp(kind, y.new_tensor(scales[kind])[:, None]) for kind in scales]
         gains = torch.cat([family.log_slope(y).mean(-1) for family in families]).neg().exp()

@@ -11,6 +11,7 @@ from activerel.models.ensemble import Ensemble, combine
 from activerel.models.interfaces import Predictor
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, typical_slope
+from activerel.surrogates.calibration import Calibration, Calibrator
 
 _FEWEST_SAFE_RUNS = 3
 # A side's value is held within so many times its slope of what the runs gave, as an input of the classifier.
@@ -35,7 +36,9 @@ def has_jump(U: Tensor, y: Tensor, ratio: float = JUMP_RATIO) -> bool:
     return bool(slopes[across].max() > ratio * slopes[~across].max())
 
 
-def across_jump(near: Ensemble, far: Ensemble | None, U: Tensor, is_far: Tensor) -> Ensemble:
+def across_jump(
+    near: Ensemble, far: Ensemble | None, U: Tensor, is_far: Tensor, calibration: Calibration
+) -> Ensemble:
     """The two sides, joined where the runs change from one to the other. Without `far`, that side fails.
 
     A smooth model of all the runs would put the zero next to the smaller value, and be sure of it.
@@ -52,7 +55,10 @@ def across_jump(near: Ensemble, far: Ensemble | None, U: Tensor, is_far: Tensor)
     classifier = SignClassifier(safe=features(U[~is_far]), failed=features(U[is_far]))
     boundary = MappedPredictor(classifier, features)
     is_near = MappedPredictor(boundary, factor=1 / typical_slope(boundary, U))
-    return combine([side for side, _ in sides], partial(_joined, is_near, slopes))
+    inflation, wide = Calibrator(calibration).factors(*U.shape)
+    weights = calibration.weights([1.0])
+    boundaries = [is_near.inflated(factor) for factor in (inflation, inflation * wide)[: len(weights)]]
+    return combine([*(side for side, _ in sides), Ensemble(boundaries, weights)], partial(_joined, slopes))
 
 
 def _with_values(sides: Sequence[Predictor], U: Tensor) -> Tensor:
@@ -60,7 +66,8 @@ def _with_values(sides: Sequence[Predictor], U: Tensor) -> Tensor:
     return torch.cat([U, *(side.mean(U).clamp(-_REACH, _REACH)[..., None] for side in sides)], -1)
 
 
-def _joined(is_near: Predictor, slopes: Sequence[float], sides: Sequence[Predictor]) -> Predictor:
+def _joined(slopes: Sequence[float], parts: Sequence[Predictor]) -> Predictor:
+    *sides, is_near = parts
     near, *far = (MappedPredictor(side, factor=1 / slope) for side, slope in zip(sides, slopes, strict=True))
     if not far:
         return SystemPredictor([near, is_near], [[0], [1]])

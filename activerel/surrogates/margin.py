@@ -66,7 +66,7 @@ class AveragedModel(MarginModel):
         grid = partial(grid_priors, output.inputs, options.has_physical(output))
         select = partial(options.selection, output)
         self._smooth, self._safe_side = (SmoothAverage(select(), options.calibration) for _ in range(2))
-        self._pieces = PiecewiseModel(select, grid, options.calibration, options.discontinuity)
+        self._pieces = PiecewiseModel(select, grid, options)
         is_built_in = options.model is None and not output.is_random
         self._has_pieces = options.pieces and is_built_in and output.inputs.dim <= _MOST_INPUTS_FOR_PIECES
         self._may_be_noisy = options.model is None and "noisy" not in options.without
@@ -104,8 +104,9 @@ class AveragedModel(MarginModel):
         self._safe_side.update(U[y > 0], y[y > 0], generator)
         fit = self._safe_side.fit(U[y > 0], y[y > 0])
         assert isinstance(fit.posterior, Ensemble)
-        posterior, warning = across_jump(fit.posterior, None, U, y <= 0), _JUMPS.format(self._output.label)
-        return replace(fit, posterior=posterior, residuals=None, warnings=(*fit.warnings, warning))
+        posterior = across_jump(fit.posterior, None, U, y <= 0, self._options.calibration)
+        warnings = (*fit.warnings, _JUMPS.format(self._output.label))
+        return replace(fit, posterior=posterior, residuals=None, warnings=warnings)
 
     def _fit_pieces(self, U: Tensor, level: float) -> MarginFit:
         pieces, selection = self._pieces, self._smooth.selection
@@ -120,7 +121,7 @@ class AveragedModel(MarginModel):
 
     def _fit_smooth(self, U: Tensor, y: Tensor, level: float) -> MarginFit:
         fit, output = self._smooth.fit(U, y), self._output
-        fit = replace(fit, posterior=fit.posterior.map(partial(shifted, level))) if level else fit
+        fit = replace(fit, posterior=fit.posterior.map(partial(shifted, level=level))) if level else fit
         # An outlier that no piece explains is the smooth model's own error, and not worth following.
         fit = replace(fit, residuals=None) if self._has_pieces else fit
         if (error := math.sqrt(self._smooth.calibrator.mean_square)) <= _POOR_RESIDUALS:

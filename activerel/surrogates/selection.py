@@ -1,7 +1,8 @@
 """Choosing among candidate models by their evidence, as the runs grow."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -43,6 +44,16 @@ class Selection(Options):
     review_growth: float = number(1.15)
     restart_growth: float = number(1.6)
 
+    def discount(self, runs: int) -> float:
+        """The factor on log evidence."""
+        return min(1.0, self.full_evidence_runs / runs) ** 0.5
+
+    def weights(self, scores: Sequence[float], runs: int) -> list[float]:
+        """From log evidences, the best first: the weights of as many of those models as get one."""
+        ratios = [math.exp(self.discount(runs) * (score - scores[0])) for score in scores[: self.top_models]]
+        ratios = [ratio for ratio in ratios if ratio >= self.least_weight]
+        return [ratio / sum(ratios) for ratio in ratios]
+
 
 class ModelSelection:
     """The top models of one margin, best first, with their weights.
@@ -63,7 +74,7 @@ class ModelSelection:
         """The user's view, as for `MarginFit`: the best model that is Gaussian in the output itself."""
         self.warnings: tuple[str, ...] = ()
         self.is_noisy = False
-        self._noisy_rival: tuple[WarpedPredictor | None, float] = None, math.inf
+        self._noisy_rival: tuple[Candidate | None, float] = None, math.inf
 
     def allow_noise(self) -> None:
         """From now on every candidate fits a noise level, which may vary over the inputs."""
@@ -77,7 +88,7 @@ class ModelSelection:
     def noisy_rival(self, within: float) -> WarpedPredictor | None:
         """The best noisy model, if at the last review it came so near to the best in log evidence."""
         rival, behind = self._noisy_rival
-        return rival if behind <= within else None
+        return rival.predictor() if rival is not None and behind <= within else None
 
     def _fit_noise_slopes(self, points: Tensor) -> None:
         """One scoring step for the best model's noise, whose shape all the candidates then take."""
@@ -127,20 +138,15 @@ class ModelSelection:
         refit_all(contenders, points, y, restart, frozen)
         ranked = sorted(contenders, key=lambda candidate: -candidate.score())
         if (noisy := next((c for c in ranked if c.spec.noisy), None)) is not None:
-            self._noisy_rival = noisy.predictor(), ranked[0].score() - noisy.score()
-        ranked = ranked[: options.top_models]
-        discount = min(1.0, options.full_evidence_runs / len(y)) ** 0.5
-        weights = [math.exp(discount * (candidate.score() - ranked[0].score())) for candidate in ranked]
-        weights = [weight for weight in weights if weight >= options.least_weight]
+            self._noisy_rival = copy.copy(noisy), ranked[0].score() - noisy.score()
+        weights = options.weights([candidate.score() for candidate in ranked], len(y))
         self.ranked = ranked[: len(weights)]
-        self.top = [
-            (c.predictor(), weight / sum(weights)) for c, weight in zip(ranked, weights, strict=False)
-        ]
+        self.top = [(c.predictor(), weight) for c, weight in zip(self.ranked, weights, strict=True)]
 
         plain = [c for c in self.ranked if c.is_plain] or [c for c in self._candidates if c.is_plain]
         best = max(plain, key=Candidate.score)
         is_physical = best.coordinates is not None or self._to_physical is None
-        noise = None if best.noise.slopes is None else best.fit.params.nugget * (best.noise(points) - 1)
+        noise = best.noise.beyond(best.fit.params.nugget, points)
         fit = replace(best.fit, X=best.points(points), y=y, noise=noise)
         self.model = partial(self._output.as_kriging, fit, is_physical)
         if self.is_noisy and not frozen:

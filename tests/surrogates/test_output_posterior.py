@@ -63,7 +63,7 @@ def test_pf_at_another_threshold_through_a_warp(warped, size):
 def test_a_level_past_the_warps_pole_is_certain_and_not_nan(warped):
     surrogate, sign = warped
     below = surrogate.predictor.log_failure(surrogate.data.U)
-    beyond = shifted(1e9, surrogate.predictor).log_failure(surrogate.data.U)
+    beyond = shifted(surrogate.predictor, 1e9).log_failure(surrogate.data.U)
     assert below.min() < -10
     assert torch.equal(beyond, torch.zeros_like(beyond))
     assert surrogate.log_below(surrogate.data.X, -sign * 1e9).exp().unique().tolist() == [(1 - sign) / 2]

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import multivariate_t, norm
+from scipy.stats import multivariate_normal, multivariate_t, norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
@@ -64,6 +64,15 @@ def test_the_evidence_is_a_student_density_times_an_orthant_probability():
     draws = multivariate_t(gain @ y[own], shape, df=4.5, seed=0).rvs(200_000)
     # The approximation need only be good to a fraction of the price of a piece.
     assert bound.score - free.score == pytest.approx(math.log((draws > y[others]).all(-1).mean()), abs=0.4)
+
+
+def test_the_evidence_of_a_boundary_is_an_orthant_probability():
+    U = 2 * randn(8, 2, generator=make_generator(0))
+    table, is_beyond = evidence_of(U, 3 - U[:, 0]), (U[:, 0] > U[:, 0].median()).numpy()
+    draws = multivariate_normal(cov=table.K[table.prices.argmin()], seed=0).rvs(400_000)
+    chance = ((draws < 0) == is_beyond).all(-1).mean()
+    # Moment matching is approximate. A jump's price is 8, and a coin toss for each run would be 2.2 off.
+    assert table.of_boundary(is_beyond) == pytest.approx(math.log(chance), abs=1)
 
 
 def planes(U, units):
@@ -160,8 +169,9 @@ def test_a_jump_whose_far_side_fails_only_in_part():
     assert_right(result, norm.sf(3.3) * norm.cdf(2.5) + norm.sf(2.5) / 2)
 
 
-def test_snap_through():
-    case = rough.get("snap", 0)
+@pytest.mark.parametrize(("name", "seed"), [("snap", 0), ("latch", 101)])
+def test_a_leap_into_failure(name, seed):
+    case = rough.get(name, seed)
     result = ar.estimate(case.as_one_output(), seed=0, budget=120)
     assert_right(result, case.pf)
     assert "jumps, or is clipped" in " ".join(result.warnings)
@@ -174,6 +184,18 @@ def test_an_unfinished_study_reports_the_median_and_the_runs_that_it_needs():
     assert 0.5 < result.pf / case.pf < 2
     assert result.interval[0] < case.pf < result.interval[1]
     assert "more runs may be needed" in " ".join(result.warnings)
+
+
+def test_a_piece_of_one_run_does_not_throw_an_unfinished_answer_far_up():
+    def margin(X):
+        return torch.minimum(4.5 - X[:, 0], 100 * (6 - X[:, 1]))
+
+    problem, U = standard(margin, 6), randn(30, 6, generator=make_generator(0))
+    U[:12, 0] += 4.5
+    U[-1, 1] = 7
+    result = ar.estimate(problem, data=(U, margin(U)), budget=0, seed=0)
+    assert result.interval[1] > 20 * norm.sf(4.5)
+    assert 0.5 < result.pf / norm.sf(4.5) < 2.2
 
 
 def test_before_exploration_the_interval_has_room_for_a_hidden_mode():

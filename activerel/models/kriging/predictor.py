@@ -98,14 +98,18 @@ class KrigingPredictor(Predictor):
         prior = self.params.between(self.params.normalise(A), self.params.normalise(B))
         return update.add_(prior).mul_(self.params.variance)
 
+    def _precisions(self) -> Tensor:
+        """Of each run given the others, in units of the prior variance."""
+        return -self._signs @ self._factors.square()
+
     def noise_information(self) -> tuple[Tensor, Tensor]:
         """For each run's log noise variance: the log evidence's slope, and about its Fisher information."""
-        precision = -self._signs @ self._factors.square()
+        precision = self._precisions()
         noise = self.nugget if self.fit.noise is None else self.nugget + self.fit.noise
         slope = noise * (self.coefficients.square() / self.params.variance - precision) / 2
         return slope, (noise * precision).square() / 2
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and variance at each training point had it been left out (Dubrule, 1983)."""
-        precision = -self._signs @ self._factors.square()
+        precision = self._precisions()
         return self.fit.y - self.coefficients / precision, self.params.variance / precision

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy.linalg.lapack import dtrtri
-from scipy.special import gammaln, log_ndtr, stdtr
+from scipy.special import gammaln, stdtr
 from torch import Tensor
 
 from activerel._linalg import cholesky_with_jitter
 from activerel._tensors import to_numpy
-from activerel.models.kriging.inequalities import hazard
+from activerel.surrogates.pieces.orthant import impose
 from activerel.surrogates.pieces.priors import Prior
 
 OWN, ABOVE, BELOW, FREE = 2, 1, -1, 0
@@ -26,7 +26,9 @@ _LEVEL_VARIANCE, _LEAST_NUGGET = 16.0, 1e-9
 # The scale has an inverse-gamma prior of so few degrees of freedom that a factor of 1000 costs little.
 _FREEDOM = 0.5
 _SCALE_STEPS = np.array([-0.6, 0.8, 2.2, 3.6])
-_CONDITIONINGS, _FAR, _LARGEST = 12, 1e6, 1e100
+# So many inequalities are imposed on a piece, and so many on a boundary, which has no values to guide it.
+_CONDITIONINGS, _BOUNDARY_CONDITIONINGS = 12, 40
+_FAR, _LARGEST = 1e6, 1e100
 
 
 class Evidence:
@@ -66,11 +68,24 @@ class Evidence:
         self.prices = np.array([prior.price for prior in priors])
         self._values: dict[bytes, _Values] = {}
         self._pieces: dict[bytes, Piece] = {}
+        self._boundaries: dict[bytes, float] = {}
 
     def of_values(self, is_own: np.ndarray) -> "_Values":
         if (key := is_own.tobytes()) not in self._values:
             self._values[key] = _Values(self, np.flatnonzero(is_own))
         return self._values[key]
+
+    def of_boundary(self, is_beyond: np.ndarray) -> float:
+        """The log probability that a smooth function is negative at just these of the first runs."""
+        if (key := is_beyond.tobytes()) not in self._boundaries:
+            n, sides = len(is_beyond), np.where(is_beyond, -1.0, 1.0)
+            K = self.K[self.prices.argmin(), :n, :n]
+            variance, means, log_weights = K.diagonal(), np.zeros((1, n)), np.zeros(1)
+            log_weights, *_ = impose(
+                means, variance, lambda i: K[i], sides, log_weights, 1e-13 * variance, _BOUNDARY_CONDITIONINGS
+            )
+            self._boundaries[key] = float(log_weights[0])
+        return self._boundaries[key]
 
     def piece(self, roles: np.ndarray) -> "Piece":
         """Under the better of the two priors that suit its values best."""
@@ -136,36 +151,20 @@ class Piece:
         self.variance = (self._scale * table.unit) ** 2 / float(table.spreads[index])
 
     def _condition(self, K: np.ndarray, factors: np.ndarray, floor: np.ndarray) -> float:
-        """The log probability of the inequalities, at several scales (Mendell and Elston, 1974).
-
-        The least likely one is imposed first, by matching moments. Most of the others then follow from it.
-        """
+        """The log probability of the inequalities, averaged over a few scales."""
         others, log_steps = self._others, _SCALE_STEPS / math.sqrt(2 * self._freedom)
         sides, y = self.roles[others].astype(float), self._y[others]
         log_weights = -self._freedom * (log_steps + np.exp(-2 * log_steps) / 2)
         log_weights -= np.logaddexp.reduce(log_weights)
         scales = self._scale * np.exp(log_steps)
+
+        def covariances(index: int) -> np.ndarray:
+            return K[others[index], others] - factors[:, index] @ factors
+
         gaps = (self._mean - y) / scales[:, None]
-        variance = np.tile(self._variance, (len(scales), 1))
-        is_done, loadings = np.where(sides == 0, np.inf, 0.0), np.zeros((len(scales), _CONDITIONINGS, len(y)))
-        for step in range(_CONDITIONINGS):
-            lead = log_weights.argmax()
-            slack = sides * gaps[lead] / np.sqrt(variance[lead]) + is_done
-            if slack[worst := slack.argmin()] > 2:
-                break
-            column = K[others[worst], others] - factors[:, worst] @ factors
-            column = column - (loadings[:, None, :step, worst] @ loadings[:, :step])[:, 0]
-            deviation = np.sqrt(variance[:, worst])
-            z, column = sides[worst] * gaps[:, worst] / deviation, column / deviation[:, None]
-            # A gross violation is charged for, but need not bend the piece.
-            log_weights += log_ndtr(z)
-            z = np.maximum(z, -6)
-            rate = hazard(z)
-            gaps += (sides[worst] * rate)[:, None] * column
-            loadings[:, step] = np.sqrt(rate * (z + rate))[:, None] * column
-            variance = np.maximum(variance - np.square(loadings[:, step]), floor)
-            is_done[worst] = np.inf
-        log_weights += log_ndtr(sides * gaps / np.sqrt(variance) + is_done).sum(-1)
+        log_weights, gaps, variance = impose(
+            gaps, self._variance, covariances, sides, log_weights, floor, _CONDITIONINGS
+        )
         lead, total = log_weights.argmax(), np.logaddexp.reduce(log_weights)
         self._mean, self._variance = y + gaps[lead] * scales[lead], variance[lead]
         self._scale = math.sqrt(np.exp(log_weights - total) @ scales**2)

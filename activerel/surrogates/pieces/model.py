@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from activerel._tensors import draw_seed, to_numpy
 from activerel.models.ensemble import Ensemble, combine
 from activerel.models.piecewise import PiecewisePredictor
 from activerel.models.transforms import Coordinates, gradients, shifted, typical_slope
-from activerel.surrogates.calibration import Calibration, Calibrator
+from activerel.surrogates.calibration import Calibrator
 from activerel.surrogates.candidates import SortedCandidate
 from activerel.surrogates.discontinuity import across_jump
 from activerel.surrogates.pieces.evidence import OWN, Evidence
@@ -24,6 +25,9 @@ from activerel.surrogates.pieces.posterior import PiecePosterior
 from activerel.surrogates.pieces.priors import Prior
 from activerel.surrogates.pieces.search import Search
 from activerel.surrogates.selection import ModelSelection
+
+if TYPE_CHECKING:
+    from activerel.surrogates.averaging import Averaging
 
 # The search is repeated when the runs have grown by the first factor, or by the second after a surprise.
 _SEARCH_GROWTH, _SURPRISE_GROWTH, _SURPRISE = 1.12, 1.03, 2.5
@@ -49,7 +53,6 @@ class PiecewiseModel:
     Args:
         select: Makes a selection among kriging models. Each piece with enough runs gets one.
         grid: Gives the priors that need no fit, from the points, whether they are noisy, and any sorting.
-        may_jump: Whether one piece may lie beyond a jump.
 
     Attributes:
         best: None while the smooth model is the likelier.
@@ -60,10 +63,9 @@ class PiecewiseModel:
         self,
         select: Callable[[], ModelSelection],
         grid: Callable[[Tensor, bool, Coordinates | None], list[Prior]],
-        calibration: Calibration,
-        may_jump: bool,
+        options: "Averaging",
     ) -> None:
-        self._select, self._grid, self._calibration, self._may_jump = select, grid, calibration, may_jump
+        self._select, self._grid, self._options = select, grid, options
         self._fitted: list[FittedPiece] = []
         self._priors: list[list[Prior]] = []
         self._residuals: list[tuple[int, int, float]] = []
@@ -121,7 +123,7 @@ class PiecewiseModel:
         points = to_numpy(U)
         if _order(smooth) is not None:
             points, slopes = (np.take_along_axis(part, points.argsort(-1), -1) for part in (points, slopes))
-        search = Search(points, to_numpy(y), slopes, self._may_jump, rng)
+        search = Search(points, to_numpy(y), slopes, self._options.discontinuity, rng)
         tries = min(_TRIES + len(y) // _RUNS_PER_TRY, _MOST_TRIES)
         best = start if start.count == 1 else search.best(start, _TRIES)
         plain = replace(
@@ -155,9 +157,9 @@ class PiecewiseModel:
     def _parts(self, best: Partition, U: Tensor, y: Tensor) -> list[PiecePosterior]:
         parts = []
         for roles in best.settled_roles():
-            calibrator, is_own = Calibrator(self._calibration), roles == OWN
+            calibrator, is_own = Calibrator(self._options.calibration), roles == OWN
             calibrator.record([z for row, peer, z in self._residuals if is_own[row] and is_own[peer]])
-            parts.append(PiecePosterior(best.evidence, roles, U, y, calibrator, self._calibration))
+            parts.append(PiecePosterior(best.evidence, roles, U, y, calibrator, self._options))
         return parts
 
     def posterior(self, U: Tensor, level: float) -> Ensemble:
@@ -173,8 +175,10 @@ class PiecewiseModel:
             runs = [part.U for part in parts]
             join = partial(PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=cut_sets)
             near = combine([part.ensemble for part in parts], join)
-        less_level = partial(shifted, level)
+        less_level = partial(shifted, level=level)
         if far is None:
             return near.map(less_level)
         is_far = torch.as_tensor(self.best.labels == beyond, device=U.device)
-        return across_jump(near.map(less_level), far.ensemble.map(less_level), U, is_far)
+        return across_jump(
+            near.map(less_level), far.ensemble.map(less_level), U, is_far, self._options.calibration
+        )

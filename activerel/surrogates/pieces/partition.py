@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betaln
 
 from activerel.surrogates.pieces.evidence import ABOVE, BELOW, FREE, OWN, Evidence, Piece
 from activerel.surrogates.pieces.logic import (
@@ -96,9 +95,7 @@ class Partition:
             score += self._of_sets[self.labels, np.arange(len(self.labels))].sum()
             score -= _NESTING_PRICE * sum(map(len, self.cut_sets))
         if self.beyond_jump is not None:
-            # As if each run's side were drawn by a coin, which can only understate the evidence.
-            beyond = int((self.labels == self.beyond_jump).sum())
-            score += betaln(1 + beyond, 1 + len(self.labels) - beyond) - _JUMP_PRICE
+            score += self.evidence.of_boundary(self.labels == self.beyond_jump) - _JUMP_PRICE
         return float(score)
 
     @cached_property

@@ -12,11 +12,12 @@ from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.inequalities import with_inequalities
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import WarpedPredictor
-from activerel.surrogates.calibration import Calibration, Calibrator
+from activerel.surrogates.calibration import Calibrator
 from activerel.surrogates.pieces.evidence import FREE, OWN, Evidence, Piece
+from activerel.surrogates.selection import Selection
 
-# As for the smooth models, past so many runs the evidence is discounted, so that a runner-up keeps a say.
-_FULL_EVIDENCE_RUNS, _LEAST_WEIGHT = 10, 0.1
+# A piece weighs so many of its priors by their inequalities too, and averages so many.
+_PRIORS_TRIED, _PRIORS_KEPT = 4, 2
 # The exact posterior is cut off at each inequality, and its Gaussian stand-in is not. Those false tails would
 # swamp a rare event, so they are trimmed so many deviations sooner than a smooth model's.
 _SOONER_TRIM = 1.5
@@ -40,30 +41,31 @@ class PiecePosterior:
         U: Tensor,
         y: Tensor,
         calibrator: Calibrator,
-        options: Calibration,
+        selection: Selection,
     ) -> None:
         sides, dim = torch.as_tensor(roles, device=U.device).to(U), U.shape[-1]
         is_own, is_bound = sides == OWN, (sides != OWN) & (sides != FREE)
         self.U, self.y, self._bounds = U[is_own], y[is_own], (U[is_bound], y[is_bound], sides[is_bound])
-        discount = min(1.0, _FULL_EVIDENCE_RUNS / len(self.y)) ** 0.5
-        pieces = evidence.pieces(roles, 4, -math.log(_LEAST_WEIGHT) / discount)[:2]
-        weights = [math.exp(discount * (piece.score - pieces[0].score)) for piece in pieces]
-        weights = [weight / sum(weights) for weight in weights if weight >= _LEAST_WEIGHT]
+        slack = -math.log(selection.least_weight) / selection.discount(len(self.y))
+        pieces = evidence.pieces(roles, _PRIORS_TRIED, slack)[:_PRIORS_KEPT]
+        weights = selection.weights([piece.score for piece in pieces], len(self.y))
         self.inflation, wide = calibrator.factors(max(len(self.y), dim + 2), dim)
-        members = [self._model(piece, self.inflation) for piece in pieces[: len(weights)]]
+        members, options = (
+            [self._model(p, self.inflation) for p in pieces[: len(weights)]],
+            calibrator.options,
+        )
         if options.wide_member:
             members.append(self._model(pieces[0], self.inflation * wide))
-            weights = [*((1 - options.wide_weight) * weight for weight in weights), options.wide_weight]
-        self.likeliest, self.ensemble = (
-            members[0],
-            Ensemble(members, weights, max(options.trim_beyond - _SOONER_TRIM, 0)),
+        self.likeliest = members[0]
+        self.ensemble = Ensemble(
+            members, options.weights(weights), max(options.trim_beyond - _SOONER_TRIM, 0)
         )
 
     def _model(self, piece: Piece, inflation: float) -> WarpedPredictor:
         """The inequalities come after the inflation, which would otherwise reopen what they rule out."""
         prior, (U, y, sides) = piece.prior, self._bounds
         params = replace(prior.params, variance=piece.variance * inflation**2)
-        excess = params.nugget * (prior.noise(self.U) - 1)
+        excess = prior.noise.beyond(params.nugget, self.U)
         kriging = KrigingPredictor(Fit(prior.points(self.U), prior.warp(self.y), params, math.nan, excess))
         rows = (bounds := prior.warp(y)).isfinite()
         kriging = with_inequalities(kriging, prior.points(U[rows]), bounds[rows], sides[rows])

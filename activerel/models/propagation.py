@@ -1,0 +1,48 @@
+"""Expectation propagation for inequalities on a Gaussian vector: Rasmussen and Williams (2006), 3.6."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+class Sites:
+    """Noisy observations that stand in for `sides * (f + noise - limits) >= 0`, where `f ~ N(0, K)`.
+
+    Attributes:
+        precisions: Of each observation.
+        whitener: `W`, with `W'W` the inverse of `K` plus the observations' variances.
+        weights: The posterior mean is `K` times these.
+        cavity_shares: The share of its point's variance that each observation leaves.
+    """
+
+    def __init__(self, sides: Tensor, limits: Tensor, noise: Tensor, damping: float) -> None:
+        self._sides, self._limits, self._noise, self._damping = sides, limits, noise, damping
+        self.precisions, self._shifts = torch.zeros_like(sides), torch.zeros_like(sides)
+
+    @property
+    def values(self) -> Tensor:
+        return self._shifts / self.precisions.clamp_min(1e-300)
+
+    def condition(self, K: Tensor, kept: Tensor | slice = slice(None)) -> None:
+        """Work out the posterior, from all the observations or only those that are `kept`."""
+        K, roots = K[kept][:, kept], self.precisions[kept].sqrt()
+        eye = torch.eye(len(K), dtype=K.dtype, device=K.device)
+        L = torch.linalg.cholesky(eye + roots[:, None] * K * roots)
+        inverse = torch.linalg.solve_triangular(L, eye, upper=False)
+        self.cavity_shares, self.whitener = inverse.square().sum(0), inverse * roots
+        self.weights = self.whitener.T @ (inverse @ (self._shifts[kept] / roots.clamp_min(1e-150)))
+
+    def update(self, K: Tensor) -> None:
+        """Move all the observations at once, after `condition` with the same `K`."""
+        variance = (K.diagonal() - (self.whitener @ K).square().sum(0)).clamp_min(1e-14) / self.cavity_shares
+        mean = K @ self.weights - variance * self.weights
+        spread = (variance + self._noise).sqrt()
+        z = (self._sides * (mean - self._limits) / spread).clamp(-30, 30)
+        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-z / math.sqrt(2))
+        curvature = hazard * (z + hazard) / spread.square()
+        precisions = (curvature / (1 - variance * curvature).clamp_min(1e-3)).clamp_min(0)
+        precisions = precisions.minimum(1 / self._noise)
+        shifts = precisions * (mean + self._sides * spread / (z + hazard))
+        self.precisions = self.precisions.lerp(precisions, self._damping)
+        self._shifts = self._shifts.lerp(shifts, self._damping)
