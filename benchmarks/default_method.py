@@ -29,10 +29,10 @@ SUITES = {
 }
 
 
-def run(problem: str, seed: int, q: int, device: str) -> runner.Row:
+def run(problem: str, seed: int, q: int, budget: int, device: str) -> runner.Row:
     case, reference = problems.get(problem, seed)
-    result = ar.estimate(case, q=q, seed=seed, device=device)
-    return runner.score(result, reference) | runner.score_early(result, reference)
+    result = ar.estimate(case, q=q, budget=budget, seed=seed, device=device)
+    return runner.score(result, reference) | runner.score_forecast(result)
 
 
 def counts(rows: list[runner.Row]) -> list[int]:
@@ -43,19 +43,11 @@ def counts(rows: list[runner.Row]) -> list[int]:
     return [sum(converged), sum(e <= 0.1 for e in errors), sum(row["covered"] for row in rows), sum(wrong)]
 
 
-def report_early(rows: list[runner.Row]) -> None:
-    near, held = (
-        sum(0.5 <= row["early_ratio"] <= 2 for row in rows),
-        sum(row["early_covered"] for row in rows),
-    )
-    print(f"After {runner.EARLY_CALLS} calls, of {len(rows)}: {near} within a factor 2, and {held} hold pf")
-    ended = [row for row in rows if row["early_needed"] and row["status"] == "converged"]
-    shares = [(row["calls"] - runner.EARLY_CALLS) / row["early_needed"] for row in ended]
-    print(
-        f"Of {len(ended)} that converged later, {sum(1 / 3 <= share <= 3 for share in shares)} took the runs",
-        end="",
-    )
-    print(" then foreseen, within a factor 3")
+def report_unfinished(rows: list[runner.Row]) -> None:
+    print(f"Within a factor 2: {sum(0.5 <= row['ratio'] <= 2 for row in rows)} of {len(rows)}")
+    if ended := [row for row in rows if row["foreseen"] and row["status"] == "converged"]:
+        near = sum(1 / 3 <= (row["calls"] - runner.EARLY_CALLS) / row["foreseen"] <= 3 for row in ended)
+        print(f"Runs foreseen after {runner.EARLY_CALLS} calls, within a factor 3: {near} of {len(ended)}")
 
 
 def report(rows: list[runner.Row]) -> None:
@@ -78,7 +70,7 @@ def report(rows: list[runner.Row]) -> None:
     header = ["Problem", "Median calls", "Published", "Worst error", "Converged", "Within 10 %"]
     runner.print_table([*header, "Interval holds pf", "Converged, 25 % off", "Seconds"], lines)
     print(f"Geometric mean of the median calls: {geometric_mean(calls.values()):.1f}")
-    report_early([row for row in rows if "early_ratio" in row])
+    report_unfinished(rows)
     if ratios := [
         calls[problem] / PUBLISHED_CALLS[problem] for problem in calls if problem in PUBLISHED_CALLS
     ]:
@@ -89,11 +81,18 @@ def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("names", nargs="*", default=list(SUITES), help="suites, or problems joined by commas")
     parser.add_argument("--q", type=int, default=1)
-    parser.set_defaults(first_seed=2001)
+    parser.add_argument("--budget", type=int, default=500)
+    parser.set_defaults(first_seed=3001)
     options = parser.parse_args()
     for name in options.names:
         cases = [
-            {"problem": problem, "seed": seed, "q": options.q, "device": options.device}
+            {
+                "problem": problem,
+                "seed": seed,
+                "q": options.q,
+                "budget": options.budget,
+                "device": options.device,
+            }
             for seed in runner.seeds(options)
             for problem in SUITES.get(name, name.split(","))
         ]

@@ -9,7 +9,7 @@ def run(problem: str, apart: bool, budget: int, seed: int, device: str) -> runne
     result = ar.estimate(
         case.apart() if apart else case.as_one_output(), budget=budget, seed=seed, device=device
     )
-    return runner.score(result, case.pf) | runner.score_early(result, case.pf) | {"inputs": case.inputs.dim}
+    return runner.score(result, case.pf) | runner.score_forecast(result) | {"inputs": case.inputs.dim}
 
 
 def main() -> None:
@@ -17,7 +17,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=names, default=names)
     parser.add_argument("--apart", action="store_true", help="give the smooth parts as separate outputs")
     parser.add_argument("--budget", type=int, default=500)
-    parser.set_defaults(first_seed=2001)
+    parser.set_defaults(first_seed=3001)
     options = parser.parse_args()
     shared = {"apart": options.apart, "budget": options.budget, "device": options.device}
     cases = [

@@ -76,17 +76,10 @@ def score(result: Result, reference: float) -> Row:
     }
 
 
-def score_early(result: Result, reference: float) -> Row:
-    """The answer as it stood after `EARLY_CALLS`, if there was one, and the runs that it said were needed."""
-    steps = [step for step in result.history if step.n_calls <= EARLY_CALLS]
-    if not steps:
-        return {}
-    low, high = steps[-1].interval
-    return {
-        "early_ratio": steps[-1].pf / reference,
-        "early_covered": low <= reference <= high,
-        "early_needed": steps[-1].diagnostics.get("runs_needed"),
-    }
+def score_forecast(result: Result) -> Row:
+    """The further runs that the study foresaw after `EARLY_CALLS`, if it went on."""
+    steps = [step for step in result.history[:-1] if step.n_calls == EARLY_CALLS]
+    return {"foreseen": steps[0].diagnostics.get("runs_needed") if steps else None}
 
 
 def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]:

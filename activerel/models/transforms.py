@@ -141,9 +141,10 @@ class WarpedPredictor(MappedPredictor):
     def run_share(self, X: Tensor) -> Tensor | None:
         return None if self.noise is None else 1 / (1 + self.noise(X) / self.moments(X)[1])
 
-    def scatter(self, X: Tensor) -> Tensor:
-        """The noise's deviation in the units of `y`, where that is zero."""
-        return torch.zeros_like(X[..., 0]) if self.noise is None else self.noise(X).sqrt() / self.warp.gain
+    def scatter(self, X: Tensor, y: Tensor) -> Tensor:
+        """The noise's deviation in the margin's units, where the margin is `y`."""
+        assert self.noise is not None
+        return self.noise(X).sqrt() / self.warp.log_slope(y).exp()
 
 
 @singledispatch

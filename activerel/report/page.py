@@ -106,15 +106,13 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
     return [
         _picture(
             "How the answer settled",
-            "The estimate after each update of the surrogate. Early ones may run off the axis.",
+            "The estimate after each update of the surrogate. Early ones may run off the axis. The interval "
+            "is wider while other failure regions are still being ruled out.",
             partial(plots.history, result),
         ),
         _picture(
             "Where it fails",
-            "The limit state is the edge of failure. The surrogate is unsure where it gives failure a chance "
-            "between 2.5 % and 97.5 %, which matters only where the inputs are likely."
-            + " A run that lies off this slice may seem to be on the wrong side."
-            * (result.problem.inputs.dim > 2),
+            _slice_caption(result),
             partial(plots.limit_state, result),
         ),
         _picture(
@@ -134,12 +132,25 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
             _picture(
                 "Leave-one-out check" + f" of output {output}" * (outputs > 1),
                 "Each run as a kriging model predicts it from the others. About one in twenty should fall "
-                "outside. The method may use a transformed model, or an average, beside this plain one.",
+                "outside. The method may rest on a better model than this plain one: transformed, averaged, "
+                "or in pieces.",
                 partial(plots.leave_one_out, result, output),
             )
             for output in range(outputs)
         ),
     ]
+
+
+def _slice_caption(result: Result) -> str:
+    words = (
+        "The limit state is the edge of failure. The surrogate is unsure where it gives failure a chance "
+        "between 2.5 % and 97.5 %, which matters only where the inputs are likely."
+    )
+    if result.problem.noise == "intrinsic":
+        words += " That chance includes the random scatter, so more runs will not close the band."
+    if result.problem.inputs.dim > 2:
+        words += " A run that lies off this slice may seem to be on the wrong side."
+    return words
 
 
 def _picture(title: str, caption: str, draw: Callable[..., Any]) -> _Picture:

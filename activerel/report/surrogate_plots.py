@@ -140,6 +140,10 @@ def _u_score(result: Result, X: Tensor) -> np.ndarray:
     return to_numpy(score.where(score.abs() < _SATURATED, posterior.members[0].u_score(U)).view(X.shape[:-1]))
 
 
+def _unsure(result: Result) -> str:
+    return "unsure, or by chance" if result.problem.noise == "intrinsic" else "unsure"
+
+
 def _margins(result: Result) -> Tensor:
     """The system's margin at each run; NaN for a crash."""
     return result.problem.system_margin(result.problem.margins(result.Y.reshape(len(result.X), -1)))
@@ -150,7 +154,7 @@ def _draw_plane(result: Result, X: Tensor, columns: list[int], ax: Axes) -> None
     u_score = _u_score(result, X)
     ax.contourf(x, y, u_score, [min(u_score.min(), -Z_95) - 1, -Z_95, Z_95], colors=[_FAILS, _UNSURE])
     ax.fill([], [], color=_FAILS, linewidth=0, label="model: fails")
-    ax.fill([], [], color=_UNSURE, linewidth=0, label="model: unsure")
+    ax.fill([], [], color=_UNSURE, linewidth=0, label=f"model: {_unsure(result)}")
     if u_score.min() < 0 < u_score.max():
         ax.contour(x, y, u_score, [0], colors=[RED], linewidths=1.2)
         ax.plot([], [], color=RED, linewidth=1.2, label="limit state")
@@ -168,7 +172,7 @@ def _draw_design_points(result: Result, columns: list[int], anchor: Tensor, ax: 
 
 def _draw_line(result: Result, X: Tensor, column: int, ax: Axes) -> None:
     x, u_score = to_numpy(X[:, column]), _u_score(result, X)
-    zones = (u_score < -Z_95, _FAILS, "fails"), (abs(u_score) <= Z_95, _UNSURE, "unsure")
+    zones = (u_score < -Z_95, _FAILS, "fails"), (abs(u_score) <= Z_95, _UNSURE, _unsure(result))
     for where, colour, words in zones:
         # One more step to the right, so that neighbouring zones meet and a single point has a width.
         where = where | np.append(False, where[:-1])

@@ -61,6 +61,14 @@ def failure_rule(problem: Problem) -> str:
     return f"An output fails when it is {condition}. The system fails when {rule}."
 
 
+def _simulator(result: Result) -> str:
+    if result.problem.noise == "intrinsic":
+        return "The simulator is right. Its output has a random scatter that is normal, far into its tail."
+    if any(result.noise_std):
+        return "The simulator is right but for a numerical scatter, which averages out and is not counted."
+    return "The simulator is right, and gives the same output for the same inputs."
+
+
 def assumptions(result: Result) -> list[str]:
     if result.problem.inputs.correlation is None:
         dependence = "are independent"
@@ -81,7 +89,7 @@ def assumptions(result: Result) -> list[str]:
     return [
         failure_rule(result.problem),
         f"The inputs follow the laws below, far into their tails, and {dependence}.",
-        "The simulator is right, and gives the same output for the same inputs.",
+        _simulator(result),
         interval,
         "A separate failure region that no run has come near may be missing, from the interval too.",
     ]

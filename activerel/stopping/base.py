@@ -72,7 +72,7 @@ class StoppingCriterion(ABC):
     Attributes:
         is_met: As of the last update.
         warnings: What the result should say.
-        unseen: Until it is met, the upper end of the interval is raised by this share of itself.
+        unseen: Until it is met, each end of the interval is moved out by a factor of one plus this.
     """
 
     is_met, unseen = False, 0.0

@@ -61,7 +61,7 @@ LIGHT_EXPLORATION = Exploration(directions=150, least_share=0.02, farthest=3.0, 
 
 
 class ExplorationCriterion(StoppingCriterion):
-    # Room for another mode or two as large as those that are known.
+    # Room for another mode or two as large as those that are known, or for a kink that was smoothed over.
     unseen = 1.5
 
     def __init__(
@@ -102,7 +102,7 @@ class ExplorationCriterion(StoppingCriterion):
         bend = self._options.curvature / distance / max(U.shape[-1] - 1, 1)
         reach = distance + bend * U.square().sum(-1, keepdim=True)
         depth = 2 * reach / (1 + (1 + 4 * bend * reach).clamp_min(0).sqrt())
-        return U @ directions.T >= torch.where(is_axis, distance, depth)
+        return torch.where(is_axis, distance, depth) <= U @ directions.T
 
     def _choose(self, state: Assessment, q: int, pending: Tensor) -> Tensor:
         """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""

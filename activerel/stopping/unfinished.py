@@ -14,14 +14,15 @@ _MOST_OVER_PLUG_IN = 2.0
 
 
 def unfinished(state: Assessment) -> Assessment:
-    """With a typical value for pf, room for modes not yet ruled out, and the runs that are still needed."""
+    """With a typical value for pf, room for what no run has shown, and the runs that are still needed."""
     if len(state.data.failures):
         # The two readings of crashes are compared by their means.
         guess = _best_guess(state.estimate) if state.surrogate.if_crashes_are_safe is None else None
         needed = _runs_needed(state)
         diagnostics = {**state.diagnostics, "runs_needed": needed}
         state = replace(state, best_guess=guess, runs_needed=needed, diagnostics=diagnostics)
-    estimate = state.estimate.including(state.pf, (1 + state.unseen) * state.estimate.interval[1])
+    (low, high), room = state.estimate.interval, 1 + state.unseen
+    estimate = state.estimate.including(min(state.pf, low / room), room * high)
     return replace(state, done=False, estimate=estimate)
 
 

@@ -141,7 +141,9 @@ class _Loop:
             is_tried = match(as_run(study.problem.inputs, control.U), store.as_asked(streak)) >= 0
             if not is_tried and store.spare_budget > 0:
                 return store.expect([control])
-            if is_tried or len(streak) == study.n_calls:
+            # Where the runs that were given show crashes too, a few more are no sign of a fault.
+            is_known_to_crash = any(run.crashed for run in store.state.runs if run.is_data)
+            if is_tried or (len(streak) == study.n_calls and not is_known_to_crash):
                 which = "first" if len(streak) == study.n_calls else "last"
                 self._stop(streak, f"The {which} {len(streak)} runs all crashed: the simulator seems broken.")
         count = min(study.q - len(self.dispatcher), store.spare_budget)

@@ -41,7 +41,7 @@ class Planner:
         if self.context.problem.noise == "intrinsic" and not method.counts_scatter:
             raise ValueError(
                 f"The method {method.name!r} takes each point to give one output, so it cannot count scatter "
-                "towards pf. Only method='auto' takes noise='intrinsic', and its answer cannot be corrected."
+                "towards pf. Use method='auto' with noise='intrinsic', and leave out any activerel.correct."
             )
         method.check(self.context)
         self.learner: Learner[Any] | None = None

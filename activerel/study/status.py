@@ -17,6 +17,10 @@ _UNSETTLED = (
     "and the regions and main inputs may be wrong. {}Raise the budget, and keep the directory or pass these "
     "runs as data: none is repeated."
 )
+_ONLY_BY_SCATTER = (
+    "If it is mostly the scatter that makes a run fail, no choice of inputs will show a failure, and pf "
+    "rests on the scatter's assumed tail. If you can, make the source of the scatter an input."
+)
 _SPLIT_THE_OUTPUT = (
     " If the output is the least or largest of several margins, return them all and set system=, which saves "
     "the default method many runs."
@@ -86,6 +90,8 @@ def _judge(state: Assessment, rtol: float, ended: bool, if_safe: PfEstimate | No
             f"None of the {len(data)} runs failed. That does not show that failure is impossible. Check the "
             "threshold and the side that fails; if you know of a failing point, pass its run as data."
         )
+        if state.surrogate.context.problem.noise == "intrinsic":
+            warnings.append(_ONLY_BY_SCATTER)
     else:
         status = Status.CONVERGED if settled else Status.BUDGET_EXHAUSTED
         if not state.done:

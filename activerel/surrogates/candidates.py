@@ -79,6 +79,15 @@ class Candidate:
             self.points(U), self.warp(y), self.spec, start, restart, frozen, noise, shortest=shortest
         )
 
+    def with_noise_of(self, least: float, frozen: bool, U: Tensor, y: Tensor) -> Request | None:
+        """A fit with the noise held at this deviation, if the last one found less."""
+        params, variance = self.fit.params, (least * self.warp.gain) ** 2
+        if params.nugget * params.variance >= variance:
+            return None
+        # From the noise-free optimum, the search would not find its way to longer length scales.
+        request = self._request(params, not frozen, frozen, U, y)
+        return request._replace(noise=variance * self.noise(U), is_known=True)
+
 
 class WarpedCandidate(Candidate):
     """Kriging of the margin under the warp that makes it least rough at the present length scales.
@@ -163,9 +172,23 @@ class SortedCandidate(Candidate):
         return inputs.dim > 2 and len(laws) == 1 and inputs.correlation is None
 
 
-def refit_all(candidates: Sequence[Candidate], U: Tensor, y: Tensor, restart: bool, frozen: bool) -> None:
-    """Refit to distinct runs. The candidates take their steps together, since small fits share their cost."""
+def refit_all(
+    candidates: Sequence[Candidate],
+    U: Tensor,
+    y: Tensor,
+    restart: bool,
+    frozen: bool,
+    least_noise: float = 0.0,
+) -> None:
+    """Refit to distinct runs. The candidates take their steps together, since small fits share their cost.
+
+    With no `least_noise`, a model of rounded values could take their ties for plateaus, and interpolate them.
+    """
     for steps in zip_longest(*(candidate.steps(restart, frozen) for candidate in candidates)):
-        requests = {candidate: step(U, y) for candidate, step in zip(candidates, steps, strict=True) if step}
-        for candidate, fit in zip(requests, fit_together([*requests.values()]), strict=True):
-            candidate.accept(fit)
+        _fit({candidate: step(U, y) for candidate, step in zip(candidates, steps, strict=True) if step})
+    _fit({c: request for c in candidates if (request := c.with_noise_of(least_noise, frozen, U, y))})
+
+
+def _fit(requests: dict[Candidate, Request]) -> None:
+    for candidate, fit in zip(requests, fit_together([*requests.values()]), strict=True):
+        candidate.accept(fit)

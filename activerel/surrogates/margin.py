@@ -32,6 +32,8 @@ _POOR_RESIDUALS = 2.0
 # A noisy model is put to the test if it is within so much log evidence of the best.
 _PLAUSIBLE_NOISE = 4.0
 _PAIRS_FOR_INTRINSIC = 4
+# In steps of the grid: a little less than the deviation of a uniform error.
+_LEAST_ROUNDING_NOISE = 0.7 / math.sqrt(12)
 # With more inputs, no study has the runs to tell pieces apart.
 _MOST_INPUTS_FOR_PIECES = 60
 
@@ -47,6 +49,10 @@ _SCATTERS = (
     "{} scatters around a smooth function, with a deviation of about {:.2g} near failure. pf is that of the "
     "smooth function. If the scatter is part of the physics, set noise='intrinsic'. If not, tighter "
     "tolerances or more digits would save runs."
+)
+_ROUNDED = (
+    "{} comes in steps of {:.2g}, which act as noise. pf is that of the values as they are given, rounding "
+    "included. More digits would save runs."
 )
 _INTRINSIC = (
     "{} has a scatter with a deviation of about {:.2g} near failure, which counts towards pf. It is taken to "
@@ -80,8 +86,8 @@ class AveragedModel(MarginModel):
             self._may_be_noisy and (rounding > 0 or has_conflicting_repeats(U, y))
         )
         if is_certain or self._noise_is_confirmed:
-            self._smooth.selection.allow_noise()
-            self._pieces.allow_noise(0.7 * rounding / math.sqrt(12))
+            for model in (self._smooth.selection, self._pieces):
+                model.allow_noise(_LEAST_ROUNDING_NOISE * rounding)
         residual = self._smooth.update(U, y, generator, is_behind=self._pieces.best is not None)
         if self._has_pieces and len(y) > self._seen:
             self._pieces.update(U, y, self._smooth.selection, residual, generator)
@@ -90,7 +96,7 @@ class AveragedModel(MarginModel):
         fit = self._fit_smooth(U, y, level) if self._pieces.best is None else self._fit_pieces(U, level)
         if output.is_random:
             return self._with_intrinsic_noise(fit, U, y)
-        return self._with_noise(fit, U, y, is_certain)
+        return self._with_noise(fit, U, y, is_certain, rounding)
 
     def _gives_only_a_side(self, U: Tensor, y: Tensor, rounding: float) -> bool:
         """As when a solver returns a code, or the threshold itself, once the limit is passed."""
@@ -112,8 +118,7 @@ class AveragedModel(MarginModel):
         pieces, selection = self._pieces, self._smooth.selection
         assert pieces.best is not None
         jumps, inflation = pieces.best.beyond_jump is not None, max(part.inflation for part in pieces.parts)
-        in_parallel = [pieces.parts[k] for cut_set in pieces.best.cut_sets if cut_set[1:] for k in cut_set]
-        cautions = {_JUMPS: jumps, _THIN_PIECE: any(len(part.U) <= U.shape[-1] for part in in_parallel)}
+        cautions = {_JUMPS: jumps, _THIN_PIECE: bool(pieces.best.thin_pieces(U.shape[-1]))}
         warnings = tuple(text.format(self._output.label) for text, applies in cautions.items() if applies)
         return MarginFit(
             pieces.posterior(U, level), selection.model, warnings, inflation=inflation, has_pieces=True
@@ -136,16 +141,19 @@ class AveragedModel(MarginModel):
         )
         return replace(fit, warnings=(*fit.warnings, warning + advice))
 
-    def _with_noise(self, fit: MarginFit, U: Tensor, y: Tensor, is_certain: bool) -> MarginFit:
+    def _with_noise(self, fit: MarginFit, U: Tensor, y: Tensor, is_certain: bool, step: float) -> MarginFit:
         """With the noise's size if the runs are known to scatter, and with a run to test that if they may."""
-        selection, parts = self._smooth.selection, [(p.likeliest, p.U, p.y) for p in self._pieces.parts]
-        rival = selection.noisy_rival(_PLAUSIBLE_NOISE)
-        if (test := NoiseTest.of(parts or ([] if rival is None else [(rival, U, y)]))) is None:
-            may_hide = self._may_be_noisy and not parts
-            return replace(fit, doubted_run=next_pair(selection.top[0][0], U, y, 1) if may_hide else None)
+        selection, parts = self._smooth.selection, self._pieces.parts
+        rivals = [(part.noisy_rival(_PLAUSIBLE_NOISE), part.U, part.y) for part in parts]
+        if (test := NoiseTest.of(rivals or [(selection.noisy_rival(_PLAUSIBLE_NOISE), U, y)])) is None:
+            models = [(part.likeliest, part.U, part.y) for part in parts] or [(selection.top[0][0], U, y)]
+            largest = max(models, key=lambda model: len(model[1]))
+            return replace(fit, doubted_run=next_pair(*largest, 1) if self._may_be_noisy else None)
         if is_certain or self._noise_is_confirmed or test.is_confirmed:
             self._noise_is_confirmed = self._may_be_noisy
-            warning = _SCATTERS.format(self._output.label, test.size)
+            # Rounding errs by half a step at most, so a larger scatter has another cause.
+            words, size = (_ROUNDED, step) if test.size < step / 2 else (_SCATTERS, test.size)
+            warning = words.format(self._output.label, size)
             return replace(fit, noise_std=test.size, warnings=(*fit.warnings, warning))
         if not (test.is_open and len(test.unpaired) and self._may_be_noisy):
             return fit

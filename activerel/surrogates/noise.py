@@ -31,7 +31,7 @@ class NoiseTest:
     Attributes:
         hits: The pairs that scatter about as much as that noise would make them.
         misses: Those that scatter far less.
-        size: The noise's deviation in the margin's units, where the margin is nearest to zero.
+        size: The noise's deviation in the margin's units, at the runs that are nearest to failure.
         unpaired: The run nearest to failure that has no close neighbour, as `1 x d`, or none.
     """
 
@@ -41,13 +41,13 @@ class NoiseTest:
     unpaired: Tensor
 
     @classmethod
-    def of(cls, parts: Sequence[tuple[WarpedPredictor, Tensor, Tensor]]) -> "NoiseTest | None":
+    def of(cls, parts: Sequence[tuple[WarpedPredictor | None, Tensor, Tensor]]) -> "NoiseTest | None":
         """From models, each with its own runs. None if none has fitted a notable noise."""
-        parts = [(model, U, y) for model, U, y in parts if _is_notable(model, U, y)]
-        if not parts:
+        noisy = [(model, U, y) for model, U, y in parts if model is not None and _is_notable(model, U, y)]
+        if not noisy:
             return None
         verdicts, sizes, unpaired = [], [], []
-        for model, U, y in parts:
+        for model, U, y in noisy:
             assert model.noise is not None
             gaps = torch.cdist(U, U).fill_diagonal_(torch.inf)
             to_earlier, partners = gaps.masked_fill(torch.ones_like(gaps).triu().bool(), torch.inf).min(-1)
@@ -55,7 +55,7 @@ class NoiseTest:
             does_scatter = (residuals - residuals[partners]).square() / 2 > _PAIR_SHARE
             verdicts.append(does_scatter[to_earlier < _CLOSE])
             nearest = y.abs().argsort()[: (len(y) + 1) // 2]
-            sizes.append(model.scatter(U[nearest]))
+            sizes.append(model.scatter(U[nearest], y[nearest[0]]))
             unpaired.append(U[nearest][gaps[nearest].amin(-1) >= _CLOSE][:1])
         hits, size = int(torch.cat(verdicts).sum()), float(torch.cat(sizes).median())
         return cls(hits, sum(map(len, verdicts)) - hits, size, torch.cat(unpaired)[:1])
@@ -77,8 +77,9 @@ def next_pair(model: WarpedPredictor, U: Tensor, y: Tensor, wanted: int) -> Tens
     kriging, is_close = model.predictor, torch.cdist(U, U).fill_diagonal_(torch.inf) < _CLOSE
     if not isinstance(kriging, KrigingPredictor) or is_close.sum() >= 2 * wanted:
         return None
-    errors = (kriging.fit.y - kriging.leave_one_out()[0]).abs()
-    if errors.quantile(0.25) <= _NOTABLE_NOISE / 3 * kriging.fit.y.std():
+    # A piece's inequalities come after its runs.
+    values, predicted = kriging.fit.y[: len(y)], kriging.leave_one_out()[0][: len(y)]
+    if (values - predicted).abs().quantile(0.25) <= _NOTABLE_NOISE / 3 * values.std():
         return None
     return U[y.abs().masked_fill(is_close.any(-1), torch.inf).argmin()][None]
 

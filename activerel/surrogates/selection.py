@@ -73,11 +73,12 @@ class ModelSelection:
         self.model: Model | Callable[[], Model] | None = None
         """The user's view, as for `MarginFit`: the best model that is Gaussian in the output itself."""
         self.warnings: tuple[str, ...] = ()
-        self.is_noisy = False
+        self.is_noisy, self._least_noise = False, 0.0
         self._noisy_rival: tuple[Candidate | None, float] = None, math.inf
 
-    def allow_noise(self) -> None:
-        """From now on every candidate fits a noise level, which may vary over the inputs."""
+    def allow_noise(self, at_least: float = 0.0) -> None:
+        """From now on every candidate fits a noise of at least this deviation, and it may vary in space."""
+        self._least_noise = at_least
         if not self.is_noisy:
             self.is_noisy, self._restarted = True, 0
             for candidate in self._candidates:
@@ -135,7 +136,7 @@ class ModelSelection:
         self._refitted = self._refitted if frozen else n
 
         contenders = self._candidates if review else self.ranked
-        refit_all(contenders, points, y, restart, frozen)
+        refit_all(contenders, points, y, restart, frozen, self._least_noise)
         ranked = sorted(contenders, key=lambda candidate: -candidate.score())
         if (noisy := next((c for c in ranked if c.spec.noisy), None)) is not None:
             self._noisy_rival = copy.copy(noisy), ranked[0].score() - noisy.score()

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from botorch.sampling import SobolQMCNormalSampler
 from scipy.optimize import minimize
 
 import activerel as ar
@@ -45,6 +46,28 @@ def test_further_runs_bring_their_own_noise():
     expected = dense_posterior(model.params, X, y, noise, new)
     torch.testing.assert_close(more.predict(new), expected, rtol=1e-3, atol=0)
     torch.testing.assert_close(more.posterior(new).mean[:, 0], expected[0], rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_fantasy_is_as_noisy_as_a_run(unit, is_given):
+    (X, y, noise), new = runs(unit=unit), randn(1, 2, generator=make_generator(1))
+    model, own = ar.models.Kriging(X, y, noise), noise[:1] if is_given else noise.mean()[None]
+    sampler = SobolQMCNormalSampler(torch.Size([2]), seed=0)
+    fantasy = model.fantasize(new, sampler, own[:, None] if is_given else None)
+    expected = 1 / (1 / model.predict(new)[1] + 1 / own)
+    torch.testing.assert_close(fantasy.posterior(new).variance[0, 0], expected, rtol=1e-3, atol=0)
+
+
+def test_a_further_runs_noise_may_be_a_number_but_not_a_negative_one():
+    X, y, noise = runs()
+    model = ar.models.Kriging(X[1:], y[1:], noise[1:])
+    more = model.condition_on_observations(X[:1], y[:1, None], noise=float(noise[0]))
+    torch.testing.assert_close(
+        more.predict(X), dense_posterior(model.params, X, y, noise, X), rtol=1e-3, atol=0
+    )
+    with pytest.raises(ValueError, match="not negative"):
+        model.condition_on_observations(X[:1], y[:1, None], noise=-1.0)
 
 
 def test_the_fit_maximises_the_restricted_likelihood_with_the_noise_held_fixed():
@@ -98,6 +121,7 @@ def test_paths_scatter_as_the_posterior_does():
         (-torch.ones(30), {}, "not negative"),
         (torch.full((30,), torch.nan), {}, "finite"),
         (torch.ones(30), {"noisy": True}, "leave out one"),
+        (None, {"noisy": 100.0}, "goes in train_Yvar"),
     ],
 )
 def test_bad_noise_is_refused(noise, options, words):

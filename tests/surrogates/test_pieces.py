@@ -161,6 +161,18 @@ def test_a_bundle_of_like_wires():
     assert_right(ar.estimate(case.as_one_output(), seed=0, budget=100), case.pf)
 
 
+def test_a_small_jump_is_not_left_as_a_steep_piece_of_one_run():
+    U = 2 * randn(40, 3, generator=make_generator(0))
+    is_beyond = (U[:, 1] > 0.5).numpy()
+    y = 3 - U[:, 0] - 0.3 * U[:, 2] - 0.4 * (U[:, 1] > 0.5)
+    labels = is_beyond.astype(int)
+    labels[U[:, 1].where(U[:, 1] > 0.5, torch.inf).argmin()] = 2
+    found = Partition(evidence_of(U, y), labels, ((0,), (1, 2))).as_jump(3)
+    assert (found.count, len(found.cut_sets[0])) == (2, 1)
+    assert found.beyond_jump is not None
+    assert found.labels.tolist() == is_beyond.tolist()
+
+
 def test_a_jump_whose_far_side_fails_only_in_part():
     def margin(X):
         return (3.3 - X[:, 0]).where(X[:, 1] < 2.5, 20 * (0.5 - X[:, 0]) - 10)

@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
+from activerel.report import wording
 from activerel.surrogates.noise import rounding_step
 from benchmarks.noise import noisy_plane
 from tests.helpers import assert_right, builder, dataset, purposes, standard
@@ -38,12 +39,24 @@ def test_intrinsic_scatter_counts_towards_pf_and_the_bound():
     assert norm.sf(3) < result.interval[0]
     assert pf < result.upper_bound() < 2.5 * pf
     assert "taken to be normal" in " ".join(result.warnings)
+    assert "random scatter that is normal" in " ".join(wording.assumptions(result))
 
 
 def test_a_noisy_study_that_is_cut_short_is_not_told_to_split_its_output():
     result = ar.estimate(noisy_plane(0.5, "numerical", 0)[0], seed=0, q=4, budget=60)
     assert result.noise_std[0] > 0
     assert "system=" not in " ".join(result.warnings)
+
+
+def test_scatter_is_found_on_an_output_in_pieces():
+    generator = make_generator(0)
+
+    def margin(X):
+        return torch.minimum(3 - X[:, 0], 2 * (3 - X[:, 1])) + 0.05 * randn(len(X), generator=generator)
+
+    result = ar.estimate(standard(margin), seed=0, q=4, rtol=0.2, budget=80)
+    assert result.surrogate.fits[0].has_pieces
+    assert_size(result, 0.05)
 
 
 def test_a_wiggle_is_not_reported_as_noise():
@@ -65,7 +78,7 @@ def fitted(scatter, n=300, noise="intrinsic"):
 def test_the_scatter_may_vary_over_the_inputs():
     surrogate = fitted(lambda X, e: 0.3 * (0.3 * X[:, 1]).exp() * e)
     X = torch.tensor([[2.5, -2.0], [2.5, 2.0]], dtype=torch.float64)
-    sizes = surrogate.fits[0].posterior.members[0].scatter(X)
+    sizes = surrogate.fits[0].posterior.members[0].scatter(X, X.new_zeros(()))
     # About four standard errors of a log deviation, this far from the middle of 300 runs.
     assert sizes.log().tolist() == pytest.approx((0.3 * (0.3 * X[:, 1]).exp()).log().tolist(), abs=0.3)
     U = randn(200_000, 2, generator=make_generator(1))
@@ -92,6 +105,15 @@ def test_rounding_is_told_from_the_values_alone(step, log_unit, seed):
     y, unit = randn(80, generator=make_generator(seed)), 10**log_unit
     assert rounding_step(unit * step * (y / step).round()) == pytest.approx(unit * step)
     assert rounding_step(unit * y) == 0
+
+
+def test_coarse_steps_are_not_interpolated():
+    U, problem = randn(60, 2, generator=make_generator(0)), standard(lambda X: (3 - X[:, 0]).round())
+    U[10:, 0] = 2.5 + 0.4 * U[10:, 0].sign() * (0.3 + U[10:, 0].abs().tanh())
+    U[:10, 0] = torch.linspace(-4, 5, 10)
+    surrogate = builder(problem).build(dataset(problem, U), make_generator(0))
+    assert 0.15 < surrogate.fits[0].noise_std < 0.5
+    assert "comes in steps of 1," in " ".join(surrogate.warnings)
 
 
 @pytest.mark.parametrize("threshold", [229.1, 229.5, 230])

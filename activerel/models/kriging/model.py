@@ -11,6 +11,7 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling import MCSampler
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, PolynomialKernel, RBFKernel, ScaleKernel
@@ -60,6 +61,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         noisy: bool = False,
     ) -> None:
         X, y = _training_data(train_X, train_Y)
+        if noisy not in (True, False):
+            raise ValueError(f"noisy must be True or False, got {noisy!r}. A known noise goes in train_Yvar.")
         if noisy and train_Yvar is not None:
             raise ValueError("train_Yvar gives the noise and noisy=True fits it; leave out one of them.")
         noise = None if train_Yvar is None else _known_noise(train_Yvar, y)
@@ -120,23 +123,36 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         covariance = known_level.covariance_matrix + unexplained * unexplained.mT / information
         covariance = covariance * self._std**2
         if observation_noise is not False:
-            own = self.likelihood.noise.mean() * self._std**2
-            noise = own if observation_noise is True else observation_noise[..., 0]
+            noise = self._usual_noise() if observation_noise is True else observation_noise[..., 0]
             covariance = covariance + torch.diag_embed(noise.expand(covariance.shape[:-1]))
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
         posterior = _UnflooredPosterior(MultivariateNormal(mean, to_linear_operator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def _usual_noise(self) -> Tensor:
+        return self.likelihood.noise.mean() * self._std**2
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """As for any BoTorch model. `observation_noise` is as the `noise` of `condition_on_observations`."""
+        if observation_noise is None and isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            # BoTorch would take the likelihood's own, which is in standardised units.
+            observation_noise = self._usual_noise().expand(1, 1)
+        return FantasizeMixin.fantasize(self, X, sampler, observation_noise, **kwargs)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> Self:
         """The model with further runs and the same hyperparameters.
 
-        If each run has its own noise, the new runs' variances are `noise`, or else the mean of the others.
+        If each run has its own noise, the new runs' variances are `noise`, in the values' units squared. By
+        default they are the mean of the others.
         """
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
-            usual = self.likelihood.noise.mean().expand(*X.shape[:-1], 1)
-            noise = usual if noise is None else (noise / self._std**2).clamp_min(NUGGET)
+            noise = self._usual_noise() if noise is None else _variances("noise", noise, X.device)
+            noise = noise if noise.ndim > 1 else noise.reshape(-1, 1).expand(*X.shape[:-1], 1)
+            noise = (noise / self._std**2).clamp_min(NUGGET)
         elif noise is not None:
             raise ValueError(
                 "This Kriging has one noise level for all runs; leave out `noise`, or fit it with train_Yvar."
@@ -236,11 +252,16 @@ def _training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _known_noise(train_Yvar: Tensor, y: Tensor) -> Tensor:
-    noise = as_float64(train_Yvar, y.device).detach()
+    noise = _variances("train_Yvar", train_Yvar, y.device).detach()
     if noise.shape not in ((len(y),), (len(y), 1)):
         raise ValueError(
             f"train_Yvar needs one variance for each of the {len(y)} values; got shape {tuple(noise.shape)}."
         )
-    if not (noise.isfinite().all() and (noise >= 0).all()):
-        raise ValueError("train_Yvar must be finite and not negative: it holds variances.")
     return noise.reshape(-1)
+
+
+def _variances(name: str, values: Tensor, device: torch.device) -> Tensor:
+    noise = as_float64(values, device)
+    if not (noise.isfinite().all() and (noise >= 0).all()):
+        raise ValueError(f"{name} must be finite and not negative: it holds variances.")
+    return noise

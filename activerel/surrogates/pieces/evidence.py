@@ -103,6 +103,13 @@ class Evidence:
             pieces.append(Piece(self, values, int(index), roles))
         return sorted(pieces, key=lambda piece: -piece.score)
 
+    def noisy_piece(self, roles: np.ndarray, within: float) -> "Piece | None":
+        """Under the noisy prior that suits its values best, if that comes so near to the best of all."""
+        values = self.of_values(roles == OWN)
+        scores = np.where([prior.params.spec.noisy for prior in self.priors], values.log_evidence, -np.inf)
+        is_near = scores.max() >= values.log_evidence.max() - within
+        return Piece(self, values, int(scores.argmax()), roles) if is_near else None
+
 
 class _Values:
     """The evidence of a piece's own runs under every prior, with the scale integrated out."""

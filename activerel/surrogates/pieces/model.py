@@ -94,6 +94,7 @@ class PiecewiseModel:
         with one_scipy_thread():
             evidence = self._evidence(U, y, smooth, self._fitted)
             best = Partition.whole(evidence) if self.best is None else self.best.extended(evidence).improved()
+            best = best.as_jump(U.shape[-1]) if self._options.discontinuity else best
             rivals: list[Partition] = []
             if is_due:
                 self._searched_at, self._is_surprised = n, False

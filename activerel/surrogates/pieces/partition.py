@@ -172,6 +172,26 @@ class Partition:
         affinities[piece] = -np.inf
         return self.changed(np.where(self.labels == piece, affinities.argmax(0), self.labels))
 
+    def thin_pieces(self, most_runs: int) -> list[int]:
+        """Those that are in parallel with another, and have at most so many runs."""
+        in_parallel = members(tuple(cut_set for cut_set in self.cut_sets if len(cut_set) > 1))
+        return [piece for piece in sorted(in_parallel) if (self.labels == piece).sum() <= most_runs]
+
+    def as_jump(self, most_runs: int) -> "Partition":
+        """With a jump in place of a parallel piece of so few runs, if that is likelier.
+
+        A steep piece that hardly any run shows can mimic a jump, and no single move leads away from it.
+        """
+        if self.count < 3 or self.beyond_jump is not None or not (thin := self.thin_pieces(most_runs)):
+            return self
+        rests = [self.without(piece) for piece in thin]
+        jumps = [
+            rest.changed(rest.labels, without_piece(rest.cut_sets, piece))
+            for rest in rests
+            for piece in range(rest.count)
+        ]
+        return max(self, max(jumps, key=score_of).improved(self.score), key=score_of)
+
 
 def score_of(partition: Partition) -> float:
     return partition.score

@@ -46,6 +46,7 @@ class PiecePosterior:
         sides, dim = torch.as_tensor(roles, device=U.device).to(U), U.shape[-1]
         is_own, is_bound = sides == OWN, (sides != OWN) & (sides != FREE)
         self.U, self.y, self._bounds = U[is_own], y[is_own], (U[is_bound], y[is_bound], sides[is_bound])
+        self._evidence, self._roles = evidence, roles
         slack = -math.log(selection.least_weight) / selection.discount(len(self.y))
         pieces = evidence.pieces(roles, _PRIORS_TRIED, slack)[:_PRIORS_KEPT]
         weights = selection.weights([piece.score for piece in pieces], len(self.y))
@@ -71,6 +72,13 @@ class PiecePosterior:
         kriging = with_inequalities(kriging, prior.points(U[rows]), bounds[rows], sides[rows])
         noise = replace(prior.noise, variance=params.nugget * piece.variance) if params.spec.noisy else None
         return WarpedPredictor(kriging, prior.coordinates, prior.warp, noise=noise)
+
+    def noisy_rival(self, within: float) -> WarpedPredictor | None:
+        """The best noisy model, if it comes so near to the best in log evidence."""
+        if self.likeliest.noise is not None:
+            return self.likeliest
+        piece = self._evidence.noisy_piece(self._roles, within)
+        return None if piece is None else self._model(piece, self.inflation)
 
     def residuals(self, U: Tensor, y: Tensor) -> Tensor:
         """Of new runs, in the deviations that the best model had before it was inflated."""
