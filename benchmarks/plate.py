@@ -116,9 +116,7 @@ def scatter(runs: int = 300, seed: int = 0) -> None:
 
 def run(budget: int, seed: int, device: str) -> runner.Row:
     result = ar.estimate(problem(), budget=budget, seed=seed, device=device)
-    return (
-        runner.score(result, REFERENCE_PF) | runner.score_early(result, REFERENCE_PF) | {"problem": "plate"}
-    )
+    return runner.score(result, REFERENCE_PF) | runner.score_forecast(result) | {"problem": "plate"}
 
 
 def main() -> None:
