@@ -1,6 +1,7 @@
 """Ordinary kriging as a GPyTorch model with the BoTorch interface."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -61,8 +62,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         noisy: bool = False,
     ) -> None:
         X, y = _training_data(train_X, train_Y)
-        if noisy not in (True, False):
-            raise ValueError(f"noisy must be True or False, got {noisy!r}. A known noise goes in train_Yvar.")
+        if isinstance(noisy, float):
+            warnings.warn(f"noisy={noisy} is read as a flag. A known noise goes in train_Yvar.", stacklevel=2)
         if noisy and train_Yvar is not None:
             raise ValueError("train_Yvar gives the noise and noisy=True fits it; leave out one of them.")
         noise = None if train_Yvar is None else _known_noise(train_Yvar, y)
