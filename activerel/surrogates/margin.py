@@ -36,6 +36,8 @@ _PAIRS_FOR_INTRINSIC = 4
 _LEAST_ROUNDING_NOISE = 0.7 / math.sqrt(12)
 # With more inputs, no study has the runs to tell pieces apart.
 _MOST_INPUTS_FOR_PIECES = 60
+# With fewer inputs, exploration leaves a curved mode no room.
+_FEWEST_INPUTS_TO_HIDE = 4
 
 _JUMPS = (
     "{} jumps, or is clipped, so a classifier had to learn where. That can cost many runs. If you can, "
@@ -44,6 +46,11 @@ _JUMPS = (
 _THIN_PIECE = (
     "{} has a piece that narrows the failure region, but that few runs have shown. It may be a jump instead, "
     "and pf may then lie outside the interval. To check the answer, use activerel.correct."
+)
+_THIN_MODE = (
+    "{} has a failure mode that too few runs have shown to give its slope. The model takes it to matter "
+    "little, but if it is curved, pf may lie above the interval. If you can, return each mode as an output "
+    "of its own and set system=."
 )
 _SCATTERS = (
     "{} scatters around a smooth function, with a deviation of about {:.2g} near failure. pf is that of the "
@@ -118,7 +125,13 @@ class AveragedModel(MarginModel):
         pieces, selection = self._pieces, self._smooth.selection
         assert pieces.best is not None
         jumps, inflation = pieces.best.beyond_jump is not None, max(part.inflation for part in pieces.parts)
-        cautions = {_JUMPS: jumps, _THIN_PIECE: bool(pieces.best.thin_pieces(U.shape[-1]))}
+        dim, modes = U.shape[-1], [pieces.parts[k] for k, *others in pieces.best.cut_sets if not others]
+        cautions = {
+            _JUMPS: jumps,
+            _THIN_PIECE: bool(pieces.best.thin_pieces(dim)),
+            _THIN_MODE: dim >= _FEWEST_INPUTS_TO_HIDE
+            and any(len(m.y) <= dim and m.y.min() <= 0 for m in modes),
+        }
         warnings = tuple(text.format(self._output.label) for text, applies in cautions.items() if applies)
         return MarginFit(
             pieces.posterior(U, level), selection.model, warnings, inflation=inflation, has_pieces=True

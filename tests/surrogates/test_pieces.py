@@ -118,6 +118,16 @@ def test_a_parallel_piece_that_few_runs_have_shown_is_warned_of(shown):
     assert ("few runs have shown" in " ".join(surrogate.warnings)) == (shown == 1)
 
 
+@pytest.mark.parametrize("shown", [2, 12])
+def test_a_failure_mode_that_few_runs_have_shown_is_warned_of(shown):
+    problem = standard(lambda X: torch.minimum(3 - X[:, 0], 50 * (5 - X[:, 1])), 4)
+    U = randn(30 + shown, 4, generator=make_generator(0))
+    U[30:, 1] = 6 + U[30:, 1].abs()
+    surrogate = builder(problem).build(dataset(problem, U), make_generator(0))
+    assert surrogate.fits[0].has_pieces
+    assert ("to give its slope" in " ".join(surrogate.warnings)) == (shown == 2)
+
+
 def two_checks(X):
     """A stress in pascals and a deflection in metres, as excesses over their limits."""
     return torch.maximum(1e6 * (X[:, 0] - 3), 1e3 * (X[:, 1] - 3.2))
