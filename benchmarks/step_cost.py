@@ -42,7 +42,7 @@ def run(problem: str, seed: int, device: str) -> runner.Row:
 
 
 def main() -> None:
-    options = runner.parser(__doc__, seeds=2).parse_args()
+    options = runner.parser(__doc__, seeds=1).parse_args()
     cases = [
         {"problem": name, "seed": seed, "device": options.device}
         for name in [*rough.FIXED, *rough.FAMILIES]

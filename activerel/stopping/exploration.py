@@ -68,7 +68,8 @@ class ExplorationCriterion(StoppingCriterion):
         self, options: Exploration, context: Context, generator: Generator, radius: float = math.inf
     ) -> None:
         """No run lies farther from the origin than `radius`."""
-        self._options, self._radius, self._is_exploring = options, radius, False
+        self._options, self._radius = options, radius
+        self._next = torch.empty(0, context.dim, dtype=torch.float64, device=context.device)
         self._least_weight = options.least_share * 4 * options.directions
         per_kind, dim = options.directions, context.dim
         few, general, tilts = randn(3, per_kind, dim, generator=generator)
@@ -88,11 +89,12 @@ class ExplorationCriterion(StoppingCriterion):
 
     def update(self, state: Assessment, generator: Generator) -> None:
         is_due = state.done or state.estimate.misclassified < self._options.start_misclassified
-        self._is_exploring = is_due and len(self._choose(state, 1, state.data.U[:0])) > 0
-        self.is_met = is_due and not self._is_exploring
+        self._next = self._choose(state, 1, self._next[:0]) if is_due else self._next[:0]
+        self.is_met = is_due and not len(self._next)
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
-        return Query(self._choose(state, q, pending) if self._is_exploring else pending[:0], Purpose.EXPLORE)
+        is_chosen = not len(self._next) or (q == 1 and not len(pending))
+        return Query(self._next if is_chosen else self._choose(state, q, pending), Purpose.EXPLORE)
 
     def _refutes(self, U: Tensor, directions: Tensor, distance: float, is_axis: Tensor) -> Tensor:
         """`runs x directions`. A mode that curves away is narrower than its half-space.
@@ -137,9 +139,13 @@ class ExplorationCriterion(StoppingCriterion):
         candidates = as_run(data.inputs, candidates)
         is_open = gaps_to(candidates, data.visited) > 0.1 * distance
         is_open &= candidates.norm(dim=-1) <= self._radius
-        candidates = candidates[is_open & looks_safe(state.posterior, candidates)]
+        candidates = candidates[is_open]
         refutes = self._refutes(candidates, left, distance, is_axis[rows])
         refutes &= ~goes_alone[rows] | _is_lone(candidates, distance)[:, None]
+        # The model costs most, so it is asked only about the points that would be worth a run.
+        useful = (refutes.to(weights) @ weights >= self._least_weight).nonzero()[:, 0]
+        useful = useful[looks_safe(state.posterior, candidates[useful])] if len(useful) else useful
+        candidates, refutes = candidates[useful], refutes[useful]
         chosen = candidates[:0]
         while len(chosen) < q and len(candidates):
             gain, best = (refutes.to(weights) @ weights).max(0)

@@ -35,21 +35,24 @@ def impose(
     Returns:
         The log weights plus the log probabilities, and the `s x k` means and variances given the signs.
     """
-    means, variance, log_weights = means.copy(), np.tile(variance, (len(means), 1)), log_weights.copy()
-    is_done, loadings = np.where(sides == 0, np.inf, 0.0), np.zeros((len(means), most, len(sides)))
+    means, log_weights = means.copy(), log_weights.copy()
+    variance = variance[None].repeat(len(means), 0)
+    is_done, loadings = np.where(sides == 0, np.inf, 0.0), np.empty((len(means), most, len(sides)))
     for step in range(most):
         lead = log_weights.argmax()
         slack = sides * means[lead] / np.sqrt(variance[lead]) + is_done
         if slack[worst := int(slack.argmin())] > _SLACK:
             break
-        column = covariances(worst) - (loadings[:, None, :step, worst] @ loadings[:, :step])[:, 0]
+        column, side = covariances(worst), sides[worst]
+        if step:
+            column = column - (loadings[:, None, :step, worst] @ loadings[:, :step])[:, 0]
         deviation = np.sqrt(variance[:, worst])
-        z, column = sides[worst] * means[:, worst] / deviation, column / deviation[:, None]
+        z, column = side * means[:, worst] / deviation, column / deviation[:, None]
         log_weights += log_ndtr(z)
-        z = np.clip(z, -_GROSS, 30)
-        hazard = math.sqrt(2 / math.pi) / erfcx(-z / math.sqrt(2))
-        means += (sides[worst] * hazard)[:, None] * column
-        loadings[:, step] = np.sqrt(hazard * (z + hazard))[:, None] * column
-        variance = np.maximum(variance - np.square(loadings[:, step]), floor)
+        z = np.minimum(np.maximum(z, -_GROSS), 30)
+        hazard = math.sqrt(2 / math.pi) / erfcx(z / -math.sqrt(2))
+        means += (side * hazard)[:, None] * column
+        loadings[:, step] = loading = np.sqrt(hazard * (z + hazard))[:, None] * column
+        variance = np.maximum(variance - loading * loading, floor)
         is_done[worst] = np.inf
     return log_weights + log_ndtr(sides * means / np.sqrt(variance) + is_done).sum(-1), means, variance
