@@ -25,13 +25,15 @@ SUITES = {
     "catalogue": ar.test_functions.names(),
     "traps": list(problems.TRAPS),
     "random": [*(f"random_{dim}" for dim in (2, 3, 5, 10)), "members_6", "members_12"],
+    "curved": ["curved_7", "curved_10"],
     "system": ["four_branch_system"],
 }
 
 
-def run(problem: str, seed: int, q: int, budget: int, device: str) -> runner.Row:
+def run(problem: str, seed: int, q: int, budget: int, device: str, without: str | None = None) -> runner.Row:
     case, reference = problems.get(problem, seed)
-    result = ar.estimate(case, q=q, budget=budget, seed=seed, device=device)
+    method = ar.methods.Auto(stopping=[one for one in ar.methods.Auto().stopping if one.name != without])
+    result = ar.estimate(case, method=method, q=q, budget=budget, seed=seed, device=device)
     return runner.score(result, reference) | runner.score_forecast(result)
 
 
@@ -82,7 +84,9 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(SUITES), help="suites, or problems joined by commas")
     parser.add_argument("--q", type=int, default=1)
     parser.add_argument("--budget", type=int, default=500)
-    parser.set_defaults(first_seed=3001)
+    criteria = [one.name for one in ar.methods.Auto().stopping]
+    parser.add_argument("--without", choices=criteria, help="a stopping criterion to leave out")
+    parser.set_defaults(first_seed=4001)
     options = parser.parse_args()
     for name in options.names:
         cases = [
@@ -92,6 +96,7 @@ def main() -> None:
                 "q": options.q,
                 "budget": options.budget,
                 "device": options.device,
+                "without": options.without,
             }
             for seed in runner.seeds(options)
             for problem in SUITES.get(name, name.split(","))

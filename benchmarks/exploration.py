@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import activerel as ar
 from benchmarks import runner
-from benchmarks.rough import unit_vectors
+from benchmarks.rough import random_tangents, unit_vectors
 
 DIMS = (2, 3, 5, 7, 10, 15)
 _MODES, _DRAWS = 4000, 300
@@ -21,8 +21,7 @@ def missed_share(U: np.ndarray, known: np.ndarray, beta: float, rng: np.random.G
     """Of the modes that add a third to the pf of the plane `U known >= beta`, the share that hold no run."""
     shape = _MODES, len(known)
     normals = unit_vectors(unit_vectors(rng.normal(size=shape)) + rng.uniform(0, 1, (_MODES, 1)) * known)
-    tangents = rng.normal(size=shape)
-    tangents = unit_vectors(tangents - normals * (normals * tangents).sum(-1, keepdims=True))
+    tangents = random_tangents(normals, rng)
     distances = beta + rng.uniform(-1, 1, (_MODES, 1)) / beta
     curvatures = rng.uniform(-0.1, 0.5, (_MODES, 1)) / beta
 

@@ -28,13 +28,13 @@ TRAPS = {
 
 
 def get(name: str, seed: int) -> tuple[ar.Problem, float]:
-    """A problem and its pf. `random_<d>` and `members_<d>` have `d` inputs, and are new for every seed."""
+    """A problem and its pf. A family's `<name>_<d>` has `d` inputs, and is new for every seed."""
     if name in TRAPS:
         dim, limit_state, pf = TRAPS[name]
         return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state), float(pf)
     family, _, dim = name.partition("_")
-    if family in ("random", "members"):
-        return (generate if family == "random" else members)(int(dim), seed)
+    if make := {"random": generate, "curved": curved, "members": members}.get(family):
+        return make(int(dim), seed)
     problem = ar.test_functions.get(name.removesuffix("_system"), components=name.endswith("_system"))
     return problem, problem.reference_pf
 
@@ -46,16 +46,42 @@ def generate(dim: int, seed: int) -> tuple[ar.Problem, float]:
     """
     rng = np.random.default_rng([dim, seed])
     modes = rng.integers(1, 5)
-    normals, tangents = np.stack([np.linalg.qr(rng.normal(size=(dim, 2)))[0].T for _ in range(modes)], 1)
-    nearest = rng.uniform(2.3, 6.0)
+    axes, nearest = _axes(modes, dim, rng), rng.uniform(2.3, 6.0)
     distances = nearest + rng.uniform(0, 2 / nearest, modes)
     curvatures = rng.uniform(-0.2, 1.0, modes) / nearest
     slopes = 10 ** rng.uniform(-0.5, 0.5, modes) * 10 ** rng.uniform(-6, 6)
+    return _least_of(axes, distances, curvatures, slopes, rng)
+
+
+def curved(dim: int, seed: int) -> tuple[ar.Problem, float]:
+    """One or two mild modes, and a nearer one that is strongly curved and up to 300 times as steep."""
+    rng = np.random.default_rng([dim, seed, 77])
+    mild = rng.integers(1, 3)
+    axes, beta = _axes(mild + 1, dim, rng), rng.uniform(2.8, 4.8)
+    distances = beta + np.append(rng.uniform(0, 0.5, mild), -0.5) / beta
+    curvatures = np.append(rng.uniform(0, 0.5, mild), rng.uniform(0.7, 1.2)) / beta
+    slopes = 10 ** np.append(rng.uniform(0, 0.4, mild), rng.uniform(0.8, 2.5))
+    return _least_of(axes, distances, curvatures, slopes, rng)
+
+
+def _axes(modes: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    """`2 x modes x d`: each mode's normal, and the tangent along which it bends."""
+    return np.stack([np.linalg.qr(rng.normal(size=(dim, 2)))[0].T for _ in range(modes)], 1)
+
+
+def _least_of(
+    axes: np.ndarray,
+    distances: np.ndarray,
+    curvatures: np.ndarray,
+    slopes: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[ar.Problem, float]:
+    normals, tangents = axes
 
     def margin(U: np.ndarray) -> np.ndarray:
         return (slopes * (distances - U @ normals.T + curvatures * (U @ tangents.T) ** 2 / 2)).min(-1)
 
-    return _with_reference(random_inputs(dim, rng), margin, distances[:, None] * normals, rng)
+    return _with_reference(random_inputs(axes.shape[-1], rng), margin, distances[:, None] * normals, rng)
 
 
 def random_inputs(dim: int, rng: np.random.Generator) -> ar.Inputs:

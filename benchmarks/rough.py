@@ -158,9 +158,7 @@ class _Parts:
         normals = unit_vectors(
             unit_vectors(rng.normal(size=(count, dim))) + shared * unit_vectors(rng.normal(size=dim))
         )
-        tangents = rng.normal(size=(count, dim))
-        tangents = unit_vectors(tangents - normals * (normals * tangents).sum(-1, keepdims=True))
-        nearest = rng.uniform(2.3, 4.8)
+        tangents, nearest = random_tangents(normals, rng), rng.uniform(2.3, 4.8)
         distances, curvatures = (
             nearest + rng.uniform(0, 2 / nearest, count),
             rng.uniform(-0.1, 0.5, count) / nearest,
@@ -185,6 +183,11 @@ class _Parts:
 
 def unit_vectors(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def random_tangents(normals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    tangents = rng.normal(size=normals.shape)
+    return unit_vectors(tangents - normals * (normals * tangents).sum(-1, keepdims=True))
 
 
 def _case(

@@ -2,13 +2,32 @@
 
 import math
 import time
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 
 import activerel as ar
+from activerel.data import Context
+from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
 from benchmarks import rough, runner
 
 MOST_CALLS = 150
+
+
+@dataclass(frozen=True, kw_only=True)
+class Never(StoppingOptions):
+    """Keeps a study going with ordinary steps. A tiny tolerance would have it sample far more finely."""
+
+    name: ClassVar[str] = "never"
+
+    def start(self, context: Context, generator: torch.Generator) -> StoppingCriterion:
+        return _NeverMet()
+
+
+class _NeverMet(StoppingCriterion):
+    def update(self, state: Assessment, generator: torch.Generator) -> None:
+        self.is_met = False
 
 
 def smooth_like(inputs: ar.Inputs) -> ar.Problem:
@@ -29,11 +48,12 @@ def step(study: ar.Study, problem: ar.Problem) -> float:
 
 
 def run(problem: str, seed: int, device: str) -> runner.Row:
-    """The two studies take turns. The smooth one has a tolerance that it cannot meet, so that it goes on."""
+    """The two studies take turns, for as long as the hard one lasts."""
     hard = rough.get(problem, seed).as_one_output()
     smooth = smooth_like(hard.inputs)
     study = ar.Study(hard, budget=MOST_CALLS, seed=seed, device=device)
-    twin = ar.Study(smooth, rtol=1e-4, seed=seed, device=device)
+    endless = ar.methods.Auto(stopping=[Never(), *ar.methods.Auto().stopping])
+    twin = ar.Study(smooth, method=endless, seed=seed, device=device)
     times = []
     while not study.done:
         times.append((step(study, hard), step(twin, smooth)))

@@ -65,7 +65,10 @@ def _simulator(result: Result) -> str:
     if result.problem.noise == "intrinsic":
         return "The simulator is right. Its output has a random scatter that is normal, far into its tail."
     if any(result.noise_std):
-        return "The simulator is right but for a numerical scatter, which averages out and is not counted."
+        return (
+            "The simulator is right but for numerical scatter or rounding. Scatter averages out and is not "
+            "counted. A rounded output fails where its rounded value does."
+        )
     return "The simulator is right, and gives the same output for the same inputs."
 
 

@@ -13,7 +13,8 @@ from activerel._tensors import randn
 from activerel.data import Context, Dataset, Purpose, Query
 from activerel.inputs.joint import as_run
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
-from activerel.stopping.exploration import distance_that_matters, looks_safe
+from activerel.stopping.exploration import ExplorationCriterion, distance_that_matters, looks_safe
+from activerel.surrogates.outliers import Outlier
 
 _FOUND_A_MODE = (
     "A stray run led to a failure region that the model had ruled out. The output may be the least of "
@@ -29,8 +30,9 @@ class Outliers(StoppingOptions):
     """Before a stop, a design-point step is taken from each residual outlier, the worst first.
 
     With many inputs, a mode that is steeper than the known ones shows only in a run or two, far out. A smooth
-    model bends to them and stays sure of itself. So the slope there is measured by runs, and if the tangent
-    plane comes near enough to the origin to matter, a run goes just beyond its nearest point.
+    model bends to them, or they make a piece of unknown slope, and either way the model stays sure of itself.
+    So the slope there is measured by runs, and if the tangent plane comes near enough to the origin to
+    matter, a run goes just beyond its nearest point.
 
     Args:
         fewest_inputs: With fewer, exploration leaves no room for a mode to hide, and this does nothing.
@@ -63,6 +65,8 @@ class Outliers(StoppingOptions):
 
 
 class _OutlierCriterion(StoppingCriterion):
+    unseen = ExplorationCriterion.unseen
+
     def __init__(self, options: Outliers) -> None:
         self._options, self._fruitless_runs = options, 0
         self._open: list[_DesignPointStep] = []
@@ -85,17 +89,16 @@ class _OutlierCriterion(StoppingCriterion):
         self.is_met = not self._open
 
     def _take_up(self, state: Assessment, generator: Generator) -> None:
-        options, outliers = self._options, []
-        for output, fit in enumerate(state.surrogate.fits):
-            if fit.residuals is not None:
-                U, y, misfits = fit.residuals.misfits()
-                for row in (misfits > options.least_misfit).nonzero()[:, 0]:
-                    outliers.append((float(misfits[row]), output, U[row], y[row]))
-        for _, output, point, margin in sorted(outliers, key=lambda outlier: -outlier[0]):
+        options = self._options
+        outliers = [
+            (output, run) for output, fit in enumerate(state.surrogate.fits) for run in fit.outliers()
+        ]
+        for output, run in sorted(outliers, key=lambda outlier: -outlier[1].misfit):
+            if run.misfit <= options.least_misfit or len(self._open) == options.at_once:
+                break
             starts = [*self._ended, *(step.point for step in self._open)]
-            is_apart = all((point - other).norm() > 2 * options.step for other in starts)
-            if is_apart and len(self._open) < options.at_once:
-                self._open.append(_DesignPointStep(options, state, output, point, margin, generator))
+            if all((run.point - other).norm() > 2 * options.step for other in starts):
+                self._open.append(_DesignPointStep(options, state, output, run, generator))
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         U = torch.cat([pending[:0], *(step.missing(state.data) for step in self._open)])
@@ -112,14 +115,9 @@ class _DesignPointStep:
     """
 
     def __init__(
-        self,
-        options: Outliers,
-        state: Assessment,
-        output: int,
-        point: Tensor,
-        margin: Tensor,
-        generator: Generator,
+        self, options: Outliers, state: Assessment, output: int, run: Outlier, generator: Generator
     ) -> None:
+        point, margin = run.point, run.margin
         self._options, self._output, self.point, self._margin = options, output, point, margin
         self._posterior, self._reach = state.posterior, distance_that_matters(state)
         others = randn(len(point) - 1, len(point), generator=generator)
@@ -127,9 +125,7 @@ class _DesignPointStep:
         # The first run is towards the origin, and the others are across that.
         steps = options.step * (axes if axes[0] @ point > 0 else -axes)
         self._beside = as_run(state.data.inputs, point - steps)
-        residuals = state.surrogate.fits[output].residuals
-        assert residuals is not None
-        self._expected = residuals.expected_changes(point, margin, self._beside)
+        self._expected = run.expected_changes(self._beside)
         self._found, self._targets = margin + self._expected, self._beside[:0]
         self.wanted, self._asked_at = self._beside[: options.trial_runs].clone(), len(state.data)
         self.spent, self.found_failure = 0, False

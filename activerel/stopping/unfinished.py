@@ -10,7 +10,7 @@ from activerel.stopping.base import Assessment
 # it lies above. These are medians over the benchmark problems.
 _FOR_CHECKS, _PER_LOG_ERROR = 0.2, 0.55
 _MOST_FOR_NOISE = 10.0
-_MOST_OVER_PLUG_IN = 2.0
+_MOST_OVER_PLUG_IN, _LEAST_OF_MEDIAN = 2.0, 0.25
 
 
 def unfinished(state: Assessment) -> Assessment:
@@ -29,9 +29,12 @@ def unfinished(state: Assessment) -> Assessment:
 def _best_guess(estimate: PfEstimate) -> float:
     """The median, held near the plug-in estimate.
 
-    The input density rises steeply towards the bulk, so inflated deviations raise even the median.
+    The input density rises steeply towards the bulk, so inflated deviations raise even the median. But
+    with many inputs the mean margin lags behind the runs, and the plug-in estimate can be far too low.
     """
-    most = max(_MOST_OVER_PLUG_IN * estimate.plug_in, estimate.interval[0])
+    most = max(
+        _MOST_OVER_PLUG_IN * estimate.plug_in, _LEAST_OF_MEDIAN * estimate.median, estimate.interval[0]
+    )
     return min(estimate.median, most) if estimate.plug_in else estimate.median
 
 

@@ -1,7 +1,7 @@
 """What a surrogate must provide: a model of one margin, refitted as runs come in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -16,7 +16,7 @@ from activerel.models.interfaces import Posterior
 from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.model import Kriging
 from activerel.problem import Problem
-from activerel.surrogates.calibration import Residuals
+from activerel.surrogates.outliers import Outlier
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class MarginFit:
         model: A BoTorch model of the output over physical inputs, or a function that makes it when wanted.
         trusted: False when the runs show that this kind of model cannot describe the output.
         inflation: The factor by which the deviations were inflated.
-        residuals: What the search for outliers needs; without it there is none.
+        outliers: Lists the runs that may be all that shows of another failure mode.
         has_pieces: Whether the margin is modelled as several smooth pieces.
         noise_std: The deviation of the runs' scatter near failure, if they are known to scatter.
         doubted_run: `1 x d`: if they may scatter, the point beside which a run would help to tell.
@@ -76,7 +76,7 @@ class MarginFit:
     warnings: tuple[str, ...] = ()
     trusted: bool = True
     inflation: float = 1.0
-    residuals: Residuals | None = None
+    outliers: Callable[[], Sequence[Outlier]] = tuple
     has_pieces: bool = False
     noise_std: float = 0.0
     doubted_run: Tensor | None = None

@@ -14,8 +14,7 @@ from activerel.models.ensemble import Ensemble
 from activerel.models.interfaces import InflatedPredictor
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import WarpedPredictor
-
-_LARGEST_RESIDUAL = 5.0
+from activerel.surrogates.outliers import LARGEST_RESIDUAL, Runs, misfit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +72,7 @@ class Calibrator:
 
     def __init__(self, options: Calibration) -> None:
         self.options, self.mean_square = options, 1.0
-        self.outliers: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()
+        self.outliers: tuple[Runs, ...] = ()
 
     def observe(self, top: Sequence[tuple[WarpedPredictor, float]], U: Tensor, y: Tensor) -> float:
         """Take in runs that the models have not seen. Returns the size of their largest residual."""
@@ -92,7 +91,7 @@ class Calibrator:
         memory = self.options.memory
         for residual in residuals:
             self.mean_square = (
-                memory * self.mean_square + (1 - memory) * min(abs(residual), _LARGEST_RESIDUAL) ** 2
+                memory * self.mean_square + (1 - memory) * min(abs(residual), LARGEST_RESIDUAL) ** 2
             )
 
     def factors(self, n: int, dim: int) -> tuple[float, float]:
@@ -166,39 +165,3 @@ class LocalScale:
         closeness = self._kriging.anchors.squared_distances(X).clamp_min(1e-20).pow(-2)
         errors, total = (self._errors_and_ones @ closeness).unbind()
         return (errors / total).clamp_min(self._least)
-
-
-def misfit(model: WarpedPredictor, U: Tensor, y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-    """`(e / g0) (e / s)` for runs that fall `e` short of a prediction with the deviation `s`.
-
-    `g0` is the model's margin at the median point.
-    """
-    shortfall, typical = (mean - model.warp(y)).clamp_min(0), model.mean(torch.zeros_like(U[:1])).abs()
-    return (shortfall / typical * (shortfall * variance.rsqrt()).clamp_max(_LARGEST_RESIDUAL)).nan_to_num()
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """The best model of one margin, its distinct runs, and the `Calibrator`'s outliers."""
-
-    best: WarpedPredictor
-    U: Tensor
-    y: Tensor
-    outliers: tuple[tuple[Tensor, Tensor, Tensor], ...]
-
-    def misfits(self) -> tuple[Tensor, ...]:
-        """Points, margins and each one's `misfit`: by leave-one-out where the model has that, and again for
-        the outliers as they came, since a flexible model can explain a few runs away in hindsight.
-        """
-        kriging, misfits = self.best.predictor, torch.zeros_like(self.y)
-        if isinstance(kriging, KrigingPredictor):
-            misfits = misfit(self.best, self.U, self.y, *kriging.leave_one_out())
-        return tuple(map(torch.cat, zip((self.U, self.y, misfits), *self.outliers, strict=True)))
-
-    def expected_changes(self, point: Tensor, margin: Tensor, beside: Tensor) -> Tensor:
-        """How the model expects the margin to change from a run to `k x d` points close by."""
-        mean = self.best.mean(torch.cat([point[None], beside]))
-        # The mean is of the warped margin, so the warp's slope is taken out again.
-        nudge = 1e-6 * self.y.std()
-        low, high = self.best.warp(torch.stack([margin - nudge, margin + nudge]))
-        return (mean[1:] - mean[0]) * 2 * nudge / (high - low)

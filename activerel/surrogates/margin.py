@@ -36,8 +36,6 @@ _PAIRS_FOR_INTRINSIC = 4
 _LEAST_ROUNDING_NOISE = 0.7 / math.sqrt(12)
 # With more inputs, no study has the runs to tell pieces apart.
 _MOST_INPUTS_FOR_PIECES = 60
-# With fewer inputs, exploration leaves a curved mode no room.
-_FEWEST_INPUTS_TO_HIDE = 4
 
 _JUMPS = (
     "{} jumps, or is clipped, so a classifier had to learn where. That can cost many runs. If you can, "
@@ -46,11 +44,6 @@ _JUMPS = (
 _THIN_PIECE = (
     "{} has a piece that narrows the failure region, but that few runs have shown. It may be a jump instead, "
     "and pf may then lie outside the interval. To check the answer, use activerel.correct."
-)
-_THIN_MODE = (
-    "{} has a failure mode that too few runs have shown to give its slope. The model takes it to matter "
-    "little, but if it is curved, pf may lie above the interval. If you can, return each mode as an output "
-    "of its own and set system=."
 )
 _SCATTERS = (
     "{} scatters around a smooth function, with a deviation of about {:.2g} near failure. pf is that of the "
@@ -119,29 +112,23 @@ class AveragedModel(MarginModel):
         assert isinstance(fit.posterior, Ensemble)
         posterior = across_jump(fit.posterior, None, U, y <= 0, self._options.calibration)
         warnings = (*fit.warnings, _JUMPS.format(self._output.label))
-        return replace(fit, posterior=posterior, residuals=None, warnings=warnings)
+        return replace(fit, posterior=posterior, outliers=tuple, warnings=warnings)
 
     def _fit_pieces(self, U: Tensor, level: float) -> MarginFit:
         pieces, selection = self._pieces, self._smooth.selection
         assert pieces.best is not None
         jumps, inflation = pieces.best.beyond_jump is not None, max(part.inflation for part in pieces.parts)
-        dim, modes = U.shape[-1], [pieces.parts[k] for k, *others in pieces.best.cut_sets if not others]
-        cautions = {
-            _JUMPS: jumps,
-            _THIN_PIECE: bool(pieces.best.thin_pieces(dim)),
-            _THIN_MODE: dim >= _FEWEST_INPUTS_TO_HIDE
-            and any(len(m.y) <= dim and m.y.min() <= 0 for m in modes),
-        }
+        cautions = {_JUMPS: jumps, _THIN_PIECE: bool(pieces.best.thin_pieces(U.shape[-1], in_parallel=True))}
         warnings = tuple(text.format(self._output.label) for text, applies in cautions.items() if applies)
-        return MarginFit(
-            pieces.posterior(U, level), selection.model, warnings, inflation=inflation, has_pieces=True
-        )
+        posterior = pieces.posterior(U, level)
+        fit = MarginFit(posterior, selection.model, warnings, inflation=inflation, has_pieces=True)
+        return replace(fit, outliers=pieces.outliers())
 
     def _fit_smooth(self, U: Tensor, y: Tensor, level: float) -> MarginFit:
         fit, output = self._smooth.fit(U, y), self._output
         fit = replace(fit, posterior=fit.posterior.map(partial(shifted, level=level))) if level else fit
         # An outlier that no piece explains is the smooth model's own error, and not worth following.
-        fit = replace(fit, residuals=None) if self._has_pieces else fit
+        fit = replace(fit, outliers=tuple) if self._has_pieces else fit
         if (error := math.sqrt(self._smooth.calibrator.mean_square)) <= _POOR_RESIDUALS:
             return fit
         widened = ", and the interval was widened to match" if self._options.calibration.by_residuals else ""

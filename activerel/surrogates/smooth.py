@@ -1,10 +1,13 @@
 """The calibrated average of the top kriging models of a smooth margin."""
 
+from functools import partial
+
 from torch import Generator, Tensor
 
 from activerel.models.kriging.fit import merge_repeats
 from activerel.surrogates.base import MarginFit
-from activerel.surrogates.calibration import Calibration, Calibrator, Residuals
+from activerel.surrogates.calibration import Calibration, Calibrator
+from activerel.surrogates.outliers import of_smooth_model
 from activerel.surrogates.selection import ModelSelection
 
 
@@ -29,5 +32,5 @@ class SmoothAverage:
         selection, calibrator = self.selection, self.calibrator
         ensemble, inflation = calibrator.inflate(selection.top, *U.shape)
         runs = merge_repeats(U, y, selection.is_noisy)
-        residuals = Residuals(selection.top[0][0], *runs, calibrator.outliers)
-        return MarginFit(ensemble, selection.model, selection.warnings, True, inflation, residuals)
+        outliers = partial(of_smooth_model, selection.top[0][0], *runs, calibrator.outliers)
+        return MarginFit(ensemble, selection.model, selection.warnings, True, inflation, outliers)

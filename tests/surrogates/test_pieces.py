@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,13 +11,14 @@ from scipy.stats import multivariate_normal, multivariate_t, norm
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.problem import join_cut_sets
+from activerel.stopping.unfinished import unfinished
 from activerel.surrogates.pieces import logic
 from activerel.surrogates.pieces.evidence import ABOVE, BELOW, FREE, OWN, Evidence
 from activerel.surrogates.pieces.partition import Partition
 from activerel.surrogates.pieces.priors import grid_priors
 from activerel.surrogates.pieces.search import Search
-from benchmarks import rough
-from tests.helpers import assert_right, builder, dataset, standard
+from benchmarks import problems, rough
+from tests.helpers import assert_right, assessed, builder, dataset, standard
 
 SYSTEMS = st.lists(st.sets(st.integers(0, 4), min_size=1), min_size=1, max_size=4).map(logic.minimal)
 VALUES = st.permutations(range(6)).map(lambda order: np.array(order, dtype=float))
@@ -119,13 +121,21 @@ def test_a_parallel_piece_that_few_runs_have_shown_is_warned_of(shown):
 
 
 @pytest.mark.parametrize("shown", [2, 12])
-def test_a_failure_mode_that_few_runs_have_shown_is_warned_of(shown):
+def test_a_failure_mode_that_few_runs_have_shown_is_an_outlier(shown):
     problem = standard(lambda X: torch.minimum(3 - X[:, 0], 50 * (5 - X[:, 1])), 4)
     U = randn(30 + shown, 4, generator=make_generator(0))
     U[30:, 1] = 6 + U[30:, 1].abs()
-    surrogate = builder(problem).build(dataset(problem, U), make_generator(0))
-    assert surrogate.fits[0].has_pieces
-    assert ("to give its slope" in " ".join(surrogate.warnings)) == (shown == 2)
+    (fit,) = builder(problem).build(dataset(problem, U), make_generator(0)).fits
+    assert fit.has_pieces
+    outliers = [
+        run.point.tolist() for run in fit.outliers() if run.misfit > ar.methods.Outliers().least_misfit
+    ]
+    assert outliers == ([U[U[:, 1].argmax()].tolist()] if shown == 2 else [])
+
+
+def test_a_steep_curved_mode_that_only_far_runs_show_is_followed_to_its_design_point():
+    problem, pf = problems.get("curved_7", 14)
+    assert_right(ar.estimate(problem, seed=14, budget=150), pf)
 
 
 def two_checks(X):
@@ -218,6 +228,14 @@ def test_a_piece_of_one_run_does_not_throw_an_unfinished_answer_far_up():
     result = ar.estimate(problem, data=(U, margin(U)), budget=0, seed=0)
     assert result.interval[1] > 20 * norm.sf(4.5)
     assert 0.5 < result.pf / norm.sf(4.5) < 2.2
+
+
+@pytest.mark.parametrize(("plug_in", "reported"), [(8e-4, 1e-3), (3e-4, 6e-4), (1e-6, 2.5e-4)])
+def test_the_plug_in_estimate_lowers_an_unfinished_answer_at_most_fourfold(plug_in, reported):
+    problem, U = standard(lambda X: 3 - X[:, 0]), 2 + 2 * randn(20, 2, generator=make_generator(0))
+    state = assessed(builder(problem).build(dataset(problem, U), make_generator(0)))
+    estimate = replace(state.estimate, median=1e-3, plug_in=plug_in, interval=(1e-7, 1e-2))
+    assert unfinished(replace(state, estimate=estimate)).pf == pytest.approx(reported)
 
 
 def test_before_exploration_the_interval_has_room_for_a_hidden_mode():

@@ -205,7 +205,8 @@ class _Search:
         if self.frozen:
             self(np.arange(len(starts)), starts)
         else:
-            with one_scipy_thread():
+            # Inference mode makes small operations faster, and is safe since no tensor outlives the search.
+            with one_scipy_thread(), torch.inference_mode():
                 minimise(self, starts, low, self.hyperprior.high)
         return self.best
 

@@ -172,17 +172,18 @@ class Partition:
         affinities[piece] = -np.inf
         return self.changed(np.where(self.labels == piece, affinities.argmax(0), self.labels))
 
-    def thin_pieces(self, most_runs: int) -> list[int]:
-        """Those that are in parallel with another, and have at most so many runs."""
-        in_parallel = members(tuple(cut_set for cut_set in self.cut_sets if len(cut_set) > 1))
-        return [piece for piece in sorted(in_parallel) if (self.labels == piece).sum() <= most_runs]
+    def thin_pieces(self, most_runs: int, *, in_parallel: bool) -> list[int]:
+        """Those that have at most so many runs, and are in parallel with another or else fail alone."""
+        pieces = members(tuple(cut_set for cut_set in self.cut_sets if (len(cut_set) > 1) == in_parallel))
+        return [piece for piece in sorted(pieces) if (self.labels == piece).sum() <= most_runs]
 
     def as_jump(self, most_runs: int) -> "Partition":
         """With a jump in place of a parallel piece of so few runs, if that is likelier.
 
         A steep piece that hardly any run shows can mimic a jump, and no single move leads away from it.
         """
-        if self.count < 3 or self.beyond_jump is not None or not (thin := self.thin_pieces(most_runs)):
+        thin = self.thin_pieces(most_runs, in_parallel=True)
+        if self.count < 3 or self.beyond_jump is not None or not thin:
             return self
         rests = [self.without(piece) for piece in thin]
         jumps = [

@@ -1,0 +1,56 @@
+"""Runs that came out far lower than a model predicts, and may be all that shows of a failure mode."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.transforms import WarpedPredictor
+
+LARGEST_RESIDUAL = 5.0
+"""In deviations. A larger one counts as this."""
+
+Runs = tuple[Tensor, Tensor, Tensor]
+"""Points, their margins, and each one's `misfit`."""
+
+
+def misfit(model: WarpedPredictor, U: Tensor, y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """`(e / g0) (e / s)` for runs that fall `e` short of a prediction with the deviation `s`.
+
+    `g0` is the model's margin at the median point.
+    """
+    shortfall, typical = (mean - model.warp(y)).clamp_min(0), model.mean(torch.zeros_like(U[:1])).abs()
+    return (shortfall / typical * (shortfall * variance.rsqrt()).clamp_max(LARGEST_RESIDUAL)).nan_to_num()
+
+
+@dataclass(frozen=True)
+class Outlier:
+    """One run, with its `misfit`, the model that is fitted to it, and the size of that model's margins."""
+
+    point: Tensor
+    margin: Tensor
+    misfit: float
+    model: WarpedPredictor
+    scale: Tensor
+
+    def expected_changes(self, beside: Tensor) -> Tensor:
+        """How the model expects the margin to change from the run to `k x d` points close by."""
+        mean = self.model.mean(torch.cat([self.point[None], beside]))
+        # The mean is of the warped margin, so the warp's slope is taken out again.
+        nudge = 1e-6 * self.scale
+        low, high = self.model.warp(torch.stack([self.margin - nudge, self.margin + nudge]))
+        return (mean[1:] - mean[0]) * 2 * nudge / (high - low)
+
+
+def of_smooth_model(best: WarpedPredictor, U: Tensor, y: Tensor, surprises: Sequence[Runs]) -> list[Outlier]:
+    """Every distinct run, by leave-one-out where the model has that.
+
+    The `surprises` count again as they came, since a flexible model can explain a few runs away in hindsight.
+    """
+    kriging, misfits, scale = best.predictor, torch.zeros_like(y), y.std()
+    if isinstance(kriging, KrigingPredictor):
+        misfits = misfit(best, U, y, *kriging.leave_one_out())
+    U, y, misfits = map(torch.cat, zip((U, y, misfits), *surprises, strict=True))
+    return [Outlier(*run, best, scale) for run in zip(U, y, misfits.tolist(), strict=True)]
