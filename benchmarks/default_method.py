@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("--budget", type=int, default=500)
     criteria = [one.name for one in ar.methods.Auto().stopping]
     parser.add_argument("--without", choices=criteria, help="a stopping criterion to leave out")
-    parser.set_defaults(first_seed=4001)
+    parser.set_defaults(first_seed=5001)
     options = parser.parse_args()
     for name in options.names:
         cases = [

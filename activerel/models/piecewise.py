@@ -17,6 +17,11 @@ _INEQUALITY_SHARE = 0.1
 _SHOWN = 0.7
 
 
+def few_runs(dim: int) -> int:
+    """So many runs of a piece can leave its slope and its curvature confounded."""
+    return 2 * dim + 2
+
+
 class PiecewisePredictor(SystemPredictor):
     """A system of pieces in common units. Its moments are of each piece over that piece's slope.
 
@@ -74,7 +79,7 @@ class _Piece(HiddenPiece):
     def run_share(self, X: Tensor) -> Tensor:
         low, high = self._chances_below(X)
         share, past_noise = high - low, self._piece.run_share(X)
-        if len(self._runs) > 2 * X.shape[-1] + 2:
+        if len(self._runs) > few_runs(X.shape[-1]):
             share = share + _INEQUALITY_SHARE * (high * (1 - high) + low * (1 - low))
         else:
             # Inequalities alone would never pin down a piece that so few runs have shown.

@@ -35,7 +35,7 @@ def _best_guess(estimate: PfEstimate) -> float:
     most = max(
         _MOST_OVER_PLUG_IN * estimate.plug_in, _LEAST_OF_MEDIAN * estimate.median, estimate.interval[0]
     )
-    return min(estimate.median, most) if estimate.plug_in else estimate.median
+    return min(estimate.median, most)
 
 
 def _runs_needed(state: Assessment) -> int:

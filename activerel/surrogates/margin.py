@@ -21,6 +21,7 @@ from activerel.surrogates.noise import (
     rounding_step,
 )
 from activerel.surrogates.pieces.model import PiecewiseModel
+from activerel.surrogates.pieces.outliers import of_thin_pieces
 from activerel.surrogates.pieces.priors import grid_priors
 from activerel.surrogates.smooth import SmoothAverage
 
@@ -122,7 +123,7 @@ class AveragedModel(MarginModel):
         warnings = tuple(text.format(self._output.label) for text, applies in cautions.items() if applies)
         posterior = pieces.posterior(U, level)
         fit = MarginFit(posterior, selection.model, warnings, inflation=inflation, has_pieces=True)
-        return replace(fit, outliers=pieces.outliers())
+        return replace(fit, outliers=partial(of_thin_pieces, pieces.best, pieces.parts))
 
     def _fit_smooth(self, U: Tensor, y: Tensor, level: float) -> MarginFit:
         fit, output = self._smooth.fit(U, y), self._output

@@ -27,13 +27,13 @@ def misfit(model: WarpedPredictor, U: Tensor, y: Tensor, mean: Tensor, variance:
 
 @dataclass(frozen=True)
 class Outlier:
-    """One run, with its `misfit`, the model that is fitted to it, and the size of that model's margins."""
+    """One run, with its `misfit`, the model that is fitted to it, and a typical size of the margin."""
 
     point: Tensor
     margin: Tensor
     misfit: float
     model: WarpedPredictor
-    scale: Tensor
+    scale: float
 
     def expected_changes(self, beside: Tensor) -> Tensor:
         """How the model expects the margin to change from the run to `k x d` points close by."""
@@ -49,7 +49,7 @@ def of_smooth_model(best: WarpedPredictor, U: Tensor, y: Tensor, surprises: Sequ
 
     The `surprises` count again as they came, since a flexible model can explain a few runs away in hindsight.
     """
-    kriging, misfits, scale = best.predictor, torch.zeros_like(y), y.std()
+    kriging, misfits, scale = best.predictor, torch.zeros_like(y), float(y.std())
     if isinstance(kriging, KrigingPredictor):
         misfits = misfit(best, U, y, *kriging.leave_one_out())
     U, y, misfits = map(torch.cat, zip((U, y, misfits), *surprises, strict=True))

@@ -133,6 +133,22 @@ def test_a_failure_mode_that_few_runs_have_shown_is_an_outlier(shown):
     assert outliers == ([U[U[:, 1].argmax()].tolist()] if shown == 2 else [])
 
 
+@pytest.mark.parametrize(
+    "rest",
+    [lambda X: (3 - X[:, 0]).clamp_max(1), lambda X: (5 - X[:, 0]).where(X[:, 0] < 0, -30 - X[:, 2])],
+    ids=["plateau", "jump"],
+)
+def test_a_thin_mode_is_an_outlier_whatever_most_runs_show(rest):
+    problem = standard(lambda X: torch.minimum(rest(X), 50 * (5 - X[:, 1])), 4)
+    U = 1.5 * randn(60, 4, generator=make_generator(0))
+    U[:, 0] += 0.7
+    U[-2:, 0], U[-2:, 1] = -1, U.new_tensor([6.2, 6.9])
+    (fit,) = builder(problem).build(dataset(problem, U), make_generator(0)).fits
+    run = next(run for run in fit.outliers() if torch.equal(run.point, U[-1]))
+    assert run.misfit > ar.methods.Outliers().least_misfit
+    assert run.expected_changes(U[:3]).isfinite().all()
+
+
 def test_a_steep_curved_mode_that_only_far_runs_show_is_followed_to_its_design_point():
     problem, pf = problems.get("curved_7", 14)
     assert_right(ar.estimate(problem, seed=14, budget=150), pf)
@@ -230,7 +246,7 @@ def test_a_piece_of_one_run_does_not_throw_an_unfinished_answer_far_up():
     assert 0.5 < result.pf / norm.sf(4.5) < 2.2
 
 
-@pytest.mark.parametrize(("plug_in", "reported"), [(8e-4, 1e-3), (3e-4, 6e-4), (1e-6, 2.5e-4)])
+@pytest.mark.parametrize(("plug_in", "reported"), [(8e-4, 1e-3), (3e-4, 6e-4), (0.0, 2.5e-4)])
 def test_the_plug_in_estimate_lowers_an_unfinished_answer_at_most_fourfold(plug_in, reported):
     problem, U = standard(lambda X: 3 - X[:, 0]), 2 + 2 * randn(20, 2, generator=make_generator(0))
     state = assessed(builder(problem).build(dataset(problem, U), make_generator(0)))

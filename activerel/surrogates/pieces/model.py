@@ -18,7 +18,6 @@ from activerel.models.transforms import Coordinates, gradients, shifted, typical
 from activerel.surrogates.calibration import Calibrator
 from activerel.surrogates.candidates import SortedCandidate
 from activerel.surrogates.discontinuity import across_jump
-from activerel.surrogates.outliers import Outlier
 from activerel.surrogates.pieces.evidence import OWN, Evidence
 from activerel.surrogates.pieces.fitted import FittedPiece, best_matches, refitted, top_priors
 from activerel.surrogates.pieces.partition import Partition, score_of
@@ -163,13 +162,6 @@ class PiecewiseModel:
             calibrator.record([z for row, peer, z in self._residuals if is_own[row] and is_own[peer]])
             parts.append(PiecePosterior(best.evidence, roles, U, y, calibrator, self._options))
         return parts
-
-    def outliers(self) -> Callable[[], list[Outlier]]:
-        """Lists the lowest run of each failure mode that too few runs have shown to give its slope."""
-        assert self.best is not None
-        main = max(self.parts, key=lambda part: len(part.y))
-        thin = [self.parts[k] for k in self.best.thin_pieces(main.U.shape[-1], in_parallel=False)]
-        return lambda: [part.lowest_run(main) for part in thin if part is not main]
 
     def posterior(self, U: Tensor, level: float) -> Ensemble:
         """Of the margin less this level."""

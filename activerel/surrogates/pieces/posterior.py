@@ -13,7 +13,6 @@ from activerel.models.kriging.inequalities import with_inequalities
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import WarpedPredictor
 from activerel.surrogates.calibration import Calibrator
-from activerel.surrogates.outliers import Outlier, misfit
 from activerel.surrogates.pieces.evidence import FREE, OWN, Evidence, Piece
 from activerel.surrogates.selection import Selection
 
@@ -78,13 +77,6 @@ class PiecePosterior:
             return self.likeliest
         piece = self._evidence.noisy_piece(self._roles, within)
         return None if piece is None else self._model(piece, self.inflation)
-
-    def lowest_run(self, other: "PiecePosterior") -> Outlier:
-        """As an outlier of the other piece. Runs beside it are the likeliest to show this piece too."""
-        row, model = self.y.argmin(0, keepdim=True), other.likeliest
-        U, y = self.U[row], self.y[row]
-        size = float(misfit(model, U, y, *model.run_moments(U)))
-        return Outlier(U[0], y[0], size, self.likeliest, other.y.std())
 
     def residuals(self, U: Tensor, y: Tensor) -> Tensor:
         """Of new runs, in the deviations that the best model had before it was inflated."""

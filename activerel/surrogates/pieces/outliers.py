@@ -1,0 +1,25 @@
+"""The failure modes that too few runs have shown to give their shapes."""
+
+import math
+from collections.abc import Sequence
+
+from activerel.models.piecewise import few_runs
+from activerel.surrogates.outliers import Outlier, misfit
+from activerel.surrogates.pieces.partition import Partition
+from activerel.surrogates.pieces.posterior import PiecePosterior
+
+
+def of_thin_pieces(partition: Partition, parts: Sequence[PiecePosterior]) -> list[Outlier]:
+    """The lowest run of each, beside which other runs are the likeliest to show the same piece.
+
+    Its misfit is from the output that the other cut sets would give there.
+    """
+    thin, outliers = partition.thin_pieces(few_runs(parts[0].U.shape[-1]), in_parallel=False), []
+    rest = [[parts[k].likeliest for k in cut_set] for cut_set in partition.cut_sets if cut_set[0] not in thin]
+    for part in (parts[k] for k in thin):
+        row = part.y.argmin(0, keepdim=True)
+        U, y = part.U[row], part.y[row]
+        sizes = [max(float(misfit(m, U, y, *m.run_moments(U))) for m in models) for models in rest]
+        size = min(sizes, default=math.inf)
+        outliers.append(Outlier(U[0], y[0], size, part.likeliest, partition.evidence.unit))
+    return outliers
