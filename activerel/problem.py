@@ -182,7 +182,9 @@ def _checked_threshold(threshold: Any, is_system: bool) -> float | tuple[float, 
     return float(threshold[0])
 
 
-def _as_numbers(Y: Any) -> Tensor:
+def as_array(Y: Any) -> np.ndarray:
+    """Outputs in any container, with whatever type their values have."""
+
     def plain(value: Any) -> Any:
         if isinstance(value, Tensor):
             return to_numpy(value.double() if value.is_floating_point() else value)
@@ -198,13 +200,17 @@ def _as_numbers(Y: Any) -> Tensor:
         raise ValueError(
             "The outputs have rows of different lengths; give as many for every point."
         ) from None
+    # Objects come from a table with mixed columns.
+    return np.array(array.tolist()) if array.dtype.kind == "O" else array
+
+
+def _as_numbers(Y: Any) -> Tensor:
+    array = as_array(Y)
     if array.dtype.kind == "b":
         raise TypeError(
             "The outputs are booleans, and True could mean safe or failed. Return the quantity itself, such "
             "as capacity - demand, and state the rule with threshold= and fails=."
         )
-    if array.dtype.kind == "O":  # as from a table with mixed columns
-        array = np.array(array.tolist())
     if array.dtype.kind not in "fiu":
         raise TypeError(f"The outputs must be real numbers, with NaN for a crashed run; got {Y!r:.200}.")
     return as_float64(array)

@@ -16,7 +16,7 @@ fails: below
 # command:
 #   args: [solver, input.txt]
 #   template: input.txt          # holds {{R}} and {{S}}
-#   pattern: 'margin = (\S+)'
+#   pattern: 'margin\s*=\s*(\S+)'
 #   timeout: 3600
 
 budget: 200  # the most runs to spend

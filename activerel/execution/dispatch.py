@@ -1,23 +1,38 @@
 """Sending pending points to the simulator, and saving each run the moment it ends."""
 
 import logging
-import math
 import queue
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
-from activerel._tensors import as_float64
-from activerel.execution.executors import LocalPool, as_crash
+from activerel.execution.pool import LocalPool, death_of_worker
+from activerel.execution.runs import runs_from
 from activerel.problem import Problem
-from activerel.simulators.job import Job, Outcome
+from activerel.simulators.job import Job, Outcome, SimulatorError
 from activerel.simulators.process import interrupt_programs
 from activerel.storage.state import Run
 
 Save = Callable[[list[Run]], None]
 """Called with the runs as they end, from any thread."""
+
+# A point that is killed so often is itself the cause, as when its run exhausts the memory.
+_MOST_KILLS = 3
+
+
+class _SharedDeathError(SimulatorError):
+    """A Dask worker died. Dask blames every run that was on it."""
+
+
+class _Ended(NamedTuple):
+    """A future, and what the study's own thread must do about it: raise a fault, or repeat the run."""
+
+    future: Future
+    fault: BaseException | None = None
+    repeat: tuple[int, tuple[float, ...]] | None = None
 
 
 class Dispatcher:
@@ -32,9 +47,11 @@ class Dispatcher:
         """The runs that crashed here, by id, with what they raised."""
         self._queued: deque[tuple[int, tuple[float, ...]]] = deque()
         self._running: set[Future] = set()
-        self._ended: queue.SimpleQueue[tuple[Future, BaseException | None]] = queue.SimpleQueue()
+        self._ended: queue.SimpleQueue[_Ended] = queue.SimpleQueue()
         self._in_batches = job.is_vectorised
-        self._is_interrupted = False
+        self._is_interrupted = self._is_draining = self._one_runs_alone = False
+        self._kills: Counter[int] = Counter()
+        self._suspects: set[int] = set()
 
     def __len__(self) -> int:
         """The points that are queued or running."""
@@ -43,7 +60,10 @@ class Dispatcher:
     def send(self, points: Mapping[int, tuple[float, ...]]) -> None:
         self._queued.extend(points.items())
         while self.executor is not None and self._queued and len(self._running) < self.capacity:
-            id, x = self._queued.popleft()
+            is_suspect = self._queued[0][0] in self._suspects
+            if self._running and (is_suspect or self._one_runs_alone):
+                return
+            (id, x), self._one_runs_alone = self._queued.popleft(), is_suspect
             future = self.executor.submit(self.job, [x])
             self._running.add(future)
             # Saved from the executor's thread, since the study's own may be busy with the model.
@@ -74,13 +94,16 @@ class Dispatcher:
         while True:
             # In short spells, since a wait without end is deaf to Ctrl-C on Windows.
             with suppress(queue.Empty):
-                future, fault = self._ended.get(timeout=1)
-                self._running.discard(future)
-                return fault
+                ended = self._ended.get(timeout=1)
+                self._running.discard(ended.future)
+                if ended.repeat is not None and not self._is_draining:
+                    self._queued.appendleft(ended.repeat)
+                return ended.fault
 
     def drain(self) -> None:
         """Start nothing more, but see the runs that are under way to their end."""
         self._queued.clear()
+        self._is_draining = True
         # Dask's futures agree to be cancelled even while they run.
         if not type(self.executor).__module__.startswith("distributed"):
             for future in self._running:
@@ -110,7 +133,10 @@ class Dispatcher:
         ids, points = [id for id, _ in batch], [x for _, x in batch]
         outcome = self.job(points)
         if outcome.error is None or len(ids) == 1:
-            self._save(ids, points, outcome)
+            if self._deserves_repeat(ids[0], outcome):
+                self._queued.extendleft(batch)
+            else:
+                self._save(ids, points, outcome)
             return 0
         # Nobody knows which point raised. The call was paid for, and must not be wasted twice.
         logging.getLogger("activerel").warning(
@@ -122,48 +148,49 @@ class Dispatcher:
         self._queued.extendleft(reversed(batch))
         return len(batch)
 
+    def _deserves_repeat(self, id: int, outcome: Outcome) -> bool:
+        """Whether the run ended for a reason that may have nothing to do with its point."""
+        if isinstance(outcome.error, _SharedDeathError) and id not in self._suspects and self.capacity > 1:
+            self._suspects.add(id)
+            how = "with no other run beside it"
+        elif outcome.was_killed and self._kills[id] + 1 < _MOST_KILLS:
+            self._kills[id] += 1
+            how = "since that is no crash"
+        else:
+            return False
+        cause = str(outcome.error).partition("\n")[0]
+        logging.getLogger("activerel").warning("Run %d was cut off (%s). It is repeated, %s.", id, cause, how)
+        return True
+
     def _on_end(self, id: int, x: tuple[float, ...], future: Future) -> None:
-        fault: BaseException | None = None
+        ended = _Ended(future)
         try:
             outcome = self._outcome(future)
-            if outcome.error is None or not self._is_interrupted:  # or Ctrl-C may be the cause
+            if outcome.error is not None and self._is_interrupted:
+                return  # Ctrl-C may be the cause
+            if self._deserves_repeat(id, outcome):
+                ended = _Ended(future, repeat=(id, x))
+            else:
                 self._save([id], [x], outcome)
         except BaseException as error:
-            fault = error
-        self._ended.put((future, fault))
+            ended = _Ended(future, error)
+        finally:
+            self._ended.put(ended)
 
     def _outcome(self, future: Future) -> Outcome:
-        assert self.executor is not None
         try:
             return future.result()
         except (Exception, CancelledError) as error:
-            if crash := as_crash(error, self.executor):
-                return Outcome(error=crash)
+            if isinstance(self.executor, LocalPool) and (death := death_of_worker(error)):
+                return Outcome(error=death)
+            if type(error).__name__ == "KilledWorker":  # Dask has already tried other workers
+                return Outcome(error=_SharedDeathError("every Dask worker that took this run died"))
             error.add_note("The executor could not do a run. That is no crash, so the point stays pending.")
             if isinstance(error, BrokenExecutor):
                 error.add_note("If the simulator kills its process, use workers=N, which survives that.")
             raise
 
     def _save(self, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome) -> None:
-        if self.problem.system is None and _is_plain(outcome.outputs, len(ids)):
-            # Until it is written, a kill loses the run. The full check would take most of that time.
-            outputs = [[y] for y in outcome.outputs]
-        elif outcome.error is not None or (len(ids) == 1 and _is_bare_nan(outcome.outputs)):
-            outputs = [[math.nan]]
-        else:
-            outputs = self.problem.as_outputs(outcome.outputs, len(ids)).tolist()
-        runs = [Run(id, x, tuple(y), outcome.cause) for id, x, y in zip(ids, points, outputs, strict=True)]
+        runs = runs_from(self.problem, ids, points, outcome)
         self.save(runs)
         self.errors.update({run.id: outcome.error for run in runs if run.crashed})
-
-
-def _is_plain(outputs: object, n: int) -> bool:
-    return isinstance(outputs, list) and len(outputs) == n and all(isinstance(y, float) for y in outputs)
-
-
-def _is_bare_nan(outputs: object) -> bool:
-    """One NaN stands for a crash even where a system has several outputs."""
-    try:
-        return outputs is not None and bool(as_float64(outputs).isnan())
-    except (RuntimeError, TypeError, ValueError):
-        return False

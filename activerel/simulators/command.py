@@ -8,18 +8,21 @@ import os
 import shutil
 import signal
 import tempfile
+import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from activerel._checks import check_between, check_count
 from activerel.simulators.functions import rows_of
-from activerel.simulators.job import SimulatorError
+from activerel.simulators.job import KilledError, SimulatorError
 from activerel.simulators.outputs import OutputReader
-from activerel.simulators.process import STDERR, STDOUT, run_program
+from activerel.simulators.process import STDERR, STDOUT, run_program, was_killed
 from activerel.simulators.template import fill, names_in
 
 PathLike = str | os.PathLike[str]
+# In seconds, after a failed attempt. Between the two, the pause is as long as the attempt was.
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 2.0
 
 
 class Command:
@@ -107,18 +110,21 @@ class Command:
             raise TypeError(f"{self!r} does not know the names of the inputs yet; give it to a Problem.")
         point = dict(zip(self.input_names, x, strict=True))
         for _ in range(self._retries + 1):
-            folder = self._prepare(point)
+            folder, start = self._prepare(point), time.monotonic()
             try:
                 outputs = self._attempt(point, folder)
             except SimulatorError as error:
                 failure = error
+                # A solver that traps a queue's SIGTERM seems to crash. The study is about to get it too.
+                time.sleep(min(max(time.monotonic() - start, _SHORTEST_PAUSE), _LONGEST_PAUSE))
                 continue
             if not self._keep:
                 shutil.rmtree(folder, ignore_errors=True)
             return outputs
         attempts = f" in each of {self._retries + 1} attempts" if self._retries else ""
         message = f"{Path(self._args[0]).name}: {failure}{attempts}. Its files are in {folder}"
-        raise SimulatorError(message + _last_words(folder)) from failure.__cause__
+        kind = KilledError if isinstance(failure, KilledError) else SimulatorError
+        raise kind(message + _last_words(folder)) from failure.__cause__
 
     def _prepare(self, point: Mapping[str, float]) -> Path:
         if self._workdir is not None:
@@ -141,9 +147,8 @@ class Command:
         if code is None:
             raise SimulatorError(f"timeout after {self._timeout:g} s")
         if code != 0:
-            raise SimulatorError(
-                f"exit code {code}" if code > 0 else f"ended by signal {signal.strsignal(-code)}"
-            )
+            words = f"exit code {code}" if code > 0 else f"ended by signal {signal.strsignal(-code)}"
+            raise KilledError(words) if was_killed(code) else SimulatorError(words)
         try:
             outputs = self._read(_text_of(folder / self._output_file))
         except SimulatorError:

@@ -1,11 +1,14 @@
 """One call of a limit state, wherever it takes place. A worker that needs no torch never imports it."""
 
+import subprocess
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
+
+from activerel.simulators.process import was_killed
 
 _LONGEST_CAUSE = 2000
 
@@ -14,12 +17,21 @@ class SimulatorError(RuntimeError):
     """A run gave no output."""
 
 
+class KilledError(SimulatorError):
+    """A run was ended from outside, as by a time limit, which says nothing of its point."""
+
+
 @dataclass
 class Outcome:
-    """The limit state's own return value for some points, or what it raised."""
+    """The limit state's own return value for some points, or what it raised.
+
+    Attributes:
+        lost_because: Why the return value could not be passed between processes.
+    """
 
     outputs: Any = None
     error: BaseException | None = None
+    lost_because: str | None = None
 
     @property
     def cause(self) -> str | None:
@@ -27,6 +39,13 @@ class Outcome:
             return None
         kind = "" if isinstance(self.error, SimulatorError) else f"{type(self.error).__name__}: "
         return f"{kind}{self.error}"[:_LONGEST_CAUSE]
+
+    @property
+    def was_killed(self) -> bool:
+        """Whether the run was ended from outside, or a program that the limit state started was."""
+        if isinstance(self.error, subprocess.CalledProcessError):
+            return was_killed(self.error.returncode)
+        return isinstance(self.error, KilledError)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Between processes an exception loses its traceback, and a tensor would need its sender alive.
@@ -38,15 +57,19 @@ class Outcome:
             except Exception:
                 error = SimulatorError(self.cause)
             error.add_note(f"In the worker:\n{trace}")
-        return _unpack, (cloudpickle.dumps((self.outputs, error)), self.cause)
+        # Neither end may raise: Dask would leave the run's future unfinished for ever.
+        try:
+            return _unpack, (cloudpickle.dumps((self.outputs, error)), self.cause)
+        except Exception as fault:
+            return Outcome, (None, None, f"the worker cannot pickle it ({fault!r})")
 
 
 def _unpack(packed: bytes, cause: str | None) -> Outcome:
     try:
         return Outcome(*cloudpickle.loads(packed))
-    except Exception:
+    except Exception as fault:
         if cause is None:
-            raise
+            return Outcome(lost_because=f"this process cannot unpickle it ({fault!r})")
         return Outcome(error=SimulatorError(cause))  # its class exists on the worker alone
 
 

@@ -1,5 +1,6 @@
 """Finding a run's outputs in what the solver wrote."""
 
+import difflib
 import json
 import re
 from collections.abc import Callable, Sequence
@@ -67,7 +68,9 @@ def _compiled(text: str) -> re.Pattern[str]:
     except re.error as error:
         raise ValueError(f"pattern {text!r} is not a regular expression: {error}.") from None
     if not pattern.groups:
-        raise ValueError(rf"pattern {text!r} needs parentheses around the number, as in 'stress = (\S+)'.")
+        raise ValueError(
+            rf"pattern {text!r} needs parentheses around the number, as in 'stress\s*=\s*(\S+)'."
+        )
     return pattern
 
 
@@ -75,7 +78,7 @@ def _last_match(pattern: re.Pattern[str], text: str) -> tuple[str, ...]:
     """The last, since a solver prints its iterations before its answer."""
     matches = list(pattern.finditer(text))
     if not matches:
-        raise SimulatorError(f"nothing matches the pattern '{pattern.pattern}'")
+        raise SimulatorError(f"nothing matches the pattern '{pattern.pattern}'{_nearest_line(pattern, text)}")
     for group in range(1, pattern.groups + 1):
         # `([\d.]+)` would silently take 1.5 from -1.5E-03.
         start, end = matches[-1].span(group)
@@ -83,6 +86,18 @@ def _last_match(pattern: re.Pattern[str], text: str) -> tuple[str, ...]:
         if lacks_head or re.match(r"[eEdD][-+]?\d|\.?\d", text[end : end + 3]):
             raise SimulatorError(rf"the pattern '{pattern.pattern}' takes only part of a number; try (\S+)")
     return matches[-1].groups()
+
+
+def _nearest_line(pattern: re.Pattern[str], text: str) -> str:
+    """The last of the lines that are most like the pattern's words, with its spaces as they are."""
+    words = re.findall(r"[^\W\d]\w+", re.sub(r"\\.|\[.*?\]|\(\?P?(<\w+>|\w*)", " ", pattern.pattern).lower())
+    lines = text.splitlines()
+    known = {*re.findall(r"[^\W\d]\w+", text.lower())}
+    alike = [match for word in words for match in difflib.get_close_matches(word, known, 1, cutoff=0.7)]
+    if not alike:
+        return ""
+    nearest = max(reversed(lines), key=lambda line: sum(word in line.lower() for word in alike))
+    return f"; the nearest line is {nearest!r:.200}"
 
 
 def _json_in(text: str) -> Any:

@@ -3,14 +3,20 @@
 import os
 import signal
 import subprocess
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 # For a launcher such as mpirun to end its own processes and return its licence.
-_GRACE_SECONDS = 3.0
+GRACE_SECONDS = 3.0
 _running: set[subprocess.Popen] = set()
+# What users, queues and the kernel send to end a job. A program that breaks gets others, such as SIGSEGV.
+_FROM_OUTSIDE = [
+    signal.Signals[name] for name in ("SIGHUP", "SIGINT", "SIGKILL", "SIGTERM") if hasattr(signal, name)
+]
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def run_program(
@@ -21,7 +27,7 @@ def run_program(
         process = subprocess.Popen(
             args,
             cwd=folder,
-            env={**os.environ, "PWD": str(folder), **env},
+            env={**_inherited_environment(), "PWD": str(folder), **env},
             stdin=subprocess.DEVNULL,
             stdout=stdout,
             stderr=stderr,
@@ -40,6 +46,20 @@ def run_program(
         _end_group(process)
 
 
+def was_killed(code: int) -> bool:
+    """Whether this exit code tells of a signal from outside. A shell reports one as 128 plus its number."""
+    return -code in _FROM_OUTSIDE or code - 128 in _FROM_OUTSIDE
+
+
+def _inherited_environment() -> dict[str, str]:
+    """Without the limits of one thread that Dask gives its workers, which are not meant for a solver."""
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return dict(os.environ)
+    return {name: value for name, value in os.environ.items() if name not in _THREAD_LIMITS or value != "1"}
+
+
 def interrupt_programs() -> None:
     """Pass Ctrl-C on to the programs that other threads are waiting for."""
     for process in list(_running):
@@ -55,7 +75,7 @@ def _end_group(process: subprocess.Popen) -> None:
     try:
         with suppress(ProcessLookupError, PermissionError, subprocess.TimeoutExpired):
             os.killpg(process.pid, signal.SIGTERM)
-            process.wait(_GRACE_SECONDS)
+            process.wait(GRACE_SECONDS)
     finally:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)

@@ -6,11 +6,13 @@ import math
 import os
 import weakref
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import filelock
 
+from activerel.storage.lock import lock_for, why_refused
 from activerel.storage.state import FORMAT, Record, State
 
 JOURNAL = "journal.jsonl"
@@ -91,24 +93,21 @@ class Journal:
         earlier = _writers.get(self.directory)
         if earlier is not None and not earlier.is_busy:
             earlier.close()
-        in_use = StudyError(
-            f"The study in {self.directory} is in use: another run holds its lock. Wait for that one to end, "
-            "or choose another directory. The lock goes with its process, so there is nothing to delete."
-        )
-        lock = filelock.FileLock(self.directory / "lock", thread_local=False)
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
-            self._file = self.path.open("ab", buffering=0)
+            lock = lock_for(self.directory)
+            with ExitStack() as on_error:
+                on_error.enter_context(lock.acquire(blocking=False))
+                self._file = self.path.open("ab", buffering=0)
+                on_error.pop_all()
         except filelock.Timeout:
-            raise in_use from None
+            raise StudyError(why_refused(self.directory, lock)) from None
         except OSError as error:
-            lock.release()
             raise StudyError(f"{self.directory} cannot be written to: {error.strerror}.") from None
         self._release = weakref.finalize(self, _release, self._file, lock)
         if self._read() != self._content:
             self.close()
-            raise in_use
+            raise StudyError(f"The study in {self.directory} is in use: another run has just written to it.")
         _writers[self.directory] = self
         self._mend()
         _flush_folder(self.directory)

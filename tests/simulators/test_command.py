@@ -1,6 +1,8 @@
 import math
 import os
+import re
 import sys
+from pathlib import Path
 
 import psutil
 import pytest
@@ -152,3 +154,18 @@ def test_the_fingerprint_is_the_same_in_every_release(tmp_path):
     assert Command(["bin/solver", "-v"], template=tmp_path / "in", pattern="(.*)").fingerprint == first
     (tmp_path / "in").write_text("x = -{{a}}\n")
     assert Command(["solver"], template=tmp_path / "in", pattern="(.*)").fingerprint != first
+
+
+PADDED_LOG = "Circuit: sram\nmargin              =  1.250000e-01\n" + "Total elapsed time = 0.01\n" * 20
+
+
+def test_the_starters_pattern_allows_padding(tmp_path):
+    starter = (Path(ar.__file__).parent / "cli" / "starter.yaml").read_text()
+    pattern = re.search(r"pattern: '(.*)'", starter)[1]
+    assert run(printing(PADDED_LOG, tmp_path, pattern=pattern)) == [0.125]
+
+
+@pytest.mark.parametrize("pattern", [r"margin = (\S+)", r"^Margin\s*=\s*(?P<total>\S+)", r"margn *= *(\S+)"])
+def test_a_pattern_that_matches_nothing_is_shown_the_nearest_line(tmp_path, pattern):
+    with pytest.raises(SimulatorError, match=r"nearest line is 'margin {14}=  1\.25"):
+        run(printing(PADDED_LOG, tmp_path, pattern=pattern))

@@ -1,3 +1,4 @@
+import errno
 import json
 import math
 import os
@@ -124,3 +125,18 @@ journal.append({{"type": "tell", "runs": [{{"id": 99, "x": [1, 2], "y": [6 * 7.5
     process = subprocess.run([sys.executable, "-c", code, stored], capture_output=True, text=True)
     assert '"y": [45.0]' in process.stderr
     assert (stored / "journal.jsonl").read_bytes() == CONTENT
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_stale_marker_is_named_and_deleting_it_helps(stored, monkeypatch, code):
+    def unsupported(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    (stored / "lock").write_text("12345\nanother-host\n")
+    with pytest.raises(StudyError, match=f"has no locks.*delete {stored / 'lock'}"):
+        ar.Study(PROBLEM, directory=stored)
+    (stored / "lock").unlink()
+    with ar.Study(PROBLEM, directory=stored):
+        assert (stored / "lock").exists()
+    assert not (stored / "lock").exists()

@@ -145,3 +145,29 @@ def test_tell_raises_under_raise_once_the_good_runs_are_kept():
     with pytest.raises(SimulatorError, match="mesh"):
         study.tell(study.ask(2), [1.0, math.nan], cause="mesh")
     assert (study.n_calls, len(study.pending)) == (1, 1)
+
+
+def test_a_complex_output_is_a_crash_at_its_point():
+    inputs = {"Q": ar.LogNormal(mean=1300, std=650), "K": ar.Normal(mean=30, std=9)}
+    depth = ar.simulators.pointwise(lambda Q, K: (Q / (9.487 * K)) ** 0.6)
+    result = ar.estimate(ar.Problem(inputs, depth, threshold=6, fails="above"), on_crash="fail", seed=0)
+    assert list(result.crashes) == (result.X[:, 1] < 0).nonzero()[:, 0].tolist() != []
+    assert all("is complex" in cause for cause in result.crashes.values())
+    assert result.status == "converged"
+    assert abs(result.pf - 9.903e-3) < result.interval[1] - result.interval[0]
+
+
+def test_in_a_complex_batch_only_the_rows_with_an_imaginary_part_crash():
+    def roots(X):
+        return (X + 2 + 0j).sqrt()
+
+    result = ar.estimate(problem(roots, system="series"), q=7, budget=7, seed=0)
+    is_complex = (result.X < -2).any(-1)
+    assert 0 < is_complex.sum() < 7
+    assert torch.equal(result.Y.isnan().any(-1), is_complex)
+    torch.testing.assert_close(result.Y[~is_complex], (result.X[~is_complex] + 2).sqrt())
+
+
+def test_an_output_that_is_no_number_names_its_point():
+    with pytest.raises(TypeError, match=r"the run at x1=0\.0, x2=0\.0"):
+        ar.estimate(problem(ar.simulators.pointwise(lambda x1, x2: "diverged")))

@@ -11,10 +11,11 @@ from multiprocessing import get_context
 import psutil
 import pytest
 import torch
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import activerel as ar
 from activerel.storage.journal import read_study
+from benchmarks.kills import local_cluster
 
 PATIENCE = 120  # seconds; reached only when a test fails
 
@@ -148,12 +149,7 @@ def test_dask_survives_the_death_of_a_worker(tmp_path, serial):
             os.kill(os.getpid(), signal.SIGKILL)
         return 2.5 - x1 + 0.1 * x2
 
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},
-    }
-    with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **loopback) as cluster:
+    with local_cluster(tmp_path, workers=2, threads=1) as cluster:
         with Client(cluster) as client:
             result = ar.estimate(problem(dies_once), "bss", seed=0, q=2, budget=14, executor=client)
         assert (marker.exists(), result.to_dict()) == (True, serial)
@@ -162,17 +158,14 @@ def test_dask_survives_the_death_of_a_worker(tmp_path, serial):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals and sh")
-@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
-def test_the_solvers_end_with_the_command(tmp_path, how):
+@pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_the_solvers_end_with_the_command_and_have_time_to_tidy_up(tmp_path, how):
     (tmp_path / "config.yaml").write_text(
         "inputs: {x: {distribution: Normal, mean: 0, std: 1}}\nworkers: 2\ndirectory: study\n"
-        "command: {args: [sh, -c, 'echo $$ > id; mv id pid; exec sleep 600', '{{x}}']}"
+        "command: {args: [sh, -c, 'tidy() { sleep 0.5; touch tidied; exit 1; }; trap tidy TERM; "
+        "echo $$ > id; mv id pid; sleep 600 & wait', '{{x}}']}"
     )
-    # A suite that runs in the background has inherited an ignored SIGINT.
-    code = (
-        "import signal; signal.signal(2, signal.default_int_handler); from activerel.cli import main; main()"
-    )
-    command = [sys.executable, "-c", code, "run", tmp_path / "config.yaml"]
+    command = [sys.executable, "-m", "activerel", "run", tmp_path / "config.yaml"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         try:
             wait_for(lambda: len(list(tmp_path.glob("study/solver/*/pid"))) == 2)
@@ -182,8 +175,9 @@ def test_the_solvers_end_with_the_command(tmp_path, how):
         finally:
             process.kill()
     wait_for(lambda: all(map(has_ended, solvers)))
+    assert len(list(tmp_path.glob("study/solver/*/tidied"))) == 2
     assert (len(read_study(tmp_path / "study")), len(read_study(tmp_path / "study").pending)) == (0, 2)
-    if how == "SIGINT":
+    if how != "SIGKILL":
         assert (process.returncode, "Traceback" in message) == (130, False)
         assert "Repeat the same command" in message
 

@@ -1,0 +1,69 @@
+"""From what a limit state returned or raised to the runs that are saved."""
+
+import math
+from typing import Any
+
+from activerel._tensors import as_float64
+from activerel.problem import Problem, as_array
+from activerel.simulators.job import Outcome
+from activerel.storage.state import Run
+
+_Result = tuple[list[float], str | None]
+"""One run's outputs, and the cause if it crashed."""
+
+
+def runs_from(
+    problem: Problem, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome
+) -> list[Run]:
+    """Raises what is no crash but a fault of the limit state, such as a wrong shape."""
+    try:
+        results = _results(problem, len(ids), outcome)
+    except (TypeError, ValueError) as error:
+        if len(points) == 1:
+            error.add_note(f"This is the run at {named_point(problem, points[0])}. It stays pending.")
+        raise
+    return [Run(id, x, tuple(y), cause) for id, x, (y, cause) in zip(ids, points, results, strict=True)]
+
+
+def named_point(problem: Problem, x: tuple[float, ...]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in zip(problem.inputs.names, x, strict=True))
+
+
+def _results(problem: Problem, n: int, outcome: Outcome) -> list[_Result]:
+    if outcome.lost_because is not None:
+        raise TypeError(
+            f"A run ended, but its return value did not arrive: {outcome.lost_because}. Return plain "
+            "numbers, and install the same packages here and on the workers."
+        )
+    if problem.system is None and _is_plain(outcome.outputs, n):
+        # Until it is written, a kill loses the run. The full check would take most of that time.
+        return [([y], None) for y in outcome.outputs]
+    if outcome.error is not None:
+        return [([math.nan], outcome.cause)]
+    array = as_array(outcome.outputs)
+    if array.dtype.kind == "c":
+        real, imaginary = (problem.as_outputs(part, n).tolist() for part in (array.real, array.imag))
+        return list(map(_if_real, real, imaginary))
+    if n == 1 and _is_bare_nan(outcome.outputs):
+        return [([math.nan], None)]
+    return [(y, None) for y in problem.as_outputs(outcome.outputs, n).tolist()]
+
+
+def _if_real(real: list[float], imaginary: list[float]) -> _Result:
+    """Python gives a complex number where NumPy gives NaN, as for a root of a negative one."""
+    for value in map(complex, real, imaginary):
+        if value.imag:
+            return [math.nan], f"the output {value:.6g} is complex"
+    return real, None
+
+
+def _is_plain(outputs: Any, n: int) -> bool:
+    return isinstance(outputs, list) and len(outputs) == n and all(isinstance(y, float) for y in outputs)
+
+
+def _is_bare_nan(outputs: Any) -> bool:
+    """One NaN stands for a crash even where a system has several outputs."""
+    try:
+        return bool(as_float64(outputs).isnan())
+    except (RuntimeError, TypeError, ValueError):
+        return False
