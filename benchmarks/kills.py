@@ -135,19 +135,21 @@ def signal_trial(where: str, kills: int, seed: int) -> dict:
     draws, runs, sent, ended = random.Random(seed), 6 * kills, 0, 0
     with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
         folder, options = Path(name), {"workers": 2} if where == "workers" else {}
-        if where == "dask":
-            options = {"executor": stack.enter_context(local_cluster(folder, 2, 1)).scheduler_address, "q": 2}
+        cluster = stack.enter_context(local_cluster(folder, 2, 1)) if where == "dask" else None
+        options |= {"executor": cluster.scheduler_address, "q": 2} if cluster else {}
         child, due = _started(_solver_study, folder, runs, options), 0
-        while sent < kills and child.is_alive():
+        while child.is_alive():
             time.sleep(draws.uniform(0, 0.1))
+            if cluster:  # Dask restarts a worker after SIGKILL, but leaves one that got SIGTERM to the queue
+                cluster.scale(2 + sum(one.status.name == "closed" for one in [*cluster.workers.values()]))
             solvers, finished = _running_solvers(), len(Journal(folder / "study").state.runs)
+            if finished >= due and sent == kills:
+                break
             if finished >= due and solvers:
                 sent, due = sent + 1, finished + 3
                 if _signal_all(psutil.Process(child.pid), solvers, draws):
                     child.join()
                     child, ended = _started(_solver_study, folder, runs, options), ended + 1
-        while child.is_alive() and len(Journal(folder / "study").state.runs) < due:
-            time.sleep(0.1)
         child.terminate()
         child.join()
         stored = Journal(folder / "study").state.runs

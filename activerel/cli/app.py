@@ -27,6 +27,11 @@ class _Mark(StrEnum):
     COMMA = "comma"
 
 
+class _RanAs(StrEnum):
+    ASKED = "asked"
+    WRITTEN = "written"
+
+
 ConfigPath = Annotated[
     Path, typer.Argument(metavar="CONFIG", help="A YAML file: inputs, simulator, options.")
 ]
@@ -101,14 +106,17 @@ def ask(
     target: Target,
     table: Table = Path("points.csv"),
     q: Annotated[int | None, typer.Option("-q", "--q", min=1, metavar="N", help="How many points.")] = None,
+    digits: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Round new points to N significant digits.")
+    ] = None,
     seed: Seed = None,
     directory: Directory = None,
 ) -> None:
-    """Write the points to run next to a CSV table, the pending ones first."""
+    """Write the points to run next to a .csv or .xlsx table, the pending ones first."""
     with reported(target), _opened(target, directory, seed) as study, reported(table):
         from activerel.cli import by_hand
 
-        typer.echo(by_hand.ask(study, table, q))
+        typer.echo(by_hand.ask(study, table, q, digits))
 
 
 @app.command()
@@ -120,18 +128,36 @@ def tell(
     ] = None,
     decimal: Annotated[_Mark | None, typer.Option(help="The decimal mark in a number like 1,234.")] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    ran_as: Annotated[_RanAs | None, typer.Option(help="Which values a rounded row was run at.")] = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Correct runs that are recorded.")] = False,
     seed: Seed = None,
     directory: Directory = None,
 ) -> None:
     """Record the outputs in a table from ask, or in any table of earlier runs."""
     with reported(target), _opened(target, directory, seed) as study:
         from activerel.cli import by_hand
+        from activerel.cli.table import read_table
 
         mark = None if decimal is None else {_Mark.POINT: ".", _Mark.COMMA: ","}[decimal]
         with reported(table, "Nothing was recorded."):
-            typer.echo(by_hand.tell(study, table, output or (), mark, sheet))
+            content = read_table(table, study.problem.inputs.names, output or (), mark, sheet)
+            typer.echo(by_hand.tell(study, content, ran_as, replace))
         if not len(study.pending):
             typer.echo(study.result() if study.done else f"Get more points with: activerel ask {target}")
+
+
+@app.command()
+def cancel(
+    target: Target,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...", help="Such as run-7, or 7.")] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every pending point.")] = False,
+    directory: Directory = None,
+) -> None:
+    """Withdraw pending points that you will not run."""
+    with reported(target), _opened(target, directory, None) as study:
+        from activerel.cli import by_hand
+
+        typer.echo(by_hand.cancel(study, ids or (), everything))
 
 
 @app.command()

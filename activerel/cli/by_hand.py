@@ -5,17 +5,19 @@ from pathlib import Path
 
 from activerel._checks import check_count
 from activerel.cli.errors import TableError
-from activerel.cli.matching import Matched, Matcher
-from activerel.cli.table import Row, read_table, write_table
+from activerel.cli.matching import Matched, Matcher, outputs_of
+from activerel.cli.slips import far_from_the_others
+from activerel.cli.table import Row, check_form, read_table, run_id, write_table
 from activerel.study import Study
 
 
-def ask(study: Study, path: Path, q: int | None) -> str:
+def ask(study: Study, path: Path, q: int | None, digits: int | None = None) -> str:
     """Write all the pending points, and new ones until there are `q`. Asking twice gives the same table."""
     q = study.q if q is None else q
     check_count("q", q)
     _check_replaceable(study, path)
-    state = study.store.state
+    state, study.store.digits = study.store.state, digits
+    earlier = len(state.pending)
     if len(state.pending) < q and not study.done:
         study.ask(q)
     if not state.pending:
@@ -23,10 +25,31 @@ def ask(study: Study, path: Path, q: int | None) -> str:
     width = _width(study)
     rows = [[f"run-{id}", *x, *[""] * width] for id, x in state.pending.items()]
     write_table(path, state.names, width, rows, ids=True)
-    return (
+    report = (
         f"Wrote {_count(len(rows), 'point')} to {path}. Run each, fill in its output (or the word 'crash'), "
         "and pass the table to 'activerel tell'."
     )
+    if digits and earlier:
+        report += (
+            f"\nThe first {earlier} were pending already, and keep their digits. If they have not been "
+            "started, 'activerel cancel' withdraws them."
+        )
+    return report
+
+
+def cancel(study: Study, labels: Sequence[str], everything: bool) -> str:
+    """Withdraw the pending points with these ids, all or none."""
+    pending = study.store.state.pending
+    listed = ", ".join(f"run-{id}" for id in pending) or "none"
+    if bool(labels) == everything:
+        raise TableError(f"Name the points to cancel, or give --all. Pending: {listed:.300}.")
+    ids = set(pending) if everything else set()
+    for label in labels:
+        if (id := run_id(label) or run_id(f"run-{label}")) is None or id not in pending:
+            raise TableError(f"{label!r} is not pending, so nothing was cancelled. Pending: {listed:.300}.")
+        ids.add(id)
+    study.store.cancel(sorted(ids))
+    return f"Cancelled {_count(len(ids), 'point')}. Still pending: {len(pending)}."
 
 
 def _width(study: Study) -> int:
@@ -40,13 +63,12 @@ def _width(study: Study) -> int:
 
 def _check_replaceable(study: Study, path: Path) -> None:
     """The last table may hold the only record of runs that took days."""
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise TableError("ask writes CSV, so give a name that ends in .csv. tell also reads .xlsx.")
+    check_form(path)
     if not path.is_file() or not path.stat().st_size:
         return
     try:
         rows, _ = read_table(path, study.store.state.names)
-        is_told = not _match(study, rows).new and not any(row.is_partly_filled for row in rows)
+        is_told = not _match(study, rows, "asked").new and not any(row.is_partly_filled for row in rows)
     except TableError:
         is_told = False
     if not is_told:
@@ -55,14 +77,14 @@ def _check_replaceable(study: Study, path: Path) -> None:
         )
 
 
-def _match(study: Study, rows: Sequence[Row]) -> Matched:
+def _match(study: Study, rows: Sequence[Row], ran_as: str | None, replace: bool = False) -> Matched:
     low, high = study.problem.inputs.bounds(1.0)
-    return Matcher(study.store.state, ((high - low) / 2).tolist()).match(rows)
+    return Matcher(study.store.state, ((high - low) / 2).tolist(), ran_as, replace).match(rows)
 
 
-def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, sheet: str | None) -> str:
-    """Record a table's new runs, all or none."""
-    rows, headings = read_table(path, study.store.state.names, outputs, decimal, sheet)
+def tell(study: Study, table: tuple[list[Row], list[str]], ran_as: str | None, replace: bool) -> str:
+    """Record the new runs among a table's rows, all or none. It comes with its outputs' headings."""
+    rows, headings = table
     width = _width(study)
     is_open = (
         study.store.state.width is None
@@ -74,7 +96,7 @@ def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, 
             f"has {_count(len(headings), 'output column')} ({', '.join(headings)}), but a run has {width}. "
             "Name each with --output."
         )
-    matched = _match(study, rows)
+    matched = _match(study, rows, ran_as, replace)
     numbered = [matched.new[id] for id in sorted(matched.new)]
     runs = [run for _, run in numbered]
     crashed = [number for number, run in numbered if run.crashed]
@@ -97,12 +119,24 @@ def tell(study: Study, path: Path, outputs: Sequence[str], decimal: str | None, 
     report = (
         f"Recorded {_count(len(runs), 'run')}, with outputs from {', '.join(map(repr, headings))}{details}."
     )
-    if matched.coarse and runs:
-        report += (
-            f"\nThe inputs of {_count(len(matched.coarse), 'row')}, from row {matched.coarse[0]} on, are "
-            "coarsely rounded. They were recorded at the exact points that were asked for."
+    lines = [report]
+    for id, old in sorted(matched.replaced.items()):
+        number, new = matched.new[id]
+        moved = "" if old.x == new.x else ", at corrected inputs"
+        lines.append(f"Row {number}, run-{id}: {outputs_of(old)} is replaced by {outputs_of(new)}{moved}.")
+    if coarse := matched.as_written:
+        lines.append(
+            f"The inputs of {_count(len(coarse), 'row')}, from row {coarse[0]} on, are rounded from pending "
+            "points. They were recorded as they stand in the table. If the solver got the exact values, tell "
+            "the table again with --replace --ran-as asked."
         )
-    return f"{report}\nStill pending: {len(study.store.state.pending)}."
+    for run, column, expected, deviation in far_from_the_others(study.store, runs):
+        lines.append(
+            f"Check row {matched.new[run.id][0]}, run-{run.id}: {headings[column]} is {run.y[column]:.6g}, "
+            f"where the other runs predict {expected:.4g} +- {deviation:.2g}. If that is a slip, correct it, "
+            "and tell the table again with --replace."
+        )
+    return "\n".join([*lines, f"Still pending: {len(study.store.state.pending)}."])
 
 
 def _count(n: int, noun: str) -> str:

@@ -14,16 +14,23 @@ from activerel.storage.state import Run, State
 _SINGLE_PRECISION = 2e-7
 # In deviations of an input: rounding that is finer than this cannot matter.
 _HARMLESS = 0.01
+_IF_OTHER_RUNS = (
+    "If these runs come from elsewhere, or you changed their inputs, clear their ids. Points that you will "
+    "not run can be withdrawn with 'activerel cancel'."
+)
+Point = tuple[float, ...]
 
 
 @dataclass
 class Matched:
     new: dict[int, tuple[int, Run]] = field(default_factory=dict)
     """By id: the row's number and the run."""
+    replaced: dict[int, Run] = field(default_factory=dict)
+    """Of those, by id, what the study holds so far."""
     known: int = 0
     blank: int = 0
-    coarse: list[int] = field(default_factory=list)
-    """Rows whose inputs are so rounded that a run at the written values would be another run."""
+    as_written: list[int] = field(default_factory=list)
+    """Rows that answer a pending point, but are so rounded that they are recorded at their own values."""
 
 
 def _slack(number: Written) -> float:
@@ -52,15 +59,23 @@ def _rounded_like(value: float, model: float) -> float:
 
 
 class Matcher:
-    """`scales` holds the rough deviation of each input."""
+    """Matches one table.
 
-    def __init__(self, state: State, scales: Sequence[float]) -> None:
-        self.state, self.scales = state, np.array(scales)
+    Args:
+        scales: The rough deviation of each input.
+        ran_as: `"asked"` or `"written"`: which values a rounded row was run at, if the user has said.
+        replace: Whether a row may correct a finished run.
+    """
+
+    def __init__(
+        self, state: State, scales: Sequence[float], ran_as: str | None = None, replace: bool = False
+    ) -> None:
+        self.state, self.scales, self.ran_as, self.replace = state, np.array(scales), ran_as, replace
         self.finished = {run.id: run for run in state.runs}
-        self.points = {run.id: run.x for run in state.runs} | state.pending
+        self.points = state.cancelled | state.pending | {run.id: run.x for run in state.runs}
         self.ids = np.array(list(self.points), dtype=int)
         self.X = np.array(list(self.points.values())).reshape(-1, len(scales))
-        self.by_point = {x: id for id, x in self.points.items()}
+        self.by_point = {x: id for id, x in self.points.items()} | {x: id for id, x in state.pending.items()}
         self.next_id, self.matched = state.next_id, Matched()
 
     def match(self, rows: Sequence[Row]) -> Matched:
@@ -68,73 +83,138 @@ class Matcher:
             if row.y is None:
                 self.matched.blank += 1
             else:
-                self._take(row, self._by_inputs(row) if row.id is None else self._by_id(row, row.id))
+                self._take(row, *(self._by_inputs(row) if row.id is None else self._by_id(row, row.id)))
         return self.matched
 
-    def _by_id(self, row: Row, id: int) -> int:
-        advice = "If these runs come from elsewhere, or you changed their inputs, clear their ids."
+    def _by_id(self, row: Row, id: int) -> tuple[int, Point]:
         if id not in self.points:
-            raise TableError(f"row {row.number}: this study never asked for run-{id}. {advice}")
-        for name, written, exact, scale in zip(
-            self.state.names, row.x, self.points[id], self.scales, strict=True
-        ):
-            if written is None:
-                continue
-            gap = abs(written.value - exact)
-            if not gap <= max(_slack(written), min(written.unit, _HARMLESS * scale)):  # some programs cut off
-                raise TableError(
-                    f"row {row.number}: {name} is {written.value!r}, but run-{id} has {exact!r}. Was one "
-                    f"column sorted without the others? {advice}"
-                )
-            if gap > _HARMLESS * scale and row.number not in self.matched.coarse[-1:]:
-                self.matched.coarse.append(row.number)
-        return id
+            raise TableError(f"row {row.number}: this study never asked for run-{id}. {_IF_OTHER_RUNS}")
+        # A cancelled point may have been asked for again.
+        id = self.by_point[self.points[id]] if id in self.state.cancelled else id
+        held, asked = self.points[id], self.state.handed_out.get(id, self.points[id])
+        if (misfit := self._misfit(row, held)) is not None and self._misfit(row, asked) is not None:
+            raise TableError(
+                f"row {row.number}: {self.state.names[misfit]} is {_values(row, held)[misfit]!r}, but "
+                f"run-{id} has {held[misfit]!r}. Was one column sorted without the others? {_IF_OTHER_RUNS}"
+            )
+        written = _values(row, held)
+        if id in self.finished and not (self.replace and self.ran_as):
+            return id, held
+        if self.ran_as is not None:
+            return id, written if self.ran_as == "written" else asked
+        gaps = np.abs(np.subtract(written, held)) / self.scales
+        if gaps.max() > _HARMLESS:
+            column = int(gaps.argmax())
+            raise TableError(
+                f"row {row.number}: {self.state.names[column]} is rounded to {written[column]!r} from "
+                f"{held[column]!r}, by {gaps.max():.2g} deviations. Which values did the solver get? Add "
+                "--ran-as written if it was those in the table, or --ran-as asked if it was the exact ones."
+            )
+        return id, held
 
-    def _by_inputs(self, row: Row) -> int:
+    def _misfit(self, row: Row, point: Point) -> int | None:
+        """The first input that differs from the point's by more than rounding."""
+        for column, (written, exact, scale) in enumerate(zip(row.x, point, self.scales, strict=True)):
+            # Some programs cut digits off.
+            if written and abs(written.value - exact) > max(
+                _slack(written), min(written.unit, _HARMLESS * scale)
+            ):
+                return column
+        return None
+
+    def _by_inputs(self, row: Row) -> tuple[int, Point]:
         for name, written in zip(self.state.names, row.x, strict=True):
-            if written is None or not math.isfinite(written.value):
+            if written is None:
                 raise TableError(f"row {row.number} has no value for {name!r}, and no id of an asked point.")
         numbers = [written for written in row.x if written is not None]
         x = tuple(number.value for number in numbers)
-        if x in self.by_point:
-            return self.by_point[x]
-        slack = np.array([_slack(number) for number in numbers])
+        if x not in self.by_point:
+            self.by_point[x] = self._nearest(row, x, np.array([_slack(number) for number in numbers]))
+        id = self.by_point[x]
+        if self.replace and self.ran_as == "asked":
+            return id, self.state.handed_out.get(id, self.points[id])
+        return id, x if self.replace and self.ran_as == "written" else self.points[id]
+
+    def _nearest(self, row: Row, x: Point, slack: np.ndarray) -> int:
+        """The id of the point that these values are rounded from, or a new one."""
         near = np.flatnonzero(np.abs(self.X[:, 0] - x[0]) <= slack[0])
         near = near[(np.abs(self.X[near] - x) <= slack).all(-1)]
         gaps = (np.abs(self.X[near] - x) / self.scales).max(-1)
+        ranked = [*zip(self.ids[near][gaps.argsort()].tolist(), np.sort(gaps).tolist(), strict=True)]
         doubtful = None
-        for id, gap in zip(self.ids[near][gaps.argsort()].tolist(), np.sort(gaps), strict=True):
-            is_pending = id in self.state.pending
-            if is_pending or _same_outputs(row, self.finished[id]):
+        for id, gap in ranked:
+            if id not in self.finished:
+                if gap <= _HARMLESS and self.ran_as != "written":
+                    return self.by_point[self.points[id]] if id in self.state.cancelled else id
+            elif _same_outputs(row, self.finished[id]):
                 # The same output is further evidence that it is the same run.
-                if gap <= (_HARMLESS if is_pending else 10 * _HARMLESS):
+                if gap <= 10 * _HARMLESS or self.ran_as is not None:
+                    return id
+                doubtful = doubtful or (None if row.has_own_label else id)
+            elif self.replace:
+                if gap <= _HARMLESS:
                     return id
                 doubtful = doubtful or id
-        if doubtful and not row.has_own_label:
+        for id, gap in ranked:
+            # An earlier run at round values such as 3000 is no rounded copy of 2985, unless the user says so.
+            is_rounded = self.ran_as is not None or self._has_its_digits(row, self.points[id])
+            if id in self.state.pending and id not in self.matched.new and is_rounded:
+                self.points[id] = self.points[id] if self.ran_as == "asked" else x
+                if gap > _HARMLESS and self.ran_as is None:
+                    self.matched.as_written.append(row.number)
+                return id
+        if doubtful:
+            otherwise = "tell it without --replace" if self.replace else "any label of your own"
             raise TableError(
                 f"row {row.number} may be run-{doubtful} with rounded inputs, or a run of its own. In a "
-                f"column called 'id', write run-{doubtful} or any label of your own."
+                f"column called 'id', write run-{doubtful}, or {otherwise}."
             )
-        self.by_point[x], self.points[self.next_id] = self.next_id, x
+        self.points[self.next_id] = x
         self.next_id += 1
-        return self.by_point[x]
+        return self.next_id - 1
 
-    def _take(self, row: Row, id: int) -> None:
+    def _has_its_digits(self, row: Row, point: Point) -> bool:
+        pairs = zip(row.x, point, self.scales, strict=True)
+        return all(
+            not x or abs(x.value - exact) <= max(x.unit, _HARMLESS * scale) for x, exact, scale in pairs
+        )
+
+    def _take(self, row: Row, id: int, x: Point) -> None:
         assert row.y is not None
         number, earlier = self.matched.new.get(id, (None, self.finished.get(id)))
-        is_data = id not in self.state.pending if earlier is None else earlier.is_data
-        run = Run(id, self.points[id], tuple(y.value for y in row.y), row.cause, is_data)
+        is_asked = id in self.state.pending or id in self.state.cancelled
+        is_data = not is_asked if earlier is None else earlier.is_data
+        run = Run(id, x, tuple(y.value for y in row.y), row.cause, is_data)
+        is_held = earlier is not None and number is None
         if earlier is None:
             self.matched.new[id] = row.number, run
-        elif _same_outputs(row, earlier):
+        elif _same_outputs(row, earlier) and (x == earlier.x or not is_held):
             self.matched.known += 1
-        elif earlier.crashed and number is None:
-            self.matched.new[id] = row.number, run
-        elif run.crashed and number is None:  # an older copy of the table, from before the repair
+        elif is_held and (self.replace or (earlier.crashed and not self._is_superseded(row, id))):
+            self.matched.new[id], self.matched.replaced[id] = (row.number, run), earlier
+        elif is_held and self._is_superseded(row, id):
             self.matched.known += 1
         else:
-            source = "the study already holds" if number is None else f"row {number} has"
-            raise TableError(
-                f"row {row.number} has the output {', '.join(map(repr, run.y))}, but {source} "
-                f"{', '.join(map(repr, earlier.y))} for that point. One point has one output; remove the row."
+            source = "the study already holds" if is_held else f"row {number} has"
+            advice = (
+                "To correct the study, add --replace; otherwise" if is_held else "One point has one output;"
             )
+            raise TableError(
+                f"row {row.number} has {outputs_of(run)}, but {source} {outputs_of(earlier)} for that point. "
+                f"{advice} remove the row."
+            )
+
+    def _is_superseded(self, row: Row, id: int) -> bool:
+        """As in an older copy of the table, from before a correction."""
+        return any(_same_outputs(row, old) for old in self.state.superseded.get(id, ()))
+
+
+def _values(row: Row, point: Point) -> Point:
+    """The row's inputs, and the point's where the row has none."""
+    return tuple(
+        exact if written is None else written.value for written, exact in zip(row.x, point, strict=True)
+    )
+
+
+def outputs_of(run: Run) -> str:
+    return "a crash" if run.crashed else f"the output {', '.join(map(repr, run.y))}"

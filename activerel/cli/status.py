@@ -13,10 +13,13 @@ def describe(state: State) -> str:
     options, runs = state.options, state.runs
     causes = Counter((run.cause or "").split(". ")[0].partition("\n")[0] for run in runs if run.crashed)
     earlier = f", and {len(runs) - state.n_calls} earlier runs" if len(runs) > state.n_calls else ""
+    replaced = [f"run-{id}" for id, old in state.superseded.items() if not all(run.crashed for run in old)]
     rows = [
         ("Simulator calls", f"{state.n_calls} of {options['budget']}{earlier}"),
         ("Method", f"{options['method']['name']}, seed {state.header['seed']}"),
         ("Pending", str(len(state.pending))),
+        *((("Cancelled", str(len(state.cancelled))),) if state.cancelled else ()),
+        *((("Replaced", ", ".join(replaced)),) if replaced else ()),
         *(("Crashed", f"{count}: {cause}") for cause, count in causes.most_common(5)),
     ]
     answer = state.result or (state.steps[-1] if state.steps else None)

@@ -17,6 +17,7 @@ from activerel.cli.numbers import Evidence, Written, read_number
 _FORMULA_START = re.compile(r"""(^|[;,\t\r\n])(?=[\s"]*[=+\-@])""")
 _ID = re.compile(r"run[-_ ]?(\d{1,9})", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?totale?|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne")
+_WITH_UNIT = re.compile(r"(.+?)(\s*\[[^][]*\]|\s*\(.*\)|\s+(/|in)\s+\S+|,\s+\S+)")
 _CRASH = re.compile(r"crash(?:ed)?\b[\s:,-]*(.*)", re.IGNORECASE | re.DOTALL)
 
 
@@ -47,22 +48,55 @@ def _own_heading(wanted: str, names: Sequence[str]) -> str:
     return _own_heading(f"run_{wanted}", names) if _folded(wanted) in map(_folded, names) else wanted
 
 
+def check_form(path: Path) -> None:
+    if path.suffix.lower() in (".xls", ".xlsm", ".ods"):
+        raise TableError("cannot be written in that form. Give a name that ends in .csv or .xlsx.")
+
+
 def write_table(
     path: Path, names: Sequence[str], width: int, rows: Iterable[Sequence[object]], ids: bool
 ) -> None:
     """Rows hold the id if `ids`, the inputs, and `width` outputs."""
+    check_form(path)
     outputs = ["output"] if width == 1 else [f"output_{k + 1}" for k in range(width)]
     header = [*names, *(_own_heading(name, names) for name in outputs)]
     header = [_own_heading("id", names), *header] if ids else header
-    text = io.StringIO()
-    csv.writer(text).writerows(
-        [as_text(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)
-    )
+    cells = [[as_text(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)]
+    content = _as_workbook(cells) if path.suffix.lower() == ".xlsx" else _as_csv(cells)
     try:
-        # Excel needs the mark to see UTF-8; plain programs do better without it.
-        path.write_bytes(text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
+        path.write_bytes(content)
     except OSError as error:
         raise TableError(f"cannot be written: {error.strerror}. Is it open in another program?") from None
+
+
+def _as_csv(rows: list[list[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows(rows)
+    # Excel needs the mark to see UTF-8; plain programs do better without it.
+    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def _as_workbook(rows: list[list[object]]) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book, content = Workbook(write_only=True), io.BytesIO()
+    sheet = book.create_sheet("Runs")
+    for row in rows:
+        # A workbook has no infinite number, and no control character.
+        cells = [str(c) if isinstance(c, float) and math.isinf(c) else c for c in row]
+        sheet.append([ILLEGAL_CHARACTERS_RE.sub(" ", c) or None if isinstance(c, str) else c for c in cells])
+    book.save(content)
+    return content.getvalue()
+
+
+def _without_unit(heading: str) -> str:
+    return match[1] if (match := _WITH_UNIT.fullmatch(heading.strip())) else heading
+
+
+def run_id(label: str) -> int | None:
+    """The number in a label such as `run-7`."""
+    return int(match[1]) if (match := _ID.fullmatch(label)) else None
 
 
 class _Headings:
@@ -78,7 +112,12 @@ class _Headings:
         cells = [
             re.sub(r"^[#%]\s*", "", c) if k == 0 and c not in self._exact else c for k, c in enumerate(header)
         ]
-        return [self._exact.get(cell.strip()) or self._loose.get(_folded(cell)) for cell in cells]
+        plain, bare = (list(map(self._meaning, form)) for form in (cells, map(_without_unit, cells)))
+        # Beside a column "R", one called "R (old)" is another column.
+        return [one or (None if other in plain else other) for one, other in zip(plain, bare, strict=True)]
+
+    def _meaning(self, cell: str) -> str | None:
+        return self._exact.get(cell.strip()) or self._loose.get(_folded(cell))
 
     def score(self, row: list[str]) -> float:
         found = set(self.meanings(row[: 10 * len(self.names) + 1000]))
@@ -89,11 +128,11 @@ class _Headings:
 
     def _named_outputs(self, header: Sequence[str]) -> list[int]:
         pattern = re.compile(r"(?:run )*output ?(\d{0,4})")
-        matches = [(pattern.fullmatch(_folded(cell)), k) for k, cell in enumerate(header)]
-        numbered = sorted(
-            (int(m[1] or 0), k) for m, k in matches if m and _folded(header[k]) not in self._loose
-        )
-        return [k for _, k in numbered]
+        for cells in (header, map(_without_unit, header)):
+            matches = [(pattern.fullmatch(cell), k) for k, cell in enumerate(map(_folded, cells))]
+            if numbered := sorted((int(m[1] or 0), k) for m, k in matches if m and m[0] not in self._loose):
+                return [k for _, k in numbered]
+        return []
 
     def output_columns(self, sheet: Sheet, meanings: list[str | None]) -> list[int]:
         for name in self.outputs:
@@ -101,7 +140,7 @@ class _Headings:
                 raise TableError(f"has no output column {name!r}. Its header is {_listed(sheet.header)}.")
         columns = [meanings.index(name) for name in self.outputs] or self._named_outputs(sheet.header)
         others = [k for k, cell in enumerate(sheet.header) if cell and meanings[k] is None]
-        if len({_folded(sheet.header[k]) for k in columns}) < len(columns):
+        if len({_folded(meanings[k] or _without_unit(sheet.header[k])) for k in columns}) < len(columns):
             raise TableError("has two output columns of the same name. Remove or rename one.")
         if not columns and len(others) != 1:
             raise TableError(
@@ -182,12 +221,18 @@ class _RowReader:
                 "Write a point, or give the extra column a heading."
             )
         label = _at(cells, self.id)
-        asked = _ID.fullmatch(label)
-        if not asked and any(_SUMMARY.fullmatch(cell.casefold().rstrip(":")) for cell in cells):
+        asked = run_id(label)
+        if asked is None and any(_SUMMARY.fullmatch(cell.casefold().rstrip(":")) for cell in cells):
             raise TableError(
                 f"row {number} looks like a total or a mean. Remove it, or relabel it if it is a run."
             )
         x = [self._number(number, cells, k) if k is not None and _at(cells, k) else None for k in self.x]
+        for column, value in zip(self.x, x, strict=True):
+            if column is not None and value is not None and not math.isfinite(value.value):
+                raise TableError(
+                    f"row {number}, column {header[column]!r}: an input cannot be {cells[column]!r}. If the "
+                    "run crashed, put its inputs back, and write 'crash' as its output."
+                )
         crash = next(filter(None, (_CRASH.fullmatch(_at(cells, k)) for k in self.y)), None)
         y: list[Written] | None = [Written(math.nan, 0.0, 0.0)]
         if not crash:
@@ -197,8 +242,8 @@ class _RowReader:
         cause = (crash[1] or "marked as crashed in a table") if crash else None
         return Row(
             number,
-            int(asked[1]) if asked else None,
-            bool(label) and not asked,
+            asked,
+            bool(label) and asked is None,
             x,
             y,
             cause,

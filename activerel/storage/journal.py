@@ -13,7 +13,7 @@ from typing import Any
 import filelock
 
 from activerel.storage.lock import lock_for, why_refused
-from activerel.storage.state import FORMAT, Record, State
+from activerel.storage.state import FORMAT, NewerFormatError, Record, State
 
 JOURNAL = "journal.jsonl"
 _OPENING = b'{"type": "study"'
@@ -64,15 +64,13 @@ class Journal:
     def _apply(self, record: Any, number: int) -> None:
         if not self.state.header:
             version = record.get("format") if isinstance(record, dict) else None
-            if isinstance(version, int) and version > FORMAT:
-                raise StudyError(
-                    f"{self.path} has format {version}, which is newer than format {FORMAT} that this "
-                    "release reads. Upgrade activerel."
-                )
-            if version != FORMAT or not {"seed", "problem"} <= record.keys():
+            version = version if isinstance(version, int) else 0
+            if version < 1 or (version <= FORMAT and not {"seed", "problem"} <= record.keys()):
                 raise self._damaged(number, "it is not the header of a study")
         try:
             self.state.apply(record)
+        except NewerFormatError as error:
+            raise StudyError(f"{self.path} {error}. Upgrade activerel.") from None
         except KeyError as error:
             raise self._damaged(number, f"it lacks {error}") from None
         except (AttributeError, TypeError, ValueError) as error:

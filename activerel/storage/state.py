@@ -6,8 +6,14 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
+FEATURES: frozenset[str] = frozenset()
+"""The additions to this format that a record may name under `needs`, and that this release understands."""
 Record = dict[str, Any]
+
+
+class NewerFormatError(Exception):
+    """Says what a journal has that this release cannot read."""
 
 
 @dataclass(frozen=True)
@@ -36,12 +42,18 @@ class State:
 
     def __init__(self) -> None:
         self.header: Record = {}
+        self.format = FORMAT
         self.options: Record = {}
         self.pending: dict[int, tuple[float, ...]] = {}
+        self.cancelled: dict[int, tuple[float, ...]] = {}
+        self.handed_out: dict[int, tuple[float, ...]] = {}
+        """Every point that was ever pending, by id. It may have been told rounded."""
         self.asked: dict[int, tuple[float, ...]] = {}
-        """Every point as it was asked for, by id. It may have been told rounded."""
-        self.retries = 0
-        """How often finished runs were taken back, which voids all that was learnt from them."""
+        """The same as the method wanted them, which differs if they were handed out rounded."""
+        self.superseded: dict[int, list[Run]] = {}
+        """By id, what was told of a run before it was replaced or tried again."""
+        self.revisions = 0
+        """How often finished runs were changed, which voids all that was learnt from them."""
         self.next_id = 1
         self.width: int | None = None
         """The number of outputs of a run, once one has given any."""
@@ -78,18 +90,24 @@ class State:
         return len(self._runs)
 
     def apply(self, record: Record) -> None:
+        _check_readable(record)
         match record["type"]:
             case "study" if not self.header:
-                self.header = record
+                self.format, self.header = record["format"], record
+            case "format":
+                self.format = record["format"]
             case "options":
                 self._set_options(record)
             case "ask":
                 for point in record["points"]:
                     id = self._claim(point["id"])
-                    self.pending[id] = self.asked[id] = self._point(point["x"])
+                    self.pending[id] = self.handed_out[id] = self._point(point["x"])
+                    self.asked[id] = self._point(point.get("wanted", point["x"]))
             case "tell":
                 for entry in record["runs"]:
-                    self._add(entry)
+                    (self._replace if entry.get("replaces") else self._add)(self._run(entry))
+            case "cancel":
+                self._cancel(record["ids"])
             case "retry":
                 self._retry(set(record["ids"]))
             case "update":
@@ -123,31 +141,52 @@ class State:
             raise ValueError("a point does not have a number for each input")
         return tuple(map(float, values))
 
-    def _add(self, entry: Record) -> None:
+    def _run(self, entry: Record) -> Run:
         x, y = self._point(entry["x"]), tuple(map(float, entry["y"]))
-        run = Run(self._claim(entry["id"]), x, y, entry.get("cause"), entry.get("data", False))
         if not y or not all(map(math.isnan, y)):
             if not y or self.width not in (None, len(y)):
-                raise ValueError(f"run {run.id} has {len(y)} outputs")
+                raise ValueError(f"run {entry['id']} has {len(y)} outputs")
             self.width = len(y)
+        return Run(entry["id"], x, y, entry.get("cause"), entry.get("data", False))
+
+    def _add(self, run: Run) -> None:
+        self._finished.add(self._claim(run.id))
         self._runs.append(run)
-        self._finished.add(run.id)
         self.pending.pop(run.id, None)
+        self.cancelled.pop(run.id, None)
         self.is_assessed, self.result = False, None
 
+    def _replace(self, run: Run) -> None:
+        if run.id not in self._finished:
+            raise ValueError(f"run {run.id} is replaced before it has finished")
+        row = [old.id for old in self._runs].index(run.id)
+        self.superseded.setdefault(run.id, []).append(self._runs[row])
+        self._runs[row] = run
+        self._void_from(row)
+
+    def _cancel(self, ids: list[int]) -> None:
+        if not self.pending.keys() >= set(ids):
+            raise ValueError("only pending points can be cancelled")
+        self.cancelled |= {id: self.pending.pop(id) for id in ids}
+
     def _retry(self, ids: set[int]) -> None:
-        """Crashed runs become pending again, and the updates that rested on them are void."""
+        """Crashed runs become pending again."""
         rows = [row for row, run in enumerate(self._runs) if run.id in ids and run.crashed]
         if not rows or len(rows) != len(ids):
             raise ValueError("only crashed runs can be tried again")
-        self.pending = dict(
-            sorted((self.pending | {self._runs[r].id: self._runs[r].x for r in rows}).items())
-        )
+        for run in (self._runs[row] for row in rows):
+            self.superseded.setdefault(run.id, []).append(run)
+            self.pending[run.id] = run.x
+        self.pending = dict(sorted(self.pending.items()))
         self._runs = [run for run in self._runs if run.id not in ids]
         self._finished -= ids
-        self.retries += 1
-        self.updates = [count for count in self.updates if count <= rows[0]]
-        self.steps = [step for step in self.steps if step["runs"] <= rows[0]]
+        self._void_from(rows[0])
+
+    def _void_from(self, row: int) -> None:
+        """Forget the updates that rested on this row of the runs."""
+        self.revisions += 1
+        self.updates = [count for count in self.updates if count <= row]
+        self.steps = [step for step in self.steps if step["runs"] <= row]
         self._settled = self.steps[-1]["runs"] if self.steps else 0
         self.is_assessed, self.result = self.updates[-1:] == [len(self)], None
 
@@ -162,6 +201,13 @@ class State:
             self.updates.append(count)
         diagnostics = {k: float(v) if isinstance(v, str) else v for k, v in record["diagnostics"].items()}
         self.steps.append(_with_figures(record) | {"calls": int(record["calls"]), "diagnostics": diagnostics})
+
+
+def _check_readable(record: Record) -> None:
+    if (version := record.get("format", FORMAT)) > FORMAT:
+        raise NewerFormatError(f"has format {version}, which is newer than format {FORMAT} of this release")
+    if unknown := set(record.get("needs", ())) - FEATURES:
+        raise NewerFormatError(f"holds {', '.join(sorted(unknown))}, which this release cannot read")
 
 
 def _with_figures(record: Record) -> Record:

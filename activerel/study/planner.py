@@ -53,7 +53,7 @@ class Planner:
 
     def _restart(self) -> None:
         self.learner = self.latest = None
-        self.data, self._learnt, self._retries = self.store.dataset(0), 0, self.store.state.retries
+        self.data, self._learnt, self._revisions = self.store.dataset(0), 0, self.store.state.revisions
 
     def update(self) -> bool:
         """Take in the new runs, and say whether that added a step to the history.
@@ -61,7 +61,7 @@ class Planner:
         A resumed study first repeats its earlier updates, which rebuilds the method's state.
         """
         state = self.store.state
-        if self._retries != state.retries:
+        if self._revisions != state.revisions:
             self._restart()
         for count in [*state.updates, len(state)]:
             if count > self._learnt:

@@ -1,29 +1,27 @@
 """The runs of a study: those that are finished, and those that were asked for and are still out."""
 
-import itertools
 import math
 import signal
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from activerel import _limits
+from activerel import __version__, _limits
 from activerel._tensors import CPU, as_float64
 from activerel.data import Context, Dataset, Query, match
 from activerel.inputs.joint import finite_standard, without_correlation
 from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
-from activerel.storage.state import Record, Run, State
+from activerel.storage.state import FORMAT, Record, Run, State
 from activerel.study.crashes import first_crashes, lasting_crashes
+from activerel.study.rounding import rounded
 
-# In standard deviations. A told point that went through float32 or a short format still finds its request.
-_ROUNDING = 1e-3
 _ROW_OF_X = "Row {} of X".format
 
 
@@ -35,6 +33,8 @@ class RunStore:
         self.state = State() if journal is None else journal.state
         self.unclaimed = list(self.state.pending)
         """The pending points that nobody is known to be running. They are handed out first."""
+        self.digits: int | None = None
+        """New points are rounded to so many significant digits."""
         self._arrived: deque[Record] = deque()
         self._width = self.state.width
         self._lock = threading.RLock()
@@ -93,13 +93,18 @@ class RunStore:
         finished = self.standard([run.x for run in self.state.runs if not run.crashed])
         return int((match(self.standard(crashed), finished) < 0).sum())
 
-    def as_rows(self, X: Any, Y: Any) -> list[tuple[tuple[float, ...], tuple[float, ...]]]:
-        """The user's points, each with its outputs, or an error about their shapes."""
+    def as_points(self, X: Any) -> Tensor:
+        """The user's points as `n x d`, or an error about their shape."""
         X, dim = as_float64(X, CPU).detach(), self.context.dim
         if X.ndim == 1 and (dim == 1 or len(X) == dim):
             X = X.reshape(-1, dim)
         if X.ndim != 2 or X.shape[1] != dim:
             raise ValueError(f"X must have shape n x {dim}, one column an input; got {tuple(X.shape)}.")
+        return X
+
+    def as_rows(self, X: Any, Y: Any) -> list[tuple[tuple[float, ...], tuple[float, ...]]]:
+        """The user's points, each with its outputs."""
+        X = self.as_points(X)
         Y = self.problem.as_outputs(Y, len(X)) if len(X) else X
         return [(tuple(x), tuple(y)) for x, y in zip(X.tolist(), Y.tolist(), strict=True)]
 
@@ -116,29 +121,19 @@ class RunStore:
                 "take. Check the order of the columns and their units. Nothing was recorded."
             )
 
-    def identify(self, rows: Sequence[Sequence[float]]) -> list[int]:
-        """For each told point, the id under which it is pending, or a new one."""
-        waiting, pending = list(self.state.pending), self.standard(list(self.state.pending.values()))
-        ids, new_ids = [], itertools.count(self.state.next_id)
-        for point in self.standard(rows):
-            row = int(match(point[None], pending, tolerance=_ROUNDING))
-            ids.append(next(new_ids) if row < 0 else waiting.pop(row))
-            if row >= 0:
-                pending = torch.cat([pending[:row], pending[row + 1 :]])
-        return ids
-
     def tell(self, runs: Sequence[Run], label: Callable[[int], str] = _ROW_OF_X) -> None:
-        """Record runs, all or none. One with the id of a crashed run replaces it.
+        """Record runs, all or none. One with the id of a finished run replaces it.
 
         Raises:
             ValueError: From `check`, before anything is recorded.
             SimulatorError: For a crash under `on_crash="raise"`, which stays pending.
         """
         self.check([run.x for run in runs], label)
-        self.retry(sorted({run.id for run in runs} & {run.id for run in self.state.runs if run.crashed}))
+        if replaced := {run.id for run in runs} & {run.id for run in self.state.runs}:
+            self._upgrade()
         if runs:
             with _uninterrupted():
-                self.receive(runs)
+                self.receive(runs, replaced)
                 self.absorb()
         crashed = [run for run in runs if run.crashed]
         if crashed and self.context.on_crash == "raise":
@@ -157,7 +152,7 @@ class RunStore:
         self.check([x for x, _ in rows])
         stored: dict[tuple[float, ...], list[Run]] = {}
         for run in self.state.runs:
-            stored.setdefault(run.x, []).append(run)
+            stored.setdefault(run.x, []).extend([run, *self.state.superseded.get(run.id, ())])
         new: list[Run] = []
         for row, (x, y) in enumerate(rows):
             run = Run(self.state.next_id + len(new), x, y, is_data=True)
@@ -186,12 +181,23 @@ class RunStore:
         else:
             self.state.apply(record)
 
+    def _upgrade(self) -> None:
+        """Before a record that format 1 lacks. A study that needs none stays readable by earlier releases."""
+        if self.state.format < FORMAT:
+            self.write({"type": "format", "format": FORMAT, "release": __version__})
+
     def expect(self, queries: Sequence[Query]) -> dict[int, tuple[float, ...]]:
         """Make the queries' points pending. Returns them in physical units, by id."""
         X = self.problem.inputs.from_standard(torch.cat([query.U for query in queries])).tolist()
         purposes = [str(query.purpose) for query in queries for _ in range(len(query))]
         ids = range(self.state.next_id, self.state.next_id + len(X))
-        points = [{"id": id, "x": x, "purpose": why} for id, x, why in zip(ids, X, purposes, strict=True)]
+        points: list[Record] = [
+            {"id": id, "x": x, "purpose": why} for id, x, why in zip(ids, X, purposes, strict=True)
+        ]
+        if self.digits is not None:
+            self._upgrade()
+            for point in points:
+                point |= {"x": rounded(self.problem.inputs, point["x"], self.digits), "wanted": point["x"]}
         self.write({"type": "ask", "points": points})
         return {id: self.state.pending[id] for id in ids}
 
@@ -201,7 +207,7 @@ class RunStore:
         ids, self.unclaimed = self.unclaimed[:q], self.unclaimed[q:]
         return {id: self.state.pending[id] for id in ids}
 
-    def receive(self, runs: Sequence[Run]) -> None:
+    def receive(self, runs: Sequence[Run], replaced: Container[int] = ()) -> None:
         """Save runs, all or none, from any thread. They count once the study's thread calls `absorb`."""
         with _uninterrupted(), self._lock:
             width = self._width
@@ -210,7 +216,8 @@ class RunStore:
                     if width not in (None, len(run.y)):
                         raise ValueError(f"Y has {len(run.y)} outputs a point, but earlier runs had {width}.")
                     width = len(run.y)
-            record = {"type": "tell", "runs": [run.as_entry() for run in runs]}
+            entries = [run.as_entry() | ({"replaces": True} if run.id in replaced else {}) for run in runs]
+            record = {"type": "tell", "runs": entries}
             if self.journal is not None:
                 self.journal.append(record)
             self._width = width
@@ -220,6 +227,13 @@ class RunStore:
         with _uninterrupted():
             while self._arrived:
                 self.state.apply(self._arrived.popleft())
+            self.unclaimed = [id for id in self.unclaimed if id in self.state.pending]
+
+    def cancel(self, ids: Sequence[int]) -> None:
+        """Withdraw pending points."""
+        if ids:
+            self._upgrade()
+            self.write({"type": "cancel", "ids": sorted(set(ids))})
             self.unclaimed = [id for id in self.unclaimed if id in self.state.pending]
 
     def retry(self, ids: Sequence[int]) -> None:

@@ -16,6 +16,7 @@ from activerel.methods.correction import Correction
 from activerel.problem import Problem, checked_problem
 from activerel.storage.journal import StudyError
 from activerel.storage.state import Run
+from activerel.study.identify import finished_runs, pending_ids, told_ids
 from activerel.study.persistence import begin_journal, describe_method, matching_journal
 from activerel.study.planner import Planner
 from activerel.study.result import Result, Status, Step
@@ -140,17 +141,38 @@ class Study:
             points |= self.store.expect(self.planner.queries(count))
         return self.store.points(list(points.values()))
 
-    def tell(self, X: Any, Y: Any, *, cause: str | Sequence[str | None] | None = None) -> None:
+    def tell(
+        self, X: Any, Y: Any, *, cause: str | Sequence[str | None] | None = None, replace: bool = False
+    ) -> None:
         """Record the outputs `Y` of runs at the physical points `X`. NaN marks a run that crashed.
 
-        `cause` says why: one text for all the crashes in `Y`, or one for each row.
+        Args:
+            cause: Why: one text for all the crashes in `Y`, or one for each row.
+            replace: Correct the outputs that were recorded for these points, at no cost to the budget. The
+                journal keeps both, and the steps of the history that rested on the old ones are dropped.
         """
         rows = self.store.as_rows(X, Y)
         causes = [cause] * len(rows) if cause is None or isinstance(cause, str) else cause
         if not isinstance(causes, Sequence) or len(causes) != len(rows):
             raise ValueError(f"cause must be one text, or a list with one for each of the {len(rows)} rows.")
-        told = zip(self.store.identify([x for x, _ in rows]), rows, causes, strict=True)
-        self.store.tell([Run(id, x, y, str(why) if why else None) for id, (x, y), why in told])
+        if not isinstance(replace, bool):
+            raise TypeError(f"replace must be True or False, got {replace!r}.")
+        points = [x for x, _ in rows]
+        if replace:
+            keys = [(run.id, run.x, run.is_data) for run in finished_runs(self.store, points)]
+        else:
+            keys = [(id, x, False) for id, x in zip(told_ids(self.store, points), points, strict=True)]
+        told = zip(keys, rows, causes, strict=True)
+        self.store.tell(
+            [Run(id, x, y, str(why) if why else None, is_data) for (id, x, is_data), (_, y), why in told]
+        )
+
+    def cancel(self, X: Any) -> None:
+        """Withdraw pending points, which frees their share of the budget. They can still be told later.
+
+        The method asks for such a point again if it needs it. Where the simulator cannot run, tell a crash.
+        """
+        self.store.cancel(pending_ids(self.store, list(map(tuple, self.store.as_points(X).tolist()))))
 
     def retry_crashes(self) -> None:
         """Make the crashed runs pending again, once the simulator has been repaired."""

@@ -2,21 +2,27 @@ import csv
 import io
 import json
 import math
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from typer.testing import CliRunner
 
+import activerel as ar
 from activerel import _limits
+from activerel.cli import by_hand
 from activerel.cli.app import app
 from activerel.cli.numbers import Evidence, read_number
+from activerel.cli.table import read_table
 from activerel.storage.journal import read_study
 
 CONFIG = """
@@ -102,9 +108,11 @@ FORMS = {
     "extra columns": lambda t: text([["who", *t[0], "hours"], *(["a,\nb", *row, 3.5] for row in t[1:])]),
     "Fortran": lambda t: text(t, number=lambda value: f"{value:.8E}".replace("E", "D")),
     "spaces": lambda t: text(t, " ").replace(b" ", b"   "),
-    "rounded inputs": lambda t: text([t[0], *([i, f"{a:.2E}", f"{b:.2f}", y] for i, a, b, y in t[1:])]),
+    "rounded inputs": lambda t: text([t[0], *([i, f"{a:.3E}", f"{b:.5f}", y] for i, a, b, y in t[1:])]),
+    "units in the headings": lambda t: text([["id", "Länge [mm]", "on (m/s)", "Output / kN"], *t[1:]]),
+    "a like heading": lambda t: text([[*t[0], "on (old)", "output [old]"], *([*r, 1.0, 2.0] for r in t[1:])]),
     "thousands": lambda t: text(t, number=lambda value: f"{value:,.6f}"),
-    "spaced thousands": lambda t: text(t, ";", lambda value: f"{value:,.3f}".translate({44: " ", 46: ","})),
+    "spaced thousands": lambda t: text(t, ";", lambda value: f"{value:,.7f}".translate({44: " ", 46: ","})),
     "units": lambda t: text([t[0], ["", "[mm]", "-", "N/m2"], *t[1:]]),
     "no inputs": lambda t: text([[row[0], row[3]] for row in t]),
     "no ids": lambda t: text([row[1:] for row in t], number=lambda value: f"{value:.8g}"),
@@ -129,10 +137,12 @@ FAULTS = {
     "row 4 has more cells": lambda t: text(t).replace(b",2.25", b",2,25"),
     "row 4: Länge is 1.5, but run-3 has": lambda t: text(edited(t, 3, 1, 1.5)),
     "row 4: this study never asked for run-9": lambda t: text(edited(t, 3, 0, "run-9")),
-    "row 5 has the output 7.0, but row 2 has 1234.5": lambda t: text([*t, [*t[1][:3], 7.0]]),
+    "row 5 has the output 7.0, but row 2 has the output 1234.5": lambda t: text([*t, [*t[1][:3], 7.0]]),
     "row 5 has Länge = -5.0": lambda t: text([*t, ["", -5.0, 0.0, 1.0]]),
     "row 5 has no value for 'on'": lambda t: text([*t, ["", 5.0, "", 1.0]]),
-    "row 2 may be run-1 with rounded inputs": lambda t: text([t[0][1:], [f"{t[1][1]:.1E}", "0.00", 1.0]]),
+    "Which values did the solver get?": lambda t: text(edited(t, 2, 2, "0.00")),
+    "row 4, column 'on': an input cannot be 'NaN'": lambda t: text(edited(t, 3, 2, "NaN")),
+    "two columns for 'Länge'": lambda t: text([["id", "Länge [m]", "Länge [ft]", "output"], *t[1:]]),
     "row 2: a quotation mark is not closed": lambda t: text(edited(t, 1, 3, "@")).replace(b"@", b'"1'),
     "no header with the columns 'on'": lambda t: text(edited([row[1:] for row in t], 0, 1, "off")),
     "row 5 looks like a total": lambda t: text([*t, ["Total", 9000.0, 0.001, 1236.7]]),
@@ -234,3 +244,129 @@ def test_a_whole_study_by_hand_from_init(tmp_path, monkeypatch):
     command = [sys.executable, "-X", "importtime", "-m", "activerel", "status", tmp_path / "moved"]
     process = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert (f"{result['pf']:.3e}" in process.stdout, "torch" in process.stderr) == (True, False)
+
+
+def coarse(table, label=lambda id: id):
+    return [table[0], *([label(id), f"{a:.1E}", f"{b:.3f}", y] for id, a, b, y in table[1:])]
+
+
+def points_of(rows):
+    return [(float(a), float(b)) for _, a, b, _ in rows[1:]]
+
+
+def recorded():
+    state = read_study("study")
+    assert (state.n_calls, state.pending) == (3, {})
+    return [run.x for run in state.runs]
+
+
+@pytest.mark.parametrize("label", [lambda id: id, lambda id: "", lambda id: f"job {id[4:]}"])
+@pytest.mark.parametrize(("first", "then"), [("asked", "written"), ("written", "asked")])
+def test_rounded_rows_are_recorded_where_they_were_run_and_can_be_moved(table, label, first, then):
+    rows, points = coarse(table, label), {"asked": points_of(table), "written": points_of(coarse(table))}
+    tell(text(rows), "--ran-as", first)
+    assert recorded() == points[first]
+    assert "Recorded 0 runs" in tell(text(rows), "--ran-as", first)
+    assert "at corrected inputs" in tell(text(rows), "--ran-as", then, "--replace")
+    assert recorded() == points[then]
+
+
+@pytest.mark.parametrize("label", ["", "mine"])
+def test_rounded_rows_without_our_ids_answer_the_pending_points_as_written(table, label):
+    assert "as they stand in the table" in tell(text(coarse(table, lambda _: label)))
+    assert recorded() == points_of(coarse(table))
+
+
+def test_a_coarse_copy_of_a_finished_run_is_not_taken_for_a_new_one(table):
+    tell(text(table))
+    assert "may be run-" in tell(text(coarse(table, lambda _: "")), code=2)
+
+
+def test_an_output_can_be_replaced_and_the_journal_keeps_both(table):
+    tell(text(table))
+    for value in (-1234.5, "crash"):
+        assert "add --replace" in tell(text(edited(table, 1, 3, value)), code=2)
+    assert "1234.5 is replaced by the output -1234.5" in tell(text(edited(table, 1, 3, -1234.5)), "--replace")
+    assert "3 already known" in tell(text(table))
+    state = read_study("study")
+    assert (state.runs[0].y, state.superseded[1][0].y, state.n_calls) == ((-1234.5,), (1234.5,), 3)
+    assert "run-1" in cli("status", "study")
+    tell(text(edited(table, 1, 3, "crash")), "--replace")
+    assert read_study("study").runs[0].crashed
+
+
+@pytest.mark.parametrize("batch", [8, 2])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_run_far_from_what_the_others_predict_is_named(table, batch, sign):
+    cli("ask", "c.yaml", "-q", 8)
+    header, *rows = rows_in("points.csv")
+    rows = [[id, a, b, float(a) / 30 - 2e3 * float(b)] for id, a, b, _ in rows]
+    rows[-1][3] *= sign
+    tell(text([header, *rows[:-batch]]))
+    named = re.findall(r"Check row \d+, (run-\d+)", tell(text([header, *rows])))
+    assert named == ([] if sign == 1 else ["run-8"])
+
+
+def test_a_pending_point_can_be_cancelled_and_still_be_told(table):
+    assert "Pending: run-1, run-2, run-3" in cli("cancel", "study", code=2)
+    assert "nothing was cancelled" in cli("cancel", "study", "run-1", "run-9", code=2)
+    assert "Still pending: 1" in cli("cancel", "c.yaml", "run-1", "3")
+    cli("ask", "study")
+    assert [row[0] for row in rows_in("points.csv")] == ["id", "run-2", "run-4", "run-5"]
+    tell(text(table))
+    assert "Recorded 0 runs" in tell(text(table))
+    assert sorted(run.x for run in read_study("study").runs) == sorted(points_of(table))
+    assert not {*read_study("study").pending.values()} & {*points_of(table)}
+    assert "Still pending: 0" in cli("cancel", "study", "--all")
+
+
+def test_ask_writes_a_workbook(table):
+    cli("ask", "c.yaml", "points.xlsx")
+    book = openpyxl.load_workbook("points.xlsx")
+    for row, output in enumerate(OUTPUTS, start=2):
+        book.active.cell(row, 4, output)
+    book.save("points.xlsx")
+    assert "has not been told" in cli("ask", "c.yaml", "points.xlsx", code=2)
+    cli("tell", "c.yaml", "points.xlsx")
+    assert recorded() == points_of(table)
+    assert ".csv or .xlsx" in cli("ask", "c.yaml", "points.ods", code=2)
+    assert not read_study("study").pending
+
+
+def plate_pf():
+    """Of `fy t^2 - M`, by quadrature over fy and t."""
+    z, weights = np.polynomial.hermite_e.hermegauss(40)
+    capacity = 299.3355 * np.exp(0.066593 * z[:, None]) * (0.12 + 0.004 * z) ** 2
+    return weights @ stats.gumbel_r(2.064984, 0.233909).sf(capacity) @ weights / (2 * math.pi)
+
+
+@pytest.mark.parametrize("how", ["asked", "written", "digits"])
+def test_a_study_converges_when_its_inputs_are_rounded_by_over_a_deviation(tmp_path, how):
+    inputs = {
+        "fy": ar.LogNormal(mean=300, std=20),
+        "t": ar.Normal(mean=0.12, std=0.004),
+        "M": ar.Gumbel(mean=2.2, std=0.3),
+    }
+    study, path = ar.Study(ar.Problem(inputs), budget=120, q=4, seed=0), tmp_path / "points.csv"
+    digits, ran_as = (2, None) if how == "digits" else (None, how)
+    while "has ended" not in by_hand.ask(study, path, None, digits):
+        header, *asked = rows_in(path)
+        rows = []
+        for id, *cells, _ in asked:
+            exact = list(map(float, cells))
+            shown = [float(f"{value:.2g}") if digits else round(value, 2) for value in exact]
+            fy, t, M = shown if how == "written" else exact
+            rows.append([id, *shown, fy * t**2 - M])
+        path.write_bytes(text([header, *rows]))
+        by_hand.tell(study, read_table(path, list(inputs), decimal="."), ran_as, replace=False)
+    result = study.result()
+    assert result.status == "converged"
+    assert abs(result.pf - plate_pf()) < result.interval[1] - result.interval[0]
+
+
+def test_digits_are_kept_where_a_point_would_leave_its_range():
+    study = ar.Study(ar.Problem([ar.Uniform(lower=0.96, upper=1.04), ar.Normal(mean=1234, std=100)]), seed=0)
+    study.store.digits = 1
+    X = study.ask(7)
+    assert ((X[:, 0] > 0.96) & (X[:, 0] < 1.04)).all()
+    assert {*X[:, 1].tolist()} <= {700, 800, 900, 1000, 2000}

@@ -1,0 +1,52 @@
+"""Outputs so far from what the other runs predict that they may have been mistyped."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+
+from activerel._tensors import no_autograd
+from activerel.models.kriging.fit import LARGEST_VALUE, fit_kriging
+from activerel.models.kriging.hyperparameters import KrigingSpec
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.storage.state import Run
+from activerel.study.runs import RunStore
+
+# An error must exceed so many of the prediction's deviations, and this share of the outputs' own.
+_DEVIATIONS, _SHARE_OF_SPREAD = 6.0, 0.1
+# A table with more outputs was not typed.
+_MOST_OUTPUTS = 100
+
+
+class Slip(NamedTuple):
+    run: Run
+    column: int
+    expected: float
+    deviation: float
+
+
+@no_autograd()
+def far_from_the_others(store: RunStore, new: Sequence[Run]) -> list[Slip]:
+    """Among runs that the store holds already. The model is a plain one, so that no update is needed."""
+    runs = [run for run in store.state.runs if all(abs(y) < LARGEST_VALUE for y in run.y)]
+    new, fewest = [run for run in new if run in runs], store.context.dim + 4
+    if len(runs) <= fewest or sum(len(run.y) for run in new) > _MOST_OUTPUTS:
+        return []
+    # Judged together, two slips cannot hide each other.
+    groups = [new] if len(runs) - len(new) >= fewest else [[run] for run in new]
+    return [
+        slip
+        for group in groups
+        if group
+        for slip in _slips(store, group, [r for r in runs if r not in group])
+    ]
+
+
+def _slips(store: RunStore, runs: list[Run], others: list[Run]) -> Iterator[Slip]:
+    (X, Y), (known_X, known_Y) = store.table(runs), store.table(others)
+    for column, y in enumerate(known_Y.T):
+        model = KrigingPredictor(fit_kriging(known_X, y, KrigingSpec("matern52", "quadratic")))
+        mean, variance = model.moments(X)
+        limit = torch.maximum(_DEVIATIONS * variance.sqrt(), _SHARE_OF_SPREAD * y.std())
+        for row in ((Y[:, column] - mean).abs() > limit).nonzero()[:, 0].tolist():
+            yield Slip(runs[row], column, float(mean[row]), float(variance[row].sqrt()))

@@ -1,0 +1,55 @@
+"""Which run a point is that a program tells or cancels."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+from activerel.storage.state import Run
+from activerel.study.runs import RunStore
+
+Point = tuple[float, ...]
+# In standard deviations. A told point that went through float32 or a short format still finds its request.
+_ROUNDING = 1e-3
+
+
+def _find(store: RunStore, rows: Sequence[Point], *groups: Mapping[int, Point]) -> list[int | None]:
+    """For each point, the id of the nearest that is the same but for rounding. No id is given twice.
+
+    Among equally near ones, that of the earlier group is taken.
+    """
+    known = [pair for group in groups for pair in group.items()]
+    ids, free = [id for id, _ in known], store.standard([x for _, x in known])
+    found: list[int | None] = []
+    for point in store.standard(rows):
+        gaps = (free - point).abs().amax(-1).nan_to_num(nan=1.0)
+        row = int(gaps.argmin()) if ids and gaps.min() <= _ROUNDING else None
+        found.append(None if row is None else ids[row])
+        if row is not None:
+            free[row] = float("inf")
+    return found
+
+
+def told_ids(store: RunStore, rows: Sequence[Point]) -> list[int]:
+    """The id under which each point is pending or was cancelled, or else a new one."""
+    state, new_ids = store.state, itertools.count(store.state.next_id)
+    return [next(new_ids) if id is None else id for id in _find(store, rows, state.pending, state.cancelled)]
+
+
+def pending_ids(store: RunStore, rows: Sequence[Point]) -> list[int]:
+    ids = _find(store, rows, store.state.pending)
+    if None in ids:
+        raise ValueError(
+            f"Row {ids.index(None)} of X is not a pending point; see Study.pending. Nothing was cancelled."
+        )
+    return [id for id in ids if id is not None]
+
+
+def finished_runs(store: RunStore, rows: Sequence[Point]) -> list[Run]:
+    """The run at each point; of several, the latest."""
+    runs = {run.id: run for run in reversed(store.state.runs)}
+    ids = _find(store, rows, {id: run.x for id, run in runs.items()})
+    if None in ids:
+        raise ValueError(
+            f"Row {ids.index(None)} of X has no recorded run to replace. Tell it without replace=True. "
+            "Nothing was recorded."
+        )
+    return [runs[id] for id in ids if id is not None]
