@@ -73,11 +73,15 @@ def _log_below(margin: Margin, level: float, U: Tensor) -> Tensor:
 
 
 def _next_level(values: Tensor, probability: float) -> float | None:
-    """The quantile, or the value just under a plateau that holds it; None if all values are tied."""
-    lower = values[values < values.max()]
-    if not len(lower):
+    """Just under the lowest value that is not kept; None if all values are tied.
+
+    A level at the highest kept value would bias pf upwards, by a factor `k / (k - 1)` for `k` kept particles.
+    """
+    higher = values[values > values.min()]
+    if not len(higher):
         return None
-    return float(lower.kthvalue(min(round(probability * len(values)), len(lower))).values)
+    kept = min(round(probability * len(values)), len(values) - 1)
+    return math.nextafter(float(values.kthvalue(kept + 1).values.maximum(higher.min())), -math.inf)
 
 
 def nothing_found(last: Particles, n_evaluations: int) -> Estimate:

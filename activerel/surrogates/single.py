@@ -10,6 +10,7 @@ from activerel.surrogates.candidates import Candidate
 from activerel.surrogates.discontinuity import has_jump
 from activerel.surrogates.selection import ModelSelection, Selection
 
+_FEWEST_CLIPPED = 5
 _JUMPS = (
     "The output jumps, or is clipped, where failure begins. This method's smooth model misplaces such a "
     "boundary, so do not rely on its interval. Use method='auto', or return a margin that passes smoothly "
@@ -37,11 +38,18 @@ class SingleModel(MarginModel):
     def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
         selection = self._selection
         selection.refit(data.X if self._is_physical else data.U, y, generator)
-        best, jumps = selection.top[0][0], has_jump(data.U, y)
+        best, jumps = selection.top[0][0], has_jump(data.U, y) or _is_clipped(data.U, y)
         to_physical = data.inputs.from_standard if self._is_physical else None
         posterior = WarpedPredictor(best.predictor, to_physical, best.warp)
         warnings = (*selection.warnings, _JUMPS) if jumps else selection.warnings
         return MarginFit(posterior, selection.model, warnings, trusted=not jumps)
+
+
+def _is_clipped(U: Tensor, y: Tensor) -> bool:
+    """At any level: the failed runs all give one value, which says nothing of how deep they lie."""
+    failed = y <= 0
+    has_one_value = not failed.all() and len(y[failed].unique()) == 1
+    return has_one_value and len(U[failed].unique(dim=0)) >= _FEWEST_CLIPPED
 
 
 class NeighbourModel(MarginModel):

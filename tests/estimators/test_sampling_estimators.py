@@ -53,6 +53,11 @@ def test_importance_sampling_finds_a_region_that_the_slope_hides():
     assert abs(estimate.pf / (norm.sf(5) + norm.sf(4)) - 1) < 4 * estimate.cov < 0.05
 
 
+def test_subset_simulation_is_unbiased_at_its_least_size():
+    pf = np.array([subset_simulation(plane(3.0), particles=20, moves=5, seed=seed).pf for seed in range(150)])
+    assert abs(pf.mean() - norm.sf(3)) < 4 * pf.std() / math.sqrt(len(pf)) < norm.sf(3)
+
+
 def test_subset_simulation_steps_off_a_plateau():
     estimate = subset_simulation(standard(lambda X: (10 * (2.8 - X[:, 0])).clamp_max(1)), seed=0)
     assert abs(math.log(estimate.pf / norm.sf(2.8))) < 4 * estimate.cov < 1

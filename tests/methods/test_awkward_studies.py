@@ -29,8 +29,11 @@ def test_a_design_that_fails_throughout_does_not_mean_certain_failure():
     problem = standard(lambda X: (1.8 - X.norm(dim=-1)).clamp_min(-0.01), dim=5)
     result = ar.estimate(problem, "ak-mcs", seed=0, budget=21)
     assert (result.Y[:12] == -0.01).all()
-    assert result.interval[0] < chi2(5).sf(1.8**2) or result.status != "converged"
     assert (result.Y > 0).any()
+    assert result.status != "converged"
+    assert "do not rely on its interval" in " ".join(result.warnings)
+    low, high = ar.estimate(problem, data=(result.X, result.Y), seed=0, budget=12).interval
+    assert low < chi2(5).sf(1.8**2) < high
 
 
 def test_an_output_clipped_at_the_threshold():
