@@ -28,7 +28,8 @@ def describe(state: State) -> str:
         rows.append(("Failure probability", f"{answer['pf']:.3e}{note}"))
         rows.append(("95 % interval", "{:.3e} to {:.3e}".format(*answer["interval"]) + note))
     rows.append(("Status", state.result["status"] if state.result else "running: the study is not finished"))
-    rows += [("Warning", warning) for warning in (state.result or {}).get("warnings", ())]
+    warnings = [*state.simulator_warnings, *(state.result or {}).get("warnings", ())]
+    rows += [("Warning", warning) for warning in warnings]
     if causes and not state.result and state.steps and options["on_crash"] == "unknown":
         rows.append(("Warning", "The provisional figures count crashes as failures."))
     return labelled(rows)

@@ -91,7 +91,11 @@ def _as_workbook(rows: list[list[object]]) -> bytes:
 
 
 def _without_unit(heading: str) -> str:
-    return match[1] if (match := _WITH_UNIT.fullmatch(unicodedata.normalize("NFKC", heading).strip())) else heading
+    return (
+        match[1]
+        if (match := _WITH_UNIT.fullmatch(unicodedata.normalize("NFKC", heading).strip()))
+        else heading
+    )
 
 
 def run_id(label: str) -> int | None:

@@ -12,6 +12,8 @@ from typing import Any
 
 from activerel._checks import suggestion
 from activerel.cli.errors import ConfigError
+from activerel.simulators.checksums import of_code
+from activerel.simulators.command import Command
 
 
 def locate(reference: str, directory: Path) -> tuple[Path, str]:
@@ -31,6 +33,8 @@ class Named:
     def __init__(self, function: Callable[..., Any], name: str, path: Path | None = None) -> None:
         self.__wrapped__, self.__qualname__, self._path = function, name, path
         self.fingerprint = name if path is None else f"{path.name}:{name}"
+        self.checksums = {} if path is None else {f"the file {path.name}": of_code(path.read_bytes())}
+        self.checksums |= function.checksums if isinstance(function, Command) else {}
         for hook in ("bind_input_names", "run_point"):  # if the file has wrapped it already
             if hasattr(function, hook):
                 setattr(self, hook, getattr(function, hook))

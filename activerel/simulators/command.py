@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from activerel._checks import check_between, check_count
+from activerel.simulators.checksums import of_path, of_text, parts_of
 from activerel.simulators.functions import rows_of
 from activerel.simulators.job import KilledError, SimulatorError
 from activerel.simulators.outputs import OutputReader
@@ -88,6 +89,19 @@ class Command:
         rules = [pattern.pattern for pattern in self._read.patterns], self._read.keys
         digest = hashlib.sha256(json.dumps([templates, filled_args, rules]).encode()).hexdigest()
         return f"a command whose templates and output rules have the checksum {digest[:12]}"
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        """Of what `fingerprint` leaves out. The program counts by its name, and a script by its text too."""
+        program = Path(self._args[0])
+        parts = {
+            "the command's arguments": of_text(repr([program.name, *self._args[1:]])),
+            "env": of_text(repr(sorted(self._env.items()))),
+            "output_file": of_text(self._output_file),
+            "parse": of_text(repr([self._read.parse is None, *parts_of(self._read.parse).values()])),
+        }
+        scripts = [program] if program.is_absolute() and _is_script(program) else []
+        return parts | {f"the file {path.name}": of_path(path) for path in [*scripts, *self._files]}
 
     def bind_input_names(self, names: Sequence[str]) -> "Command":
         """Called by `Problem`. The result is a new object, since several problems may share this one."""
@@ -177,6 +191,14 @@ def _checked_args(args: Any) -> list[str]:
     if os.path.dirname(program):
         program = os.path.abspath(os.path.expanduser(program))
     return [program, *rest]
+
+
+def _is_script(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(2) == b"#!"
+    except OSError:
+        return False
 
 
 def _paths(name: str, given: PathLike | Sequence[PathLike]) -> list[Path]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from activerel._checks import suggestion
+from activerel.simulators.checksums import parts_of
 
 if TYPE_CHECKING:  # a worker that runs a pointwise function should not wait for torch
     from torch import Tensor
@@ -47,6 +48,10 @@ class _Wrapper:
     @property
     def fingerprint(self) -> str | None:
         return getattr(self.function, "fingerprint", None)
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        return parts_of(self.function)
 
     def __getstate__(self) -> dict[str, Any]:
         # Used as a decorator, a wrapper takes over the name by which pickle would find the function.

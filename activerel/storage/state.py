@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from operator import attrgetter
 from typing import Any
 
@@ -54,6 +55,8 @@ class State:
         """By id, what was told of a run before it was replaced or tried again."""
         self.revisions = 0
         """How often finished runs were changed, which voids all that was learnt from them."""
+        self.simulators: list[tuple[int, dict[str, str]]] = []
+        """The checksums of each version of the simulator, after the count of outputs that came before it."""
         self.next_id = 1
         self.width: int | None = None
         """The number of outputs of a run, once one has given any."""
@@ -86,6 +89,17 @@ class State:
         """The final answer, unless the method has a user's function: that may have changed since, unseen."""
         return None if '{"python": ' in json.dumps(self.options.get("method")) else self.result
 
+    @property
+    def simulator_warnings(self) -> tuple[str, ...]:
+        warnings = []
+        for (_, old), (count, new) in pairwise(self.simulators):
+            changed = [part for part in old | new if old.get(part) != new.get(part)]
+            warnings.append(
+                f"The simulator was changed after {count} of its runs: {', '.join(changed)}. Those runs "
+                "still count. If the change alters the outputs, this answer is wrong: use a new directory."
+            )
+        return tuple(warnings)
+
     def __len__(self) -> int:
         return len(self._runs)
 
@@ -98,6 +112,8 @@ class State:
                 self.format = record["format"]
             case "options":
                 self._set_options(record)
+            case "simulator":
+                self._set_simulator(dict(record["checksums"]))
             case "ask":
                 for point in record["points"]:
                     id = self._claim(point["id"])
@@ -129,6 +145,14 @@ class State:
         if changed & {"method", "rtol", "on_crash"}:
             self.is_assessed = False
         self.options, self.result = options, None
+
+    def _set_simulator(self, checksums: dict[str, str]) -> None:
+        """A version that gave no output does not count, so a change can be undone."""
+        count = sum(not run.crashed and not run.is_data for run in self._runs)
+        if not count or (len(self.simulators) > 1 and self.simulators[-1][0] == count):
+            del self.simulators[-1:]
+        if not self.simulators or self.simulators[-1][1] != checksums:
+            self.simulators.append((count, checksums))
 
     def _claim(self, id: int) -> int:
         if id in self._finished:

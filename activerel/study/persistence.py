@@ -1,6 +1,7 @@
 """A problem, a method and their options as a journal states them, and back."""
 
 import ast
+import logging
 import os
 from numbers import Integral, Real
 from typing import Any
@@ -13,6 +14,7 @@ from activerel.inputs.adapters import TORCH_LAWS, as_marginal
 from activerel.methods import as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
+from activerel.simulators.checksums import parts_of
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.runs import RunStore
@@ -54,6 +56,21 @@ def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
     }
     if options != store.state.options:
         store.write({"type": "options"} | options)
+    if store.journal is not None:
+        _record_simulator(store)
+
+
+def _record_simulator(store: RunStore) -> None:
+    state, checksums = store.state, parts_of(store.problem.limit_state)
+    # A finished study that never had any has nothing to compare, and is left as it is.
+    is_due = checksums != state.simulators[-1][1] if state.simulators else state.result is None
+    if checksums and is_due:
+        earlier = state.simulator_warnings
+        store.upgrade()
+        store.write({"type": "simulator", "checksums": checksums})
+        for warning in state.simulator_warnings:
+            if warning not in earlier:
+                logging.getLogger("activerel").warning(warning)
 
 
 def describe_problem(problem: Problem) -> Record:

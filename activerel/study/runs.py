@@ -130,7 +130,7 @@ class RunStore:
         """
         self.check([run.x for run in runs], label)
         if replaced := {run.id for run in runs} & {run.id for run in self.state.runs}:
-            self._upgrade()
+            self.upgrade()
         if runs:
             with _uninterrupted():
                 self.receive(runs, replaced)
@@ -181,7 +181,7 @@ class RunStore:
         else:
             self.state.apply(record)
 
-    def _upgrade(self) -> None:
+    def upgrade(self) -> None:
         """Before a record that format 1 lacks. A study that needs none stays readable by earlier releases."""
         if self.state.format < FORMAT:
             self.write({"type": "format", "format": FORMAT, "release": __version__})
@@ -195,7 +195,7 @@ class RunStore:
             {"id": id, "x": x, "purpose": why} for id, x, why in zip(ids, X, purposes, strict=True)
         ]
         if self.digits is not None:
-            self._upgrade()
+            self.upgrade()
             for point in points:
                 point |= {"x": rounded(self.problem.inputs, point["x"], self.digits), "wanted": point["x"]}
         self.write({"type": "ask", "points": points})
@@ -232,7 +232,7 @@ class RunStore:
     def cancel(self, ids: Sequence[int]) -> None:
         """Withdraw pending points."""
         if ids:
-            self._upgrade()
+            self.upgrade()
             self.write({"type": "cancel", "ids": sorted(set(ids))})
             self.unclaimed = [id for id in self.unclaimed if id in self.state.pending]
 

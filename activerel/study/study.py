@@ -186,7 +186,7 @@ class Study:
         if answer.status is not Status.RUNNING and store.state.result is None:
             store.note({"type": "result", "runs": len(store)} | vars(answer))
         return Result(
-            **vars(answer),
+            **vars(answer) | {"warnings": store.state.simulator_warnings + answer.warnings},
             n_calls=self.n_calls,
             X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,

@@ -109,7 +109,9 @@ FORMS = {
     "Fortran": lambda t: text(t, number=lambda value: f"{value:.8E}".replace("E", "D")),
     "spaces": lambda t: text(t, " ").replace(b" ", b"   "),
     "rounded inputs": lambda t: text([t[0], *([i, f"{a:.3E}", f"{b:.5f}", y] for i, a, b, y in t[1:])]),
-    "units in the headings": lambda t: text([["id", "Länge [mm]", "on\uff08m/s\uff09", "Output / kN"], *t[1:]]),
+    "units in the headings": lambda t: text(
+        [["id", "Länge [mm]", "on\uff08m/s\uff09", "Output / kN"], *t[1:]]
+    ),
     "a like heading": lambda t: text([[*t[0], "on (old)", "output [old]"], *([*r, 1.0, 2.0] for r in t[1:])]),
     "thousands": lambda t: text(t, number=lambda value: f"{value:,.6f}"),
     "spaced thousands": lambda t: text(t, ";", lambda value: f"{value:,.7f}".translate({44: " ", 46: ","})),

@@ -6,6 +6,7 @@ from typer.testing import CliRunner
 
 from activerel import _limits
 from activerel.cli.app import app
+from activerel.study.stored import stored_result
 
 INPUTS = "inputs: {x: {distribution: Normal, mean: 0, std: 1}}\n"
 OPTIONS = "directory: study\nseed: 0\nmethod: {name: bss, initial_points: 6}\nbudget: 6\n"
@@ -85,3 +86,23 @@ FAULTS = {
 def test_faults_and_limits_are_named(run, message):
     outcome = run(FAULTS[message])
     assert (outcome.exit_code, message in outcome.output) == (2, True), outcome.output[:500]
+
+
+def warnings_of(outcome):
+    return " ".join(json.loads(outcome.stdout)["warnings"])
+
+
+def test_a_changed_python_file_is_named_until_the_change_is_undone(run, tmp_path, caplog):
+    def after(code, more=""):
+        (tmp_path / "json.py").write_text(code)
+        return warnings_of(run(calling("margin").replace("budget: 6", more or "budget: 6"), "--json"))
+
+    changed, words = MODEL.replace("2 - x", "2.25 - x"), "changed after 6 of its runs: the file json.py"
+    assert "changed" not in after(MODEL) + after(f"# a remark\n{MODEL}")
+    assert words in after(changed)
+    assert words in caplog.text
+    assert "changed" not in after(MODEL)
+    assert words in after(changed, "budget: 7")
+    assert words in after(MODEL, "budget: 7")
+    assert words in " ".join(CliRunner().invoke(app, ["status", str(tmp_path / "study")]).output.split())
+    assert words in stored_result(tmp_path / "study").warnings[0]

@@ -169,3 +169,35 @@ def test_the_starters_pattern_allows_padding(tmp_path):
 def test_a_pattern_that_matches_nothing_is_shown_the_nearest_line(tmp_path, pattern):
     with pytest.raises(SimulatorError, match=r"nearest line is 'margin {14}=  1\.25"):
         run(printing(PADDED_LOG, tmp_path, pattern=pattern))
+
+
+def first_word(text):
+    return float(text.split()[0])
+
+
+def last_word(text):
+    return float(text.split()[-1])
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"timeout": 9, "keep": True}, None),
+        ({"args": ["solver", "--fine", "{{a}}"]}, "the command's arguments"),
+        ({"output_file": "other"}, "output_file"),
+        ({"parse": last_word}, "parse"),
+        ({"env": {"MESH": "fine"}}, "env"),
+        ({"files": []}, "the file mesh"),
+        ({}, "the file mesh"),
+    ],
+)
+def test_a_changed_command_is_named_on_resuming(tmp_path, change, named):
+    (tmp_path / "mesh").mkdir()
+    (tmp_path / "mesh" / "nodes").write_text("1 2")
+    settings = {"args": ["solver", "{{a}}"], "files": tmp_path / "mesh", "parse": first_word}
+    ar.Study(ar.Problem(INPUTS, Command(**settings)), directory=tmp_path / "study").tell([[0.0]], [1.0])
+    (tmp_path / "mesh" / "nodes").write_text("1 2" if change else "1 3")
+    result = ar.Study(ar.Problem(INPUTS, Command(**settings | change)), directory=tmp_path / "study").result()
+    assert re.findall(r"changed after 1 of its runs: (.*?)\. ", " ".join(result.warnings)) == (
+        [named] if named else []
+    )

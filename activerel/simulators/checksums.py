@@ -1,0 +1,43 @@
+"""What a simulator is made of, as short texts that change when it does."""
+
+import ast
+import hashlib
+import inspect
+import textwrap
+from pathlib import Path
+from typing import Any
+
+_LENGTH = 12
+
+
+def parts_of(simulator: Any) -> dict[str, str]:
+    """A checksum for each part that can be seen, under a name that a warning can give."""
+    if isinstance(parts := getattr(simulator, "checksums", None), dict):
+        return parts
+    # The source of a lambda is its whole line, which changes for other reasons.
+    if not inspect.isfunction(simulator) or simulator.__name__ == "<lambda>":
+        return {}
+    try:
+        return {"the function's code": of_code(textwrap.dedent(inspect.getsource(simulator)))}
+    except (OSError, SyntaxError):
+        return {}
+
+
+def of_text(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:_LENGTH]
+
+
+def of_code(source: str | bytes) -> str:
+    """Comments and layout do not count."""
+    return of_text(ast.unparse(ast.parse(source)))
+
+
+def of_path(path: Path) -> str:
+    """Of a file's content, or of the names and contents in a folder."""
+    if path.is_dir():
+        entries = (entry for entry in sorted(path.iterdir()) if entry.name != "__pycache__")
+        return of_text(repr([(entry.name, of_path(entry)) for entry in entries]))
+    if not path.is_file():
+        return "none"
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:_LENGTH]
