@@ -1,4 +1,4 @@
-"""Everything follows `device`. With no GPU at hand, what can be checked is that no tensor is made blindly."""
+"""Everything follows `device`: hard studies run on a pretend GPU, and may make no tensor blindly."""
 
 import inspect
 from pathlib import Path
@@ -16,6 +16,7 @@ from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.sampling.kernels import CrankNicolson, Population, move
 from benchmarks.noise import noisy_plane
 from tests.helpers import purposes, standard
+from tests.pretend_gpu import pretend_gpu
 
 PACKAGE = str(Path(ar.__file__).parent)
 FACTORIES = {torch.arange, torch.as_tensor, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
@@ -70,9 +71,9 @@ def test_the_check_catches_a_blind_factory():
 @pytest.mark.filterwarnings("ignore:The bound rests")
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_makes_a_tensor_without_a_device(method):
-    with BlindFactories(PACKAGE) as check:
+    with pretend_gpu(), BlindFactories(PACKAGE) as check:
         budget = METHODS[method]().design_size(2) + 8
-        result = ar.estimate(crashing_problem(), method, q=4, budget=budget, seed=0, device="cpu")
+        result = ar.estimate(crashing_problem(), method, q=4, budget=budget, seed=0)
         result.model.posterior(result.X[:2])
         if method == "auto":
             ar.correct(result, 8, q=8, seed=0).to_dict()
@@ -87,8 +88,8 @@ def test_no_rough_output_makes_a_tensor_without_a_device(kind):
         "pieces": standard(lambda X: torch.minimum(2 - X[:, 0], 100 * (2 - X[:, 1]))),
         "jump": standard(lambda X: (3 - X[:, 0]).where(X[:, 1] < 2, -1.0)),
     }.get(kind) or noisy_plane(0.2, kind, 0)[0]
-    with BlindFactories(PACKAGE) as check:
-        result = ar.estimate(problem, q=4, budget=40, seed=0, device="cpu")
+    with pretend_gpu(), BlindFactories(PACKAGE) as check:
+        result = ar.estimate(problem, q=4, budget=40, seed=0)
         result.upper_bound()
     fit = result.surrogate.fits[0]
     assert fit.has_pieces or fit.noise_std or not fit.posterior.is_gaussian
@@ -98,11 +99,9 @@ def test_no_rough_output_makes_a_tensor_without_a_device(kind):
 def test_following_an_outlier_makes_no_tensor_without_a_device(tmp_path):
     problem = ar.test_functions.get("oscillator")
     stray = problem.inputs.from_standard([[0.0, 0.0, 0.0, 6.0, -6.0, 0.0]])
-    with BlindFactories(PACKAGE) as check:
+    with pretend_gpu(), BlindFactories(PACKAGE) as check:
         method = ar.methods.Auto(surrogate={"pieces": False})
-        ar.estimate(
-            problem, method, seed=0, q=4, budget=80, data=(stray, [0.5]), device="cpu", directory=tmp_path
-        )
+        ar.estimate(problem, method, seed=0, q=4, budget=80, data=(stray, [0.5]), directory=tmp_path)
     assert "outlier" in purposes(tmp_path)[:-8]
     assert not check.lines
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from activerel._checks import check_between
 from activerel._tensors import as_float64
-from activerel.models.botorch_predictor import as_predictor
+from activerel.models.botorch_predictor import as_predictor, device_of
 
 # The share of its variance that a repeated point keeps, so that a batch's covariance stays invertible.
 _REPEAT_SHARE = 1e-9
@@ -20,15 +20,15 @@ class Criterion(AcquisitionFunction):
         super().__init__(model)
         self.threshold = float(threshold)
         check_between("threshold", self.threshold)
-        self.predictor = as_predictor(model)
+        self.predictor, self.device = as_predictor(model), device_of(model)
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(None if X_pending is None or not len(X_pending) else as_float64(X_pending))
 
     def behind_pending(self, X: Tensor) -> Tensor:
-        """Each batch of `b x q x d` in float64, with the pending points put before it."""
-        X = as_float64(X)
+        """Each batch of `b x q x d` as the model needs it, with the pending points put before it."""
+        X = as_float64(X, self.device)
         if self.X_pending is None:
             return X
         return torch.cat([self.X_pending.to(X).expand(*X.shape[:-2], -1, -1), X], dim=-2)

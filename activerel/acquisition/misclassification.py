@@ -39,7 +39,7 @@ class qMisclassification(LookAheadCriterion):
     ) -> None:
         super().__init__(model, 0.0, X_pending)
         check_count("pairs", pairs)
-        nodes = checked_nodes(nodes, None)[0].unique(dim=0)
+        nodes = checked_nodes(nodes, None, self.device)[0].unique(dim=0)
         if len(nodes) < 2:
             raise ValueError("nodes must hold at least two distinct points, since pairs are compared.")
         generator = make_generator(0, device=nodes.device)

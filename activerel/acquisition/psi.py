@@ -67,7 +67,7 @@ class Psi(Criterion):
         if censoring != 0:
             check_between("censoring", censoring, 0)
         self.inputs, self.censoring = inputs, float(censoring)
-        observed = training_points(model) if X_observed is None else as_float64(X_observed)
+        observed = training_points(model) if X_observed is None else as_float64(X_observed, self.device)
         if observed is None:
             raise TypeError(f"A {type(model).__name__} does not show its training points; pass X_observed.")
         if observed.ndim != 2 or not len(observed) or observed.shape[1] != inputs.dim:
@@ -90,7 +90,7 @@ class Psi(Criterion):
             is_nearer = (U - earlier).square().sum(-1) < (U - nearest).square().sum(-1)
             nearest = torch.where((is_nearer & (positions[-q:] > position))[..., None], earlier, nearest)
 
-        mean, variance = self.predictor.moments(as_float64(X))
+        mean, variance = self.predictor.moments(as_float64(X, self.device))
         absolute_u = self.censoring * (mean - self.threshold).abs() * variance.rsqrt()
         # A repeat is as good as known, whatever the model says of it, and must lose to any censored point.
         closeness = _REPEAT_SQUARED_GAP / ((U - nearest).square().sum(-1) + _LEAST_SQUARED_GAP)

@@ -49,7 +49,7 @@ class qSUR(LookAheadCriterion):
         super().__init__(model, threshold, X_pending)
         check_choice("loss", loss, LOSSES)
         self.loss = loss
-        nodes, weights = checked_nodes(nodes, weights)
+        nodes, weights = checked_nodes(nodes, weights, self.device)
         with torch.no_grad():
             mean, variance = self.predictor.moments(nodes)
         distance = (mean - self.threshold).abs() * variance.rsqrt()
@@ -102,8 +102,10 @@ class qSUR(LookAheadCriterion):
         return total * end2.sqrt() * (2 / math.pi)
 
 
-def checked_nodes(nodes: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-    nodes = as_float64(nodes).detach()
+def checked_nodes(
+    nodes: Tensor, weights: Tensor | None, device: torch.device | None
+) -> tuple[Tensor, Tensor]:
+    nodes = as_float64(nodes, device).detach()
     if nodes.ndim != 2 or not len(nodes) or not nodes.isfinite().all():
         raise ValueError(f"nodes must be finite and of shape m x d, got shape {tuple(nodes.shape)}.")
     if weights is None:

@@ -127,7 +127,7 @@ def upper_bound(
         raise ValueError(
             f"The model was fitted to {runs.shape[-1]} inputs, but the problem has {inputs.dim}."
         )
-    generator = seeded(seed, runs.device if device is None else device)
+    generator = seeded(seed, device, model)
     U = finite_standard(inputs, runs.reshape(-1, inputs.dim).to(generator.device))
     with torch.no_grad():
         failures = U[margin.mean(U) <= 0] if len(U) else U

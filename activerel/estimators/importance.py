@@ -38,7 +38,7 @@ def importance_sampling(
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
     """
     check_count("samples", samples, minimum=2)
-    margin, generator = Margin(problem, model), seeded(seed, device)
+    margin, generator = Margin(problem, model), seeded(seed, device, model)
     if centres is None:
         last, failed = run_levels(margin, generator)
         if not failed.any():

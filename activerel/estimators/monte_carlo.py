@@ -29,7 +29,7 @@ def monte_carlo(
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
     """
     check_count("samples", samples)
-    margin, generator = Margin(problem, model), seeded(seed, device)
+    margin, generator = Margin(problem, model), seeded(seed, device, model)
     rows, failures = max(_VALUES_AT_ONCE // margin.dim, 1), 0
     for start in range(0, samples, rows):
         U = randn(min(rows, samples - start), margin.dim, generator=generator)

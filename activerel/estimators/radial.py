@@ -84,7 +84,7 @@ def radial_importance_sampling(
     check_count("samples", samples, minimum=2)
     if radius is not None:
         check_between("radius", radius, 0)
-    margin, generator = Margin(problem, model), seeded(seed, device)
+    margin, generator = Margin(problem, model), seeded(seed, device, model)
     if radius is None:
         radius = safe_radius(margin.log_failure, randn(0, margin.dim, generator=generator), generator) or 0.0
     draw = partial(radial_nodes, density, radius, dim=margin.dim, generator=generator)

@@ -131,7 +131,7 @@ def mixture_importance_sampling(
         check_count("clusters", clusters)
     if spread is not None:
         check_between("spread", spread, 0)
-    margin, generator = Margin(problem, model), seeded(seed, device)
+    margin, generator = Margin(problem, model), seeded(seed, device, model)
     starts = failing_population(margin.log_failure, margin.dim, generator, spread)
     if len(starts) < _TRIAL_CLUSTERS:
         last, failed = run_levels(margin, generator)

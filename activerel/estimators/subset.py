@@ -45,7 +45,7 @@ def subset_simulation(
     check_count("particles", particles, minimum=math.ceil(2 / level_probability))
     check_count("moves", moves)
     check_choice("proposal", proposal, KERNELS)
-    margin, generator = Margin(problem, model), seeded(seed, device)
+    margin, generator = Margin(problem, model), seeded(seed, device, model)
     last, failed = run_levels(margin, generator, particles, level_probability, moves, proposal)
     if not failed.any():
         return nothing_found(last, margin.n_evaluations)

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_seed
 from activerel._tensors import Device, make_generator, resolve_device
-from activerel.models.botorch_predictor import as_predictor
+from activerel.models.botorch_predictor import as_predictor, device_of
 from activerel.problem import Problem, checked_problem
 from activerel.sampling.kernels import log_indicator
 
@@ -68,6 +68,13 @@ class Margin:
         return log_indicator(self(U) <= 0)
 
 
-def seeded(seed: int | None, device: Device) -> Generator:
+def seeded(seed: int | None, device: Device, model: Model | None) -> Generator:
+    """On the model's device, if there is a model."""
     check_seed(seed)
-    return make_generator(seed, device=resolve_device(device))
+    home = None if model is None else device_of(model)
+    chosen = resolve_device(home if device is None else device)
+    if home is not None and chosen.type != home.type:
+        raise ValueError(
+            f"The model is on {home}, but device={device!r}. Leave device out, or move the model."
+        )
+    return make_generator(seed, device=home or chosen)

@@ -210,7 +210,7 @@ def poisson_walk(
     """
     check_count("walks", walks, minimum=FEWEST_WALKS)
     check_count("moves", moves)
-    margin, generator = Margin(problem, model), seeded(seed, device)
+    margin, generator = Margin(problem, model), seeded(seed, device, model)
     walked = run_walks(
         lambda U, _: margin(U), 1, margin.dim, generator, walks=walks, moves=moves, patience=_PATIENCE
     )

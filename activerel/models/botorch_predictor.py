@@ -1,6 +1,7 @@
 """The predictor interface for any single-output Gaussian BoTorch model."""
 
 import math
+from itertools import chain
 
 import torch
 from botorch.models.model import Model
@@ -25,6 +26,12 @@ def as_predictor(model: Model | Predictor) -> Predictor:
     if model.num_outputs != 1:
         raise ValueError(f"model must have one output, got {model.num_outputs}; use `model.subset_output`.")
     return model.predictor() if isinstance(model, Kriging) else PosteriorPredictor(model)
+
+
+def device_of(model: Model | Predictor) -> torch.device | None:
+    """None for a model that holds no tensor that shows it."""
+    tensors = chain(model.parameters(), model.buffers()) if isinstance(model, Model) else ()
+    return next((tensor.device for tensor in tensors), None)
 
 
 class PosteriorPredictor(Predictor):

@@ -110,6 +110,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         **kwargs: Any,
     ) -> Posterior:
         """The joint posterior at `... x q x d` points, in the units of the training values."""
+        X = X.to(self.train_targets.device)
         known_level = GPyTorchModel.posterior(self, X).distribution
         train_Z = self.train_inputs[0]
         ones = torch.ones_like(train_Z[..., :1])
@@ -150,6 +151,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         If each run has its own noise, the new runs' variances are `noise`, in the values' units squared. By
         default they are the mean of the others.
         """
+        X, Y = (part.to(self.train_targets.device) for part in (X, Y))
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             noise = self._usual_noise() if noise is None else _variances("noise", noise, X.device)
             noise = noise if noise.ndim > 1 else noise.reshape(-1, 1).expand(*X.shape[:-1], 1)
