@@ -14,6 +14,7 @@ from activerel.storage.state import Run, State
 _SINGLE_PRECISION = 2e-7
 # In deviations of an input: rounding that is finer than this cannot matter.
 _HARMLESS = 0.01
+_FOUR_DIGITS = 5e-4
 _IF_OTHER_RUNS = (
     "If these runs come from elsewhere, or you changed their inputs, clear their ids. Points that you will "
     "not run can be withdrawn with 'activerel cancel'."
@@ -76,6 +77,9 @@ class Matcher:
         self.ids = np.array(list(self.points), dtype=int)
         self.X = np.array(list(self.points.values())).reshape(-1, len(scales))
         self.by_point = {x: id for id, x in self.points.items()} | {x: id for id, x in state.pending.items()}
+        live = {x: id for id, x in state.handed_out.items() if id not in state.cancelled}
+        self.successors = {id: live.get(x, id) for id, x in state.cancelled.items()}
+        """A cancelled point may have been asked for again, under a new id."""
         self.next_id, self.matched = state.next_id, Matched()
 
     def match(self, rows: Sequence[Row]) -> Matched:
@@ -89,8 +93,7 @@ class Matcher:
     def _by_id(self, row: Row, id: int) -> tuple[int, Point]:
         if id not in self.points:
             raise TableError(f"row {row.number}: this study never asked for run-{id}. {_IF_OTHER_RUNS}")
-        # A cancelled point may have been asked for again.
-        id = self.by_point[self.points[id]] if id in self.state.cancelled else id
+        id = self.successors.get(id, id)
         held, asked = self.points[id], self.state.handed_out.get(id, self.points[id])
         if (misfit := self._misfit(row, held)) is not None and self._misfit(row, asked) is not None:
             raise TableError(
@@ -98,19 +101,37 @@ class Matcher:
                 f"run-{id} has {held[misfit]!r}. Was one column sorted without the others? {_IF_OTHER_RUNS}"
             )
         written = _values(row, held)
-        if id in self.finished and not (self.replace and self.ran_as):
+        if not self._takes_a_point(row, id):
             return id, held
         if self.ran_as is not None:
             return id, written if self.ran_as == "written" else asked
-        gaps = np.abs(np.subtract(written, held)) / self.scales
+        if (np.abs(np.subtract(written, held)) / self.scales).max() <= _HARMLESS:
+            return id, held
+        gaps = np.abs(np.subtract(written, asked)) / self.scales
         if gaps.max() > _HARMLESS:
             column = int(gaps.argmax())
             raise TableError(
                 f"row {row.number}: {self.state.names[column]} is rounded to {written[column]!r} from "
-                f"{held[column]!r}, by {gaps.max():.2g} deviations. Which values did the solver get? Add "
+                f"{asked[column]!r}, by {gaps.max():.2g} deviations. Which values did the solver get? Add "
                 "--ran-as written if it was those in the table, or --ran-as asked if it was the exact ones."
             )
-        return id, held
+        return id, asked
+
+    def _takes_a_point(self, row: Row, id: int) -> bool:
+        """Whether the row says where this run took place, which is otherwise settled."""
+        if (run := self.finished.get(id)) is None:
+            return True
+        if self._is_known(row, run):
+            return self.replace and self.ran_as is not None
+        return self.replace or run.crashed
+
+    def _is_known(self, row: Row, run: Run) -> bool:
+        """Whether it has the run's outputs. A correction may be as small as rounding: 0.4 to 0."""
+        is_close = all(
+            abs(new.value - old) <= _FOUR_DIGITS * abs(old) or new.value == old
+            for new, old in zip(row.y or (), run.y, strict=False)
+        )
+        return _same_outputs(row, run) and (is_close or run.crashed or not self.replace)
 
     def _misfit(self, row: Row, point: Point) -> int | None:
         """The first input that differs from the point's by more than rounding."""
@@ -131,9 +152,10 @@ class Matcher:
         if x not in self.by_point:
             self.by_point[x] = self._nearest(row, x, np.array([_slack(number) for number in numbers]))
         id = self.by_point[x]
-        if self.replace and self.ran_as == "asked":
-            return id, self.state.handed_out.get(id, self.points[id])
-        return id, x if self.replace and self.ran_as == "written" else self.points[id]
+        id = self.successors.get(id, id)
+        if self.ran_as is None or not self._takes_a_point(row, id):
+            return id, self.points[id]
+        return id, x if self.ran_as == "written" else self.state.handed_out.get(id, self.points[id])
 
     def _nearest(self, row: Row, x: Point, slack: np.ndarray) -> int:
         """The id of the point that these values are rounded from, or a new one."""
@@ -141,26 +163,29 @@ class Matcher:
         near = near[(np.abs(self.X[near] - x) <= slack).all(-1)]
         gaps = (np.abs(self.X[near] - x) / self.scales).max(-1)
         ranked = [*zip(self.ids[near][gaps.argsort()].tolist(), np.sort(gaps).tolist(), strict=True)]
-        doubtful = None
+        doubtful = contradicted = None
         for id, gap in ranked:
-            if id not in self.finished:
-                if gap <= _HARMLESS and self.ran_as != "written":
-                    return self.by_point[self.points[id]] if id in self.state.cancelled else id
-            elif _same_outputs(row, self.finished[id]):
+            if (run := self.finished.get(id)) is None:
+                if gap <= _HARMLESS:
+                    return id
+            elif _same_outputs(row, run):
                 # The same output is further evidence that it is the same run.
                 if gap <= 10 * _HARMLESS or self.ran_as is not None:
                     return id
                 doubtful = doubtful or (None if row.has_own_label else id)
+            elif gap <= _HARMLESS and (self.replace or not (run.is_data or row.has_own_label)):
+                contradicted = contradicted or id
             elif self.replace:
-                if gap <= _HARMLESS:
-                    return id
                 doubtful = doubtful or id
-        for id, gap in ranked:
+        if contradicted:
+            return contradicted
+        for id, _ in ranked:
             # An earlier run at round values such as 3000 is no rounded copy of 2985, unless the user says so.
-            is_rounded = self.ran_as is not None or self._has_its_digits(row, self.points[id])
-            if id in self.state.pending and id not in self.matched.new and is_rounded:
-                self.points[id] = self.points[id] if self.ran_as == "asked" else x
-                if gap > _HARMLESS and self.ran_as is None:
+            is_open = id in self.state.pending and self._has_its_digits(row, self.points[id])
+            id = self.successors.get(id, id)
+            if (is_open or self.ran_as) and id not in self.finished and id not in self.matched.new:
+                if self.ran_as is None:
+                    self.points[id] = x
                     self.matched.as_written.append(row.number)
                 return id
         if doubtful:
@@ -188,7 +213,7 @@ class Matcher:
         is_held = earlier is not None and number is None
         if earlier is None:
             self.matched.new[id] = row.number, run
-        elif _same_outputs(row, earlier) and (x == earlier.x or not is_held):
+        elif self._is_known(row, earlier) and (x == earlier.x or not is_held):
             self.matched.known += 1
         elif is_held and (self.replace or (earlier.crashed and not self._is_superseded(row, id))):
             self.matched.new[id], self.matched.replaced[id] = (row.number, run), earlier

@@ -210,7 +210,7 @@ class _RowReader:
     def _holds_units(self, cells: list[str]) -> bool:
         """Words where the numbers should be. A row with an id is a run, however odd."""
         is_words = all(
-            k is not None and not re.search(r"^\W*\d\S*\d|^\W*\d\W*$", _at(cells, k))
+            k is not None and not re.search(r"^\W*\d(\S|\s(?=\d))*\d|^\W*\d\W*$", _at(cells, k))
             for k in (*self.x, *self.y)
         )
         return is_words and not _ID.fullmatch(_at(cells, self.id))

@@ -132,11 +132,11 @@ class Dispatcher:
         batch = [self._queued.popleft() for _ in range(size)]
         ids, points = [id for id, _ in batch], [x for _, x in batch]
         outcome = self.job(points)
+        if self._deserves_repeat(ids[0], outcome):
+            self._queued.extendleft(reversed(batch))
+            return 0
         if outcome.error is None or len(ids) == 1:
-            if self._deserves_repeat(ids[0], outcome):
-                self._queued.extendleft(batch)
-            else:
-                self._save(ids, points, outcome)
+            self._save(ids, points, outcome)
             return 0
         # Nobody knows which point raised. The call was paid for, and must not be wasted twice.
         logging.getLogger("activerel").warning(

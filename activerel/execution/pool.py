@@ -84,7 +84,8 @@ def _follow(parent: int) -> None:
     """Tie a worker to the study's process: out of reach of Ctrl-C, which would look like a crash."""
     if os.name == "posix":
         os.setsid()
-        signal.signal(signal.SIGTERM, _on_termination)
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, _on_termination)
     threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
 
 

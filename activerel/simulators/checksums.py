@@ -19,7 +19,7 @@ def parts_of(simulator: Any) -> dict[str, str]:
         return {}
     try:
         return {"the function's code": of_code(textwrap.dedent(inspect.getsource(simulator)))}
-    except (OSError, SyntaxError):
+    except (OSError, SyntaxError, TypeError):
         return {}
 
 

@@ -124,7 +124,8 @@ class Planner:
         return due[data.is_new(due, pending)]
 
     def _pending(self) -> Tensor:
-        return self.store.standard(list(self.store.state.pending.values()))
+        state = self.store.state
+        return self.store.standard([state.asked.get(id, x) for id, x in state.pending.items()])
 
     @no_autograd()
     def queries(self, q: int) -> list[Query]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from activerel import __version__, _limits
 from activerel._tensors import CPU, as_float64
-from activerel.data import Context, Dataset, Query, match
+from activerel.data import Context, Dataset, Purpose, Query, match
 from activerel.inputs.joint import finite_standard, without_correlation
 from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.simulators.job import SimulatorError
@@ -197,7 +197,11 @@ class RunStore:
         if self.digits is not None:
             self.upgrade()
             for point in points:
-                point |= {"x": rounded(self.problem.inputs, point["x"], self.digits), "wanted": point["x"]}
+                x = rounded(self.problem.inputs, point["x"], self.digits)
+                is_same = match(self.standard([x]), self.standard([point["x"]])) >= 0
+                # The repeat of a crash is of no use at another place.
+                if point["purpose"] != Purpose.REPEAT or is_same:
+                    point |= {"x": x, "wanted": point["x"]}
         self.write({"type": "ask", "points": points})
         return {id: self.state.pending[id] for id in ids}
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -23,6 +24,7 @@ from activerel.cli import by_hand
 from activerel.cli.app import app
 from activerel.cli.numbers import Evidence, read_number
 from activerel.cli.table import read_table
+from activerel.data import Purpose, Query
 from activerel.storage.journal import read_study
 
 CONFIG = """
@@ -372,3 +374,56 @@ def test_digits_are_kept_where_a_point_would_leave_its_range():
     X = study.ask(7)
     assert ((X[:, 0] > 0.96) & (X[:, 0] < 1.04)).all()
     assert {*X[:, 1].tolist()} <= {700, 800, 900, 1000, 2000}
+
+
+def test_a_replacement_is_recorded_at_its_own_inputs(table):
+    tell(text(coarse(table, lambda _: "old")))
+    tell(text(edited(table, 2, 3, 5.5)), "--replace")
+    assert recorded()[1] == points_of(table)[1]
+
+
+def test_an_output_that_mends_a_crash_is_recorded_where_it_was_run(table):
+    tell(text(edited(table, 2, 3, "crash")))
+    assert "Which values" in tell(text(coarse(table)), code=2)
+    tell(text(coarse(table)), "--ran-as", "written")
+    assert recorded()[1] == points_of(coarse(table))[1]
+
+
+@pytest.mark.parametrize("label", [lambda id: id, lambda id: ""])
+@pytest.mark.parametrize("ran_as", ["asked", "written"])
+@pytest.mark.parametrize("asks_again", [False, True])
+def test_a_cancelled_point_is_told_once_even_if_rounded(table, label, ran_as, asks_again):
+    cli("cancel", "study", "--all")
+    if asks_again:
+        cli("ask", "study")
+    for _ in range(2):
+        tell(text(coarse(table, label)), "--ran-as", ran_as)
+    assert recorded() == points_of(table if ran_as == "asked" else coarse(table))
+
+
+def test_a_correction_may_be_as_small_as_rounding(table):
+    tell(text(table))
+    tell(text(edited(edited(table, 3, 3, "2"), 1, 3, "1234")), "--replace")
+    assert [run.y[0] for run in read_study("study").runs] == [1234.5, -0.001, 2]
+
+
+def test_another_output_is_refused_for_a_row_without_an_id_too(table):
+    rows = [row[1:] for row in table]
+    tell(text(rows, number="{:.7g}".format))
+    assert "add --replace" in tell(text(edited(rows, 2, 2, 9.0), number="{:.7g}".format), code=2)
+
+
+def test_a_first_row_with_spaced_thousands_is_no_row_of_units(table):
+    assert "Recorded 1 run" in tell("Länge;on;output\n3 100,5;1 000,5;1 111,5\n".encode())
+
+
+def test_rounded_pending_points_are_not_asked_for_again(table):
+    for q in (5, 12):
+        cli("ask", "study", "-q", q, "--digits", 3)
+    assert len({*read_study("study").pending.values()}) == 12
+
+
+def test_the_repeat_of_a_crash_is_not_rounded_away_from_it():
+    store = ar.Study(ar.Problem([ar.Normal(mean=0, std=1)])).store
+    store.digits, U = 2, torch.tensor([[1.2345], [1.200001]], dtype=torch.float64)
+    assert [*store.expect([Query(U, Purpose.REPEAT)]).values()] == [(1.2345,), (1.2,)]

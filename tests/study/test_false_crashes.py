@@ -43,18 +43,20 @@ def test_a_point_that_is_always_killed_or_breaks_the_solver_is_a_crash(tmp_path,
     assert len(list(tmp_path.iterdir())) == attempts
 
 
-def test_a_function_whose_program_is_killed_is_run_again(tmp_path):
-    def simulator(x):
+def test_a_batch_whose_program_is_killed_is_run_again_at_no_cost(tmp_path):
+    def simulator(X):
         subprocess.run(["sh", "-c", "mkdir once 2>/dev/null && kill $$; true"], cwd=tmp_path, check=True)
-        return x
+        return X[:, 0]
 
-    assert estimate(pointwise(simulator)).crashes == {}
+    result = estimate(simulator, q=2)
+    assert (result.crashes, result.n_calls) == ({}, 4)
 
 
-def test_a_killed_worker_is_replaced_and_its_run_repeated(tmp_path):
-    script = "for how in TERM KILL; do mkdir ../$how 2>/dev/null && kill -$how $PPID && sleep 1 && exit; done"
-    result = estimate(shell(script + "; echo $0", tmp_path), workers=1)
-    assert (result.crashes, (tmp_path / "KILL").exists()) == ({}, True)
+@pytest.mark.parametrize("how", ["INT", "TERM", "KILL"])
+def test_a_killed_worker_is_replaced_and_its_run_repeated(tmp_path, how):
+    script = f"mkdir ../once 2>/dev/null && kill -{how} $PPID && sleep 1 && exit; echo $0"
+    result = estimate(shell(script, tmp_path), workers=1)
+    assert (result.crashes, (tmp_path / "once").exists()) == ({}, True)
 
 
 def test_a_solver_that_traps_the_signal_just_before_the_study_gets_it_stays_pending(tmp_path):

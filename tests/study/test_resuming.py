@@ -1,3 +1,4 @@
+import functools
 import math
 import os
 import signal
@@ -151,3 +152,8 @@ def test_a_result_that_missed_a_late_run_is_not_final(tmp_path):
         study.store.receive([Run(99, (0.5,), (1.5,))])  # as a worker's thread does
         assert study.result().status != "running"
     assert (len(state := read_study(tmp_path)), state.result) == (8, None)
+
+
+def test_a_function_whose_source_cannot_be_found_is_stored_all_the_same(tmp_path):
+    wrapped = torch.no_grad()(functools.partial(torch.sum, dim=-1))
+    assert ar.Study(ar.Problem([ar.Normal(mean=0, std=1)], wrapped), directory=tmp_path).n_calls == 0
