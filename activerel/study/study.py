@@ -1,5 +1,6 @@
 """The ask-and-tell loop."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self
@@ -185,8 +186,9 @@ class Study:
         answer, (X, Y) = final_answer(self.planner), store.table(store.state.runs)
         if answer.status is not Status.RUNNING and store.state.result is None:
             store.note({"type": "result", "runs": len(store)} | vars(answer))
+        answer = dataclasses.replace(answer, warnings=store.state.simulator_warnings + answer.warnings)
         return Result(
-            **vars(answer) | {"warnings": store.state.simulator_warnings + answer.warnings},
+            **vars(answer),
             n_calls=self.n_calls,
             X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,
