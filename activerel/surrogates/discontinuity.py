@@ -36,6 +36,12 @@ def has_jump(U: Tensor, y: Tensor, ratio: float = JUMP_RATIO) -> bool:
     return bool(slopes[across].max() > ratio * slopes[~across].max())
 
 
+def fails_with_one_value(y: Tensor) -> bool:
+    """Whether several runs failed, all with the same margin, which says nothing of how deep they lie."""
+    failed = y[y <= 0]
+    return len(failed) > 1 and bool((failed == failed[0]).all())
+
+
 def across_jump(
     near: Ensemble, far: Ensemble | None, U: Tensor, is_far: Tensor, calibration: Calibration
 ) -> Ensemble:

@@ -11,7 +11,7 @@ from activerel.data import Dataset
 from activerel.models.ensemble import Ensemble
 from activerel.models.transforms import shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output
-from activerel.surrogates.discontinuity import across_jump, has_jump
+from activerel.surrogates.discontinuity import across_jump, fails_with_one_value, has_jump
 from activerel.surrogates.noise import (
     NoiseTest,
     failure_level,
@@ -101,10 +101,10 @@ class AveragedModel(MarginModel):
 
     def _gives_only_a_side(self, U: Tensor, y: Tensor, rounding: float) -> bool:
         """As when a solver returns a code, or the threshold itself, once the limit is passed."""
-        options, failed = self._options, y[y <= 0]
+        options = self._options
         if not options.discontinuity or self._output.is_random:
             return False
-        is_constant = len(failed) > 1 and bool((failed == failed[0]).all()) and not (rounding and failed[0])
+        is_constant = fails_with_one_value(y) and not (rounding and y.min() < 0)
         return (is_constant or not self._has_pieces) and has_jump(U, y, options.jump_ratio)
 
     def _fit_safe_side(self, U: Tensor, y: Tensor, generator: Generator) -> MarginFit:

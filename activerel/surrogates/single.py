@@ -7,7 +7,7 @@ from activerel.models.classifiers import NearestNeighbour
 from activerel.models.transforms import WarpedPredictor
 from activerel.surrogates.base import MarginFit, MarginModel, Output
 from activerel.surrogates.candidates import Candidate
-from activerel.surrogates.discontinuity import has_jump
+from activerel.surrogates.discontinuity import fails_with_one_value, has_jump
 from activerel.surrogates.selection import ModelSelection, Selection
 
 _FEWEST_CLIPPED = 5
@@ -46,10 +46,7 @@ class SingleModel(MarginModel):
 
 
 def _is_clipped(U: Tensor, y: Tensor) -> bool:
-    """At any level: the failed runs all give one value, which says nothing of how deep they lie."""
-    failed = y <= 0
-    has_one_value = not failed.all() and len(y[failed].unique()) == 1
-    return has_one_value and len(U[failed].unique(dim=0)) >= _FEWEST_CLIPPED
+    return fails_with_one_value(y) and bool((y > 0).any()) and len(U[y <= 0].unique(dim=0)) >= _FEWEST_CLIPPED
 
 
 class NeighbourModel(MarginModel):
