@@ -1,8 +1,11 @@
 """What a method sees of a study, and how it asks for runs. Points are in standard normal space."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from itertools import compress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,13 +50,21 @@ class Purpose(StrEnum):
 
 @dataclass(frozen=True)
 class Query:
-    """`q x d` points to run, in standard normal space, and why. It is false if it has none."""
+    """`q x d` points to run, in standard normal space, and why. It is false if it has none.
+
+    Attributes:
+        checks: If the points are checks, what the journal is to keep of each.
+    """
 
     U: Tensor
     purpose: Purpose = Purpose.LEARN
+    checks: Sequence[Mapping[str, Any]] = ()
 
     def __len__(self) -> int:
         return len(self.U)
+
+    def where(self, kept: Tensor) -> "Query":
+        return Query(self.U[kept], self.purpose, [*compress(self.checks, kept.tolist())])
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,8 @@ class Dataset:
         failed: `n + c`: whether each run counts as failed.
         asked: `(n + c) x d`: the point that each run answers, which differs if it was told rounded, or is
             the repeat of a crash.
+        told: How many of the study's runs these come from. Some crashes among those are left out.
+        checks: What was noted of each check when it was asked for, whether or not it has been run.
     """
 
     inputs: Inputs
@@ -83,6 +96,8 @@ class Dataset:
     ids: Tensor
     failed: Tensor
     asked: Tensor
+    told: int = 0
+    checks: Sequence[Mapping[str, Any]] = ()
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -71,12 +71,12 @@ def _repeated(model: Posterior, truth: ar.Problem, pf: float, seed: int, stops_e
     for _ in range(REPEATS):
         checks = density.draw(MOST_CHECKS if stops_early else CHECKS, generator)
         failed = truth.limit_state(checks.U) <= 0
-        estimates["IS"].append(importance_estimate(density, checks[:CHECKS], failed[:CHECKS]))
-        estimates["CV"].append(control_variate_estimate(density, checks[:CHECKS], failed[:CHECKS]))
+        estimates["IS"].append(importance_estimate(density.constants, checks[:CHECKS], failed[:CHECKS]))
+        estimates["CV"].append(control_variate_estimate(density.constants, checks[:CHECKS], failed[:CHECKS]))
         if stops_early:
             estimates["CV, stopped"].append(_stopped(density, checks, failed))
     return {
-        "surrogate": density.pf / pf,
+        "surrogate": density.constants.pf / pf,
         "estimates": {
             name: [[each.pf / pf, each.interval[0] <= pf <= each.interval[1]] for each in repeats]
             for name, repeats in estimates.items()
@@ -86,7 +86,7 @@ def _repeated(model: Posterior, truth: ar.Problem, pf: float, seed: int, stops_e
 
 def _stopped(density: CorrectionDensity, checks: Checks, failed: Tensor) -> Corrected:
     for n in range(FEWEST_CHECKS, len(checks), 10):
-        estimate = control_variate_estimate(density, checks[:n], failed[:n])
+        estimate = control_variate_estimate(density.constants, checks[:n], failed[:n])
         if estimate.cov <= WANTED_COV:
             break
     return estimate

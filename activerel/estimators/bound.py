@@ -11,6 +11,7 @@ from scipy.stats import binom
 from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_count
+from activerel._state import stored
 from activerel._tensors import CPU, Device, randn
 from activerel.estimators.posterior import locate
 from activerel.estimators.target import seeded
@@ -42,6 +43,7 @@ _NOT_GAUSSIAN = (
 )
 
 
+@stored
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bound:
     """With confidence `1 - beta`, the model gives `pf <= value` a probability of at least `1 - alpha`.

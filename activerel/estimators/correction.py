@@ -4,12 +4,15 @@ Razaaly and Congedo (2017), section 3.3.
 """
 
 import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from scipy.special import gammaincinv, ndtri
 from torch import Generator, Tensor
 
+from activerel._state import stored
 from activerel._tensors import rand
 from activerel.estimators.target import Z_95
 from activerel.models.interfaces import Posterior, log_misclassification
@@ -28,6 +31,7 @@ _BLOCK, _MOST_VALUES = 20_000, 20_000_000
 _SURE, _BESIDE = 0.02, 0.15
 
 
+@stored
 @dataclass(frozen=True)
 class Checks:
     """Points to check, with what the estimators need to know of each."""
@@ -68,12 +72,10 @@ class _Trials:
         return self.weights / self.checks.weights
 
 
-class CorrectionDensity:
-    """The input density times an error weight, with a defensive share.
-
-    That weight is the root of the chance of a wrong class, which is the best choice for the control-variate
-    estimator. The defensive share follows the `mixture`, and a shell of spheres at the distance of failure.
-    Draws come by rejection from a blend of those two, so they are independent and their density is exact.
+@stored
+@dataclass(frozen=True)
+class Constants:
+    """What the estimators need to know of the density that the checks were drawn from.
 
     Attributes:
         pf: The probability of the set that the model takes to fail, from a sample of its own.
@@ -82,6 +84,44 @@ class CorrectionDensity:
         unseen_false, unseen_missed, unseen_region: The weight that one more check would carry if the model
             were wrong: inside its failure set, just outside, and in a region of which it knows nothing.
     """
+
+    pf: float
+    pf_variance: float
+    total: float
+    total_variance: float
+    unseen_false: float
+    unseen_missed: float
+    unseen_region: float
+
+
+def pooled(checks: Checks, sources: Sequence[Constants]) -> tuple[Constants, Checks]:
+    """Checks that each have their own density, as if they had one. Each is unbiased, and so is their mean."""
+    if len(counts := Counter(sources)) == 1:
+        return sources[0], checks
+    shares = [(source, count / len(sources)) for source, count in counts.items()]
+    constants = Constants(
+        pf=sum(share * source.pf for source, share in shares),
+        pf_variance=sum(share * math.sqrt(source.pf_variance) for source, share in shares) ** 2,
+        total=1.0,
+        total_variance=max(source.total_variance / source.total**2 for source in counts),
+        unseen_false=max(source.unseen_false for source in counts),
+        unseen_missed=max(source.unseen_missed for source in counts),
+        unseen_region=max(source.unseen_region for source in counts),
+    )
+    totals = checks.weights.new_tensor([source.total for source in sources])
+    return constants, replace(checks, weights=totals * checks.weights)
+
+
+@stored
+class CorrectionDensity:
+    """The input density times an error weight, with a defensive share.
+
+    That weight is the root of the chance of a wrong class, which is the best choice for the control-variate
+    estimator. The defensive share follows the `mixture`, and a shell of spheres at the distance of failure.
+    Draws come by rejection from a blend of those two, so they are independent and their density is exact.
+    """
+
+    unsaved = ("model",)
 
     def __init__(
         self,
@@ -113,10 +153,9 @@ class CorrectionDensity:
         self._outer = 0.3 * (expected if has_seen_failure else min(max(expected, 1e-9), 1e-3))
         self._log_range = math.log(self._inner / self._outer)
         typical = math.sqrt(self._inner * self._outer) if has_seen_failure else 1.0
-        self.unseen_region = typical * self._log_range / (_SHELL_OF_DEFENCE * defensive_share)
-        self._integrate(target_cov if has_seen_failure else math.inf, generator)
-        if not has_seen_failure:
-            self.unseen_missed = self.unseen_region
+        unseen_region = typical * self._log_range / (_SHELL_OF_DEFENCE * defensive_share)
+        constants = self._integrate(target_cov if has_seen_failure else math.inf, unseen_region, generator)
+        self.constants = constants if has_seen_failure else replace(constants, unseen_missed=unseen_region)
 
     def draw(self, n: int, generator: Generator) -> Checks:
         """At least `n` independent draws."""
@@ -167,7 +206,7 @@ class CorrectionDensity:
         checks = Checks(U, 1 / wanted.minimum(_LARGEST_BOOST * base), fails, ruled_out)
         return _Trials(checks, 1 / base, is_sure & fails, beside)
 
-    def _integrate(self, target_cov: float, generator: Generator) -> None:
+    def _integrate(self, target_cov: float, unseen_region: float, generator: Generator) -> Constants:
         size, sums, squares = 0, self._remoteness.new_zeros(7), self._remoteness.new_zeros(7)
         while True:
             trials = self._from_base(_BLOCK, generator)
@@ -175,19 +214,19 @@ class CorrectionDensity:
             sets = [values * part for part in (trials.inside, trials.beside) for values in (weights, boosts)]
             terms = torch.stack([weights * fails, weights * ~fails, boosts, *sets])
             size, sums, squares = size + _BLOCK, sums + terms.sum(-1), squares + terms.square().sum(-1)
-            failing, safe, self.total, *sets_means = (sums / size).tolist()
+            failing, safe, total, *sets_means = (sums / size).tolist()
             variances = (squares / size - (sums / size).square()).clamp_min(0) / size
-            failing_variance, safe_variance, self.total_variance = variances[:3].tolist()
-            self.pf, self.pf_variance = failing, failing_variance
+            failing_variance, safe_variance, total_variance = variances[:3].tolist()
+            pf, pf_variance = failing, failing_variance
             if failing > 0.5 and safe_variance < failing_variance:
-                self.pf, self.pf_variance = 1 - safe, safe_variance
-            is_precise = math.sqrt(self.pf_variance) <= target_cov * max(self.pf, self._expected)
+                pf, pf_variance = 1 - safe, safe_variance
+            is_precise = math.sqrt(pf_variance) <= target_cov * max(pf, self._expected)
             if is_precise or size * (self.dim + 8) >= _MOST_VALUES:
                 break
         # A set's probability over its share of the checks; a set that is empty borrows from the other.
         pairs = (sets_means[:2], sets_means[2:])
-        ratios = [self.total * mass / share for mass, share in pairs if share > 0] or [self._expected]
-        self.unseen_false, self.unseen_missed = ratios[0], ratios[-1]
+        ratios = [total * mass / share for mass, share in pairs if share > 0] or [self._expected]
+        return Constants(pf, pf_variance, total, total_variance, ratios[0], ratios[-1], unseen_region)
 
 
 @dataclass(frozen=True)
@@ -202,19 +241,19 @@ class Corrected:
         return self.std / self.pf if self.pf > 0 else math.inf
 
 
-def importance_estimate(density: CorrectionDensity, checks: Checks, failed: Tensor) -> Corrected:
+def importance_estimate(density: Constants, checks: Checks, failed: Tensor) -> Corrected:
     """Eqs. 29 and 30: the weighted share of the checks that failed."""
     return _estimate(density, checks, failed, torch.zeros_like(failed), is_control=False)
 
 
-def control_variate_estimate(density: CorrectionDensity, checks: Checks, failed: Tensor) -> Corrected:
+def control_variate_estimate(density: Constants, checks: Checks, failed: Tensor) -> Corrected:
     """Eqs. 36 and 37: the model's own pf, plus the failures that it missed, less those that it made up."""
     missed, false = failed & ~checks.predicted, ~failed & checks.predicted
     return _estimate(density, checks, missed, false, is_control=True)
 
 
 def _estimate(
-    density: CorrectionDensity, checks: Checks, added: Tensor, removed: Tensor, is_control: bool
+    density: Constants, checks: Checks, added: Tensor, removed: Tensor, is_control: bool
 ) -> Corrected:
     base, base_variance = (density.pf, density.pf_variance) if is_control else (0.0, 0.0)
     n = len(checks)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from activerel._state import Stateful, stored
 from activerel._tensors import randn
 from activerel.estimators.proposal import adapt, cover, temper, working_size
 from activerel.estimators.target import Z_95
@@ -22,6 +23,7 @@ SAMPLING_SHARE = 0.1
 _LEAST_EFFECTIVE_SIZE = 60
 
 
+@stored
 @dataclass(frozen=True)
 class PfEstimate:
     """The posterior of the failure probability, and the sample that it was computed from.
@@ -136,7 +138,7 @@ def integrate_model(model: Posterior, failures: Tensor, cov: float, generator: G
     return estimate_pf(model, locate(model, failures, generator), cov, generator)
 
 
-class AdaptiveSampler:
+class AdaptiveSampler(Stateful):
     """Keeps the importance density from step to step, which costs a fraction of a search from nothing.
 
     Args:

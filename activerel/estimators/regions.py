@@ -8,6 +8,7 @@ from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from activerel._checks import check_between, check_count
+from activerel._state import stored
 from activerel._tensors import Device, rand, randn
 from activerel.estimators.importance import estimate_in_blocks
 from activerel.estimators.proposal import defended, largest_power
@@ -25,6 +26,7 @@ _TRIAL_CLUSTERS = 32
 _UNWEIGHTED_SHARE = 0.25
 
 
+@stored
 @dataclass(frozen=True)
 class Regions:
     seeds: Tensor

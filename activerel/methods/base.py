@@ -1,7 +1,8 @@
 """The contract between a method and the study that drives it.
 
 A method never calls the simulator. Its state changes in `update` alone, and depends only on the runs and the
-generators that `update` was given, so replaying those calls rebuilds it. Points are in standard normal space.
+generators that `update` was given. A snapshot holds that state; without one, repeating those calls rebuilds
+it. Points are in standard normal space.
 """
 
 import math
@@ -14,13 +15,14 @@ from typing import Any, ClassVar, Generic, TypeVar
 from torch import Generator, Tensor
 
 from activerel._options import Options, choice, count, setting
+from activerel._state import Stateful
 from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import SAMPLING_SHARE, PfEstimate, integrate_model
 from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube, stretch_over_inputs
 from activerel.stopping.base import Assessment
-from activerel.surrogates.builder import SurrogateBuilder
+from activerel.surrogates.builder import Origin, Surrogate, SurrogateBuilder
 from activerel.surrogates.candidates import Candidate, FitModel
 from activerel.surrogates.selection import Selection, check_model
 from activerel.surrogates.single import SingleModel
@@ -37,10 +39,12 @@ class Method(Options, ABC):
     Attributes:
         needs_design: Whether the whole initial design must be run before a stop, even after other runs.
         counts_scatter: Whether it can count intrinsic scatter towards pf.
+        remembers: Whether an update depends on all those before it. If not, it depends on the first alone.
     """
 
     needs_design: ClassVar[bool] = True
     counts_scatter: ClassVar[bool] = False
+    remembers: ClassVar[bool] = True
 
     @abstractmethod
     def design_size(self, dim: int) -> int:
@@ -59,8 +63,10 @@ class Method(Options, ABC):
         """Called just before the first update, with that update's generator."""
 
 
-class Learner(ABC, Generic[M]):
+class Learner(Stateful, ABC, Generic[M]):
     """A method at work on one study."""
+
+    builder: SurrogateBuilder
 
     def __init__(self, settings: M, context: Context) -> None:
         self.settings, self.context = settings, context
@@ -75,6 +81,14 @@ class Learner(ABC, Generic[M]):
 
         The study asks again while it gets new points, and fills any shortfall.
         """
+
+    def rebuild(self, origin: Origin) -> Surrogate:
+        """A surrogate that a snapshot refers to. The learner's own state has not been loaded yet."""
+        return self.builder.rebuild(origin)
+
+    def restored(self, state: Assessment) -> Assessment:
+        """The last assessment, from a snapshot's. This is called once the learner's state is loaded."""
+        return state
 
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
         """The answer to report. A study that is cut short deserves more sampling than a step does."""

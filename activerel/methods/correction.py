@@ -21,6 +21,9 @@ class CheckingLearner(Learner[M]):
 
     sample: CorrectionSample | None = None
 
+    def restored(self, state: Assessment) -> Assessment:
+        return state if self.sample is None else self.sample.restored(state)
+
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
         return self.resampled(state, generator) if self.sample is None else state
 
@@ -45,6 +48,7 @@ class Correction(Method):
 
     name: ClassVar[str] = "correction"
     needs_design: ClassVar[bool] = False
+    remembers: ClassVar[bool] = False
     # A `Result`, which is of a higher layer. It is not compared, and so not written to a journal.
     result: Any = field(repr=False, compare=False)
     checks: int

@@ -111,6 +111,8 @@ class MetaALOIS(SingleModelMethod):
 
 
 class _MetaALLearner(CheckingLearner[MetaALOIS]):
+    unsaved = ("constraints",)
+
     def __init__(self, settings: MetaALOIS, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
         others = _trend_candidates(settings.kernel, context.dim) if settings.compare_kernels else []
@@ -148,6 +150,10 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         if self.sample is None:
             return self._refine(data, generator)
         self.sample.read(data)
+        if not self.sample.asked and not len(self.sample):
+            # Other runs came first, and nothing is lost by learning from them.
+            self.sample = None
+            return self._refine(data, generator)
         if self.sample.unforeseen and self.restarts < self.settings.restarts:
             self.restarts, self.spent_on_checks = self.restarts + 1, self.spent_on_checks + len(self.sample)
             self.sample, self.round_end, self.rule = None, 0, self._new_rule(generator)
@@ -167,7 +173,9 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
             # The model may have come to suspect a region since this round began.
             state = self._assess(surrogate, True, generator)
         max_design = settings.max_design or max(300, 10 * self.context.dim)
-        if not state.done and len(data) - self.spent_on_checks < max_design:
+        # Another device or release may judge otherwise than the one that began the checks here.
+        has_checks = any(note["sample"] == data.told for note in data.checks)
+        if not (has_checks or state.done) and len(data) - self.spent_on_checks < max_design:
             return state
 
         wanted_cov = min(settings.cov or 1, self.context.rtol / 2, 2 / settings.min_checks)

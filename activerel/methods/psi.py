@@ -24,7 +24,7 @@ from activerel.sampling.spheres import nested_spheres
 from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.exploration import LIGHT_EXPLORATION
 from activerel.stopping.precision import Precision, first_failure
-from activerel.surrogates.builder import Surrogate, SurrogateBuilder
+from activerel.surrogates.builder import Origin, Surrogate, SurrogateBuilder
 from activerel.surrogates.single import NeighbourModel
 
 _FEWEST_KEPT = 20
@@ -79,7 +79,7 @@ class PsiMethod(SingleModelMethod):
 class _PsiLearner(Learner[PsiMethod]):
     def __init__(self, settings: PsiMethod, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
-        self.kriging = settings.builder(context)
+        self.builder = settings.builder(context)
         self.neighbours = SurrogateBuilder(context, lambda _: NeighbourModel())
         self.spheres = self.bulk = self.kept = torch.empty(0, device=context.device)
         self.log_psi = math.inf
@@ -88,13 +88,20 @@ class _PsiLearner(Learner[PsiMethod]):
         precision = Precision(self._psi_share, settings.tolerance, _CALM_RUNS)
         self.rule = StoppingRule(precision, exploration, search_runs=settings.search_runs(context.dim))
 
-    def update(self, data: Dataset, generator: Generator) -> Assessment:
+    def _builder_for(self, data: Dataset) -> SurrogateBuilder:
         settings, fails = self.settings, data.margin <= 0
         is_binary = settings.surrogate == "auto" and settings.model is None and len(data.margin.unique()) <= 2
         classifies = (settings.surrogate == "neighbours" or is_binary) and fails.any() and not fails.all()
-        surrogate = (self.neighbours if classifies else self.kriging).build(data, generator)
+        return self.neighbours if classifies else self.builder
+
+    def rebuild(self, origin: Origin) -> Surrogate:
+        return self._builder_for(origin.data).rebuild(origin)
+
+    def update(self, data: Dataset, generator: Generator) -> Assessment:
+        builder = self._builder_for(data)
+        surrogate = builder.build(data, generator)
         estimate = self._sample(surrogate, _STEP_COV, generator)
-        self.kept = self._candidates(surrogate, estimate.nodes.U, bool(classifies), generator)
+        self.kept = self._candidates(surrogate, estimate.nodes.U, builder is self.neighbours, generator)
         self.log_psi = float(log_psi(self.kept, nearest_among(data.visited, self.kept)).max())
         state = self.rule.apply(self._assess(surrogate, estimate), generator)
         if _is_constant(data) and not len(data.failures):

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from activerel._state import stored
 from activerel._tensors import as_float64
 from activerel.models.interfaces import HiddenPiece, Predictor
 
@@ -56,6 +57,7 @@ class MappedPredictor(Predictor):
         return self.factor**2 * self.predictor.covariance(self.transform(A), self.transform(B))
 
 
+@stored
 @dataclass(frozen=True)
 class Warp:
     """`gain * scale * f(y / scale)`: an increasing map that keeps zero in place, and so the failure set.
@@ -92,6 +94,7 @@ class Warp:
         return math.log(self.gain) - flattening
 
 
+@stored
 @dataclass(frozen=True)
 class Noise:
     """The variance of a run's scatter, whose logarithm may change linearly with the point."""

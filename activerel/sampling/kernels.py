@@ -14,6 +14,7 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Generator, Tensor
 
+from activerel._state import stored
 from activerel._tensors import rand, randn
 from activerel.sampling.mixture import GaussianMixture, standard_log_density
 
@@ -23,6 +24,7 @@ LogLikelihood = Callable[[Tensor], Tensor]
 _JUMP_SHARE = 0.5
 
 
+@stored
 @dataclass(frozen=True)
 class Population:
     """`... x n x d` particles and their log likelihoods. Leading dimensions are separate populations."""

@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._linalg import chunk_rows, in_chunks
+from activerel._state import stored
 from activerel._tensors import rand, randn
 from activerel.sampling.resampling import systematic
 
@@ -19,6 +20,7 @@ def standard_log_density(U: Tensor) -> Tensor:
     return -(U.square().sum(-1) + U.shape[-1] * _LOG_2PI) / 2
 
 
+@stored
 @dataclass(frozen=True)
 class GaussianMixture:
     """`k` weights with sum one, `k x d` means and the `k x d x d` Cholesky factors of the covariances."""
@@ -115,6 +117,7 @@ def _spread_centres(U: Tensor, weights: Tensor, components: int, generator: Gene
     return torch.stack(centres)
 
 
+@stored
 @dataclass(frozen=True)
 class Nodes:
     """The sum of `exp(log_weights) * h(U)` estimates the mean of `h` under the standard normal law."""

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from activerel._state import stored
 from activerel._tensors import randn
 from activerel.sampling.kernels import Population, PopulationKernel, move
 from activerel.sampling.resampling import residual
 
 
+@stored
 @dataclass(frozen=True)
 class Particles:
     """An equally weighted sample of the current target, with an estimate of that target's mass."""

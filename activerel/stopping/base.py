@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from torch import Generator, Tensor
 
 from activerel._options import Options
+from activerel._state import Stateful, stored
 from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate
 from activerel.models.interfaces import Posterior
@@ -17,6 +18,7 @@ NEGLIGIBLE_PF = 1e-14
 """No study looks for a failure that is rarer."""
 
 
+@stored
 @dataclass(frozen=True)
 class Assessment:
     """A method's answer from the runs so far: what criteria judge, and the next points are chosen from.
@@ -64,7 +66,7 @@ class Assessment:
         return not len(self.data.failures) and self.estimate.interval[1] < NEGLIGIBLE_PF
 
 
-class StoppingCriterion(ABC):
+class StoppingCriterion(Stateful, ABC):
     """One condition for a study to stop. It may ask for runs in order to decide.
 
     Its state changes in `update` alone, and depends only on that method's arguments.
@@ -95,7 +97,7 @@ class StoppingOptions(Options, ABC):
     def start(self, context: Context, generator: Generator) -> StoppingCriterion: ...
 
 
-class StoppingRule:
+class StoppingRule(Stateful):
     """A study may stop once it is precise or has given up on failure, and all the `guards` are met.
 
     Each guard is told, as `state.done`, whether all before it are met, so that it can put off costly runs.

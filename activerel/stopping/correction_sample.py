@@ -1,21 +1,26 @@
 """The correction step of a study: handing out checks of a surrogate, and judging it by their runs."""
 
 import math
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from functools import partial
+from typing import Any
 
 import torch
 from botorch.models.model import Model
 from torch import Generator, Tensor
 
+from activerel._state import stored
 from activerel._tensors import draw_seed, make_generator
 from activerel.data import Dataset, Purpose, Query
 from activerel.estimators.correction import (
     Checks,
+    Constants,
     Corrected,
     CorrectionDensity,
     control_variate_estimate,
     importance_estimate,
+    pooled,
 )
 from activerel.estimators.posterior import PfEstimate
 from activerel.inputs.joint import as_run
@@ -26,15 +31,21 @@ from activerel.surrogates.builder import Surrogate
 DEFENSIVE_SHARE = 0.2
 FEWEST_CHECKS = 100
 _BLOCK = 256
+# The journal's keys for the fields of `Checks`.
+_COLUMNS = ("u", "weight", "predicted", "ruled_out")
 _GOOD_DETECTION = 0.75
 _MOST_MODELLED = 800
 
 
+@stored
 class CorrectionSample:
     """A fixed, endless sequence of independent checks of one surrogate.
 
     With `k` of them told, the first `k` count. So neither a run that was never asked for nor the order in
     which runs finish, which may depend on their outcome, can bias the estimate.
+
+    The journal keeps each check's weight and predicted class. So the checks that were asked for still count
+    when the surrogate is rebuilt on another device or by another release, and comes out a little different.
 
     Args:
         start: The assessment whose surrogate is checked. Its `proposal` guides the checks.
@@ -42,6 +53,7 @@ class CorrectionSample:
 
     Attributes:
         checks: Those that count so far.
+        constants: Of their density.
         calls: The runs told since the checks began, whether they are checks or not.
     """
 
@@ -55,9 +67,19 @@ class CorrectionSample:
         )
         self._start, self._context, self._seed = start, start.surrogate.context, draw_seed(generator)
         self._blocks: list[Checks] = []
-        self._data, self._seen = start.data, set(start.data.ids.tolist())
-        self.checks, self.calls = self._first(1)[:0], 0
+        self._data, self.calls = start.data, 0
+        self.constants, self.checks = self.density.constants, self._first(1)[:0]
         self._is_out = self._failed = self._crashed = self.checks.predicted
+
+    def restored(self, state: Assessment) -> Assessment:
+        """See `Learner.restored`. A snapshot holds the surrogate as it was before the checks."""
+        self.density.model = self._start.posterior
+        return replace(state, surrogate=self.unchecked().surrogate)
+
+    @property
+    def asked(self) -> dict[int, Mapping[str, Any]]:
+        """The journal's note of each check that was asked for, by its place in the sequence."""
+        return {note["index"]: note for note in self._data.checks if note["sample"] == self._start.data.told}
 
     def _first(self, n: int) -> Checks:
         """Each block has its own seed, so the sequence does not depend on how far it was read before."""
@@ -65,17 +87,25 @@ class CorrectionSample:
             generator = make_generator(self._seed, len(self._blocks), device=self._context.device)
             checks = self.density.draw(_BLOCK, generator)
             self._blocks.append(replace(checks, U=as_run(self._context.inputs, checks.U)))
-        return sum(self._blocks[1:], self._blocks[0])[:n]
+        checks = sum(self._blocks, self._blocks[0][:0])[:n]
+        if asked := {index: note for index, note in self.asked.items() if index < n}:
+            for key, column in zip(_COLUMNS, vars(checks).values(), strict=True):
+                column[[*asked]] = column.new_tensor([note[key] for note in asked.values()])
+        return checks
+
+    def _sources(self, n: int) -> list[Constants]:
+        """Of the density that each of the first checks was drawn from."""
+        asked = self.asked
+        return [Constants(**asked[k]["density"]) if k in asked else self.density.constants for k in range(n)]
 
     def read(self, data: Dataset) -> None:
         """Find the checks' runs. A check whose run is still out is taken to agree with the surrogate."""
-        # A crash leaves the dataset when its repeat gives an output, but it was a call all the same.
-        self._seen |= set(data.ids.tolist())
-        self._data, self.calls = data, len(self._seen) - len(self._start.data)
-        checks = self._first(self.calls + _BLOCK)
+        self._data, self.calls = data, data.told - self._start.data.told
+        checks = self._first(max([self.calls, *self.asked]) + _BLOCK)
         rows = data.find(checks.U)
         k = int((~torch.isin(data.ids[rows[rows >= 0].unique()], self._start.data.ids)).sum())
-        self.checks, self._is_out, self._crashed = checks[:k], rows[:k] < 0, rows[:k] >= len(data.U)
+        self.constants, self.checks = pooled(checks[:k], self._sources(max(k, 1)))
+        self._is_out, self._crashed = rows[:k] < 0, rows[:k] >= len(data.U)
         self._failed = data.failed[rows[:k]].where(~self._is_out, self.checks.predicted)
 
     def __len__(self) -> int:
@@ -87,8 +117,15 @@ class CorrectionSample:
         return int((self._failed & self.checks.ruled_out).sum())
 
     def queries(self, q: int, pending: Tensor) -> Query:
-        U = self._first(self.calls + len(pending) + q + _BLOCK).U
-        return Query(U[self._data.is_new(U, pending)][:q], Purpose.CHECK)
+        checks = self._first(self.calls + len(pending) + q + _BLOCK)
+        rows = self._data.is_new(checks.U, pending).nonzero()[:q, 0]
+        sources, columns = self._sources(len(checks)), [part.tolist() for part in vars(checks[rows]).values()]
+        notes = [
+            {"sample": self._start.data.told, "index": index, "density": asdict(sources[index])}
+            | dict(zip(_COLUMNS, values, strict=True))
+            for index, *values in zip(rows.tolist(), *columns, strict=True)
+        ]
+        return Query(checks.U[rows], Purpose.CHECK, notes)
 
     def unchecked(self) -> Assessment:
         """The surrogate's own answer. A check that crashes calls for the lower reading, if it had none."""
@@ -97,7 +134,7 @@ class CorrectionSample:
         if_safe = (fixed.if_crashes_are_safe or fixed.posterior) if is_unknown else None
         build_model = partial(_with_checks, fixed, data)
         surrogate = replace(fixed, data=data, if_crashes_are_safe=if_safe, build_model=build_model)
-        estimate = replace(self._start.estimate, pf=min(self.density.pf, 1.0))
+        estimate = replace(self._start.estimate, pf=min(self.constants.pf, 1.0))
         return Assessment(surrogate, estimate.including(estimate.pf, estimate.pf))
 
     def assess(self, cov: float | None, fewest: int = FEWEST_CHECKS) -> Assessment:
@@ -108,11 +145,11 @@ class CorrectionSample:
         """
         best, by_importance, by_control = self._estimates(self._failed)
         # Roughly the chance that some check would have met an unknown region as likely as the known ones.
-        detection = -math.expm1(-len(self) * self.density.pf / self.density.unseen_region)
+        detection = -math.expm1(-len(self) * self.constants.pf / self.constants.unseen_region)
         diagnostics = {
             "checks": len(self),
             "disagreements": int((self._failed != self.checks.predicted).sum()),
-            "surrogate_pf": self.density.pf,
+            "surrogate_pf": self.constants.pf,
             "cov": best.cov,
             "is_pf": by_importance.pf,
             "is_cov": by_importance.cov,
@@ -130,8 +167,8 @@ class CorrectionSample:
         return self._as_estimate(self._estimates(failed)[0], failed)
 
     def _estimates(self, failed: Tensor) -> tuple[Corrected, Corrected, Corrected]:
-        by_importance = importance_estimate(self.density, self.checks, failed)
-        by_control = control_variate_estimate(self.density, self.checks, failed)
+        by_importance = importance_estimate(self.constants, self.checks, failed)
+        by_control = control_variate_estimate(self.constants, self.checks, failed)
         # The control variate is known to be the better while the model is any good. A close contest, decided
         # by noisy variances, would bias the winner.
         is_clear = by_control.pf <= 0 or by_importance.std < by_control.std / 2
@@ -139,7 +176,7 @@ class CorrectionSample:
 
     def _as_estimate(self, best: Corrected, failed: Tensor) -> PfEstimate:
         """Within the unit interval, and wide enough for either outcome of the runs that are still out."""
-        open_terms = self.density.total * self.checks.weights * self._is_out / len(self)
+        open_terms = self.constants.total * self.checks.weights * self._is_out / len(self)
         low = best.interval[0] - float(open_terms[failed].sum())
         high = best.interval[1] + float(open_terms[~failed].sum())
         pf, low, high = (min(max(value, 0.0), 1.0) for value in (best.pf, low, high))
@@ -153,9 +190,12 @@ class CorrectionSample:
                 f"{self.unforeseen} of the {len(self)} checks failed where the surrogate rules failure out: "
                 f"it has missed a region, whose size the checks can tell only roughly. {advice}",
             )
-        if not best.interval[0] <= self.density.pf <= best.interval[1] and best.cov > self._context.rtol / 2:
+        if (
+            not best.interval[0] <= self.constants.pf <= best.interval[1]
+            and best.cov > self._context.rtol / 2
+        ):
             warnings.append(
-                f"The checks contradict the surrogate, which gives {self.density.pf:.3e}. {advice}"
+                f"The checks contradict the surrogate, which gives {self.constants.pf:.3e}. {advice}"
             )
         if detection < _GOOD_DETECTION:
             warnings.append(

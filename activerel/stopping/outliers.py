@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from activerel._options import count, number
+from activerel._state import stored
 from activerel._tensors import randn
 from activerel.data import Context, Dataset, Purpose, Query
 from activerel.inputs.joint import as_run
@@ -25,6 +26,7 @@ _FOUND_A_MODE = (
 _NEAR_ENOUGH, _TWIN_GAP = 0.15, 0.01
 
 
+@stored
 @dataclass(frozen=True, kw_only=True)
 class Outliers(StoppingOptions):
     """Before a stop, a design-point step is taken from each residual outlier, the worst first.
@@ -105,6 +107,7 @@ class _OutlierCriterion(StoppingCriterion):
         return Query(U[state.data.is_new(U, pending)][:q], Purpose.OUTLIER)
 
 
+@stored
 class _DesignPointStep:
     """From one run of one output, in three stages: trial runs, the rest of the slope, and the design point.
 
@@ -119,7 +122,7 @@ class _DesignPointStep:
     ) -> None:
         point, margin = run.point, run.margin
         self._options, self._output, self.point, self._margin = options, output, point, margin
-        self._posterior, self._reach = state.posterior, distance_that_matters(state)
+        self._settled, self._reach = state.surrogate, distance_that_matters(state)
         others = randn(len(point) - 1, len(point), generator=generator)
         axes = torch.linalg.qr(torch.cat([point[None], others]).T).Q.T
         # The first run is towards the origin, and the others are across that.
@@ -139,7 +142,9 @@ class _DesignPointStep:
                 wanted = self._read_slope(data.visited[rows], margins)
             elif margins <= 0:
                 # One output of a system can fail while the system holds.
-                self.found_failure = bool(data.failed[rows] & looks_safe(self._posterior, self._targets[:1]))
+                self.found_failure = bool(
+                    data.failed[rows] & looks_safe(self._settled.posterior, self._targets[:1])
+                )
                 wanted = self._targets[:0]
             else:
                 self._targets = self._targets[1:]
@@ -160,7 +165,7 @@ class _DesignPointStep:
         downhill, distance = -slope / slope.norm(), float((self._margin - slope @ point) / slope.norm())
         nearest = (min(max(distance, 0.0), self._reach) + options.overshoot) * downhill
         if distance < self._reach + options.curvature_allowance and looks_safe(
-            self._posterior, nearest[None]
+            self._settled.posterior, nearest[None]
         ):
             # A curved mode tilts the plane too far, and then the truth lies on the way back to the run.
             self._targets = torch.stack([nearest, nearest + 0.4 * (point - (point @ downhill) * downhill)])

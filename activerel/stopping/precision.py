@@ -16,6 +16,8 @@ class Precision(StoppingCriterion):
     If the error is small but no run has failed, it asks for one that should.
     """
 
+    unsaved = ("_error",)
+
     def __init__(self, error: Callable[[Assessment], float], tolerance: float, runs: int = 0) -> None:
         self._error, self._tolerance, self._runs = error, tolerance, runs
         self._is_small, self._last_unmet = False, math.inf

@@ -10,6 +10,15 @@ from typing import Any
 FORMAT = 2
 FEATURES: frozenset[str] = frozenset()
 """The additions to this format that a record may name under `needs`, and that this release understands."""
+DENSITY_KEYS = (
+    "pf",
+    "pf_variance",
+    "total",
+    "total_variance",
+    "unseen_false",
+    "unseen_missed",
+    "unseen_region",
+)
 Record = dict[str, Any]
 
 
@@ -62,6 +71,8 @@ class State:
         """The number of outputs of a run, once one has given any."""
         self.updates: list[int] = []
         """The run counts at which the present method was updated."""
+        self.checks: list[Record] = []
+        """What was noted of each check when it was asked for. Its `sample` is the update that began them."""
         self.steps: list[Record] = []
         self.is_assessed = False
         """Whether the last step took in every run, under the present options."""
@@ -87,7 +98,7 @@ class State:
     @property
     def lasting_result(self) -> Record | None:
         """The final answer, unless the method has a user's function: that may have changed since, unseen."""
-        return None if '{"python": ' in json.dumps(self.options.get("method")) else self.result
+        return None if holds_python(self.options.get("method")) else self.result
 
     @property
     def simulator_warnings(self) -> tuple[str, ...]:
@@ -119,6 +130,7 @@ class State:
                     id = self._claim(point["id"])
                     self.pending[id] = self.handed_out[id] = self._point(point["x"])
                     self.asked[id] = self._point(point.get("wanted", point["x"]))
+                    self.checks += [self._check(point["check"])] if "check" in point else []
             case "tell":
                 for entry in record["runs"]:
                     (self._replace if entry.get("replaces") else self._add)(self._run(entry))
@@ -141,7 +153,10 @@ class State:
         options = {key: record[key] for key in ("method", "budget", "rtol", "q", "on_crash", "simulator")}
         changed = {key for key in options if options[key] != self.options.get(key)}
         if "method" in changed:
-            self.updates = []
+            # Under other settings of the same method, the latest checks still count.
+            is_same = options["method"]["name"] == self.options.get("method", {}).get("name")
+            self.updates = [check["sample"] for check in self.checks[-1:] if is_same]
+            self.checks = [check for check in self.checks if check["sample"] in self.updates]
         if changed & {"method", "rtol", "on_crash"}:
             self.is_assessed = False
         self.options, self.result = options, None
@@ -164,6 +179,16 @@ class State:
         if len(values) != len(self.header["problem"]["inputs"]) or not all(map(math.isfinite, values)):
             raise ValueError("a point does not have a number for each input")
         return tuple(map(float, values))
+
+    def _check(self, noted: Record) -> Record:
+        whole = {key: int(noted[key]) for key in ("sample", "index")}
+        flags = {key: bool(noted[key]) for key in ("predicted", "ruled_out")}
+        density = {key: float(noted["density"][key]) for key in DENSITY_KEYS}
+        return (
+            whole
+            | flags
+            | {"u": self._point(noted["u"]), "weight": float(noted["weight"]), "density": density}
+        )
 
     def _run(self, entry: Record) -> Run:
         x, y = self._point(entry["x"]), tuple(map(float, entry["y"]))
@@ -210,6 +235,7 @@ class State:
         """Forget the updates that rested on this row of the runs."""
         self.revisions += 1
         self.updates = [count for count in self.updates if count <= row]
+        self.checks = [check for check in self.checks if check["sample"] <= row]
         self.steps = [step for step in self.steps if step["runs"] <= row]
         self._settled = self.steps[-1]["runs"] if self.steps else 0
         self.is_assessed, self.result = self.updates[-1:] == [len(self)], None
@@ -225,6 +251,11 @@ class State:
             self.updates.append(count)
         diagnostics = {k: float(v) if isinstance(v, str) else v for k, v in record["diagnostics"].items()}
         self.steps.append(_with_figures(record) | {"calls": int(record["calls"]), "diagnostics": diagnostics})
+
+
+def holds_python(method: Record | None) -> bool:
+    """Whether a method's description names a user's function."""
+    return '{"python": ' in json.dumps(method)
 
 
 def _check_readable(record: Record) -> None:

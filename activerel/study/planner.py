@@ -1,6 +1,5 @@
 """Keeping a method up to date with the runs, and choosing the next points."""
 
-from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -16,6 +15,7 @@ from activerel.stopping.base import Assessment
 from activerel.study.crashes import due_repeats
 from activerel.study.result import Status
 from activerel.study.runs import RunStore
+from activerel.study.snapshot import load_snapshot, save_snapshot
 
 _FEWEST_RUNS = 3
 _ORDINARY_POINTS = 8
@@ -58,21 +58,38 @@ class Planner:
     def update(self) -> bool:
         """Take in the new runs, and say whether that added a step to the history.
 
-        A resumed study first repeats its earlier updates, which rebuilds the method's state.
+        A resumed study starts from its snapshot, and first repeats any updates which that lacks.
         """
         state = self.store.state
         if self._revisions != state.revisions:
             self._restart()
+        if self.learner is None and state.updates:
+            self._restore()
+        before = self._learnt
         for count in [*state.updates, len(state)]:
-            if count > self._learnt:
+            is_needed = self.method.remembers or self.learner is None or count == len(state)
+            if count > self._learnt and is_needed:
                 self._learn(count)
-        if self.latest is None or state.is_assessed:
+        if self.learner is None or self.latest is None:
             return False
-        estimate, counts = self.latest.estimate, {"runs": self._learnt, "calls": state.n_calls}
-        diagnostics = {key: v if type(v) is int else float(v) for key, v in self.latest.diagnostics.items()}
-        figures = {"pf": float(self.latest.pf), "interval": [float(end) for end in estimate.interval]}
+        if is_new := not state.is_assessed:
+            self._record(self.latest)
+        if self._learnt > before or is_new:
+            save_snapshot(self.store, self.learner, self.latest, self._learnt)
+        return is_new
+
+    def _record(self, latest: Assessment) -> None:
+        counts = {"runs": self._learnt, "calls": self.store.state.n_calls}
+        diagnostics = {key: v if type(v) is int else float(v) for key, v in latest.diagnostics.items()}
+        figures = {"pf": float(latest.pf), "interval": [float(end) for end in latest.estimate.interval]}
         self.store.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
-        return True
+
+    @no_autograd()
+    def _restore(self) -> None:
+        learner = self.method.start(self.context, self.generator(Stream.UPDATE))
+        if (loaded := load_snapshot(self.store, learner)) is not None:
+            self.learner, (self.latest, self._learnt) = learner, loaded
+            self.data = self.store.dataset(self._learnt)
 
     @no_autograd()
     def _learn(self, count: int) -> None:
@@ -149,9 +166,9 @@ class Planner:
                 rows = match(out, visited[has_crashed])
                 out[rows >= 0] = asked[has_crashed][rows[rows >= 0]]
                 query = self.learner.propose(self.latest, shortfall, out, generator)
-                if not len(new := query.U[self.data.is_new(query.U, torch.cat([asked, out]))]):
+                if not (query := query.where(self.data.is_new(query.U, torch.cat([asked, out])))):
                     break
-                queries.append(replace(query, U=new))
+                queries.append(query)
         if shortfall := q - sum(map(len, queries)):
             spare = self.method.design(q + 50, self.context, generator)
             taken = torch.cat([taken, *(query.U for query in queries)])

@@ -81,10 +81,8 @@ class RunStore:
         # A repeat that gave an output answers the query of the first run that crashed there.
         asked[rows[: len(margin)][repeated >= 0]] = asked[~finished][repeated[repeated >= 0]]
         failed = torch.cat([margin <= 0, is_kept[is_kept] & (self.context.on_crash != "safe")])
-        crashed = U[~finished][is_kept]
-        return Dataset(
-            inputs, U[finished], X[finished], margins, margin, crashed, ids[rows], failed, asked[rows]
-        )
+        table = U[finished], X[finished], margins, margin, U[~finished][is_kept]
+        return Dataset(inputs, *table, ids[rows], failed, asked[rows], count, tuple(self.state.checks))
 
     def count_open_crashes(self) -> int:
         """The crashes at places where no run has given an output."""
@@ -189,11 +187,13 @@ class RunStore:
     def expect(self, queries: Sequence[Query]) -> dict[int, tuple[float, ...]]:
         """Make the queries' points pending. Returns them in physical units, by id."""
         X = self.problem.inputs.from_standard(torch.cat([query.U for query in queries])).tolist()
-        purposes = [str(query.purpose) for query in queries for _ in range(len(query))]
-        ids = range(self.state.next_id, self.state.next_id + len(X))
-        points: list[Record] = [
-            {"id": id, "x": x, "purpose": why} for id, x, why in zip(ids, X, purposes, strict=True)
+        reasons = [
+            {"purpose": str(query.purpose)} | ({"check": query.checks[row]} if query.checks else {})
+            for query in queries
+            for row in range(len(query))
         ]
+        ids = range(self.state.next_id, self.state.next_id + len(X))
+        points: list[Record] = [{"id": id, "x": x} | why for id, x, why in zip(ids, X, reasons, strict=True)]
         if self.digits is not None:
             self.upgrade()
             for point in points:

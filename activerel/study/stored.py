@@ -2,6 +2,7 @@
 
 import os
 
+from activerel._tensors import CPU
 from activerel.storage.journal import read_study
 from activerel.study.persistence import rebuild_method, rebuild_problem
 from activerel.study.result import Result
@@ -13,11 +14,16 @@ class _ReadOnlyStudy(Study):
 
 
 def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) -> Study:
-    """The stored study with its last options. Its problem has no limit state."""
+    """The stored study with its last options. Its problem has no limit state.
+
+    It is on the CPU, so that it reads the same on every machine.
+    """
     state = read_study(directory)
     options = {key: state.options[key] for key in ("budget", "rtol", "q", "on_crash")}
     problem, method = rebuild_problem(state.header["problem"]), rebuild_method(state.options["method"])
-    return (_ReadOnlyStudy if read_only else Study)(problem, method, directory=directory, **options)
+    return (_ReadOnlyStudy if read_only else Study)(
+        problem, method, directory=directory, device=CPU, **options
+    )
 
 
 def stored_result(directory: str | os.PathLike[str]) -> Result:

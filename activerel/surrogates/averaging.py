@@ -5,9 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
-import torch
-from torch import Tensor
-
 from activerel._checks import check_choice
 from activerel._options import flag, number, options_of, several
 from activerel.models.kriging.hyperparameters import KrigingSpec
@@ -21,6 +18,7 @@ from activerel.surrogates.candidates import (
     WarpedCandidate,
     plausible_scales,
 )
+from activerel.surrogates.coordinates import WithSquares
 from activerel.surrogates.discontinuity import JUMP_RATIO
 from activerel.surrogates.margin import AveragedModel
 from activerel.surrogates.selection import ModelSelection, Selection
@@ -98,12 +96,7 @@ class Averaging(Selection, SurrogateOptions):
             additive = KrigingSpec("matern52", "quadratic", additive=True)
             named.append(("additive", Candidate(additive, None, self.smoothness_price)))
         if inputs.dim > 2:
-            named.append(("squares", Candidate(linear, _with_squares, is_plain=False)))
+            named.append(("squares", Candidate(linear, WithSquares(), is_plain=False)))
         if SortedCandidate.suits(inputs):
             named.append(("sorted", SortedCandidate(linear, inputs, self.parameter_price)))
         return [candidate for name, candidate in named if name not in self.without]
-
-
-def _with_squares(U: Tensor) -> Tensor:
-    """For a trend in each input and its square. In many dimensions a full quadratic is too much to learn."""
-    return torch.cat([U, U.square()], dim=-1)

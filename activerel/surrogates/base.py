@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from activerel._options import Options
+from activerel._state import Stateful
 from activerel.data import Dataset
 from activerel.inputs.joint import Inputs, finite_standard
 from activerel.models.interfaces import Posterior
@@ -93,6 +94,21 @@ class MarginModel(ABC):
         Gradients are off. Code that needs them, or torch's global generator, goes under `torch.enable_grad()`
         and `borrowed_global_rng(generator)`.
         """
+
+
+class StatefulModel(MarginModel, Stateful):
+    """A margin model that a snapshot can hold, because its `MarginFit` follows from its state."""
+
+    def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
+        self.update(data, y, generator)
+        return self.current(data, y)
+
+    def update(self, data: Dataset, y: Tensor, generator: Generator) -> None:
+        """Bring the state up to date with these runs."""
+
+    @abstractmethod
+    def current(self, data: Dataset, y: Tensor) -> MarginFit:
+        """The fit to the runs of the last update."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from botorch.models import ModelListGP
@@ -13,6 +13,7 @@ from botorch.models.model import Model, ModelList
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from activerel._state import StateDict, Stateful, stored
 from activerel.data import Context, Dataset
 from activerel.inputs.joint import finite_standard
 from activerel.models.ensemble import Ensemble, combine
@@ -22,7 +23,7 @@ from activerel.models.piecewise import in_own_units
 from activerel.models.scatter import OfOneRun, ScatterAsInput
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, shifted
-from activerel.surrogates.base import MarginFit, MarginModel, Output
+from activerel.surrogates.base import MarginFit, MarginModel, Output, StatefulModel
 from activerel.surrogates.crashes import Readings, crash_readings
 
 
@@ -32,6 +33,15 @@ class Joint(NamedTuple):
     posterior: Posterior
     if_crashes_are_safe: Posterior | None
     failures: Tensor
+
+
+@stored
+@dataclass(frozen=True)
+class Origin:
+    """All that a builder needs to make a surrogate again: the runs, and its own state once it had them."""
+
+    data: Dataset
+    state: StateDict
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,7 @@ class Surrogate:
     build_model: Callable[[], Model | None]
     warnings: tuple[str, ...]
     trusted: bool
+    origin: Origin
 
     @property
     def predictor(self) -> Predictor:
@@ -117,7 +128,7 @@ class Surrogate:
         ]
 
 
-class SurrogateBuilder:
+class SurrogateBuilder(Stateful):
     """Refits a study's surrogate as runs come in.
 
     Args:
@@ -125,23 +136,47 @@ class SurrogateBuilder:
         per_output: Whether each output of a system gets a model, or only their combined margin.
     """
 
+    unsaved = ("_context", "_start")
+
     def __init__(
         self, context: Context, start: Callable[[Output], MarginModel], per_output: bool = False
     ) -> None:
         self._context, self._start, self._per_output = context, start, per_output
         self._models: list[MarginModel] = []
 
+    def load_state_dict(self, state: StateDict) -> None:
+        self._models = [*map(self._start, self._outputs(len(state["_models"])))]
+        super().load_state_dict(state)
+
     def build(self, data: Dataset, generator: Generator) -> Surrogate:
-        context, problem = self._context, self._context.problem
-        values = list(data.margins.T) if self._per_output else [data.margin]
-        outputs = [Output.of(problem, column if self._per_output else None) for column in range(len(values))]
+        values = self._values(data)
         # The number of outputs is not known before the first run.
-        self._models = self._models or [self._start(output) for output in outputs]
+        self._models = self._models or [*map(self._start, self._outputs(len(values)))]
         fits = [model.fit(data, y, generator) for model, y in zip(self._models, values, strict=True)]
+        return self._joined(fits, Origin(data, self.state_dict()))
+
+    def rebuild(self, origin: Origin) -> Surrogate:
+        """A surrogate that was built earlier, with no fitting. This builder stays as it is."""
+        earlier = SurrogateBuilder(self._context, self._start, self._per_output)
+        earlier.load_state_dict(origin.state)
+        return earlier.current(origin)
+
+    def current(self, origin: Origin) -> Surrogate:
+        pairs = zip(cast(list[StatefulModel], self._models), self._values(origin.data), strict=True)
+        return self._joined([model.current(origin.data, y) for model, y in pairs], origin)
+
+    def _values(self, data: Dataset) -> list[Tensor]:
+        return list(data.margins.T) if self._per_output else [data.margin]
+
+    def _outputs(self, count: int) -> list[Output]:
+        return [Output.of(self._context.problem, k if self._per_output else None) for k in range(count)]
+
+    def _joined(self, fits: Sequence[MarginFit], origin: Origin) -> Surrogate:
+        context, data, outputs = self._context, origin.data, self._outputs(len(fits))
         posterior, if_safe = _readings(_of_one_run([fit.posterior for fit in fits], context), data, context)
         warnings, trusted = sum((fit.warnings for fit in fits), ()), all(fit.trusted for fit in fits)
         model = partial(_user_model, fits)
-        return Surrogate(context, data, posterior, if_safe, outputs, fits, model, warnings, trusted)
+        return Surrogate(context, data, posterior, if_safe, outputs, fits, model, warnings, trusted, origin)
 
 
 def _of_one_run(margins: Sequence[Posterior], context: Context) -> Sequence[Posterior]:

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from activerel._linalg import in_chunks
 from activerel._options import Options, count, flag, number
+from activerel._state import Stateful
 from activerel.models.ensemble import Ensemble
 from activerel.models.interfaces import InflatedPredictor
 from activerel.models.kriging.predictor import KrigingPredictor
@@ -62,7 +63,7 @@ class Calibration(Options):
         return [*((1 - self.wide_weight) * weight for weight in of_models), self.wide_weight]
 
 
-class Calibrator:
+class Calibrator(Stateful):
     """Follows the standardised residuals of one margin's top models, and inflates them to match.
 
     Attributes:

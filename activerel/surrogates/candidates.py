@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import zip_longest
 
 import torch
@@ -11,11 +11,13 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from activerel._state import Stateful, stored
 from activerel.inputs.joint import Inputs
 from activerel.models.kriging.fit import Fit, Request, fit_together
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import Coordinates, Noise, Warp, WarpedPredictor, gradients
+from activerel.surrogates.coordinates import Rotated, Sorted
 
 FitStep = Callable[[Tensor, Tensor], Request]
 """From the distinct points and their margins to a fit that a candidate needs."""
@@ -29,7 +31,24 @@ MOST_ADDITIVE_INPUTS = 8
 _SHORTEST_WITH_NOISE = 0.4
 
 
-class Candidate:
+@stored
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A candidate as of one fit."""
+
+    fit: Fit
+    coordinates: Coordinates | None
+    warp: Warp
+    noise: Noise
+
+    @cached_property
+    def predictor(self) -> WarpedPredictor:
+        params = self.fit.params
+        noise = replace(self.noise, variance=params.nugget * params.variance) if params.spec.noisy else None
+        return WarpedPredictor(KrigingPredictor(self.fit), self.coordinates, self.warp, noise=noise)
+
+
+class Candidate(Stateful):
     """Kriging of one specification, with its latest fit.
 
     Args:
@@ -61,10 +80,8 @@ class Candidate:
     def score(self) -> float:
         return self.fit.log_evidence - self.price
 
-    def predictor(self) -> WarpedPredictor:
-        params = self.fit.params
-        noise = replace(self.noise, variance=params.nugget * params.variance) if params.spec.noisy else None
-        return WarpedPredictor(KrigingPredictor(self.fit), self.coordinates, self.warp, noise=noise)
+    def fitted(self) -> FittedModel:
+        return FittedModel(self.fit, self.coordinates, self.warp, self.noise)
 
     def steps(self, restart: bool, frozen: bool) -> list[FitStep]:
         """The fits of one refit, each made after the one before. The flags are those of `Request`."""
@@ -94,6 +111,8 @@ class WarpedCandidate(Candidate):
 
     The warp's gain gives it a mean log slope of zero. The Jacobian then drops out, and evidences compare.
     """
+
+    unsaved = ("_scales",)
 
     def __init__(
         self, spec: KrigingSpec, coordinates: Coordinates | None, price: float, scales: WarpScales
@@ -153,9 +172,9 @@ class ActiveSubspaceCandidate(Candidate):
 
     def _rotate_first(self, frozen: bool, U: Tensor, y: Tensor) -> Request:
         if not frozen:
-            directions = normalize(gradients(self.predictor(), U), dim=-1, eps=1e-300)
+            directions = normalize(gradients(self.fitted().predictor, U), dim=-1, eps=1e-300)
             axes = torch.linalg.eigh(directions.T @ directions).eigenvectors
-            self.coordinates = partial(torch.matmul, other=axes)
+            self.coordinates = Rotated(axes)
         return self._request(self.fit.params, False, frozen, U, y)
 
 
@@ -163,7 +182,7 @@ class SortedCandidate(Candidate):
     """Kriging on the sorted physical values, for an output that does not depend on which input is which."""
 
     def __init__(self, spec: KrigingSpec, inputs: Inputs, price: float) -> None:
-        super().__init__(spec, lambda U: inputs.from_standard(U).sort(-1).values, price, is_plain=False)
+        super().__init__(spec, Sorted(inputs), price, is_plain=False)
 
     @staticmethod
     def suits(inputs: Inputs) -> bool:

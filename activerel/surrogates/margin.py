@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from activerel.data import Dataset
 from activerel.models.ensemble import Ensemble
 from activerel.models.transforms import shifted
-from activerel.surrogates.base import MarginFit, MarginModel, Output
+from activerel.surrogates.base import MarginFit, Output, StatefulModel
 from activerel.surrogates.discontinuity import across_jump, fails_with_one_value, has_jump
 from activerel.surrogates.noise import (
     NoiseTest,
@@ -65,8 +65,10 @@ _NOT_NORMAL = (
 )
 
 
-class AveragedModel(MarginModel):
+class AveragedModel(StatefulModel):
     """The smooth average, unless the evidence is for pieces or failed runs tell only their side."""
+
+    unsaved = ("_output",)
 
     def __init__(self, options: "Averaging", output: Output) -> None:
         self._options, self._output, self._seen = options, output, 0
@@ -77,27 +79,32 @@ class AveragedModel(MarginModel):
         is_built_in = options.model is None and not output.is_random
         self._has_pieces = options.pieces and is_built_in and output.inputs.dim <= _MOST_INPUTS_FOR_PIECES
         self._may_be_noisy = options.model is None and "noisy" not in options.without
-        self._noise_is_confirmed = False
+        self._noise_is_confirmed = self._noise_is_certain = self._has_one_side = False
+        self._rounding = 0.0
 
-    def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
-        U, output, rounding = data.U, self._output, rounding_step(y)
-        if self._gives_only_a_side(U, y, rounding):
-            return self._fit_safe_side(U, y, generator)
-        is_certain = output.is_random or (
+    def update(self, data: Dataset, y: Tensor, generator: Generator) -> None:
+        U, rounding = data.U, rounding_step(y)
+        self._rounding, self._has_one_side = rounding, self._gives_only_a_side(U, y, rounding)
+        if self._has_one_side:
+            self._safe_side.update(U[y > 0], y[y > 0], generator)
+            return
+        self._noise_is_certain = self._output.is_random or (
             self._may_be_noisy and (rounding > 0 or has_conflicting_repeats(U, y))
         )
-        if is_certain or self._noise_is_confirmed:
+        if self._noise_is_certain or self._noise_is_confirmed:
             for model in (self._smooth.selection, self._pieces):
                 model.allow_noise(_LEAST_ROUNDING_NOISE * rounding)
         residual = self._smooth.update(U, y, generator, is_behind=self._pieces.best is not None)
         if self._has_pieces and len(y) > self._seen:
             self._pieces.update(U, y, self._smooth.selection, residual, generator)
         self._seen = len(y)
-        level = failure_level(y, rounding)
+
+    def current(self, data: Dataset, y: Tensor) -> MarginFit:
+        if self._has_one_side:
+            return self._fit_safe_side(data.U, y)
+        U, level = data.U, failure_level(y, self._rounding)
         fit = self._fit_smooth(U, y, level) if self._pieces.best is None else self._fit_pieces(U, level)
-        if output.is_random:
-            return self._with_intrinsic_noise(fit, U, y)
-        return self._with_noise(fit, U, y, is_certain, rounding)
+        return (self._with_intrinsic_noise if self._output.is_random else self._with_noise)(fit, U, y)
 
     def _gives_only_a_side(self, U: Tensor, y: Tensor, rounding: float) -> bool:
         """As when a solver returns a code, or the threshold itself, once the limit is passed."""
@@ -107,8 +114,7 @@ class AveragedModel(MarginModel):
         is_constant = fails_with_one_value(y) and not (rounding and y.min() < 0)
         return (is_constant or not self._has_pieces) and has_jump(U, y, options.jump_ratio)
 
-    def _fit_safe_side(self, U: Tensor, y: Tensor, generator: Generator) -> MarginFit:
-        self._safe_side.update(U[y > 0], y[y > 0], generator)
+    def _fit_safe_side(self, U: Tensor, y: Tensor) -> MarginFit:
         fit = self._safe_side.fit(U[y > 0], y[y > 0])
         assert isinstance(fit.posterior, Ensemble)
         posterior = across_jump(fit.posterior, None, U, y <= 0, self._options.calibration)
@@ -142,15 +148,15 @@ class AveragedModel(MarginModel):
         )
         return replace(fit, warnings=(*fit.warnings, warning + advice))
 
-    def _with_noise(self, fit: MarginFit, U: Tensor, y: Tensor, is_certain: bool, step: float) -> MarginFit:
+    def _with_noise(self, fit: MarginFit, U: Tensor, y: Tensor) -> MarginFit:
         """With the noise's size if the runs are known to scatter, and with a run to test that if they may."""
-        selection, parts = self._smooth.selection, self._pieces.parts
+        selection, parts, step = self._smooth.selection, self._pieces.parts, self._rounding
         rivals = [(part.noisy_rival(_PLAUSIBLE_NOISE), part.U, part.y) for part in parts]
         if (test := NoiseTest.of(rivals or [(selection.noisy_rival(_PLAUSIBLE_NOISE), U, y)])) is None:
             models = [(part.likeliest, part.U, part.y) for part in parts] or [(selection.top[0][0], U, y)]
             largest = max(models, key=lambda model: len(model[1]))
             return replace(fit, doubted_run=next_pair(*largest, 1) if self._may_be_noisy else None)
-        if is_certain or self._noise_is_confirmed or test.is_confirmed:
+        if self._noise_is_certain or self._noise_is_confirmed or test.is_confirmed:
             self._noise_is_confirmed = self._may_be_noisy
             # Rounding errs by half a step at most, so a larger scatter has another cause.
             words, size = (_ROUNDED, step) if test.size < step / 2 else (_SCATTERS, test.size)

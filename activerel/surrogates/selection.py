@@ -1,6 +1,5 @@
 """Choosing among candidate models by their evidence, as the runs grow."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +10,14 @@ from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from activerel._options import Options, count, number, setting
+from activerel._state import Stateful
 from activerel._tensors import borrowed_global_rng
 from activerel.models.botorch_predictor import as_predictor
-from activerel.models.kriging.fit import merge_repeats
+from activerel.models.kriging.fit import Fit, merge_repeats
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import Coordinates, MappedPredictor, Noise, Warp, WarpedPredictor
 from activerel.surrogates.base import Output
-from activerel.surrogates.candidates import Candidate, FitModel, refit_all
+from activerel.surrogates.candidates import Candidate, FitModel, FittedModel, refit_all
 
 # The prior size of the gradient of the noise's log variance, in standard normal space.
 _NOISE_SLOPE = 0.5
@@ -55,7 +55,7 @@ class Selection(Options):
         return [ratio / sum(ratios) for ratio in ratios]
 
 
-class ModelSelection:
+class ModelSelection(Stateful):
     """The top models of one margin, best first, with their weights.
 
     Args:
@@ -63,18 +63,38 @@ class ModelSelection:
         to_physical: From the points that `refit` gets to physical ones; None if they are physical already.
     """
 
+    unsaved = ("_output", "_to_physical")
+
     def __init__(
         self, candidates: list[Candidate], options: Selection, output: Output, to_physical: Coordinates | None
     ) -> None:
-        self._candidates, self.ranked, self._options = candidates, candidates, options
+        self._candidates, self._options = candidates, options
         self._output, self._to_physical = output, to_physical
         self._refitted = self._reviewed = self._restarted = 0
-        self.top: list[tuple[WarpedPredictor, float]] = []
-        self.model: Model | Callable[[], Model] | None = None
-        """The user's view, as for `MarginFit`: the best model that is Gaussian in the output itself."""
+        self._ranking = list(range(len(candidates)))
+        self._top: list[tuple[FittedModel, float]] = []
+        self._best_plain: tuple[Fit, bool] | None = None
+        self._users: tuple[WarpedPredictor, Model] | None = None
         self.warnings: tuple[str, ...] = ()
         self.is_noisy, self._least_noise = False, 0.0
-        self._noisy_rival: tuple[Candidate | None, float] = None, math.inf
+        self._noisy_rival: tuple[FittedModel | None, float] = None, math.inf
+
+    @property
+    def ranked(self) -> list[Candidate]:
+        return [self._candidates[index] for index in self._ranking]
+
+    @property
+    def top(self) -> list[tuple[WarpedPredictor, float]]:
+        if self._users is not None:
+            return [(self._users[0], 1.0)]
+        return [(model.predictor, weight) for model, weight in self._top]
+
+    @property
+    def model(self) -> Model | Callable[[], Model] | None:
+        """The user's view, as for `MarginFit`: the best model that is Gaussian in the output itself."""
+        if self._users is not None:
+            return self._users[1]
+        return None if self._best_plain is None else partial(self._output.as_kriging, *self._best_plain)
 
     def allow_noise(self, at_least: float = 0.0) -> None:
         """From now on every candidate fits a noise of at least this deviation, and it may vary in space."""
@@ -89,7 +109,7 @@ class ModelSelection:
     def noisy_rival(self, within: float) -> WarpedPredictor | None:
         """The best noisy model, if at the last review it came so near to the best in log evidence."""
         rival, behind = self._noisy_rival
-        return rival.predictor() if rival is not None and behind <= within else None
+        return rival.predictor if rival is not None and behind <= within else None
 
     def _fit_noise_slopes(self, points: Tensor) -> None:
         """One scoring step for the best model's noise, whose shape all the candidates then take."""
@@ -118,6 +138,7 @@ class ModelSelection:
             dropped: How many runs have ever been taken away. They bring a refit nearer, as new ones do.
             lazily: Review half as often and refit at no other time, since these models are not in use.
         """
+        self._users = None
         if self._options.model is not None:
             try:
                 return self._fit_users_model(self._options.model, points, y, generator)
@@ -139,17 +160,16 @@ class ModelSelection:
         refit_all(contenders, points, y, restart, frozen, self._least_noise)
         ranked = sorted(contenders, key=lambda candidate: -candidate.score())
         if (noisy := next((c for c in ranked if c.spec.noisy), None)) is not None:
-            self._noisy_rival = copy.copy(noisy), ranked[0].score() - noisy.score()
+            self._noisy_rival = noisy.fitted(), ranked[0].score() - noisy.score()
         weights = options.weights([candidate.score() for candidate in ranked], len(y))
-        self.ranked = ranked[: len(weights)]
-        self.top = [(c.predictor(), weight) for c, weight in zip(self.ranked, weights, strict=True)]
+        self._ranking = [self._candidates.index(candidate) for candidate in ranked[: len(weights)]]
+        self._top = [(c.fitted(), weight) for c, weight in zip(self.ranked, weights, strict=True)]
 
         plain = [c for c in self.ranked if c.is_plain] or [c for c in self._candidates if c.is_plain]
         best = max(plain, key=Candidate.score)
         is_physical = best.coordinates is not None or self._to_physical is None
         noise = best.noise.beyond(best.fit.params.nugget, points)
-        fit = replace(best.fit, X=best.points(points), y=y, noise=noise)
-        self.model = partial(self._output.as_kriging, fit, is_physical)
+        self._best_plain = replace(best.fit, X=best.points(points), y=y, noise=noise), is_physical
         if self.is_noisy and not frozen:
             self._fit_noise_slopes(points)
 
@@ -160,4 +180,4 @@ class ModelSelection:
         margin = MappedPredictor(as_predictor(model), None, output.sign, output.threshold)
         if not all(moment.isfinite().all() for moment in margin.moments(X)):
             raise FloatingPointError("it predicts NaN")
-        self.top, self.model = [(WarpedPredictor(margin, self._to_physical, Warp()), 1.0)], model
+        self._users = WarpedPredictor(margin, self._to_physical, Warp()), model

@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 from activerel.data import Dataset
 from activerel.models.classifiers import NearestNeighbour
 from activerel.models.transforms import WarpedPredictor
-from activerel.surrogates.base import MarginFit, MarginModel, Output
+from activerel.surrogates.base import MarginFit, Output, StatefulModel
 from activerel.surrogates.candidates import Candidate
 from activerel.surrogates.discontinuity import fails_with_one_value, has_jump
 from activerel.surrogates.selection import ModelSelection, Selection
@@ -22,7 +22,7 @@ _RULE_OF_THUMB = (
 )
 
 
-class SingleModel(MarginModel):
+class SingleModel(StatefulModel):
     """The likeliest of the candidates, with its own deviations. The arguments are as for `ModelSelection`.
 
     Args:
@@ -35,9 +35,11 @@ class SingleModel(MarginModel):
         self._is_physical, to_physical = is_physical, None if is_physical else output.inputs.from_standard
         self._selection = ModelSelection(candidates, options, output, to_physical)
 
-    def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
+    def update(self, data: Dataset, y: Tensor, generator: Generator) -> None:
+        self._selection.refit(data.X if self._is_physical else data.U, y, generator)
+
+    def current(self, data: Dataset, y: Tensor) -> MarginFit:
         selection = self._selection
-        selection.refit(data.X if self._is_physical else data.U, y, generator)
         best, jumps = selection.top[0][0], has_jump(data.U, y) or _is_clipped(data.U, y)
         to_physical = data.inputs.from_standard if self._is_physical else None
         posterior = WarpedPredictor(best.predictor, to_physical, best.warp)
@@ -49,8 +51,8 @@ def _is_clipped(U: Tensor, y: Tensor) -> bool:
     return fails_with_one_value(y) and bool((y > 0).any()) and len(U[y <= 0].unique(dim=0)) >= _FEWEST_CLIPPED
 
 
-class NeighbourModel(MarginModel):
+class NeighbourModel(StatefulModel):
     """The side of the nearest run. Both sides must have been seen."""
 
-    def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
+    def current(self, data: Dataset, y: Tensor) -> MarginFit:
         return MarginFit(NearestNeighbour(safe=data.U[y > 0], failed=data.U[y <= 0]), None, (_RULE_OF_THUMB,))

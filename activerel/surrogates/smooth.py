@@ -4,6 +4,7 @@ from functools import partial
 
 from torch import Generator, Tensor
 
+from activerel._state import Stateful
 from activerel.models.kriging.fit import merge_repeats
 from activerel.surrogates.base import MarginFit
 from activerel.surrogates.calibration import Calibration, Calibrator
@@ -11,7 +12,7 @@ from activerel.surrogates.outliers import of_smooth_model
 from activerel.surrogates.selection import ModelSelection
 
 
-class SmoothAverage:
+class SmoothAverage(Stateful):
     def __init__(self, selection: ModelSelection, calibration: Calibration) -> None:
         self.selection, self._outlier = selection, calibration.outlier_residual
         self.calibrator, self._seen = Calibrator(calibration), 0

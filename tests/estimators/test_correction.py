@@ -25,7 +25,7 @@ def samples():
     mixture = locate(model, randn(0, 2, generator=generator), generator)
     density = CorrectionDensity(model, mixture, 0.2, True, PRECISION, generator)
     checks = density.draw(CHECKS * REPEATS, generator)
-    return density, [checks[k * CHECKS : (k + 1) * CHECKS] for k in range(REPEATS)]
+    return density.constants, [checks[k * CHECKS : (k + 1) * CHECKS] for k in range(REPEATS)]
 
 
 def repeated(estimator, fails):

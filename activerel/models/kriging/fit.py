@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from activerel._linalg import chunk_rows, one_scipy_thread
+from activerel._state import stored
 from activerel._tensors import as_float64, to_numpy
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.likelihood import NUGGET, Likelihoods
@@ -36,6 +37,7 @@ LARGEST_VALUE = 1e140
 _COLD_STARTS = (0.12, 1.0)
 
 
+@stored
 @dataclass(frozen=True)
 class Fit:
     """Distinct training points with the prior that suits them best."""

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from activerel._checks import check_choice
 from activerel._linalg import squared_distances
+from activerel._state import stored
 from activerel.models.kriging.correlation import CORRELATIONS
 
 TRENDS = ("constant", "linear", "quadratic")
 
 
+@stored
 @dataclass(frozen=True)
 class KrigingSpec:
     """The choices that define a kriging model before its numbers are fitted."""
@@ -39,6 +41,7 @@ class KrigingSpec:
         return terms.mean(-3) if self.additive else terms
 
 
+@stored
 @dataclass(frozen=True)
 class Hyperparameters:
     """`variance * (correlation(z, z') + sum_k trend_weights[k] * (z . z' / d)^(k + 1))`.

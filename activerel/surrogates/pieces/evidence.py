@@ -39,7 +39,7 @@ class Evidence:
     """
 
     def __init__(self, priors: Sequence[Prior], U: Tensor, y: Tensor, least_noise: float = 0.0) -> None:
-        self.priors, self.n = priors, len(y)
+        self.priors, self.runs, self.least_noise, self.n = priors, (U, y), least_noise, len(y)
         central = int(U.norm(dim=-1).argmin())
         reach = (U - U[central]).square().mean()
         self.unit = float(y[central].abs().maximum(y.abs().quantile(0.25))) / 8 or 1.0

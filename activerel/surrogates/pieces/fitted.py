@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Generator, Tensor
 
+from activerel._state import Stateful
 from activerel.surrogates.pieces.partition import Partition
 from activerel.surrogates.pieces.priors import Prior
 from activerel.surrogates.selection import ModelSelection
@@ -16,7 +17,7 @@ def top_priors(selection: ModelSelection, dim: int) -> list[Prior]:
     return [Prior.of(candidate, dim) for candidate in selection.ranked[:_PRIORS_OF_A_FIT]]
 
 
-class FittedPiece:
+class FittedPiece(Stateful):
     """The fitted priors of one piece, which follow it as its runs change."""
 
     def __init__(self, selection: ModelSelection, is_noisy: bool) -> None:

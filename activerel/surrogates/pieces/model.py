@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._linalg import one_scipy_thread
+from activerel._state import StateDict, Stateful
 from activerel._tensors import draw_seed, to_numpy
 from activerel.models.ensemble import Ensemble, combine
 from activerel.models.piecewise import PiecewisePredictor
@@ -47,7 +48,7 @@ def _order(smooth: ModelSelection) -> Coordinates | None:
     return best.coordinates if isinstance(best, SortedCandidate) else None
 
 
-class PiecewiseModel:
+class PiecewiseModel(Stateful):
     """The likeliest partition of the runs into pieces, for as long as it beats one smooth model.
 
     Args:
@@ -58,6 +59,8 @@ class PiecewiseModel:
         best: None while the smooth model is the likelier.
         parts: The posterior of each of its pieces.
     """
+
+    unsaved = ("_select", "_grid", "parts")
 
     def __init__(
         self,
@@ -74,6 +77,11 @@ class PiecewiseModel:
         self._rival: Partition | None = None
         self.best: Partition | None = None
         self.parts: Sequence[PiecePosterior] = ()
+
+    def load_state_dict(self, state: StateDict) -> None:
+        self._fitted = [self._new_fit() for _ in state["_fitted"]]
+        super().load_state_dict(state)
+        self.parts = () if self.best is None else self._parts(self.best, *self.best.evidence.runs)
 
     def allow_noise(self, at_least: float) -> None:
         """From now on every piece is noisy, with at least this deviation."""

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from activerel._state import stored
 from activerel.surrogates.pieces.evidence import ABOVE, BELOW, FREE, OWN, Evidence, Piece
 from activerel.surrogates.pieces.logic import (
     Conditions,
@@ -24,6 +25,7 @@ _PIECE_PRICE, _NESTING_PRICE, _JUMP_PRICE = 3.0, 1.5, 8.0
 _MOST_MOVES = 25
 
 
+@stored
 @dataclass(frozen=True)
 class Partition:
     """Each run's piece, counted from zero, and the cut sets that join the pieces."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from activerel._state import stored
 from activerel.inputs.joint import Inputs
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.transforms import Coordinates, Noise, Warp
@@ -26,6 +27,7 @@ _RADIUS, _LENGTHSCALE = 4.0, 8.0
 _FITTING_PRICE = 0.8
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Prior:
     """A kernel and a noise, up to their common variance, with what the log evidence is charged for them."""

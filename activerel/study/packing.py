@@ -1,0 +1,142 @@
+"""A state as plain JSON values and flat arrays, and back.
+
+Nothing is imported or called by a name that the data give. They can only name the classes in `STORED`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from activerel._state import STORED, stored_attributes
+from activerel._tensors import to_numpy
+
+_COLLECTIONS: dict[str, type] = {"list": list, "tuple": tuple, "set": set}
+
+
+class UnstorableError(TypeError):
+    """A state holds an object that cannot be written as numbers."""
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A class whose objects are written as `source(object)`, and read as `make` of that."""
+
+    kind: type
+    source: Callable[[Any], Any]
+    make: Callable[[Any], Any]
+
+
+class Packer:
+    """Every value but a number, text or None becomes `[tag, content]`. An object is written once.
+
+    Args:
+        shared: Objects that the reader has too, by name.
+    """
+
+    def __init__(self, shared: Mapping[str, Any], derived: Mapping[str, Derived]) -> None:
+        self._shared, self._derived = shared, derived
+        self._arrays: dict[str, list[np.ndarray]] = {}
+        # The object is kept, so that no other takes its id.
+        self._written: dict[int, tuple[int, Any]] = {}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All the numbers of the tensors and arrays so far, by dtype."""
+        return {dtype: np.concatenate(parts) for dtype, parts in self._arrays.items()}
+
+    def pack(self, value: Any) -> Any:
+        if value is None or isinstance(value, int | float | str):
+            return value
+        if isinstance(value, np.generic):
+            return value.item()
+        if type(value) in _COLLECTIONS.values():
+            return [type(value).__name__, [self.pack(part) for part in value]]
+        if type(value) is dict:
+            return ["dict", [[self.pack(key), self.pack(part)] for key, part in value.items()]]
+        if id(value) in self._written:
+            return ["same", self._written[id(value)][0]]
+        packed = self._object(value)
+        self._written[id(value)] = len(self._written), value
+        return packed
+
+    def _object(self, value: Any) -> list[Any]:
+        name = type(value).__name__
+        if isinstance(value, Tensor):
+            # Rounding depends on the layout in memory, so that is kept.
+            shape, strides = [*value.shape], [*value.stride()]
+            flat = value.as_strided([_span(shape, strides)], [1])
+            return ["tensor", [self._add(to_numpy(flat)), shape, strides]]
+        if isinstance(value, np.ndarray) and value.dtype.kind in "bif":
+            return ["array", [self._add(value.ravel()), [*value.shape]]]
+        if name in self._derived and type(value) is self._derived[name].kind:
+            return ["derived", [name, self.pack(self._derived[name].source(value))]]
+        if STORED.get(name) is type(value):
+            return [
+                "object",
+                [name, {key: self.pack(part) for key, part in stored_attributes(value).items()}],
+            ]
+        for key, shared in self._shared.items():
+            if type(value) is type(shared) and value == shared:
+                return ["shared", key]
+        raise UnstorableError(f"a {name} is not made of plain numbers")
+
+    def _add(self, flat: np.ndarray) -> str:
+        self._arrays.setdefault(flat.dtype.name, []).append(flat)
+        return flat.dtype.name
+
+
+class Unpacker:
+    """Reads what a `Packer` wrote, in the same order, and puts the tensors on `device`."""
+
+    def __init__(
+        self,
+        shared: Mapping[str, Any],
+        derived: Mapping[str, Derived],
+        arrays: Mapping[str, np.ndarray],
+        device: torch.device,
+    ) -> None:
+        self._shared, self._derived, self._unread, self._device = shared, derived, dict(arrays), device
+        self._read: list[Any] = []
+
+    def unpack(self, packed: Any) -> Any:
+        if not isinstance(packed, list):
+            return packed
+        tag, content = packed
+        if tag in _COLLECTIONS:
+            return _COLLECTIONS[tag](map(self.unpack, content))
+        if tag == "dict":
+            return {self.unpack(key): self.unpack(part) for key, part in content}
+        if tag == "same":
+            return self._read[content]
+        value = self._object(tag, content)
+        self._read.append(value)
+        return value
+
+    def _object(self, tag: str, content: Any) -> Any:
+        match tag, content:
+            case "tensor", [dtype, shape, strides]:
+                flat = torch.from_numpy(self._take(dtype, _span(shape, strides)))
+                return flat.to(self._device).clone().as_strided(shape, strides)
+            case "array", [dtype, shape]:
+                return self._take(dtype, int(np.prod(shape))).reshape(shape)
+            case "derived", [name, source]:
+                return self._derived[name].make(self.unpack(source))
+            case "object", [name, attributes]:
+                value: Any = object.__new__(STORED[name])
+                vars(value).update({key: self.unpack(part) for key, part in attributes.items()})
+                return value
+            case "shared", name:
+                return self._shared[name]
+        raise ValueError(f"unknown tag {tag!r}")
+
+    def _take(self, dtype: str, count: int) -> np.ndarray:
+        taken, self._unread[dtype] = np.split(self._unread[dtype], [count])
+        return taken.copy()
+
+
+def _span(shape: list[int], strides: list[int]) -> int:
+    """The number of places in memory from a tensor's first entry to its last."""
+    return 0 if 0 in shape else 1 + sum((size - 1) * step for size, step in zip(shape, strides, strict=True))

@@ -1,0 +1,92 @@
+"""The method's state after its last update, kept beside the journal so that opening a study repeats none.
+
+It is only a cache. One that is missing, damaged, or not of these runs, options and code is not used.
+"""
+
+import hashlib
+import json
+import logging
+from functools import cache
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import activerel
+from activerel.data import Dataset
+from activerel.methods.base import Learner
+from activerel.stopping.base import Assessment
+from activerel.storage.state import holds_python
+from activerel.study.packing import Derived, Packer, Unpacker, UnstorableError
+from activerel.study.persistence import describe_method
+from activerel.study.runs import RunStore
+from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.pieces.evidence import Evidence
+
+SNAPSHOT = "snapshot.npz"
+_log = logging.getLogger("activerel")
+
+
+def save_snapshot(store: RunStore, learner: Learner[Any], latest: Assessment, count: int) -> None:
+    """Of a learner that has taken in the first `count` runs, if this process is the directory's writer."""
+    if store.journal is None or not store.journal.is_open or (key := _key(store, learner, count)) is None:
+        return
+    packer, path = Packer(*_references(store, learner)), store.journal.directory / SNAPSHOT
+    try:
+        text = json.dumps({"key": key, "runs": count, "state": packer.pack([learner.state_dict(), latest])})
+        arrays: dict[str, Any] = packer.arrays() | {"json": np.frombuffer(text.encode(), np.uint8)}
+        with path.with_suffix(".tmp").open("wb") as file:
+            np.savez(file, **arrays)
+        path.with_suffix(".tmp").replace(path)
+    except (OSError, UnstorableError) as error:
+        _log.info("%s was not written, so the study will take longer to open: %s", path, error)
+
+
+def load_snapshot(store: RunStore, learner: Learner[Any]) -> tuple[Assessment, int] | None:
+    """Fill a new learner, and return its last assessment and count of runs. After None, discard it."""
+    if store.journal is None or not (path := store.journal.directory / SNAPSHOT).is_file():
+        return None
+    try:
+        # The archive has a checksum for each array.
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            content = json.loads(archive["json"].tobytes())
+            if (key := _key(store, learner, content["runs"])) is None or key != content["key"]:
+                return None
+            unpacker = Unpacker(*_references(store, learner), archive, store.context.device)
+        state, latest = unpacker.unpack(content["state"])
+        learner.load_state_dict(state)
+        return learner.restored(latest), content["runs"]
+    except Exception as error:  # a damaged file can raise anything
+        _log.warning("%s cannot be read (%s), so it is rebuilt from the journal.", path, error)
+        return None
+
+
+def _references(store: RunStore, learner: Learner[Any]) -> tuple[dict[str, Any], dict[str, Derived]]:
+    """What is not written, because the study has it or can compute it."""
+    inputs = store.problem.inputs
+    return {"context": store.context, "inputs": inputs, "physical": inputs.from_standard}, {
+        "Dataset": Derived(Dataset, attrgetter("told"), store.dataset),
+        "Evidence": Derived(Evidence, lambda e: (e.priors, *e.runs, e.least_noise), lambda a: Evidence(*a)),
+        "Surrogate": Derived(Surrogate, attrgetter("origin"), learner.rebuild),
+    }
+
+
+def _key(store: RunStore, learner: Learner[Any], count: int) -> str | None:
+    """A checksum of all that the learner's state depends on; None if that includes a user's function."""
+    state, context, method = store.state, store.context, describe_method(learner.settings)
+    if holds_python(method) or not learner.settings.remembers or count not in state.updates:
+        return None
+    runs = [(run.id, run.x, run.y, state.asked.get(run.id)) for run in state.runs[:count]]
+    updates = state.updates[: state.updates.index(count)]
+    facts = [_checksum_of_code(), state.header, method, context.rtol, context.on_crash, updates, runs]
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+
+
+@cache
+def _checksum_of_code() -> str:
+    """Any change to the package may change what its attributes mean."""
+    checksum = hashlib.sha256(activerel.__version__.encode())
+    for path in sorted(Path(activerel.__file__).parent.rglob("*.py")):
+        checksum.update(path.read_bytes())
+    return checksum.hexdigest()
