@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Pinned for development only; the package itself accepts a wide range.
 TORCH := torch==2.13.0
 
-.PHONY: run test test-docs test-install lint
+.PHONY: run test test-docs test-install test-oldest lint
 
 run: .venv/installed
 	$(BIN)/activerel run configs/truss.yaml
@@ -17,6 +17,13 @@ test-docs: .venv/installed
 
 test-install:
 	tests/check_install.sh $(PYTHON) $(TORCH)
+
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) tests/oldest_versions.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install --quiet $(TORCH)
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[dev]"
+	.venv-oldest/bin/pytest -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 It knows nothing of a GPU's kernels, rounding or memory.
 """
 
+import inspect
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -25,6 +26,9 @@ MAY_MIX = {
     "_has_compatible_shallow_copy_type",
     "__set__",
 }
+FACTORIES = {torch.arange, torch.as_tensor, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
+FACTORIES |= {torch.rand, torch.randint, torch.randn, torch.randperm, torch.tensor, torch.zeros}
+FACTORIES |= {torch.logspace, torch.tril_indices, torch.triu_indices}
 
 
 def is_on_gpu(tensor):
@@ -103,6 +107,23 @@ class TwoDevices(TorchFunctionMode):
             is_on_gpu(tensor) and (tensor.ndim or "item__" not in name) for tensor in tensors
         ):
             raise RuntimeError(f"{name}: found tensors on both cuda:0 and cpu")
+
+
+class BlindFactories(TorchFunctionMode):
+    """Notes each line under `root` that makes a tensor with no device, or calls `.numpy()` on its own."""
+
+    def __init__(self, root):
+        super().__init__()
+        self.root, self.lines = root, set()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if (function in FACTORIES and kwargs.get("device") is None) or function is torch.Tensor.numpy:
+            caller = inspect.currentframe().f_back
+            path = caller.f_code.co_filename
+            if path.startswith(self.root) and not path.endswith("_tensors.py"):
+                self.lines.add(f"{path}:{caller.f_lineno}")
+        return function(*args, **kwargs)
 
 
 @contextmanager

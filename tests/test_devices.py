@@ -1,64 +1,63 @@
-"""Everything follows `device`: hard studies run on a pretend GPU, and may make no tensor blindly."""
+"""The public entry points on a GPU, pretend if there is none, with the user's tensors on either device."""
 
-import inspect
+import json
+import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import torch
-from scipy.stats import norm
-from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from botorch.optim import optimize_acqf
+from botorch.sampling import IIDNormalSampler
+from scipy.stats import gamma, norm
+from typer.testing import CliRunner
 
 import activerel as ar
-from activerel._tensors import make_generator, randn
+from activerel._tensors import borrowed_global_rng, make_generator, randn
+from activerel.cli.app import app
 from activerel.methods import METHODS
-from activerel.models.pathwise.dispatch import draw_paths, select_paths
-from activerel.sampling.kernels import CrankNicolson, Population, move
+from activerel.study.snapshot import SNAPSHOT
 from benchmarks.noise import noisy_plane
 from tests.helpers import purposes, standard
-from tests.pretend_gpu import pretend_gpu
+from tests.pretend_gpu import BlindFactories, pretend_gpu
 
+pytestmark = pytest.mark.filterwarnings("ignore:The bound rests")
 PACKAGE = str(Path(ar.__file__).parent)
-FACTORIES = {torch.arange, torch.as_tensor, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
-FACTORIES |= {torch.rand, torch.randint, torch.randn, torch.randperm, torch.tensor, torch.zeros}
-FACTORIES |= {torch.logspace, torch.tril_indices, torch.triu_indices}
-WAITS = {Tensor.item, Tensor.__float__, Tensor.__int__, Tensor.__bool__, Tensor.tolist, Tensor.cpu}
-WAITS |= {Tensor.nonzero, Tensor.unique, Tensor.new_tensor}
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+PROBLEM = ar.Problem([ar.Normal(mean=0, std=1), ar.Gumbel(mean=1, std=0.2)], lambda X: 2 - X[:, 0])
+ESTIMATORS = {
+    "monte_carlo": {"samples": 5000},
+    "importance_sampling": {"samples": 2000},
+    "subset_simulation": {"particles": 1000},
+    "radial_importance_sampling": {"samples": 2000},
+    "mixture_importance_sampling": {"samples": 2000},
+    "poisson_walk": {},
+}
 
 
-class BlindFactories(TorchFunctionMode):
-    """Notes each line under `root` that makes a tensor with no device, or calls `.numpy()` on its own."""
-
-    def __init__(self, root):
-        super().__init__()
-        self.root, self.lines = root, set()
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        if (function in FACTORIES and kwargs.get("device") is None) or function is torch.Tensor.numpy:
-            caller = inspect.currentframe().f_back
-            path = caller.f_code.co_filename
-            if path.startswith(self.root) and not path.endswith("_tensors.py"):
-                self.lines.add(f"{path}:{caller.f_lineno}")
-        return function(*args, **kwargs)
+CHECKED = ar.methods.MetaALOIS(min_checks=24)
 
 
-class HostWaits(TorchFunctionMode):
-    """Counts the operations that make the host wait for a GPU."""
-
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        is_indexing = function in (Tensor.__getitem__, Tensor.__setitem__)
-        is_masking = is_indexing and getattr(args[1], "dtype", None) == torch.bool
-        self.count += is_masking or function in WAITS
-        return function(*args, **(kwargs or {}))
+@pytest.fixture(autouse=True)
+def gpu():
+    """No line of the package may make a tensor without naming its device."""
+    with nullcontext() if torch.cuda.is_available() else pretend_gpu(), BlindFactories(PACKAGE) as check:
+        yield
+    assert not check.lines
 
 
-def crashing_problem():
-    inputs = ar.Inputs([ar.LogNormal(mean=1, cov=0.2), ar.Gamma(mean=1, cov=0.2)], [[1, 0.3], [0.3, 1]])
-    return ar.Problem(inputs, lambda X: (1.4 - X[:, 0]).where(X[:, 1] < 1.7, torch.nan))
+def kriging(device):
+    X = PROBLEM.inputs.from_standard(2 * randn(12, 2, generator=make_generator(0)))
+    return ar.models.Kriging(X.to(device), PROBLEM.evaluate(X).to(device))
+
+
+def test_devices_do_not_mix():
+    there, here = torch.ones(2, device="cuda"), torch.ones(2)
+    for mix in (lambda: there + here, lambda: torch.cat([there[:1], here]), lambda: here[there > 0]):
+        with pytest.raises(RuntimeError):
+            mix()
+    with pytest.raises(TypeError):
+        (2 * there).numpy()
+    assert (there.cpu() + here).tolist() == (there + here.to(there)).tolist() == [2, 2]
 
 
 def test_the_check_catches_a_blind_factory():
@@ -66,63 +65,6 @@ def test_the_check_catches_a_blind_factory():
         torch.zeros(1, device="cpu")
         torch.zeros(1)
     assert len(check.lines) == 1
-
-
-@pytest.mark.filterwarnings("ignore:The bound rests")
-@pytest.mark.parametrize("method", METHODS)
-def test_no_method_makes_a_tensor_without_a_device(method):
-    with pretend_gpu(), BlindFactories(PACKAGE) as check:
-        budget = METHODS[method]().design_size(2) + 8
-        result = ar.estimate(crashing_problem(), method, q=4, budget=budget, seed=0)
-        result.model.posterior(result.X[:2])
-        if method == "auto":
-            ar.correct(result, 8, q=8, seed=0).to_dict()
-            result.upper_bound()
-    assert not check.lines
-
-
-@pytest.mark.filterwarnings("ignore:The bound rests")
-@pytest.mark.parametrize("kind", ["pieces", "jump", "numerical", "intrinsic"])
-def test_no_rough_output_makes_a_tensor_without_a_device(kind):
-    problem = {
-        "pieces": standard(lambda X: torch.minimum(2 - X[:, 0], 100 * (2 - X[:, 1]))),
-        "jump": standard(lambda X: (3 - X[:, 0]).where(X[:, 1] < 2, -1.0)),
-    }.get(kind) or noisy_plane(0.2, kind, 0)[0]
-    with pretend_gpu(), BlindFactories(PACKAGE) as check:
-        result = ar.estimate(problem, q=4, budget=40, seed=0)
-        result.upper_bound()
-    fit = result.surrogate.fits[0]
-    assert fit.has_pieces or fit.noise_std or not fit.posterior.is_gaussian
-    assert not check.lines
-
-
-def test_following_an_outlier_makes_no_tensor_without_a_device(tmp_path):
-    problem = ar.test_functions.get("oscillator")
-    stray = problem.inputs.from_standard([[0.0, 0.0, 0.0, 6.0, -6.0, 0.0]])
-    with pretend_gpu(), BlindFactories(PACKAGE) as check:
-        method = ar.methods.Auto(surrogate={"pieces": False})
-        ar.estimate(problem, method, seed=0, q=4, budget=80, data=(stray, [0.5]), directory=tmp_path)
-    assert "outlier" in purposes(tmp_path)[:-8]
-    assert not check.lines
-
-
-@pytest.mark.parametrize("on_paths", [False, True])
-def test_metropolis_steps_do_not_wait_for_the_device(on_paths):
-    posterior = ar.estimate(
-        ar.test_functions.get("truss"), budget=22, seed=0, device="cpu"
-    ).surrogate.posterior
-    generator, which = make_generator(0), torch.arange(20)
-    U = randn(20, 5, 10, generator=generator)
-    target = (
-        select_paths(draw_paths(posterior, U[0], 20, generator), which) if on_paths else posterior.log_failure
-    )
-    population, waits = Population(U, target(U)), []
-    for steps in (2, 12):
-        with HostWaits() as check:
-            move(population, CrankNicolson(target, generator), steps)
-            float(U.sum())
-        waits.append(check.count)
-    assert waits[0] == waits[1] > 0
 
 
 def test_crossings_that_the_check_cannot_see_stay_in_one_module():
@@ -133,24 +75,166 @@ def test_crossings_that_the_check_cannot_see_stay_in_one_module():
             assert not [crossing for crossing in crossings if crossing in source], path
 
 
-def plane():
-    return ar.Problem([ar.Normal(mean=0, std=1)] * 2, lambda X: 2.5 - X[:, 0])
+def test_inputs_and_problems_answer_on_the_device_of_the_points():
+    laws = [
+        law(mean=0.5, cov=0.2) for law in (ar.Beta, ar.Gamma, ar.Gumbel, ar.LogNormal, ar.Uniform, ar.Weibull)
+    ]
+    laws += [ar.Exponential(mean=1), ar.Truncated(marginal=ar.Normal(mean=0, std=1), lower=-1), gamma(3)]
+    inputs = ar.Inputs(laws, 0.1 + 0.9 * torch.eye(9, dtype=torch.float64))
+    problem, X = ar.Problem(inputs, lambda X: X.sum(-1), threshold=5), inputs.sample(4, seed=0)
+    for function in (
+        inputs.to_standard,
+        inputs.from_standard,
+        inputs.log_prob,
+        lambda X: problem.margins(X[:, :1]),
+    ):
+        there = function(X.to("cuda"))
+        assert there.is_cuda
+        torch.testing.assert_close(there.cpu(), function(X))
+    torch.testing.assert_close(problem.evaluate(X.to("cuda")).cpu(), problem.evaluate(X))
 
 
-@needs_cuda
+def test_kriging_takes_points_from_the_cpu():
+    X, means = PROBLEM.inputs.sample(3, seed=1), []
+    for model in map(kriging, ("cpu", "cuda")):
+        conditioned = model.condition_on_observations(X[:1], X[:1, :1])
+        fantasy = model.fantasize(X[:1], IIDNormalSampler(torch.Size([2]), seed=0))
+        assert fantasy.posterior(X).mean.device == model.train_targets.device
+        means.append([model.predict(X)[0], model.leave_one_out()[0], conditioned.posterior(X).mean])
+    torch.testing.assert_close([mean.cpu() for mean in means[1]], means[0], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_an_estimator_follows_its_model(name, device):
+    estimate = getattr(ar.estimators, name)(PROBLEM, model=kriging(device), seed=0, **ESTIMATORS[name])
+    assert abs(estimate.pf / norm.sf(2) - 1) < 4 * estimate.cov + 0.02
+
+
+def test_an_estimator_refuses_a_device_that_its_model_is_not_on():
+    with pytest.raises(ValueError, match="The model is on cpu"):
+        ar.estimators.monte_carlo(PROBLEM, model=kriging("cpu"), device="cuda")
+
+
+@pytest.mark.parametrize("name", ar.acquisition.__all__)
+def test_a_criterion_takes_points_from_the_cpu(name):
+    points = PROBLEM.inputs.sample(20, seed=0)
+    more = {"qSUR": [points], "qMisclassification": [points], "Psi": [PROBLEM.inputs]}.get(name, [])
+    values = [
+        getattr(ar.acquisition, name)(kriging(device), *more, X_pending=points[:1])(points[1:, None])
+        for device in ("cpu", "cuda")
+    ]
+    assert values[1].is_cuda
+    torch.testing.assert_close(values[1].cpu(), values[0], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Optimization failed")  # U has a kink at its best
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_botorch_optimises_a_criterion_within_bounds_on_either_device(device):
+    criterion = ar.acquisition.UFunction(kriging("cuda"))
+    with borrowed_global_rng(make_generator(0)):
+        X, _ = optimize_acqf(
+            criterion, PROBLEM.inputs.bounds().to(device), q=1, num_restarts=2, raw_samples=32
+        )
+    assert float(X[0, 0]) == pytest.approx(2, abs=0.05)
+
+
 @pytest.mark.parametrize("method", METHODS)
-def test_a_study_runs_on_cuda(method):
-    result = ar.estimate(plane(), method, seed=0, device="cuda")
-    assert result.model.train_targets.is_cuda
-    assert not result.X.is_cuda
-    assert abs(result.pf - norm.sf(2.5)) < result.interval[1] - result.interval[0]
+def test_a_study_runs_on_the_gpu_and_goes_on_on_the_cpu(method, tmp_path):
+    inputs = ar.Inputs([ar.LogNormal(mean=1, cov=0.2), ar.Gamma(mean=1, cov=0.2)], [[1, 0.3], [0.3, 1]])
+    problem = ar.Problem(inputs, lambda X: (1.4 - X[:, 0]).where(X[:, 1] < 1.7, torch.nan))
+    budget, options = METHODS[method]().design_size(2) + 8, {"q": 4, "seed": 0, "directory": tmp_path}
+    result = ar.estimate(problem, method, budget=budget, **options)
+    mean, has_output = result.model.posterior(result.X).mean, ~result.Y.isnan()
+    assert (mean.is_cuda, result.X.is_cuda) == (True, False)
+    torch.testing.assert_close(mean.cpu()[has_output, 0], result.Y[has_output], rtol=0, atol=1e-2)
+    resumed = ar.estimate(problem, method, budget=budget + 1, device="cpu", **options)
+    assert resumed.history[: len(result.history)] == result.history
+    assert not resumed.model.posterior(result.X).mean.is_cuda
+
+
+def test_a_study_is_told_tensors_on_the_gpu():
+    X = PROBLEM.inputs.sample(3, seed=0).to("cuda")
+    study = ar.Study(PROBLEM, seed=0, data=(X, 2 - X[:, 0]))
+    X = study.ask(8).to("cuda")
+    study.cancel(X[:1])
+    study.tell(X[1:], (2 - X[1:, 0]).where(X[1:, 0] != X[1, 0], torch.nan))
+    study.retry_crashes()
+    study.tell(X[1], 7.0)
+    study.tell(X[1], 2 - X[1, 0], replace=True)
+    torch.testing.assert_close((result := study.result()).Y, 2 - result.X[:, 0])
+
+
+def test_a_result_is_bounded_corrected_and_reported(tmp_path):
+    result = ar.estimate(PROBLEM, q=4, budget=12, seed=0)
+    ar.save_report(result, tmp_path / "report.html")
     assert result.upper_bound() > result.interval[0]
+    assert result.regions[0].distance == pytest.approx(2, abs=0.1)
+    assert ar.correct(result, 8, q=8, seed=0).n_calls == 8
+    assert ar.estimators.upper_bound(result.model, PROBLEM, seed=0).value > result.interval[0]
 
 
-@needs_cuda
-@pytest.mark.parametrize(("first", "second"), [("cpu", "cuda"), ("cuda", "cpu")])
-def test_a_stored_study_resumes_on_another_device(first, second, tmp_path):
-    begun = ar.estimate(plane(), seed=0, budget=8, directory=tmp_path, device=first)
-    resumed = ar.estimate(plane(), directory=tmp_path, device=second)
-    assert torch.equal(resumed.X[:8], begun.X)
-    assert resumed.status == "converged"
+@pytest.mark.parametrize("kind", ["pieces", "jump", "numerical", "intrinsic"])
+def test_rough_outputs(kind):
+    problem = {
+        "pieces": standard(lambda X: torch.minimum(2 - X[:, 0], 100 * (2 - X[:, 1]))),
+        "jump": standard(lambda X: (3 - X[:, 0]).where(X[:, 1] < 2, -1.0)),
+    }.get(kind) or noisy_plane(0.2, kind, 0)[0]
+    result = ar.estimate(problem, q=4, budget=40, seed=0)
+    fit = result.surrogate.fits[0]
+    assert fit.has_pieces or fit.noise_std or not fit.posterior.is_gaussian
+    assert result.upper_bound() > 0
+
+
+def test_following_an_outlier(tmp_path):
+    problem = ar.test_functions.get("oscillator")
+    stray = problem.inputs.from_standard([[0.0, 0.0, 0.0, 6.0, -6.0, 0.0]])
+    method = ar.methods.Auto(surrogate={"pieces": False})
+    ar.estimate(problem, method, seed=0, q=4, budget=80, data=(stray, [0.5]), directory=tmp_path)
+    assert "outlier" in purposes(tmp_path)[:-8]
+
+
+def activerel(*arguments):
+    outcome = CliRunner().invoke(app, [*map(str, arguments)])
+    assert outcome.exit_code == 0, outcome.output
+    return outcome.stdout
+
+
+@pytest.mark.parametrize("budget", [8, 500], ids=["running", "finished"])
+def test_a_study_of_the_cpu_reads_the_same_where_there_is_a_gpu(budget, tmp_path):
+    with ar.Study(PROBLEM, CHECKED, seed=0, directory=tmp_path, device="cpu") as study:
+        while not study.done and study.n_calls < 2 * budget:
+            study.tell(X := study.ask(8), PROBLEM.evaluate(X))
+        expected = json.loads(json.dumps(study.result().to_dict()))
+    assert json.loads(activerel("status", tmp_path, "--json")) == expected
+    (tmp_path / SNAPSHOT).unlink()
+    assert json.loads(activerel("status", tmp_path, "--json")) == expected
+    assert ("has ended" in activerel("ask", tmp_path, tmp_path / "points.csv")) == (budget == 500)
+
+
+@pytest.mark.parametrize("keeps_snapshot", [True, False])
+def test_checks_that_were_made_on_the_cpu_count_on_the_gpu(keeps_snapshot, tmp_path):
+    options = {"q": 8, "seed": 0, "rtol": 0.02, "directory": tmp_path}
+    begun = ar.estimate(PROBLEM, CHECKED, budget=56, device="cpu", **options)
+    if not keeps_snapshot:
+        (tmp_path / SNAPSHOT).unlink()
+    resumed = ar.estimate(PROBLEM, CHECKED, budget=64, **options)
+    before, after = (result.history[-1].diagnostics["checks"] for result in (begun, resumed))
+    assert after == before + 8
+    assert resumed.interval[0] < norm.sf(2) < resumed.interval[1]
+
+
+def test_the_commands_take_a_config_that_names_the_gpu(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("study.yaml").write_text(
+        "{limit_state: four_branch, method: bss, budget: 14, q: 4, device: cuda, directory: a}"
+    )
+    result = json.loads(activerel("run", "study.yaml", "--json"))
+    assert json.loads(activerel("status", "study.yaml", "--json"))["interval"] == result["interval"]
+    assert json.loads(activerel("correct", "study.yaml", "--checks", 4, "--json"))["n_calls"] == 4
+    shutil.rmtree("a")
+    activerel("ask", "study.yaml", "-q", 11)
+    Path("points.csv").write_text(Path("points.csv").read_text().replace(",\n", ",1.5\n", 10))
+    assert "Recorded 10 runs" in activerel("tell", "study.yaml")
+    assert "Cancelled 1 point" in activerel("cancel", "study.yaml", "--all")
+    assert "Wrote 4 points" in activerel("ask", "study.yaml", "more.csv")

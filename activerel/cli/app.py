@@ -12,10 +12,11 @@ import typer
 from activerel import __version__
 from activerel.cli.errors import ConfigError, blamed_on, reported
 from activerel.cli.streams import stdout_to_stderr
+from activerel.storage.journal import CORRECTION, JOURNAL, read_study
 
 if TYPE_CHECKING:
     from activerel.cli.schema import Config
-    from activerel.study import Study
+    from activerel.study import Result, Study
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -70,17 +71,44 @@ def run(
     """Estimate the failure probability of the problem in CONFIG, or go on with it."""
     with reported(path):
         config = _config(path, directory, seed)
-        if config.limit_state is None and config.command is None:
+        if not config.has_simulator:
             raise ConfigError(
                 "limit_state: this key is required, or else 'command'. To run the simulator yourself, use "
                 "activerel ask and activerel tell."
             )
-        if retry_crashes:
+        if retry_crashes or config.slurm is not None:
             _directory_of(config)
         from activerel.cli.build import run_config
 
         with stdout_to_stderr():
             result = run_config(config, path.parent, False if as_json else None, retry_crashes)
+    _print(result, as_json)
+
+
+@app.command()
+def correct(
+    target: Target,
+    checks: Annotated[int, typer.Option(min=1, metavar="N", help="The simulator runs to spend, in all.")],
+    cov: Annotated[float | None, typer.Option(help="Stop earlier, at this coefficient of variation.")] = None,
+    as_json: AsJson = False,
+    directory: Directory = None,
+) -> None:
+    """Check a study's answer against the simulator, for an estimate that holds even if its model is wrong."""
+    with reported(target):
+        config = None if _is_directory(target, directory) else _config(target, directory)
+        folder = target if config is None else _directory_of(config)
+        from activerel.cli.correction import run_correction, set_up_correction
+
+        if config is None or not config.has_simulator:
+            typer.echo(set_up_correction(folder, checks, cov), err=as_json)
+            return
+        with stdout_to_stderr():
+            result = run_correction(config, target.parent, checks, cov, quiet=as_json)
+    _print(result, as_json)
+    typer.echo(f"For its report: activerel report {folder / CORRECTION}", err=True)
+
+
+def _print(result: "Result", as_json: bool) -> None:
     typer.echo(json.dumps(result.to_dict(), indent=2) if as_json else str(result))
 
 
@@ -169,7 +197,6 @@ def status(
 ) -> None:
     """Show how far a study is. It changes nothing, and works while the study runs."""
     from activerel.cli.status import describe, export_runs
-    from activerel.storage.journal import read_study
 
     with reported(target):
         folder = _folder_of(target, directory)
@@ -180,7 +207,7 @@ def status(
         if as_json:
             from activerel.study.stored import stored_result
 
-            typer.echo(json.dumps(stored_result(folder).to_dict(), indent=2))
+            _print(stored_result(folder), as_json)
         else:
             typer.echo(describe(state))
 
@@ -225,7 +252,11 @@ def _directory_of(config: "Config") -> Path:
 
 
 def _folder_of(target: Path, directory: Path | None) -> Path:
-    return target if _is_directory(target, directory) else _directory_of(_config(target, directory))
+    """Of a study that is to be read. Its correction, which may contradict it, is pointed out."""
+    folder = target if _is_directory(target, directory) else _directory_of(_config(target, directory))
+    if (folder / CORRECTION / JOURNAL).is_file():
+        typer.echo(f"This is the answer before its correction, which is in {folder / CORRECTION}.", err=True)
+    return folder
 
 
 def _is_directory(target: Path, *replacements: object) -> bool:

@@ -3,6 +3,8 @@
 import inspect
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +14,7 @@ from activerel._checks import check_choice, suggestion
 from activerel.cli.errors import ConfigError, blamed_on
 from activerel.cli.schema import CommandSection, Config, MethodChoice, Variable
 from activerel.cli.user_code import Named, faults_in, load_function, locate
+from activerel.execution.slurm import SlurmError, SlurmExecutor
 from activerel.problem import Problem
 from activerel.simulators.job import SimulatorError
 
@@ -28,19 +31,29 @@ def run_config(
     problem = build_problem(config, directory)
     method = build_method(config.method)
     options = config.given(*_OPTIONS)
-    reference = config.limit_state or ""
-    source = locate(reference, directory)[0] if _names_a_file(reference) else None
     if config.command is not None and config.directory is None:
         logging.getLogger("activerel").warning("No directory is given, so the runs will not be saved.")
+    with executing(config, directory, config.directory) as where:
+        if retry_crashes:
+            with activerel.Study(problem, method, **options) as study:
+                study.retry_crashes()
+        return activerel.estimate(problem, method, progress=progress, **options, **where)
+
+
+@contextmanager
+def executing(config: Config, directory: Path, study: Path | None) -> Iterator[dict[str, Any]]:
+    """Gives the options that say where the runs take place, and reports faults by the config's keys."""
+    reference = config.limit_state or ""
+    source = locate(reference, directory)[0] if _names_a_file(reference) else None
     try:
-        with blamed_on(), faults_in(source):
-            if retry_crashes:
-                with activerel.Study(problem, method, **options) as study:
-                    study.retry_crashes()
-            options |= config.given("workers", "asynchronous")
-            return activerel.estimate(
-                problem, method, executor=config.scheduler, progress=progress, **options
-            )
+        with blamed_on(), faults_in(source), ExitStack() as stack:
+            executor: Any = config.scheduler
+            if (slurm := config.slurm) is not None:
+                assert study is not None
+                executor = stack.enter_context(SlurmExecutor(study / "slurm", slurm.options, slurm.setup))
+            yield config.given("workers", "asynchronous") | {"executor": executor}
+    except SlurmError as error:
+        raise ConfigError(f"slurm: {error}") from error
     except SimulatorError as error:
         raise ConfigError(f"{'limit_state' if config.command is None else 'command'}: {error}") from error
 

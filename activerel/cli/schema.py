@@ -1,5 +1,6 @@
 """The keys of a config and the types of their values. The library checks that the values make sense."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,6 +13,7 @@ from activerel.cli.errors import ConfigError
 from activerel.cli.yaml_file import read_yaml
 
 DISTRIBUTIONS = ("Normal", "LogNormal", "Gumbel", "Weibull", "Gamma", "Beta", "Uniform", "Exponential")
+_NOT_FOR_SBATCH = ("array", "clusters", "error", "output", "parsable", "quiet", "wait", "wrap")
 
 
 def _number(value: Any) -> Any:
@@ -126,6 +128,37 @@ class CommandSection(_Section):
     env: dict[str, Word] = {}
 
 
+class SlurmSection(_Section):
+    """Every other key is a long option of sbatch, which sbatch itself checks."""
+
+    model_config = ConfigDict(extra="allow")
+    setup: Words = []
+
+    @model_validator(mode="after")
+    def _check_options(self) -> "SlurmSection":
+        names = [key.replace("_", "-") for key in self.options]
+        for key, (name, value) in zip(names, (self.model_extra or {}).items(), strict=True):
+            if not re.fullmatch("[a-z][a-z-]+", key):
+                raise ValueError(
+                    f"{name!r}: write a long option of sbatch with no dashes before it, as 'time'."
+                )
+            if names.count(key) > 1:
+                raise ValueError(f"{key!r} is given twice.")
+            if key in _NOT_FOR_SBATCH:
+                raise ValueError(f"{key!r} cannot be set, since each run is one job with its own files.")
+            if value is None:
+                raise ValueError(f"{key!r} has no value. Give one, or true for a flag.")
+            if not isinstance(value, str | int) or "\n" in str(value):
+                raise ValueError(
+                    f"{key!r} needs one line as sbatch takes it, such as 1:30:00; got {value!r}."
+                )
+        return self
+
+    @property
+    def options(self) -> dict[str, str | bool]:
+        return {k: v if isinstance(v, bool) else str(v) for k, v in (self.model_extra or {}).items()}
+
+
 class Config(_Section):
     """Only the keys that the file gives are passed on, so the defaults are the library's."""
 
@@ -148,17 +181,24 @@ class Config(_Section):
     on_crash: Annotated[str, _one_of("unknown", "fail", "safe", "raise")] | None = None
     workers: Count | None = None
     scheduler: str | None = None
+    slurm: SlurmSection | None = None
     asynchronous: bool = False
 
     @model_validator(mode="after")
     def _check_simulator(self) -> "Config":
         if self.limit_state is not None and self.command is not None:
             raise ValueError("limit_state and command each name a simulator. Keep one.")
+        if self.slurm is not None and (others := self.given("workers", "scheduler")):
+            raise ValueError(f"slurm and {next(iter(others))} each say where the runs take place. Keep one.")
         if self.limit_state is None and "call" in self.model_fields_set:
             raise ValueError("call: this applies to a limit_state, and there is none. Remove it.")
         if self.limit_state is None and self.inputs is None:
             raise ValueError("inputs: this key is required, unless limit_state names a test function.")
         return self
+
+    @property
+    def has_simulator(self) -> bool:
+        return self.limit_state is not None or self.command is not None
 
     def given(self, *keys: str) -> dict[str, Any]:
         return {key: getattr(self, key) for key in keys if key in self.model_fields_set}

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from activerel.execution.pool import LocalPool, death_of_worker
 from activerel.execution.runs import runs_from
+from activerel.execution.slurm import SlurmExecutor
 from activerel.problem import Problem
 from activerel.simulators.job import Job, Outcome, SimulatorError
 from activerel.simulators.process import interrupt_programs
@@ -119,7 +120,7 @@ class Dispatcher:
         """End what can be ended. The runs on a user's executor would go on anyway, so they are waited for."""
         self._is_interrupted = True
         interrupt_programs()
-        if not isinstance(self.executor, LocalPool):
+        if not isinstance(self.executor, LocalPool | SlurmExecutor):
             self.drain()
 
     def abandon(self) -> None:

@@ -15,6 +15,11 @@ from activerel.sampling.mixture import Nodes
 from activerel.stopping.base import Assessment
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, CorrectionSample
 
+_OTHER_RUNS = (
+    "{} runs since the correction began are not among its checks, and do not count. A new study that is "
+    "given them as data learns from them."
+)
+
 
 class CheckingLearner(Learner[M]):
     """A learner whose answer, once it has a correction sample, is that sample's."""
@@ -96,11 +101,11 @@ class _CorrectionLearner(CheckingLearner[Correction]):
             wanted_cov = max(min(context.rtol / 2, 2 / settings.checks), settings.cov or 0)
             self.sample = CorrectionSample(start, settings.defensive_share, wanted_cov, generator)
         self.sample.read(data)
-        if not len(self.sample):
-            return self.sample.unchecked()
-        state = self.sample.assess(settings.cov)
+        state = self.sample.assess(settings.cov) if len(self.sample) else self.sample.unchecked()
         is_precise = state.done and settings.cov is not None
-        return replace(state, done=is_precise or self.sample.calls >= settings.checks)
+        warnings = (_OTHER_RUNS.format(self.sample.others),) if self.sample.others > 0 else ()
+        done = is_precise or (state.is_checked and self.sample.calls >= settings.checks)
+        return replace(state, done=done, warnings=state.warnings + warnings)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         assert self.sample is not None

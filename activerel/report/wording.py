@@ -31,6 +31,18 @@ def answer(result: Result) -> str:
     )
 
 
+def checks(result: Result) -> str:
+    """What the checks against the simulator found; nothing if there are none."""
+    figures = result.history[-1].diagnostics if result.history else {}
+    if "checks" not in figures:
+        return ""
+    return (
+        f"The surrogate alone gave {figures['surrogate_pf']:.2e}. It was checked by {figures['checks']:g} "
+        f"further runs, and had {figures['disagreements']:g} of them on the wrong side of failure. The "
+        "estimate and its interval are corrected for that."
+    )
+
+
 def bound_statement(result: Result, bound: Bound) -> str:
     words = (
         f"Upper bound: {bound.value:.2e}. With {100 * (1 - bound.beta):g} % confidence, the surrogate gives "

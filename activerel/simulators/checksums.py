@@ -10,6 +10,12 @@ from typing import Any
 _LENGTH = 12
 
 
+def fingerprint_of(simulator: Any) -> str | None:
+    """What identifies the simulator, if it can say. A Python function cannot."""
+    text = getattr(simulator, "fingerprint", None)
+    return text if isinstance(text, str) else None
+
+
 def parts_of(simulator: Any) -> dict[str, str]:
     """A checksum for each part that can be seen, under a name that a warning can give."""
     if isinstance(parts := getattr(simulator, "checksums", None), dict):

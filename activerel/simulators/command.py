@@ -18,7 +18,7 @@ from activerel.simulators.checksums import of_path, of_text, parts_of
 from activerel.simulators.functions import rows_of
 from activerel.simulators.job import KilledError, SimulatorError
 from activerel.simulators.outputs import OutputReader
-from activerel.simulators.process import STDERR, STDOUT, run_program, was_killed
+from activerel.simulators.process import STDERR, STDOUT, last_lines, run_program, was_killed
 from activerel.simulators.template import fill, names_in
 
 PathLike = str | os.PathLike[str]
@@ -225,9 +225,6 @@ def _text_of(path: Path) -> str:
 
 def _last_words(folder: Path) -> str:
     for name in (STDERR, STDOUT):
-        with (folder / name).open("rb") as log:
-            log.seek(max(log.seek(0, os.SEEK_END) - 600, 0))
-            lines = [line for line in log.read().decode(errors="replace").splitlines() if line.strip()]
-        if lines:
-            return f"\n{name} ends:\n" + "\n".join(lines[-8:])
+        if lines := last_lines(folder / name):
+            return f"\n{name} ends:\n{lines}"
     return ""

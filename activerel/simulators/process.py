@@ -46,6 +46,13 @@ def run_program(
         _end_group(process)
 
 
+def last_lines(path: Path) -> str:
+    with path.open("rb") as log:
+        log.seek(max(log.seek(0, os.SEEK_END) - 600, 0))
+        lines = [line for line in log.read().decode(errors="replace").splitlines() if line.strip()]
+    return "\n".join(lines[-8:])
+
+
 def was_killed(code: int) -> bool:
     """Whether this exit code tells of a signal from outside. A shell reports one as 128 plus its number."""
     return -code in _FROM_OUTSIDE or code - 128 in _FROM_OUTSIDE

@@ -116,6 +116,11 @@ class CorrectionSample:
         """The number of checks that failed where the surrogate rules failure out."""
         return int((self._failed & self.checks.ruled_out).sum())
 
+    @property
+    def others(self) -> int:
+        """The number of runs that gave an output since the checks began, and are not among them."""
+        return len(self._data.U) - len(self._start.data.U) - int((~self._is_out & ~self._crashed).sum())
+
     def queries(self, q: int, pending: Tensor) -> Query:
         checks = self._first(self.calls + len(pending) + q + _BLOCK)
         rows = self._data.is_new(checks.U, pending).nonzero()[:q, 0]

@@ -16,6 +16,8 @@ from activerel.storage.lock import lock_for, why_refused
 from activerel.storage.state import FORMAT, NewerFormatError, Record, State
 
 JOURNAL = "journal.jsonl"
+CORRECTION = "correction"
+"""The folder, inside a study's own, in which the command line keeps its correction."""
 _OPENING = b'{"type": "study"'
 _writers: weakref.WeakValueDictionary[Path, "Journal"] = weakref.WeakValueDictionary()
 

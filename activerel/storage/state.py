@@ -111,6 +111,11 @@ class State:
             )
         return tuple(warnings)
 
+    def has_just(self, runs: list[Run]) -> bool:
+        """Whether these are all its runs, under whatever ids."""
+        ours, theirs = ([(run.x, run.crashed or run.y) for run in part] for part in (self.runs, runs))
+        return ours == theirs
+
     def __len__(self) -> int:
         return len(self._runs)
 

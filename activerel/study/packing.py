@@ -118,8 +118,8 @@ class Unpacker:
     def _object(self, tag: str, content: Any) -> Any:
         match tag, content:
             case "tensor", [dtype, shape, strides]:
-                flat = torch.from_numpy(self._take(dtype, _span(shape, strides)))
-                return flat.to(self._device).clone().as_strided(shape, strides)
+                flat = torch.tensor(self._take(dtype, _span(shape, strides)), device=self._device)
+                return flat.as_strided(shape, strides)
             case "array", [dtype, shape]:
                 return self._take(dtype, int(np.prod(shape))).reshape(shape)
             case "derived", [name, source]:

@@ -14,7 +14,7 @@ from activerel.inputs.adapters import TORCH_LAWS, as_marginal
 from activerel.methods import as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
-from activerel.simulators.checksums import parts_of
+from activerel.simulators.checksums import fingerprint_of, parts_of
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.runs import RunStore
@@ -52,7 +52,7 @@ def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
         "rtol": store.context.rtol,
         "q": q,
         "on_crash": store.context.on_crash,
-        "simulator": _fingerprint(store.problem) or store.state.options.get("simulator"),
+        "simulator": fingerprint_of(store.problem.limit_state) or store.state.options.get("simulator"),
     }
     if options != store.state.options:
         store.write({"type": "options"} | options)
@@ -114,18 +114,12 @@ def _differences(state: State, problem: Problem, seed: int | None) -> list[str]:
     if seed is not None:
         pairs["seed"] = state.header["seed"], seed
     # Until it has given an output, a simulator is still being set up.
-    simulators = state.options.get("simulator"), _fingerprint(problem)
+    simulators = state.options.get("simulator"), fingerprint_of(problem.limit_state)
     if all(simulators) and state.width is not None:
         pairs["The simulator"] = simulators
     return [
         f"{key} was {was!s:.300} and is now {now!s:.300}." for key, (was, now) in pairs.items() if was != now
     ]
-
-
-def _fingerprint(problem: Problem) -> str | None:
-    """What identifies the simulator, if it can say. A Python function cannot."""
-    text = getattr(problem.limit_state, "fingerprint", None)
-    return text if isinstance(text, str) else None
 
 
 def rebuild_problem(described: Record) -> Problem:

@@ -1,9 +1,16 @@
 """Opening a study from its directory alone. No code of the user's is run."""
 
 import os
+from contextlib import suppress
+from itertools import takewhile
+from pathlib import Path
 
 from activerel._tensors import CPU
-from activerel.storage.journal import read_study
+from activerel.methods import Auto, Correction
+from activerel.methods.base import Method
+from activerel.problem import Problem
+from activerel.storage.journal import StudyError, read_study
+from activerel.storage.state import Run, State
 from activerel.study.persistence import rebuild_method, rebuild_problem
 from activerel.study.result import Result
 from activerel.study.study import Study
@@ -20,7 +27,12 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
     """
     state = read_study(directory)
     options = {key: state.options[key] for key in ("budget", "rtol", "q", "on_crash")}
-    problem, method = rebuild_problem(state.header["problem"]), rebuild_method(state.options["method"])
+    problem, described = rebuild_problem(state.header["problem"]), state.options["method"]
+    if described["name"] == Correction.name:
+        result = _corrected_result(Path(directory).expanduser().resolve().parent, problem, state)
+        method: Method = Correction(result=result, **described["settings"])
+    else:
+        method = rebuild_method(described)
     return (_ReadOnlyStudy if read_only else Study)(
         problem, method, directory=directory, device=CPU, **options
     )
@@ -29,3 +41,22 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
 def stored_result(directory: str | os.PathLike[str]) -> Result:
     """The result so far. It takes no lock and writes nothing, so the study may be running."""
     return open_study(directory, read_only=True).result()
+
+
+def corrected_runs(correction: State) -> list[Run]:
+    """The runs of the study that a correction checks."""
+    runs = correction.runs[: correction.steps[0]["runs"] if correction.steps else None]
+    return list(takewhile(lambda run: run.is_data, runs))
+
+
+def _corrected_result(above: Path, problem: Problem, correction: State) -> Result:
+    """That of the study in the folder above, if it is the one. Otherwise a new fit to its runs stands in."""
+    runs = corrected_runs(correction)
+    with suppress(StudyError):
+        state = read_study(above)
+        if state.header["problem"] == correction.header["problem"] and state.has_just(runs):
+            return stored_result(above)
+    options = {"seed": correction.header["seed"], "on_crash": correction.options["on_crash"], "device": CPU}
+    study = Study(problem, Auto(initial_points=3), **options)
+    study.store.tell(runs)
+    return study.result()

@@ -1,0 +1,54 @@
+"""The correction of a stored study, which is kept in a folder inside the study's own."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from activerel.cli.build import build_problem, executing
+from activerel.cli.errors import ConfigError, blamed_on
+from activerel.cli.schema import Config
+from activerel.methods import Correction
+from activerel.storage.journal import CORRECTION, Journal, read_study
+from activerel.study import Result, Study, correct
+from activerel.study.persistence import matching_journal
+from activerel.study.stored import corrected_runs, stored_result
+
+
+def run_correction(config: Config, home: Path, checks: int, cov: float | None, quiet: bool) -> Result:
+    """With the config's simulator. The files that it names are looked for from `home`."""
+    assert config.directory is not None
+    problem = build_problem(config, home)
+    matching_journal(config.directory, problem, config.seed)
+    result, options = _to_correct(config.directory)
+    options |= config.given("rtol", "q", "on_crash")
+    with executing(config, home, options["directory"]) as where:
+        progress = False if quiet else None
+        return correct(
+            replace(result, problem=problem), checks, cov=cov, progress=progress, **options | where
+        )
+
+
+def set_up_correction(directory: Path, checks: int, cov: float | None) -> str:
+    """For runs made by hand."""
+    result, options = _to_correct(directory)
+    options |= {"budget": checks, "data": (result.X, result.Y), "device": "cpu", "q": checks}
+    with blamed_on():
+        Study(result.problem, Correction(result=result, checks=checks, cov=cov), **options).close()
+    return f"The correction is ready. Get its points with: activerel ask {options['directory']} checks.csv"
+
+
+def _to_correct(directory: Path) -> tuple[Result, dict[str, Any]]:
+    """The study's result, and the options that its correction takes over."""
+    state, folder = read_study(directory), directory / CORRECTION
+    if state.options["method"]["name"] == Correction.name:
+        raise ConfigError(
+            "is a correction. To add checks to it, correct the study itself with more --checks."
+        )
+    earlier = corrected_runs(Journal(folder).state)
+    if earlier and not state.has_just(earlier):
+        raise ConfigError(
+            f"the study has changed since {folder} was begun. Rename that folder to begin a new correction; "
+            "it can still be read there."
+        )
+    options = {key: state.options[key] for key in ("rtol", "on_crash")}
+    return stored_result(directory), options | {"directory": folder, "seed": state.header["seed"]}
