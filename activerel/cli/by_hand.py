@@ -7,7 +7,8 @@ from activerel._checks import check_count
 from activerel.cli.errors import TableError
 from activerel.cli.matching import Matched, Matcher, outputs_of
 from activerel.cli.slips import far_from_the_others
-from activerel.cli.table import Row, check_form, read_table, run_id, write_table
+from activerel.cli.table import Row, read_table, run_id
+from activerel.cli.table_writer import check_form, write_table
 from activerel.study import Study
 
 
@@ -16,10 +17,10 @@ def ask(study: Study, path: Path, q: int | None, digits: int | None = None) -> s
     q = study.q if q is None else q
     check_count("q", q)
     _check_replaceable(study, path)
-    state, study.store.digits = study.store.state, digits
+    state = study.store.state
     earlier = len(state.pending)
     if len(state.pending) < q and not study.done:
-        study.ask(q)
+        study.ask_rounded(q, digits)
     if not state.pending:
         return f"The study has ended, so nothing was written.\n{study.result()}"
     width = _width(study)

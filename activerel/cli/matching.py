@@ -9,7 +9,7 @@ import numpy as np
 from activerel.cli.errors import TableError
 from activerel.cli.numbers import Written
 from activerel.cli.table import Row
-from activerel.storage.state import Run, State
+from activerel.storage.state import Point, Run, State
 
 _SINGLE_PRECISION = 2e-7
 # In deviations of an input: rounding that is finer than this cannot matter.
@@ -19,7 +19,6 @@ _IF_OTHER_RUNS = (
     "If these runs come from elsewhere, or you changed their inputs, clear their ids. Points that you will "
     "not run can be withdrawn with 'activerel cancel'."
 )
-Point = tuple[float, ...]
 
 
 @dataclass
@@ -159,35 +158,10 @@ class Matcher:
 
     def _nearest(self, row: Row, x: Point, slack: np.ndarray) -> int:
         """The id of the point that these values are rounded from, or a new one."""
-        near = np.flatnonzero(np.abs(self.X[:, 0] - x[0]) <= slack[0])
-        near = near[(np.abs(self.X[near] - x) <= slack).all(-1)]
-        gaps = (np.abs(self.X[near] - x) / self.scales).max(-1)
-        ranked = [*zip(self.ids[near][gaps.argsort()].tolist(), np.sort(gaps).tolist(), strict=True)]
-        doubtful = contradicted = None
-        for id, gap in ranked:
-            if (run := self.finished.get(id)) is None:
-                if gap <= _HARMLESS:
-                    return id
-            elif _same_outputs(row, run):
-                # The same output is further evidence that it is the same run.
-                if gap <= 10 * _HARMLESS or self.ran_as is not None:
-                    return id
-                doubtful = doubtful or (None if row.has_own_label else id)
-            elif gap <= _HARMLESS and (self.replace or not (run.is_data or row.has_own_label)):
-                contradicted = contradicted or id
-            elif self.replace:
-                doubtful = doubtful or id
-        if contradicted:
-            return contradicted
-        for id, _ in ranked:
-            # An earlier run at round values such as 3000 is no rounded copy of 2985, unless the user says so.
-            is_open = id in self.state.pending and self._has_its_digits(row, self.points[id])
-            id = self.successors.get(id, id)
-            if (is_open or self.ran_as) and id not in self.finished and id not in self.matched.new:
-                if self.ran_as is None:
-                    self.points[id] = x
-                    self.matched.as_written.append(row.number)
-                return id
+        ranked = self._within(x, slack)
+        same, doubtful = self._same_run(row, ranked)
+        if (id := same or self._answered(row, x, ranked)) is not None:
+            return id
         if doubtful:
             otherwise = "tell it without --replace" if self.replace else "any label of your own"
             raise TableError(
@@ -197,6 +171,44 @@ class Matcher:
         self.points[self.next_id] = x
         self.next_id += 1
         return self.next_id - 1
+
+    def _within(self, x: Point, slack: np.ndarray) -> dict[int, float]:
+        """The points that `x` could be rounded from, nearest first: each id with its gap in deviations."""
+        near = np.flatnonzero(np.abs(self.X[:, 0] - x[0]) <= slack[0])
+        near = near[(np.abs(self.X[near] - x) <= slack).all(-1)]
+        gaps = (np.abs(self.X[near] - x) / self.scales).max(-1)
+        return dict(zip(self.ids[near][gaps.argsort()].tolist(), np.sort(gaps).tolist(), strict=True))
+
+    def _same_run(self, row: Row, ranked: dict[int, float]) -> tuple[int | None, int | None]:
+        """The id of a point that the row surely stands for, and of a finished run that it may stand for."""
+        doubtful = contradicted = None
+        for id, gap in ranked.items():
+            if (run := self.finished.get(id)) is None:
+                if gap <= _HARMLESS:
+                    return id, None
+            elif _same_outputs(row, run):
+                # The same output is further evidence that it is the same run.
+                if gap <= 10 * _HARMLESS or self.ran_as is not None:
+                    return id, None
+                doubtful = doubtful or (None if row.has_own_label else id)
+            elif gap <= _HARMLESS and (self.replace or not (run.is_data or row.has_own_label)):
+                contradicted = contradicted or id
+            elif self.replace:
+                doubtful = doubtful or id
+        return contradicted, doubtful
+
+    def _answered(self, row: Row, x: Point, ranked: dict[int, float]) -> int | None:
+        """The open point that a coarsely rounded row answers. It moves to `x` unless the user said where."""
+        for id in ranked:
+            # An earlier run at round values such as 3000 is no rounded copy of 2985, unless the user says so.
+            is_open = id in self.state.pending and self._has_its_digits(row, self.points[id])
+            id = self.successors.get(id, id)
+            if (is_open or self.ran_as) and id not in self.finished and id not in self.matched.new:
+                if self.ran_as is None:
+                    self.points[id] = x
+                    self.matched.as_written.append(row.number)
+                return id
+        return None
 
     def _has_its_digits(self, row: Row, point: Point) -> bool:
         pairs = zip(row.x, point, self.scales, strict=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from activerel._text import labelled
 from activerel.cli.errors import TableError
-from activerel.cli.table import write_table
+from activerel.cli.table_writer import write_table
 from activerel.storage.state import State
 
 

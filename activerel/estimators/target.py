@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_seed
 from activerel._tensors import Device, make_generator, resolve_device
+from activerel._text import named_point
 from activerel.models.botorch_predictor import as_predictor, device_of
 from activerel.problem import Problem, checked_problem
 from activerel.sampling.kernels import log_indicator
@@ -57,7 +58,7 @@ class Margin:
         self.n_evaluations += len(X)
         margin = self.problem.system_margin(self.problem.margins(Y))
         if margin.isnan().any():
-            point = dict(zip(self.problem.inputs.names, X[margin.isnan()][0].tolist(), strict=True))
+            point = named_point(self.problem.inputs.names, X[margin.isnan()][0].tolist())
             raise ValueError(
                 f"The limit state is NaN at {point}, which is neither safe nor failed. Return a number "
                 "there, or use activerel.estimate, which accounts for crashes."

@@ -1,5 +1,6 @@
 """A place for the runs: the user's executor, a Dask cluster, or worker processes on this machine."""
 
+import logging
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -44,10 +45,10 @@ def opened(executor: Any, workers: int | None, job: Job) -> Iterator[Executor | 
     elif isinstance(executor, str):
         _check_travels(job)
         with _connect(executor) as client:
-            yield client.get_executor(pure=False)
+            yield _of_dask(client)
     elif hasattr(executor, "get_executor"):
         _check_travels(job)
-        yield executor.get_executor(pure=False)
+        yield _of_dask(executor)
     elif executor is None or (hasattr(executor, "submit") and not isinstance(executor, type)):
         yield executor
     else:
@@ -55,6 +56,14 @@ def opened(executor: Any, workers: int | None, job: Job) -> Iterator[Executor | 
             "executor must be a concurrent.futures executor, a Dask client or the address of a Dask "
             f"scheduler; got {executor!r}. For a number of local processes, use workers."
         )
+
+
+def _of_dask(client: Any) -> Executor:
+    if not client.nthreads():
+        logging.getLogger("activerel").warning(
+            "The Dask cluster has no workers yet. Runs will wait for them."
+        )
+    return client.get_executor(pure=False)
 
 
 def _check_travels(job: Job) -> None:

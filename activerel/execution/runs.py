@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from activerel._tensors import as_float64
+from activerel._text import named_point
 from activerel.problem import Problem, as_array
 from activerel.simulators.job import Outcome
 from activerel.storage.state import Run
@@ -20,13 +21,10 @@ def runs_from(
         results = _results(problem, len(ids), outcome)
     except (TypeError, ValueError) as error:
         if len(points) == 1:
-            error.add_note(f"This is the run at {named_point(problem, points[0])}. It stays pending.")
+            point = named_point(problem.inputs.names, points[0])
+            error.add_note(f"This is the run at {point}. It stays pending.")
         raise
     return [Run(id, x, tuple(y), cause) for id, x, (y, cause) in zip(ids, points, results, strict=True)]
-
-
-def named_point(problem: Problem, x: tuple[float, ...]) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in zip(problem.inputs.names, x, strict=True))
 
 
 def _results(problem: Problem, n: int, outcome: Outcome) -> list[_Result]:

@@ -20,6 +20,7 @@ DENSITY_KEYS = (
     "unseen_region",
 )
 Record = dict[str, Any]
+Point = tuple[float, ...]
 
 
 class NewerFormatError(Exception):

@@ -3,10 +3,12 @@
 import itertools
 from collections.abc import Mapping, Sequence
 
-from activerel.storage.state import Run
+import torch
+
+from activerel.data import match
+from activerel.storage.state import Point, Run
 from activerel.study.runs import RunStore
 
-Point = tuple[float, ...]
 # In standard deviations. A told point that went through float32 or a short format still finds its request.
 _ROUNDING = 1e-3
 
@@ -17,14 +19,12 @@ def _find(store: RunStore, rows: Sequence[Point], *groups: Mapping[int, Point]) 
     Among equally near ones, that of the earlier group is taken.
     """
     known = [pair for group in groups for pair in group.items()]
-    ids, free = [id for id, _ in known], store.standard([x for _, x in known])
+    ids, U = [id for id, _ in known], store.standard([x for _, x in known])
     found: list[int | None] = []
     for point in store.standard(rows):
-        gaps = (free - point).abs().amax(-1).nan_to_num(nan=1.0)
-        row = int(gaps.argmin()) if ids and gaps.min() <= _ROUNDING else None
-        found.append(None if row is None else ids[row])
-        if row is not None:
-            free[row] = float("inf")
+        row = int(match(point[None], U, tolerance=_ROUNDING))
+        found.append(None if row < 0 else ids.pop(row))
+        U = U if row < 0 else torch.cat([U[:row], U[row + 1 :]])
     return found
 
 

@@ -10,10 +10,10 @@ from tqdm.auto import tqdm
 
 from activerel._checks import check_count
 from activerel._tensors import Device
+from activerel._text import named_point
 from activerel.data import match
 from activerel.execution.dispatch import Dispatcher
 from activerel.execution.executors import batch_size, opened
-from activerel.execution.runs import named_point
 from activerel.inputs.joint import as_run
 from activerel.methods.base import Method
 from activerel.methods.correction import Correction
@@ -157,7 +157,7 @@ class _Loop:
         error = self.dispatcher.errors.get(run.id) or SimulatorError(run.cause)
         if isinstance(error, SystemExit):  # which would end the program without a word
             error = SimulatorError(run.cause).with_traceback(error.__traceback__)
-        error.add_note(f"{reason} This is the run at {named_point(self.study.problem, run.x)}.")
+        error.add_note(f"{reason} This is the run at {named_point(self.study.problem.inputs.names, run.x)}.")
         is_plain = not hasattr(self.study.problem.limit_state, "bind_input_names")
         if is_plain and self.study.n_calls == 0 and run.id in self.dispatcher.errors:
             error.add_note(

@@ -157,7 +157,9 @@ class Planner:
             queries = [Query(farthest_points(design, taken, q), Purpose.DESIGN)]
         else:
             has_crashed = torch.tensor([run.crashed for run in runs], device=visited.device)
-            repeats = due_repeats(visited, has_crashed, pending, self.design_size, generator)[:q]
+            repeats = due_repeats(self.store.places(runs), has_crashed, pending, self.design_size, generator)[
+                :q
+            ]
             design = farthest_points(self._missing_design(), taken, q - len(repeats))
             queries = [Query(repeats, Purpose.REPEAT), Query(design, Purpose.DESIGN)]
             while shortfall := q - sum(map(len, queries)):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from activerel import __version__, _limits
 from activerel._tensors import CPU, as_float64
+from activerel._text import named_point
 from activerel.data import Context, Dataset, Purpose, Query, match
 from activerel.inputs.joint import finite_standard, without_correlation
 from activerel.models.kriging.fit import LARGEST_VALUE
@@ -33,8 +34,6 @@ class RunStore:
         self.state = State() if journal is None else journal.state
         self.unclaimed = list(self.state.pending)
         """The pending points that nobody is known to be running. They are handed out first."""
-        self.digits: int | None = None
-        """New points are rounded to so many significant digits."""
         self._arrived: deque[Record] = deque()
         self._width = self.state.width
         self._lock = threading.RLock()
@@ -62,6 +61,12 @@ class RunStore:
     def as_asked(self, runs: Sequence[Run]) -> Tensor:
         return self.standard([self.state.asked.get(run.id, run.x) for run in runs])
 
+    def places(self, runs: Sequence[Run]) -> Tensor:
+        """Where each run counts for crashes. A repeat that was told rounded counts at its crash."""
+        U, asked = self.standard([run.x for run in runs]), self.as_asked(runs)
+        crashed = U[[row for row, run in enumerate(runs) if run.crashed]]
+        return asked.where(match(asked, crashed)[:, None] >= 0, U)
+
     def dataset(self, count: int) -> Dataset:
         """The first `count` runs in the methods' conventions."""
         runs, inputs = self.state.runs[:count], self.problem.inputs
@@ -72,10 +77,9 @@ class RunStore:
         if len(margins):
             margins = _with_finite_stand_ins(self.problem.margins(margins))
             margin = self.problem.system_margin(margins)
-        is_kept, repeated = (
-            lasting_crashes(U[~finished], U[finished]),
-            first_crashes(U[~finished], U[finished]),
-        )
+        places = self.places(runs)
+        apart = places[~finished], places[finished]
+        is_kept, repeated = lasting_crashes(*apart), first_crashes(*apart)
         rows = torch.cat([finished.nonzero()[:, 0], (~finished).nonzero()[is_kept, 0]])
         asked, ids = self.as_asked(runs), rows.new_tensor([run.id for run in runs])
         # A repeat that gave an output answers the query of the first run that crashed there.
@@ -86,10 +90,11 @@ class RunStore:
 
     def count_open_crashes(self) -> int:
         """The crashes at places where no run has given an output."""
-        if not (crashed := [run.x for run in self.state.runs if run.crashed]):
+        if not any(has_crashed := [run.crashed for run in self.state.runs]):
             return 0
-        finished = self.standard([run.x for run in self.state.runs if not run.crashed])
-        return int((match(self.standard(crashed), finished) < 0).sum())
+        places = self.places(self.state.runs)
+        crashed = torch.tensor(has_crashed, device=places.device)
+        return int((match(places[crashed], places[~crashed]) < 0).sum())
 
     def as_points(self, X: Any) -> Tensor:
         """The user's points as `n x d`, or an error about their shape."""
@@ -136,7 +141,7 @@ class RunStore:
         crashed = [run for run in runs if run.crashed]
         if crashed and self.context.on_crash == "raise":
             self.retry([run.id for run in crashed])
-            point = dict(zip(self.problem.inputs.names, crashed[0].x, strict=True))
+            point = named_point(self.problem.inputs.names, crashed[0].x)
             raise SimulatorError(
                 f"The run at {point} crashed ({crashed[0].as_entry()['cause']}), and on_crash='raise'. "
                 "It stays pending; the other runs were recorded."
@@ -184,8 +189,8 @@ class RunStore:
         if self.state.format < FORMAT:
             self.write({"type": "format", "format": FORMAT, "release": __version__})
 
-    def expect(self, queries: Sequence[Query]) -> dict[int, tuple[float, ...]]:
-        """Make the queries' points pending. Returns them in physical units, by id."""
+    def expect(self, queries: Sequence[Query], digits: int | None = None) -> dict[int, tuple[float, ...]]:
+        """Make the queries' points pending, with so many significant digits. Returns them by id."""
         X = self.problem.inputs.from_standard(torch.cat([query.U for query in queries])).tolist()
         reasons = [
             {"purpose": str(query.purpose)} | ({"check": query.checks[row]} if query.checks else {})
@@ -194,14 +199,13 @@ class RunStore:
         ]
         ids = range(self.state.next_id, self.state.next_id + len(X))
         points: list[Record] = [{"id": id, "x": x} | why for id, x, why in zip(ids, X, reasons, strict=True)]
-        if self.digits is not None:
+        if digits is not None:
             self.upgrade()
             for point in points:
-                x = rounded(self.problem.inputs, point["x"], self.digits)
-                is_same = match(self.standard([x]), self.standard([point["x"]])) >= 0
+                exact, x = point["x"], rounded(self.problem.inputs, point["x"], digits)
                 # The repeat of a crash is of no use at another place.
-                if point["purpose"] != Purpose.REPEAT or is_same:
-                    point |= {"x": x, "wanted": point["x"]}
+                if point["purpose"] != Purpose.REPEAT or match(*self.standard([x, exact]).split(1)) >= 0:
+                    point |= {"x": x, "wanted": exact}
         self.write({"type": "ask", "points": points})
         return {id: self.state.pending[id] for id in ids}
 

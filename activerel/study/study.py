@@ -134,12 +134,16 @@ class Study:
 
         Points that were pending when the study was last stopped come first.
         """
+        return self.ask_rounded(q, None)
+
+    def ask_rounded(self, q: int | None, digits: int | None) -> Tensor:
+        """`ask`, with the new points rounded to so many significant digits. Not public."""
         q = self.q if q is None else q
         check_count("q", q)
         points = self.store.reclaim(q)
         if (count := min(q - len(points), self.store.spare_budget)) > 0:
             self._update()
-            points |= self.store.expect(self.planner.queries(count))
+            points |= self.store.expect(self.planner.queries(count), digits)
         return self.store.points(list(points.values()))
 
     def tell(

@@ -370,8 +370,7 @@ def test_a_study_converges_when_its_inputs_are_rounded_by_over_a_deviation(tmp_p
 
 def test_digits_are_kept_where_a_point_would_leave_its_range():
     study = ar.Study(ar.Problem([ar.Uniform(lower=0.96, upper=1.04), ar.Normal(mean=1234, std=100)]), seed=0)
-    study.store.digits = 1
-    X = study.ask(7)
+    X = study.ask_rounded(7, 1)
     assert ((X[:, 0] > 0.96) & (X[:, 0] < 1.04)).all()
     assert {*X[:, 1].tolist()} <= {700, 800, 900, 1000, 2000}
 
@@ -425,5 +424,5 @@ def test_rounded_pending_points_are_not_asked_for_again(table):
 
 def test_the_repeat_of_a_crash_is_not_rounded_away_from_it():
     store = ar.Study(ar.Problem([ar.Normal(mean=0, std=1)])).store
-    store.digits, U = 2, torch.tensor([[1.2345], [1.200001]], dtype=torch.float64)
-    assert [*store.expect([Query(U, Purpose.REPEAT)]).values()] == [(1.2345,), (1.2,)]
+    U = torch.tensor([[1.2345], [1.200001]], dtype=torch.float64)
+    assert [*store.expect([Query(U, Purpose.REPEAT)], 2).values()] == [(1.2345,), (1.2,)]

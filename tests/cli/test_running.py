@@ -106,3 +106,22 @@ def test_a_changed_python_file_is_named_until_the_change_is_undone(run, tmp_path
     assert words in after(MODEL, "budget: 7")
     assert words in " ".join(CliRunner().invoke(app, ["status", str(tmp_path / "study")]).output.split())
     assert words in stored_result(tmp_path / "study").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("slurm", "words"),
+    [
+        ("{--time: 5}", "no dashes before it"),
+        ("{time: 1.30}", "such as 1:30:00"),
+        ("{exclusive: }", "true for a flag"),
+        ("{array: 1-4}", "each run is one job"),
+        ("{job-name: a, job_name: b}", "given twice"),
+        ("true", "needs keys and values"),
+        ("{}\nworkers: 2", "Keep one"),
+        ("{}", "there is no sbatch here"),
+    ],
+)
+def test_a_faulty_slurm_key_is_refused_before_the_study_begins(run, slurm, words, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    outcome = run(calling("margin") + f"slurm: {slurm}")
+    assert (outcome.exit_code, words in outcome.output, (tmp_path / "study").exists()) == (2, True, False)

@@ -160,3 +160,16 @@ class AnySequence(RuleBasedStateMachine):
 
 TestAnySequence = AnySequence.TestCase
 TestAnySequence.settings = settings(max_examples=15, stateful_step_count=30)
+
+
+def test_the_repeat_of_a_crash_counts_though_it_is_told_rounded():
+    study = ar.Study(ar.Problem([ar.Normal(mean=0, std=1)]), seed=0)
+    X = study.ask(7)
+    study.tell(X, (2 - X[:, 0]).where(X[:, 0] > X.min(), math.nan))
+    asked_again = 0
+    for _ in range(5):
+        new = study.ask(6)
+        is_repeat = (new - X.min()).abs() < 1e-4
+        asked_again += int(is_repeat.sum())
+        study.tell(new + 5e-4 * is_repeat, 2 - new[:, 0] - 5e-4 * is_repeat[:, 0])
+    assert (asked_again, study.store.count_open_crashes()) == (1, 0)

@@ -12,7 +12,9 @@ import torch
 from distributed import Client
 
 import activerel as ar
+from activerel.execution.executors import opened
 from activerel.simulators import Command, pointwise
+from activerel.simulators.job import Job
 from activerel.storage.journal import read_study
 from benchmarks import kills
 
@@ -112,3 +114,11 @@ def test_a_value_that_cannot_leave_its_worker_is_an_error_that_names_the_cause(c
 def test_signals_in_any_order_store_no_crash():
     figures = kills.signal_trial("serial", kills=5, seed=0)
     assert (figures["kills"], figures["crashes"], figures["wrong"]) == (5, 0, 0)
+
+
+def test_a_dask_cluster_with_no_workers_is_pointed_out(caplog):
+    with (
+        Client(n_workers=0, processes=False, dashboard_address=None) as client,
+        opened(client, None, Job(abs)),
+    ):
+        assert "no workers yet" in caplog.text
