@@ -24,7 +24,7 @@ class Stateful:
     def state_dict(self) -> StateDict:
         """Later updates do not change it, as long as they replace tensors and never write into them."""
         return {
-            name: _state_of(value)
+            name: state_of(value)
             for name, value in vars(self).items()
             if name not in self.unsaved and not isinstance(value, Options)
         }
@@ -39,18 +39,22 @@ class Stateful:
                 for part, part_state in zip(present, value, strict=True):  # type: ignore[arg-type]
                     part.load_state_dict(part_state)
             else:
-                setattr(self, name, _state_of(value))
+                setattr(self, name, state_of(value))
 
 
 def _are_stateful(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0 and isinstance(value[0], Stateful)
 
 
-def _state_of(value: Any) -> Any:
+def state_of(value: Any) -> Any:
+    """An object of a class from outside the package is left as it is, and so prevents a snapshot.
+
+    Its code could be edited unseen, and the old state would then undo the change.
+    """
     if isinstance(value, Stateful):
-        return value.state_dict()
+        return value.state_dict() if type(value).__module__.startswith("activerel.") else value
     if _are_stateful(value):
-        return [_state_of(part) for part in value]
+        return [state_of(part) for part in value]
     return value.copy() if isinstance(value, list | set | dict) else value
 
 

@@ -84,6 +84,7 @@ class Dataset:
         asked: `(n + c) x d`: the point that each run answers, which differs if it was told rounded, or is
             the repeat of a crash.
         told: How many of the study's runs these come from. Some crashes among those are left out.
+        calls: How many of those count against the budget.
         checks: What was noted of each check when it was asked for, whether or not it has been run.
     """
 
@@ -97,6 +98,7 @@ class Dataset:
     failed: Tensor
     asked: Tensor
     told: int = 0
+    calls: int = 0
     checks: Sequence[Mapping[str, Any]] = ()
 
     def __len__(self) -> int:

@@ -44,7 +44,7 @@ def ask_in_new_process(folder: Path, with_snapshot: bool) -> float:
 
 
 def measure(method: str, name: str) -> list[str]:
-    problem = rough.get(name, 0).problem if name in rough.FIXED else problems.get(name, 0)[0]
+    problem = rough.get(name, 0).as_one_output() if name in rough.FIXED else problems.get(name, 0)[0]
     with tempfile.TemporaryDirectory() as scratch:
         folder, asks, steps = Path(scratch), [], []
         # The tolerance keeps the study from ending.

@@ -11,7 +11,7 @@ from activerel.methods import Correction
 from activerel.storage.journal import CORRECTION, Journal, read_study
 from activerel.study import Result, Study, correct
 from activerel.study.persistence import matching_journal
-from activerel.study.stored import corrected_runs, stored_result
+from activerel.study.stored import stored_result
 
 
 def run_correction(config: Config, home: Path, checks: int, cov: float | None, quiet: bool) -> Result:
@@ -44,7 +44,7 @@ def _to_correct(directory: Path) -> tuple[Result, dict[str, Any]]:
         raise ConfigError(
             "is a correction. To add checks to it, correct the study itself with more --checks."
         )
-    earlier = corrected_runs(Journal(folder).state)
+    earlier = Journal(folder).state.corrected
     if earlier and not state.has_just(earlier):
         raise ConfigError(
             f"the study has changed since {folder} was begun. Rename that folder to begin a new correction; "

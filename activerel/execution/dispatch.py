@@ -118,12 +118,16 @@ class Dispatcher:
 
     def interrupt(self) -> None:
         """End what can be ended. The runs on a user's executor would go on anyway, so they are waited for."""
+        if isinstance(self.executor, SlurmExecutor):
+            return self.abandon()  # its jobs are collected on resuming
         self._is_interrupted = True
         interrupt_programs()
-        if not isinstance(self.executor, LocalPool | SlurmExecutor):
+        if not isinstance(self.executor, LocalPool):
             self.drain()
 
     def abandon(self) -> None:
+        if isinstance(self.executor, SlurmExecutor):
+            self.executor.shutdown()  # while a run that is being collected can still be saved
         self._is_interrupted = True
         for future in self._running:
             future.cancel()

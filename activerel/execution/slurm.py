@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -67,15 +68,21 @@ class SlurmExecutor(Executor):
             )
         self._submitit, self._folder = submitit, folder.resolve()
         given = {key.replace("-", "_"): value for key, value in options.items() if value is not False}
-        # submitit would ask for five minutes, and for a signal before they end that stops most solvers.
-        self._parameters = {"time": None, "wckey": None, "use_srun": False, "stderr_to_stdout": True} | {
+        # submitit would ask for one node, five minutes, and a signal near their end that stops most solvers.
+        self._parameters = {
+            "time": None,
+            "nodes": None,
+            "wckey": None,
+            "use_srun": False,
+            "stderr_to_stdout": True,
+        } | {
             "setup": list(setup),
             "additional_parameters": {"job_name": "activerel", "signal": "B:CONT@1"} | given,
         }
         self._runs: list[_Run] = []
         self._closing, self._is_silent = threading.Event(), False
-        self._watcher = threading.Thread(target=self._watch, daemon=True)
-        self._watcher.start()
+        self._collecting = threading.Lock()
+        threading.Thread(target=self._watch, daemon=True).start()
 
     def submit(self, job: Job, rows: Rows) -> Future:  # type: ignore[override]
         """The job that an earlier process submitted for this point and simulator, or else a new one."""
@@ -90,9 +97,11 @@ class SlurmExecutor(Executor):
         return run.future
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._closing.set()
-        self._watcher.join()
-        if ids := " ".join(run.id for run in self._runs):
+        """Collect nothing more. The jobs are left as they are."""
+        with self._collecting:
+            self._closing.set()
+            runs, self._runs = self._runs, []
+        if ids := " ".join(run.id for run in runs):
             _log.warning("SLURM jobs go on, and the same command collects them. To end them: scancel %s", ids)
 
     def _submit(self, run: _Run) -> None:
@@ -114,11 +123,26 @@ class SlurmExecutor(Executor):
                 polled_at = now
                 self._read_queue(runs)
             for run in runs:
-                try:
-                    if (outcome := self._outcome(run)) is not None:
-                        self._end(run, outcome)
-                except Exception as error:
-                    self._end(run, error)
+                with self._collecting:
+                    if not self._closing.is_set():
+                        self._collect(run)
+
+    def _collect(self, run: _Run) -> None:
+        try:
+            if (outcome := self._outcome(run)) is None:
+                return
+            if outcome.error is not None:
+                (run.folder / _JOB_ID).unlink()  # the repeat of a crash must be a new job
+        except Exception as error:
+            with suppress(OSError):
+                (run.folder / _JOB_ID).unlink()
+            self._runs.remove(run)
+            run.future.set_exception(error)
+            return
+        self._runs.remove(run)
+        run.future.set_result(outcome)  # which saves the run
+        if outcome.error is None:
+            shutil.rmtree(run.folder, ignore_errors=True)
 
     def _read_queue(self, runs: list[_Run]) -> None:
         """submitit's own states come from sacct, which needs an accounting database."""
@@ -169,17 +193,6 @@ class SlurmExecutor(Executor):
     @staticmethod
     def _has_started(run: _Run) -> bool:
         return (run.folder / _STARTED).exists()
-
-    def _end(self, run: _Run, ending: Outcome | Exception) -> None:
-        self._runs.remove(run)
-        # A later run at this point must be a new job.
-        (run.folder / _JOB_ID).unlink(missing_ok=True)
-        if isinstance(ending, Exception):
-            run.future.set_exception(ending)
-            return
-        run.future.set_result(ending)
-        if ending.error is None:
-            shutil.rmtree(run.folder, ignore_errors=True)
 
 
 def _on_the_node(job: Job, rows: Rows, marker: Path) -> Any:

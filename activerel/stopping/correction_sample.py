@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from functools import partial
 from typing import Any
 
@@ -54,7 +54,7 @@ class CorrectionSample:
     Attributes:
         checks: Those that count so far.
         constants: Of their density.
-        calls: The runs told since the checks began, whether they are checks or not.
+        calls: The simulator calls since the checks began, whether they are checks or not.
     """
 
     def __init__(
@@ -67,6 +67,7 @@ class CorrectionSample:
         )
         self._start, self._context, self._seed = start, start.surrogate.context, draw_seed(generator)
         self._blocks: list[Checks] = []
+        self._stream: tuple[int, ...] = ()
         self._data, self.calls = start.data, 0
         self.constants, self.checks = self.density.constants, self._first(1)[:0]
         self._is_out = self._failed = self._crashed = self.checks.predicted
@@ -84,7 +85,9 @@ class CorrectionSample:
     def _first(self, n: int) -> Checks:
         """Each block has its own seed, so the sequence does not depend on how far it was read before."""
         while sum(map(len, self._blocks)) < n:
-            generator = make_generator(self._seed, len(self._blocks), device=self._context.device)
+            generator = make_generator(
+                self._seed, *self._stream, len(self._blocks), device=self._context.device
+            )
             checks = self.density.draw(_BLOCK, generator)
             self._blocks.append(replace(checks, U=as_run(self._context.inputs, checks.U)))
         checks = sum(self._blocks, self._blocks[0][:0])[:n]
@@ -100,7 +103,11 @@ class CorrectionSample:
 
     def read(self, data: Dataset) -> None:
         """Find the checks' runs. A check whose run is still out is taken to agree with the surrogate."""
-        self._data, self.calls = data, data.told - self._start.data.told
+        self._data, self.calls = data, data.calls - self._start.data.calls
+        own = self.density.constants
+        if not self._stream and any(note["density"] != asdict(own) for note in self.asked.values()):
+            # From the same random numbers, another density would draw some of those checks again.
+            self._blocks, self._stream = [], (abs(hash(astuple(own))),)
         checks = self._first(max([self.calls, *self.asked]) + _BLOCK)
         rows = data.find(checks.U)
         k = int((~torch.isin(data.ids[rows[rows >= 0].unique()], self._start.data.ids)).sum())

@@ -81,7 +81,7 @@ class State:
         """The final answer, unless something has changed since."""
         self._runs: list[Run] = []
         self._finished: set[int] = set()
-        self._settled = 0
+        self._settled = self._first_told = 0
 
     @property
     def names(self) -> list[str]:
@@ -91,6 +91,12 @@ class State:
     def runs(self) -> list[Run]:
         """Between two updates they go by id, so that the order in which they finished changes nothing."""
         return self._runs[: self._settled] + sorted(self._runs[self._settled :], key=attrgetter("id"))
+
+    @property
+    def corrected(self) -> list[Run]:
+        """Of a correction: the runs of the study that it checks, which it was told first."""
+        is_correction = self.options.get("method", {}).get("name") == "correction"
+        return self.runs[: self._first_told] if is_correction else []
 
     @property
     def n_calls(self) -> int:
@@ -140,6 +146,7 @@ class State:
             case "tell":
                 for entry in record["runs"]:
                     (self._replace if entry.get("replaces") else self._add)(self._run(entry))
+                self._first_told = self._first_told or len(self)
             case "cancel":
                 self._cancel(record["ids"])
             case "retry":

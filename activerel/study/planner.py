@@ -63,10 +63,10 @@ class Planner:
         state = self.store.state
         if self._revisions != state.revisions:
             self._restart()
-        if self.learner is None and state.updates:
+        if self.learner is None and state.updates and self.method.remembers:
             self._restore()
         before = self._learnt
-        for count in [*state.updates, len(state)]:
+        for count in [len(state.corrected), *state.updates, len(state)]:
             is_needed = self.method.remembers or self.learner is None or count == len(state)
             if count > self._learnt and is_needed:
                 self._learn(count)

@@ -86,7 +86,8 @@ class RunStore:
         asked[rows[: len(margin)][repeated >= 0]] = asked[~finished][repeated[repeated >= 0]]
         failed = torch.cat([margin <= 0, is_kept[is_kept] & (self.context.on_crash != "safe")])
         table = U[finished], X[finished], margins, margin, U[~finished][is_kept]
-        return Dataset(inputs, *table, ids[rows], failed, asked[rows], count, tuple(self.state.checks))
+        calls = sum(not run.is_data for run in runs)
+        return Dataset(inputs, *table, ids[rows], failed, asked[rows], count, calls, tuple(self.state.checks))
 
     def count_open_crashes(self) -> int:
         """The crashes at places where no run has given an output."""
@@ -133,6 +134,11 @@ class RunStore:
         """
         self.check([run.x for run in runs], label)
         if replaced := {run.id for run in runs} & {run.id for run in self.state.runs}:
+            if replaced & {run.id for run in self.state.corrected}:
+                raise ValueError(
+                    "A correction cannot replace a run of the study that it checks. Replace it in that "
+                    "study, and correct the study anew. Nothing was recorded."
+                )
             self.upgrade()
         if runs:
             with _uninterrupted():

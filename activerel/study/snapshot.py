@@ -6,7 +6,6 @@ It is only a cache. One that is missing, damaged, or not of these runs, options 
 import hashlib
 import json
 import logging
-from functools import cache
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import activerel
+from activerel._state import state_of
 from activerel.data import Dataset
 from activerel.methods.base import Learner
 from activerel.stopping.base import Assessment
@@ -25,6 +25,9 @@ from activerel.surrogates.builder import Surrogate
 from activerel.surrogates.pieces.evidence import Evidence
 
 SNAPSHOT = "snapshot.npz"
+# Any change to the package may change what its attributes mean. An upgrade must not reach a running study.
+_SOURCES = sorted(Path(activerel.__file__).parent.rglob("*.py"))
+_CODE = activerel.__version__, hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()
 _log = logging.getLogger("activerel")
 
 
@@ -34,7 +37,7 @@ def save_snapshot(store: RunStore, learner: Learner[Any], latest: Assessment, co
         return
     packer, path = Packer(*_references(store, learner)), store.journal.directory / SNAPSHOT
     try:
-        text = json.dumps({"key": key, "runs": count, "state": packer.pack([learner.state_dict(), latest])})
+        text = json.dumps({"key": key, "runs": count, "state": packer.pack([state_of(learner), latest])})
         arrays: dict[str, Any] = packer.arrays() | {"json": np.frombuffer(text.encode(), np.uint8)}
         with path.with_suffix(".tmp").open("wb") as file:
             np.savez(file, **arrays)
@@ -79,14 +82,5 @@ def _key(store: RunStore, learner: Learner[Any], count: int) -> str | None:
         return None
     runs = [(run.id, run.x, run.y, state.asked.get(run.id)) for run in state.runs[:count]]
     updates = state.updates[: state.updates.index(count)]
-    facts = [_checksum_of_code(), state.header, method, context.rtol, context.on_crash, updates, runs]
+    facts = [_CODE, state.header, method, context.rtol, context.on_crash, updates, runs]
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
-
-
-@cache
-def _checksum_of_code() -> str:
-    """Any change to the package may change what its attributes mean."""
-    checksum = hashlib.sha256(activerel.__version__.encode())
-    for path in sorted(Path(activerel.__file__).parent.rglob("*.py")):
-        checksum.update(path.read_bytes())
-    return checksum.hexdigest()

@@ -2,7 +2,6 @@
 
 import os
 from contextlib import suppress
-from itertools import takewhile
 from pathlib import Path
 
 from activerel._tensors import CPU
@@ -10,7 +9,7 @@ from activerel.methods import Auto, Correction
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.storage.journal import StudyError, read_study
-from activerel.storage.state import Run, State
+from activerel.storage.state import State
 from activerel.study.persistence import rebuild_method, rebuild_problem
 from activerel.study.result import Result
 from activerel.study.study import Study
@@ -43,15 +42,9 @@ def stored_result(directory: str | os.PathLike[str]) -> Result:
     return open_study(directory, read_only=True).result()
 
 
-def corrected_runs(correction: State) -> list[Run]:
-    """The runs of the study that a correction checks."""
-    runs = correction.runs[: correction.steps[0]["runs"] if correction.steps else None]
-    return list(takewhile(lambda run: run.is_data, runs))
-
-
 def _corrected_result(above: Path, problem: Problem, correction: State) -> Result:
     """That of the study in the folder above, if it is the one. Otherwise a new fit to its runs stands in."""
-    runs = corrected_runs(correction)
+    runs = correction.corrected
     with suppress(StudyError):
         state = read_study(above)
         if state.header["problem"] == correction.header["problem"] and state.has_just(runs):

@@ -181,7 +181,8 @@ class Study:
 
     def retry_crashes(self) -> None:
         """Make the crashed runs pending again, once the simulator has been repaired."""
-        self.store.retry([run.id for run in self.store.state.runs if run.crashed])
+        state = self.store.state
+        self.store.retry([run.id for run in state.runs[len(state.corrected) :] if run.crashed])
 
     @no_autograd()
     def result(self) -> Result:

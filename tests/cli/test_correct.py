@@ -65,6 +65,9 @@ def test_a_correction_by_hand_goes_on_without_its_study(config, tmp_path):
         activerel("tell", folder, table)
 
     assert "activerel ask" in activerel("correct", tmp_path / "study", "--checks", 60).stdout
+    (tmp_path / "own.csv").write_text("x,y\n" + "".join(f"{x / 100},{2 - x / 100}\n" for x in range(35)))
+    activerel("tell", tmp_path / "study" / "correction", tmp_path / "own.csv")
+    activerel("correct", tmp_path / "study", "--checks", 60)
     run_some(tmp_path / "study" / "correction")
     before = answer("status", tmp_path / "study" / "correction")
     moved = shutil.move(tmp_path / "study" / "correction", tmp_path / "elsewhere")

@@ -7,7 +7,12 @@ import torch
 from scipy.stats import norm
 
 from activerel._tensors import make_generator, randn
-from activerel.estimators.correction import CorrectionDensity, control_variate_estimate, importance_estimate
+from activerel.estimators.correction import (
+    CorrectionDensity,
+    control_variate_estimate,
+    importance_estimate,
+    pooled,
+)
 from activerel.estimators.posterior import locate
 
 BETA, CHECKS, REPEATS, PRECISION = 3.5, 200, 200, 0.004
@@ -15,13 +20,16 @@ MODEL_PF = norm.sf(BETA)
 
 
 class SureOfAHalfPlane:
+    def __init__(self, beta):
+        self.beta = beta
+
     def log_failure(self, U):
-        return torch.special.log_ndtr((U[..., 0] - BETA) / 0.002)
+        return torch.special.log_ndtr((U[..., 0] - self.beta) / 0.002)
 
 
 @cache
-def samples():
-    model, generator = SureOfAHalfPlane(), make_generator(0)
+def samples(beta=BETA, seed=0):
+    model, generator = SureOfAHalfPlane(beta), make_generator(seed)
     mixture = locate(model, randn(0, 2, generator=generator), generator)
     density = CorrectionDensity(model, mixture, 0.2, True, PRECISION, generator)
     checks = density.draw(CHECKS * REPEATS, generator)
@@ -50,6 +58,16 @@ def test_a_shifted_surrogate_leaves_the_estimate_unbiased_and_its_interval_hones
 ):
     pf = MODEL_PF / model_over_truth
     estimates = repeated(estimator, lambda x: x > norm.isf(pf))
+    assert_unbiased(estimates, pf)
+    assert coverage(estimates, pf) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / REPEATS)
+
+
+@pytest.mark.parametrize("estimator", [importance_estimate, control_variate_estimate])
+def test_checks_of_two_surrogates_are_pooled_without_bias(estimator):
+    (old, olds), (new, news), pf, estimates = samples(), samples(3.3, seed=1), norm.sf(3.43), []
+    for first, second in zip(olds, news, strict=True):
+        constants, checks = pooled(first[:150] + second[:50], [old] * 150 + [new] * 50)
+        estimates.append(estimator(constants, checks, checks.U[:, 0] > 3.43))
     assert_unbiased(estimates, pf)
     assert coverage(estimates, pf) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / REPEATS)
 

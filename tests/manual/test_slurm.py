@@ -154,6 +154,8 @@ def test_each_run_is_a_job_with_the_options_and_the_setup(case):
     case.assert_finishes(case.start("{cpus-per-task: 2, time: 1:30:00, setup: export GREETING=hello}"))
     assert [start[2:] for start in case.starts] == [["2", "hello"]] * 3
     assert len({start[1] for start in case.starts}) == 3
+    scripts = [path.read_text() for path in (case.folder / "study" / "slurm").glob("*/*.sh")]
+    assert {"--nodes" in script for script in scripts} == {False}
     assert "TimeLimit=01:30:00" in output_of("scontrol", "show", "job", case.starts[0][1])
     assert len([*(case.folder / "study" / "slurm").iterdir()]) == sum(r.crashed for r in case.state.runs) == 1
 
@@ -208,3 +210,17 @@ def test_a_function_that_breaks_its_process_has_crashed(case):
     output, _ = case.start(simulator="limit_state: model.py:f\ncall: pointwise\n").communicate(timeout=120)
     (crash,) = json.loads(output)["crashes"]
     assert "broke its process" in crash["cause"]
+
+
+def test_a_job_that_ends_while_the_study_is_being_stopped_is_not_lost(case, monkeypatch):
+    slow = case.folder / "squeue"
+    slow.write_text(f'#!/bin/sh\nsleep 3; exec {shutil.which("squeue")} "$@"')
+    slow.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{case.folder}:{os.environ['PATH']}")
+    process = case.held()
+    case.hold.unlink()
+    wait_until(lambda: any((case.folder / "study").glob("slurm/*/*result.pkl")))
+    process.terminate()
+    process.communicate(timeout=60)
+    case.assert_finishes(case.start())
+    assert len(case.starts) == 3

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 from functools import cache
 
@@ -61,6 +62,7 @@ def test_order_rounding_and_unasked_points_change_nothing():
         muddled.tell(part.round(decimals=5), simulate(part))
         muddled.result()
     assert muddled.result().interval == plain.result().interval
+    assert muddled.result().warnings[-1].startswith("5 runs since the correction began")
 
 
 def test_failures_that_come_back_late_do_not_make_a_low_answer():
@@ -117,3 +119,38 @@ def test_checks_that_are_told_rounded_and_crash_at_random():
     result = study.result()
     assert "Crashes come at random" in " ".join(result.warnings)
     assert_near(result, PF)
+
+
+def checks_in(result):
+    return result.history[-1].diagnostics["checks"]
+
+
+@pytest.mark.parametrize("share", [0.05, 0.5])
+def test_checks_from_another_density_are_new_ones(share, tmp_path):
+    options = {"q": 100, "seed": 0, "directory": tmp_path}
+    correct(finished(), 100, **options)
+    method = Correction(result=finished(), checks=200, defensive_share=share)
+    with ar.Study(finished().problem, method, budget=200, **options) as study:
+        study.tell(X := study.ask(), study.problem.evaluate(X))
+        assert checks_in(study.result()) == len(study.planner.learner.sample.checks.U.unique(dim=0)) == 200
+
+
+def test_checks_without_notes_still_count_when_more_are_added(tmp_path):
+    correct(finished(), 20, q=20, seed=0, directory=tmp_path)
+    records = [*map(json.loads, (tmp_path / "journal.jsonl").read_text().splitlines())]
+    for point in (point for record in records for point in record.get("points", ())):
+        del point["check"]
+    (tmp_path / "journal.jsonl").write_text("\n".join(map(json.dumps, records)))
+    assert checks_in(correct(finished(), 30, q=20, directory=tmp_path)) == 30
+
+
+def test_the_runs_of_the_checked_study_stay_as_they_are():
+    problem = standard(lambda X: (3 - X[:, 0]).where(X[:, 0] > -3, torch.nan))
+    result = ar.estimate(problem, "bss", seed=0, budget=14, on_crash="safe")
+    study = own_loop(result, 20)
+    study.tell(X := study.ask(20), 3 - X[:, 0])
+    with pytest.raises(ValueError, match="cannot replace a run of the study that it checks"):
+        study.tell(result.X[0], 1.0, replace=True)
+    study.retry_crashes()
+    assert result.crashes
+    assert (len(study.pending), checks_in(study.result())) == (0, 20)

@@ -13,6 +13,7 @@ from activerel._tensors import make_generator, randn
 from activerel.study.planner import Planner
 from activerel.study.snapshot import SNAPSHOT
 from activerel.study.stored import stored_result
+from tests.extensions.stability import Stability
 from tests.helpers import purposes, standard
 
 SKEWED = [ar.Normal(mean=0, std=1), ar.Gumbel(mean=0, std=1)]
@@ -180,3 +181,9 @@ def test_runs_that_come_before_the_first_check_teach_the_surrogate():
         study.tell(X := study.ask(6), problem.evaluate(X))
     study.tell(X := randn(5, 2, generator=make_generator(0)), problem.evaluate(X))
     assert study.history[-1].diagnostics["design_size"] == study.n_calls
+
+
+def test_a_criterion_from_outside_the_package_is_not_stored(tmp_path):
+    method = ar.methods.Auto(stopping=[Stability()])
+    assert ar.estimate(standard(curved), method, budget=7, seed=0, directory=tmp_path).history
+    assert not (tmp_path / SNAPSHOT).exists()
