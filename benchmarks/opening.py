@@ -11,7 +11,7 @@ import torch
 from typer.testing import CliRunner
 
 import activerel as ar
-from activerel.cli import by_hand  # noqa: F401 (imports are not timed)
+from activerel.cli import by_hand, schema  # noqa: F401 (imports are not timed)
 from activerel.cli.app import app
 from activerel.study import stored  # noqa: F401
 from activerel.study.snapshot import SNAPSHOT
@@ -19,9 +19,10 @@ from benchmarks import problems, rough, runner
 from benchmarks.timing import seconds
 
 RUNS, BATCH, STEPS = 300, 10, 5
-CASES = [("auto", "first_passage"), ("auto", "rastrigin")]
-CASES += [(method, "rastrigin") for method in ("ak-mcs", "bss", "perrin", "psi")]
-CASES += [("metaal-ois", "four_branch")]
+# The default tolerance, unless the study would then end with fewer runs.
+CASES = [("auto", "first_passage", 0.1), ("auto", "rastrigin", 0.002)]
+CASES += [(method, "rastrigin", 0.1) for method in ("ak-mcs", "bss", "psi")]
+CASES += [("perrin", "rastrigin", 0.05), ("metaal-ois", "four_branch", 0.002)]
 
 
 def timed_ask(folder: Path) -> float:
@@ -43,12 +44,11 @@ def ask_in_new_process(folder: Path, with_snapshot: bool) -> float:
             return pool.submit(timed_ask, copy).result()
 
 
-def measure(method: str, name: str) -> list[str]:
+def measure(method: str, name: str, rtol: float) -> list[str]:
     problem = rough.get(name, 0).as_one_output() if name in rough.FIXED else problems.get(name, 0)[0]
     with tempfile.TemporaryDirectory() as scratch:
         folder, asks, steps = Path(scratch), [], []
-        # The tolerance keeps the study from ending.
-        study = ar.Study(problem, method, rtol=0.002, seed=0, directory=folder, device="cpu")
+        study = ar.Study(problem, method, rtol=rtol, seed=0, directory=folder, device="cpu")
         while study.n_calls < RUNS:
             study.tell(X := study.ask(BATCH if study.n_calls < RUNS - BATCH else 1), problem.evaluate(X))
         without = ask_in_new_process(folder, with_snapshot=False)

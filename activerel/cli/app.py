@@ -1,5 +1,6 @@
 """The commands. They import torch only once they have a valid config, so that help and typos are quick."""
 
+import dataclasses
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ import typer
 from activerel import __version__
 from activerel.cli.errors import ConfigError, blamed_on, reported
 from activerel.cli.streams import stdout_to_stderr
-from activerel.storage.journal import CORRECTION, JOURNAL, read_study
+from activerel.storage.journal import CORRECTION, read_study
 
 if TYPE_CHECKING:
     from activerel.cli.schema import Config
@@ -99,11 +100,14 @@ def correct(
         folder = target if config is None else _directory_of(config)
         from activerel.cli.correction import run_correction, set_up_correction
 
-        if config is None or not config.has_simulator:
-            typer.echo(set_up_correction(folder, checks, cov), err=as_json)
+        if config is not None and config.has_simulator:
+            with stdout_to_stderr():
+                result = run_correction(config, target.parent, checks, cov, quiet=as_json)
+        elif (finished := set_up_correction(folder, checks, cov)) is not None:
+            result = finished
+        else:
+            typer.echo(f"Get the checks with: activerel ask {folder / CORRECTION} checks.csv", err=as_json)
             return
-        with stdout_to_stderr():
-            result = run_correction(config, target.parent, checks, cov, quiet=as_json)
     _print(result, as_json)
     typer.echo(f"For its report: activerel report {folder / CORRECTION}", err=True)
 
@@ -167,7 +171,10 @@ def tell(
         from activerel.cli.table import read_table
 
         mark = None if decimal is None else {_Mark.POINT: ".", _Mark.COMMA: ","}[decimal]
-        with reported(table, "Nothing was recorded."):
+        outcome, journal = "Nothing was recorded.", study.store.journal
+        if journal is not None and (journal.directory / CORRECTION).is_dir():
+            outcome += f" If these are checks: activerel tell {journal.directory / CORRECTION} {table}"
+        with reported(table, outcome):
             content = read_table(table, study.problem.inputs.names, output or (), mark, sheet)
             typer.echo(by_hand.tell(study, content, ran_as, replace))
         if not len(study.pending):
@@ -196,11 +203,13 @@ def status(
     directory: Directory = None,
 ) -> None:
     """Show how far a study is. It changes nothing, and works while the study runs."""
-    from activerel.cli.status import describe, export_runs
+    from activerel.cli.status import correction_note, describe, export_runs
 
     with reported(target):
         folder = _folder_of(target, directory)
         state = read_study(folder)
+        for note in correction_note(folder):
+            typer.echo(note, err=True)
         if runs is not None:
             with reported(runs):
                 export_runs(state, runs)
@@ -222,10 +231,12 @@ def report(
     """Write one HTML page with the answer, its assumptions and plots. It works while the study runs."""
     with reported(target):
         folder = _folder_of(target, directory)
+        from activerel.cli.status import correction_note
         from activerel.report import save_report
         from activerel.study.stored import stored_result
 
         result = stored_result(folder)
+        result = dataclasses.replace(result, warnings=correction_note(folder) + result.warnings)
     with reported(output):
         save_report(result, output, title=title)
     typer.echo(f"Wrote {output}.")
@@ -252,11 +263,7 @@ def _directory_of(config: "Config") -> Path:
 
 
 def _folder_of(target: Path, directory: Path | None) -> Path:
-    """Of a study that is to be read. Its correction, which may contradict it, is pointed out."""
-    folder = target if _is_directory(target, directory) else _directory_of(_config(target, directory))
-    if (folder / CORRECTION / JOURNAL).is_file():
-        typer.echo(f"This is the answer before its correction, which is in {folder / CORRECTION}.", err=True)
-    return folder
+    return target if _is_directory(target, directory) else _directory_of(_config(target, directory))
 
 
 def _is_directory(target: Path, *replacements: object) -> bool:

@@ -1,16 +1,21 @@
 """The correction of a stored study, which is kept in a folder inside the study's own."""
 
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from activerel._tensors import CPU
 from activerel.cli.build import build_problem, executing
 from activerel.cli.errors import ConfigError, blamed_on
 from activerel.cli.schema import Config
+from activerel.data import Context
 from activerel.methods import Correction
+from activerel.simulators.checksums import parts_of
 from activerel.storage.journal import CORRECTION, Journal, read_study
 from activerel.study import Result, Study, correct
-from activerel.study.persistence import matching_journal
+from activerel.study.persistence import matching_journal, record_simulator
+from activerel.study.runs import RunStore
 from activerel.study.stored import stored_result
 
 
@@ -18,8 +23,15 @@ def run_correction(config: Config, home: Path, checks: int, cov: float | None, q
     """With the config's simulator. The files that it names are looked for from `home`."""
     assert config.directory is not None
     problem = build_problem(config, home)
-    matching_journal(config.directory, problem, config.seed)
+    journal = matching_journal(config.directory, problem, config.seed)
     result, options = _to_correct(config.directory)
+    assert journal is not None
+    if any(checksums != parts_of(problem.limit_state) for _, checksums in journal.state.simulators[-1:]):
+        with closing(journal):
+            journal.open()
+            record_simulator(
+                RunStore(Context(problem, options["rtol"], options["on_crash"], CPU), journal, 0)
+            )
     options |= config.given("rtol", "q", "on_crash")
     with executing(config, home, options["directory"]) as where:
         progress = False if quiet else None
@@ -28,13 +40,15 @@ def run_correction(config: Config, home: Path, checks: int, cov: float | None, q
         )
 
 
-def set_up_correction(directory: Path, checks: int, cov: float | None) -> str:
-    """For runs made by hand."""
+def set_up_correction(directory: Path, checks: int, cov: float | None) -> Result | None:
+    """For runs made by hand. Returns its result if it needs no more."""
     result, options = _to_correct(directory)
-    options |= {"budget": checks, "data": (result.X, result.Y), "device": "cpu", "q": checks}
-    with blamed_on():
-        Study(result.problem, Correction(result=result, checks=checks, cov=cov), **options).close()
-    return f"The correction is ready. Get its points with: activerel ask {options['directory']} checks.csv"
+    options |= {"budget": checks, "data": (result.X, result.Y), "device": CPU, "q": checks}
+    with (
+        blamed_on(),
+        Study(result.problem, Correction(result=result, checks=checks, cov=cov), **options) as study,
+    ):
+        return study.result() if study.n_calls and study.done else None
 
 
 def _to_correct(directory: Path) -> tuple[Result, dict[str, Any]]:

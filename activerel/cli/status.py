@@ -6,7 +6,8 @@ from pathlib import Path
 from activerel._text import labelled
 from activerel.cli.errors import TableError
 from activerel.cli.table_writer import write_table
-from activerel.storage.state import State
+from activerel.storage.journal import CORRECTION, Journal
+from activerel.storage.state import Record, State
 
 
 def describe(state: State) -> str:
@@ -22,8 +23,7 @@ def describe(state: State) -> str:
         *((("Replaced", ", ".join(replaced)),) if replaced else ()),
         *(("Crashed", f"{count}: {cause}") for cause, count in causes.most_common(5)),
     ]
-    answer = state.result or (state.steps[-1] if state.steps else None)
-    if answer is not None and answer["pf"] >= 0:
+    if (answer := _latest_answer(state)) is not None and answer["pf"] >= 0:
         note = "" if state.result else f"  (provisional, from {answer['runs']} runs)"
         rows.append(("Failure probability", f"{answer['pf']:.3e}{note}"))
         rows.append(("95 % interval", "{:.3e} to {:.3e}".format(*answer["interval"]) + note))
@@ -33,6 +33,21 @@ def describe(state: State) -> str:
     if causes and not state.result and state.steps and options["on_crash"] == "unknown":
         rows.append(("Warning", "The provisional figures count crashes as failures."))
     return labelled(rows)
+
+
+def _latest_answer(state: State) -> Record | None:
+    return state.result or (state.steps[-1] if state.steps else None)
+
+
+def correction_note(folder: Path) -> tuple[str, ...]:
+    """What the study's correction says, if it has one. That may contradict the study's own answer."""
+    correction = Journal(folder / CORRECTION).state
+    if not correction.n_calls or (answer := _latest_answer(correction)) is None:
+        return ()
+    is_current = Journal(folder).state.has_just(correction.corrected)
+    which = "This is the answer before its correction" if is_current else "An earlier state was corrected"
+    interval = "{:.2e} to {:.2e}".format(*answer["interval"])
+    return (f"{which}, in {folder / CORRECTION}. That gives {answer['pf']:.2e}, within {interval}.",)
 
 
 def export_runs(state: State, path: Path) -> None:

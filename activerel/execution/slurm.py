@@ -20,7 +20,7 @@ from activerel.simulators.process import last_lines
 
 Rows = Sequence[Sequence[float]]
 
-_JOB_ID, _STARTED = "job_id", "started"
+_JOB_ID, _OPTIONS, _STARTED = "job_id", "options", "started"
 # In seconds. The queue is asked less often as jobs age. A shared file system may show a result late.
 _TICK, _LONGEST_POLL, _FILE_DELAY = 0.2, 30.0, 60.0
 _MOST_SUBMISSIONS = 3
@@ -28,6 +28,7 @@ _FORGOTTEN = "no longer known to SLURM"
 _CUT_OFF = ("CANCELLED", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL", _FORGOTTEN)
 _LIMITS = {"TIMEOUT": "time", "DEADLINE": "deadline", "OUT_OF_MEMORY": "mem"}
 _ENDED = ("COMPLETED", "FAILED", *_CUT_OFF, *_LIMITS)
+_OTHER_OPTIONS = "Job %s was submitted earlier, with other options. To have it submitted anew: scancel %s"
 _log = logging.getLogger("activerel")
 
 
@@ -66,7 +67,13 @@ class SlurmExecutor(Executor):
             raise SlurmError(
                 f"there is no {missing[0]} here. Start the study on a machine that submits jobs."
             )
-        self._submitit, self._folder = submitit, folder.resolve()
+
+        class Submitter(submitit.SlurmExecutor):
+            def _num_tasks(self) -> int:
+                """The simulator is started once, however many nodes the job has."""
+                return 1
+
+        self._submitter, self._job_class, self._folder = Submitter, submitit.SlurmJob, folder.resolve()
         given = {key.replace("-", "_"): value for key, value in options.items() if value is not False}
         # submitit would ask for one node, five minutes, and a signal near their end that stops most solvers.
         self._parameters = {
@@ -92,6 +99,8 @@ class SlurmExecutor(Executor):
             run.id = (run.folder / _JOB_ID).read_text()
         if not run.id:
             self._submit(run)
+        elif (run.folder / _OPTIONS).read_text() != repr(self._parameters):
+            _log.warning(_OTHER_OPTIONS, run.id, run.id)
         run.future.set_running_or_notify_cancel()
         self._runs.append(run)
         return run.future
@@ -105,13 +114,14 @@ class SlurmExecutor(Executor):
             _log.warning("SLURM jobs go on, and the same command collects them. To end them: scancel %s", ids)
 
     def _submit(self, run: _Run) -> None:
-        executor = self._submitit.SlurmExecutor(run.folder)
+        executor = self._submitter(run.folder)
         executor.update_parameters(**self._parameters)
         (run.folder / _STARTED).unlink(missing_ok=True)
         try:
             run.id = executor.submit(_on_the_node, run.job, run.rows, run.folder / _STARTED).job_id
         except RuntimeError as error:
-            raise SlurmError(f"sbatch refused the job: {str(error).strip()}") from None
+            raise SlurmError(f"sbatch refused the job; mend that first.\n{str(error).strip()}") from None
+        (run.folder / _OPTIONS).write_text(repr(self._parameters))
         (run.folder / _JOB_ID).write_text(run.id)
         run.submissions, run.submitted_at, run.state = run.submissions + 1, time.monotonic(), "PENDING"
 
@@ -150,7 +160,15 @@ class SlurmExecutor(Executor):
         # These would filter the list, and a job that is not on it counts as ended.
         env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
         try:
-            listed = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120, env=env)
+            listed = subprocess.run(
+                command,
+                capture_output=True,
+                text=True,
+                check=True,
+                timeout=120,
+                env=env,
+                start_new_session=True,
+            )
         except (OSError, subprocess.SubprocessError) as error:
             if not self._is_silent and not self._closing.is_set():
                 _log.warning("SLURM does not answer (%s). The study waits for it.", error)
@@ -163,7 +181,7 @@ class SlurmExecutor(Executor):
 
     def _outcome(self, run: _Run) -> Outcome | None:
         """None while the run is out. Raises if it cannot be finished."""
-        job = self._submitit.SlurmJob[Outcome](run.folder, run.id)
+        job: Any = self._job_class(run.folder, run.id)
         outcome = job.result() if job.paths.result_pickle.exists() and self._has_started(run) else None
         if outcome is not None and (outcome.error is None or run.state in ("COMPLETED", _FORGOTTEN)):
             return outcome

@@ -15,10 +15,8 @@ from activerel.sampling.mixture import Nodes
 from activerel.stopping.base import Assessment
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, CorrectionSample
 
-_OTHER_RUNS = (
-    "{} runs since the correction began are not among its checks, and do not count. A new study that is "
-    "given them as data learns from them."
-)
+_OTHER_RUNS = "Runs that are not among the correction's checks, and so do not count in its estimate: {}."
+_TOO_FEW = "So few checks cannot make the interval as narrow as rtol asks. More of them would narrow it."
 
 
 class CheckingLearner(Learner[M]):
@@ -103,8 +101,11 @@ class _CorrectionLearner(CheckingLearner[Correction]):
         self.sample.read(data)
         state = self.sample.assess(settings.cov) if len(self.sample) else self.sample.unchecked()
         is_precise = state.done and settings.cov is not None
-        warnings = (_OTHER_RUNS.format(self.sample.others),) if self.sample.others > 0 else ()
+        warnings: tuple[str, ...] = (
+            (_OTHER_RUNS.format(self.sample.others),) if self.sample.others > 0 else ()
+        )
         done = is_precise or (state.is_checked and self.sample.calls >= settings.checks)
+        warnings += (_TOO_FEW,) if done and state.estimate.half_width > context.rtol else ()
         return replace(state, done=done, warnings=state.warnings + warnings)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:

@@ -37,9 +37,9 @@ def checks(result: Result) -> str:
     if "checks" not in figures:
         return ""
     return (
-        f"The surrogate alone gave {figures['surrogate_pf']:.2e}. It was checked by {figures['checks']:g} "
+        f"The estimate and its interval rest on checks. The surrogate was checked by {figures['checks']:g} "
         f"further runs, and had {figures['disagreements']:g} of them on the wrong side of failure. The "
-        "estimate and its interval are corrected for that."
+        f"inputs that it takes to fail have a probability of {figures['surrogate_pf']:.2e}."
     )
 
 

@@ -55,6 +55,7 @@ class CorrectionSample:
         checks: Those that count so far.
         constants: Of their density.
         calls: The simulator calls since the checks began, whether they are checks or not.
+        others: The runs that have given an output since then, and are not checks.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class CorrectionSample:
         self._start, self._context, self._seed = start, start.surrogate.context, draw_seed(generator)
         self._blocks: list[Checks] = []
         self._stream: tuple[int, ...] = ()
-        self._data, self.calls = start.data, 0
+        self._data, self.calls, self.others = start.data, 0, 0
         self.constants, self.checks = self.density.constants, self._first(1)[:0]
         self._is_out = self._failed = self._crashed = self.checks.predicted
 
@@ -110,7 +111,9 @@ class CorrectionSample:
             self._blocks, self._stream = [], (abs(hash(astuple(own))),)
         checks = self._first(max([self.calls, *self.asked]) + _BLOCK)
         rows = data.find(checks.U)
-        k = int((~torch.isin(data.ids[rows[rows >= 0].unique()], self._start.data.ids)).sum())
+        found, is_new = rows[rows >= 0].unique(), ~torch.isin(data.ids, self._start.data.ids)
+        k = int(is_new[found].sum())
+        self.others = int(is_new.index_fill(0, found, False)[: len(data.U)].sum())
         self.constants, self.checks = pooled(checks[:k], self._sources(max(k, 1)))
         self._is_out, self._crashed = rows[:k] < 0, rows[:k] >= len(data.U)
         self._failed = data.failed[rows[:k]].where(~self._is_out, self.checks.predicted)
@@ -122,11 +125,6 @@ class CorrectionSample:
     def unforeseen(self) -> int:
         """The number of checks that failed where the surrogate rules failure out."""
         return int((self._failed & self.checks.ruled_out).sum())
-
-    @property
-    def others(self) -> int:
-        """The number of runs that gave an output since the checks began, and are not among them."""
-        return len(self._data.U) - len(self._start.data.U) - int((~self._is_out & ~self._crashed).sum())
 
     def queries(self, q: int, pending: Tensor) -> Query:
         checks = self._first(self.calls + len(pending) + q + _BLOCK)

@@ -57,10 +57,11 @@ def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
     if options != store.state.options:
         store.write({"type": "options"} | options)
     if store.journal is not None:
-        _record_simulator(store)
+        record_simulator(store)
 
 
-def _record_simulator(store: RunStore) -> None:
+def record_simulator(store: RunStore) -> None:
+    """Write its checksums if they are new, and warn of a change."""
     state, checksums = store.state, parts_of(store.problem.limit_state)
     # A finished study that never had any has nothing to compare, and is left as it is.
     is_due = checksums != state.simulators[-1][1] if state.simulators else state.result is None

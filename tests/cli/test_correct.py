@@ -50,7 +50,9 @@ def test_a_correction_is_run_extended_read_and_reported(config, tmp_path):
     assert (longer["n_calls"], longer["history"][-1]["diagnostics"]["checks"]) == (60, 60)
     assert longer["interval"][0] < norm.sf(2) < longer["interval"][1]
     assert answer("status", folder) == longer
-    assert "before its correction" in activerel("status", config).stderr
+    assert f"That gives {longer['pf']:.2e}" in activerel("status", config).stderr
+    activerel("report", config, "--output", tmp_path / "report.html")
+    assert "before its correction" in (tmp_path / "report.html").read_text(encoding="utf-8")
     activerel("report", folder, "--output", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f"estimated at {longer['pf']:.2e}" in page
@@ -88,6 +90,16 @@ def test_what_cannot_be_corrected_is_refused_before_any_run(config, tmp_path):
     (tmp_path / "more.csv").write_text("x,y\n0.123,1.877\n")
     activerel("tell", config, tmp_path / "more.csv")
     assert "has changed since" in activerel("correct", config, "--checks", 20, code=2).output
+    assert "An earlier state was corrected" in activerel("status", config).stderr
     config.write_text(CONFIG + "threshold: 1")
     assert "another study" in activerel("correct", config, "--checks", 20, code=2).output
     assert (folder / "journal.jsonl").read_bytes() == journal
+
+
+def test_a_simulator_that_was_edited_before_the_correction_is_noticed(config, tmp_path, caplog):
+    (tmp_path / "model.py").write_text("def margin(X): return 1.9 - X[:, 0]")
+    assert "More of them would narrow it" in activerel("correct", config, "--checks", 5).stdout.replace(
+        "\n" + " " * 21, " "
+    )
+    assert "The simulator was changed" in caplog.text
+    assert "The simulator was changed" in activerel("status", config).stdout

@@ -166,8 +166,7 @@ def test_jobs_outlive_the_study_and_are_collected(case, kill):
     process.send_signal(kill)
     assert ("scancel" in process.communicate(timeout=60)[1]) == (kill == signal.SIGTERM)
     case.hold.unlink()
-    case.assert_finishes(case.start())
-    assert len(case.starts) == 3
+    assert case.assert_finishes(case.start("{time: 9}")).count("with other options") == len(case.starts) == 3
 
 
 def test_the_jobs_of_a_simulator_that_has_changed_are_not_collected(case):

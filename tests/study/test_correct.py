@@ -62,7 +62,7 @@ def test_order_rounding_and_unasked_points_change_nothing():
         muddled.tell(part.round(decimals=5), simulate(part))
         muddled.result()
     assert muddled.result().interval == plain.result().interval
-    assert muddled.result().warnings[-1].startswith("5 runs since the correction began")
+    assert "do not count in its estimate: 5." in " ".join(muddled.result().warnings)
 
 
 def test_failures_that_come_back_late_do_not_make_a_low_answer():
