@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -12,17 +13,19 @@ from concurrent.futures import Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 from activerel.simulators.checksums import fingerprint_of, of_text, parts_of
-from activerel.simulators.job import Job, Outcome, SimulatorError
-from activerel.simulators.process import last_lines
+from activerel.simulators.job import Job, KilledError, Outcome, SimulatorError
+from activerel.simulators.process import last_lines, was_killed
 
 Rows = Sequence[Sequence[float]]
 
-_JOB_ID, _OPTIONS, _STARTED = "job_id", "options", "started"
+_JOB_ID, _OPTIONS, _STARTED, _EXIT_CODE = "job_id", "options", "started", "exit_code"
 # In seconds. The queue is asked less often as jobs age. A shared file system may show a result late.
 _TICK, _LONGEST_POLL, _FILE_DELAY = 0.2, 30.0, 60.0
+_QUERY_TIMEOUT = 120.0
 _MOST_SUBMISSIONS = 3
 _FORGOTTEN = "no longer known to SLURM"
 _CUT_OFF = ("CANCELLED", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL", _FORGOTTEN)
@@ -76,20 +79,13 @@ class SlurmExecutor(Executor):
         self._submitter, self._job_class, self._folder = Submitter, submitit.SlurmJob, folder.resolve()
         given = {key.replace("-", "_"): value for key, value in options.items() if value is not False}
         # submitit would ask for one node, five minutes, and a signal near their end that stops most solvers.
-        self._parameters = {
-            "time": None,
-            "nodes": None,
-            "wckey": None,
-            "use_srun": False,
-            "stderr_to_stdout": True,
-        } | {
-            "setup": list(setup),
-            "additional_parameters": {"job_name": "activerel", "signal": "B:CONT@1"} | given,
-        }
+        self._parameters: dict[str, Any] = dict.fromkeys(("time", "nodes", "wckey"))
+        self._parameters |= {"use_srun": False, "stderr_to_stdout": True, "setup": list(setup)}
+        self._parameters["additional_parameters"] = {"job_name": "activerel", "signal": "B:CONT@1"} | given
         self._runs: list[_Run] = []
         self._closing, self._is_silent = threading.Event(), False
-        self._collecting = threading.Lock()
-        threading.Thread(target=self._watch, daemon=True).start()
+        self._watcher = threading.Thread(target=self._watch, daemon=True)
+        self._watcher.start()
 
     def submit(self, job: Job, rows: Rows) -> Future:  # type: ignore[override]
         """The job that an earlier process submitted for this point and simulator, or else a new one."""
@@ -107,16 +103,19 @@ class SlurmExecutor(Executor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Collect nothing more. The jobs are left as they are."""
-        with self._collecting:
-            self._closing.set()
-            runs, self._runs = self._runs, []
+        self._closing.set()
+        self._watcher.join()
+        runs, self._runs = self._runs, []
         if ids := " ".join(run.id for run in runs):
             _log.warning("SLURM jobs go on, and the same command collects them. To end them: scancel %s", ids)
 
     def _submit(self, run: _Run) -> None:
         executor = self._submitter(run.folder)
-        executor.update_parameters(**self._parameters)
-        (run.folder / _STARTED).unlink(missing_ok=True)
+        keep_code = f"echo $? > {shlex.quote(str(run.folder / _EXIT_CODE))}"
+        setup = [*self._parameters["setup"], f"trap {shlex.quote(keep_code)} EXIT"]
+        executor.update_parameters(**self._parameters | {"setup": setup})
+        for name in (_STARTED, _EXIT_CODE):
+            (run.folder / name).unlink(missing_ok=True)
         try:
             run.id = executor.submit(_on_the_node, run.job, run.rows, run.folder / _STARTED).job_id
         except RuntimeError as error:
@@ -133,9 +132,7 @@ class SlurmExecutor(Executor):
                 polled_at = now
                 self._read_queue(runs)
             for run in runs:
-                with self._collecting:
-                    if not self._closing.is_set():
-                        self._collect(run)
+                self._collect(run)
 
     def _collect(self, run: _Run) -> None:
         try:
@@ -154,27 +151,33 @@ class SlurmExecutor(Executor):
         if outcome.error is None:
             shutil.rmtree(run.folder, ignore_errors=True)
 
-    def _read_queue(self, runs: list[_Run]) -> None:
-        """submitit's own states come from sacct, which needs an accounting database."""
+    def _listed_jobs(self) -> str:
+        """The id and state of each of the user's jobs. submitit's sacct would need an accounting database."""
         command = ["squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%i %T"]
         # These would filter the list, and a job that is not on it counts as ended.
         env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+        with subprocess.Popen(
+            command, stdout=PIPE, stderr=PIPE, text=True, env=env, process_group=0
+        ) as query:
+            end = time.monotonic() + _QUERY_TIMEOUT
+            while not self._closing.is_set() and time.monotonic() < end:
+                with suppress(subprocess.TimeoutExpired):
+                    listed, errors = query.communicate(timeout=_TICK)
+                    if query.returncode:
+                        raise OSError(errors.strip())
+                    return listed
+            query.kill()
+        raise TimeoutError("squeue takes too long")
+
+    def _read_queue(self, runs: list[_Run]) -> None:
         try:
-            listed = subprocess.run(
-                command,
-                capture_output=True,
-                text=True,
-                check=True,
-                timeout=120,
-                env=env,
-                start_new_session=True,
-            )
-        except (OSError, subprocess.SubprocessError) as error:
+            listed = self._listed_jobs()
+        except OSError as error:
             if not self._is_silent and not self._closing.is_set():
                 _log.warning("SLURM does not answer (%s). The study waits for it.", error)
             self._is_silent = True
             return
-        states, self._is_silent = dict(line.partition(" ")[::2] for line in listed.stdout.splitlines()), False
+        states, self._is_silent = dict(line.partition(" ")[::2] for line in listed.splitlines()), False
         for run in runs:
             if (state := states.get(run.id, _FORGOTTEN)) != run.state:
                 run.state, run.state_since = state, time.monotonic()
@@ -202,7 +205,7 @@ class SlurmExecutor(Executor):
         log = job.paths.stdout
         words += f". {log} ends:\n{last_lines(log)}" if log.is_file() else ", and left no log."
         if self._has_started(run):
-            return outcome or Outcome(error=SimulatorError(f"the simulator broke its process: {words}"))
+            return outcome or Outcome(error=_death(run.folder / _EXIT_CODE, words))
         raise SlurmError(
             "a job ended before its run began. The nodes must share the study's directory, its files and "
             f"this Python. The {words}"
@@ -211,6 +214,14 @@ class SlurmExecutor(Executor):
     @staticmethod
     def _has_started(run: _Run) -> bool:
         return (run.folder / _STARTED).exists()
+
+
+def _death(code_file: Path, words: str) -> SimulatorError:
+    """Why a run's process ended. A shell that is itself killed leaves no code, or zero."""
+    code = int(code_file.read_text().strip() or 0) if code_file.is_file() else 0
+    if not code or was_killed(code):
+        return KilledError(f"its process was killed: {words}")
+    return SimulatorError(f"the simulator broke its process: {words}")
 
 
 def _on_the_node(job: Job, rows: Rows, marker: Path) -> Any:

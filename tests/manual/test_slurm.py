@@ -112,6 +112,11 @@ class Case:
         )
         return self._processes[-1]
 
+    def before_squeue(self, line, monkeypatch):
+        (self.folder / "squeue").write_text(f'#!/bin/sh\n{line}\nexec {shutil.which("squeue")} "$@"')
+        (self.folder / "squeue").chmod(0o755)
+        monkeypatch.setenv("PATH", f"{self.folder}:{os.environ['PATH']}")
+
     def held(self, slurm="{}"):
         """A study whose three jobs are running."""
         self.hold.touch()
@@ -204,18 +209,35 @@ def test_a_job_that_cannot_run_stops_the_study_with_the_reason(case, slurm, word
     assert (process.returncode, len(case.state), case.starts) == (2, 0, [])
 
 
-def test_a_function_that_breaks_its_process_has_crashed(case):
-    (case.folder / "model.py").write_text("import os\ndef f(x): return os._exit(9) if x < -2 else 2 - x\n")
-    output, _ = case.start(simulator="limit_state: model.py:f\ncall: pointwise\n").communicate(timeout=120)
+MODEL = """
+import os, pathlib, signal
+def f(x):
+    if x > -2 and not (mark := pathlib.Path(__file__).with_name(str(x))).exists():
+        mark.touch()
+        os.kill(os.getpid(), signal.SIGKILL if x > 2 else signal.SIGTERM)
+    return os._exit(9) if x < -2 else 2 - x
+"""
+
+
+def test_a_function_that_breaks_its_process_has_crashed_but_not_one_that_is_killed(case):
+    (case.folder / "model.py").write_text(MODEL)
+    process = case.start(simulator="limit_state: model.py:f\ncall: pointwise\n")
+    output, errors = process.communicate(timeout=120)
     (crash,) = json.loads(output)["crashes"]
-    assert "broke its process" in crash["cause"]
+    assert ("broke its process" in crash["cause"], errors.count("It is repeated")) == (True, 2)
+
+
+def test_the_study_waits_while_the_queue_does_not_answer(case, monkeypatch):
+    case.before_squeue(f'[ -e "{case.hold}" ] && echo no contact >&2 && exit 1', monkeypatch)
+    process = case.held()
+    time.sleep(1)
+    case.hold.unlink()
+    assert case.assert_finishes(process).count("does not answer (no contact)") == 1
+    assert len(case.starts) == 3
 
 
 def test_a_job_that_ends_while_the_study_is_being_stopped_is_not_lost(case, monkeypatch):
-    slow = case.folder / "squeue"
-    slow.write_text(f'#!/bin/sh\nsleep 3; exec {shutil.which("squeue")} "$@"')
-    slow.chmod(0o755)
-    monkeypatch.setenv("PATH", f"{case.folder}:{os.environ['PATH']}")
+    case.before_squeue("sleep 3", monkeypatch)
     process = case.held()
     case.hold.unlink()
     wait_until(lambda: any((case.folder / "study").glob("slurm/*/*result.pkl")))
