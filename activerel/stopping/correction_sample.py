@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, astuple, replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -105,10 +105,10 @@ class CorrectionSample:
     def read(self, data: Dataset) -> None:
         """Find the checks' runs. A check whose run is still out is taken to agree with the surrogate."""
         self._data, self.calls = data, data.calls - self._start.data.calls
-        own = self.density.constants
-        if not self._stream and any(note["density"] != asdict(own) for note in self.asked.values()):
+        own = asdict(self.density.constants)
+        if not self._stream and any(note["density"] != own for note in self.asked.values()):
             # From the same random numbers, another density would draw some of those checks again.
-            self._blocks, self._stream = [], (abs(hash(astuple(own))),)
+            self._blocks, self._stream = [], (abs(hash(tuple(own.values()))),)
         checks = self._first(max([self.calls, *self.asked]) + _BLOCK)
         rows = data.find(checks.U)
         found, is_new = rows[rows >= 0].unique(), ~torch.isin(data.ids, self._start.data.ids)

@@ -73,13 +73,19 @@ def stepped(problem, method, q, reopens, **options):
     return study.result()
 
 
+def facts(result):
+    """The posterior stands in for the regions and the importance, which take long to compute from it."""
+    chances = result.surrogate.posterior.log_failure(result.surrogate.data.U + 0.1).tolist()
+    return result.pf, result.interval, result.warnings, result.history, result.X.tolist(), chances
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_a_study_that_is_reopened_at_every_step(case, tmp_path, updates):
     problem, method, budget, q, purpose = CASES[case]
     unbroken, unbroken_updates = stepped(problem, method, q, False, budget=budget), updates.copy()
     updates.clear()
     reopened = stepped(problem, method, q, True, budget=budget, directory=tmp_path)
-    assert unbroken.to_dict() == stored_result(tmp_path).to_dict()
+    assert facts(unbroken) == facts(reopened) == facts(stored_result(tmp_path))
     first = len(unbroken_updates) - len(unbroken.history)  # before there is a model, there is no snapshot
     assert [count for count in updates if count >= unbroken_updates[first]] == unbroken_updates[first:]
     assert purpose in (None, *purposes(tmp_path))
