@@ -23,7 +23,7 @@ def run_correction(config: Config, home: Path, checks: int, cov: float | None, q
     """With the config's simulator. The files that it names are looked for from `home`."""
     assert config.directory is not None
     problem = build_problem(config, home)
-    journal = matching_journal(config.directory, problem, config.seed)
+    journal = matching_journal(config.directory, problem, None)
     result, options = _to_correct(config.directory)
     assert journal is not None
     if any(checksums != parts_of(problem.limit_state) for _, checksums in journal.state.simulators[-1:]):
