@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from activerel import acquisition, estimators, methods, models, simulators, test_functions
     from activerel.inputs import (
+        GEV,
         Beta,
         Exponential,
         Gamma,
         Gumbel,
+        GumbelMin,
         Inputs,
         LogNormal,
         Normal,
+        Triangular,
         Truncated,
         Uniform,
         Weibull,
@@ -28,10 +31,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "GEV",
     "Beta",
     "Exponential",
     "Gamma",
     "Gumbel",
+    "GumbelMin",
     "Inputs",
     "LogNormal",
     "Normal",
@@ -41,6 +46,7 @@ __all__ = [
     "Status",
     "Step",
     "Study",
+    "Triangular",
     "Truncated",
     "Uniform",
     "Weibull",

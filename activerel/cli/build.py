@@ -1,20 +1,24 @@
 """From a config to a problem, a method and a run."""
 
+import difflib
 import inspect
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import scipy.stats
 
 import activerel
 from activerel import inputs, simulators, test_functions
 from activerel._checks import check_choice, suggestion
 from activerel.cli.errors import ConfigError, blamed_on
-from activerel.cli.schema import CommandSection, Config, MethodChoice, Variable
+from activerel.cli.schema import SCIPY, CommandSection, Config, MethodChoice, Variable
 from activerel.cli.user_code import Named, faults_in, load_function, locate
 from activerel.execution.slurm import SlurmError, SlurmExecutor
+from activerel.inputs.adapters import as_marginal, parameter_names
 from activerel.problem import Problem
 from activerel.simulators.job import SimulatorError
 
@@ -125,20 +129,34 @@ def _command(section: CommandSection, directory: Path, study: Path | None) -> si
 
 
 def _marginal(name: str, variable: Variable) -> Any:
-    law = getattr(inputs, variable.distribution)
-    known = inspect.signature(law).parameters
     with blamed_on(f"inputs.{name}"):
+        law, known = _law(variable.distribution)
         for key in variable.parameters:
             if key not in known:
                 is_limit = key in ("lower", "upper")
                 advice = f"Write 'truncate: {{{key}: ...}}'." if is_limit else suggestion(key, known)
                 raise ValueError(f"{variable.distribution} has no parameter {key!r}. {advice}")
-        # With None for what is missing, the marginal says what it needs better than Python would.
-        required = {key: None for key, parameter in known.items() if parameter.default is parameter.empty}
-        marginal = law(**(required | variable.parameters))
+        marginal = as_marginal(law(**variable.parameters))
         if variable.truncate is None:
             return marginal
         return inputs.Truncated(marginal=marginal, **variable.truncate.model_dump())
+
+
+def _law(name: str) -> tuple[Callable[..., Any], list[str]]:
+    """A distribution by its name in a config, and the names of its parameters."""
+    if not name.startswith(SCIPY):
+        return getattr(inputs, name), list(inspect.signature(getattr(inputs, name)).parameters)
+    laws = {key: law for key, law in vars(scipy.stats).items() if isinstance(law, scipy.stats.rv_continuous)}
+    if (law := laws.get(short := name.removeprefix(SCIPY))) is None:
+        near = "".join(f" Did you mean {SCIPY}{key}?" for key in difflib.get_close_matches(short, laws, 1))
+        raise ValueError(f"{name} is not a continuous distribution of SciPy's.{near}")
+
+    def frozen(**given: float) -> Any:
+        if missing := [key for key in parameter_names(law)[:-2] if key not in given]:
+            raise ValueError(f"{name} needs {' and '.join(missing)}.")
+        return law(**given)
+
+    return frozen, parameter_names(law)
 
 
 def _user_limit_state(reference: str, call: str, directory: Path) -> Any:

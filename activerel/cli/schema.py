@@ -12,7 +12,18 @@ from activerel._checks import suggestion
 from activerel.cli.errors import ConfigError
 from activerel.cli.yaml_file import read_yaml
 
-DISTRIBUTIONS = ("Normal", "LogNormal", "Gumbel", "Weibull", "Gamma", "Beta", "Uniform", "Exponential")
+DISTRIBUTIONS: tuple[str, ...] = (
+    "Normal",
+    "LogNormal",
+    "Gumbel",
+    "Weibull",
+    "Gamma",
+    "Beta",
+    "Uniform",
+    "Exponential",
+)
+DISTRIBUTIONS += ("GumbelMin", "GEV", "Triangular")
+SCIPY = "scipy.stats."
 _NOT_FOR_SBATCH = ("array", "clusters", "error", "output", "parsable", "quiet", "wait", "wrap")
 
 
@@ -24,14 +35,15 @@ def _number(value: Any) -> Any:
     return value
 
 
-def _one_of(*choices: str) -> BeforeValidator:
-    def choose(value: Any) -> str:
-        spellings = {choice.lower(): choice for choice in choices}
-        if str(value).lower() not in spellings:
-            raise ValueError(f"{value!r} is not known. {suggestion(value, choices)}")
-        return spellings[str(value).lower()]
+def _choice(value: Any, choices: tuple[str, ...], advice: str = "") -> str:
+    spellings = {choice.lower(): choice for choice in choices}
+    if str(value).lower() not in spellings:
+        raise ValueError(f"{value!r} is not known. {suggestion(value, choices)}{advice}")
+    return spellings[str(value).lower()]
 
-    return BeforeValidator(choose)
+
+def _one_of(*choices: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: _choice(value, choices))
 
 
 Number = Annotated[float, BeforeValidator(_number)]
@@ -39,6 +51,10 @@ Count = Annotated[int, BeforeValidator(_number)]
 
 
 class _Section(BaseModel):
+    @classmethod
+    def _takes_other_keys(cls, entries: dict[str, Any]) -> bool:
+        return cls.model_config.get("extra") == "allow"
+
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, entries: Any) -> Any:
@@ -49,7 +65,7 @@ class _Section(BaseModel):
         for key, value in entries.items():
             if key.isdigit() and value is None:  # what `{mean: 0,5}` comes to
                 raise ValueError(f"a comma splits the number that ends in {key}. Write a decimal point.")
-            if key not in cls.model_fields and cls.model_config.get("extra") != "allow":
+            if key not in cls.model_fields and not cls._takes_other_keys(entries):
                 raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
             # A forgotten value must not turn into a default.
             if value is None and key in cls.model_fields and key not in ("seed", "device"):
@@ -62,8 +78,28 @@ class Truncation(_Section):
     upper: Number | None = None
 
 
+def _distribution(name: Any) -> str:
+    return name if str(name).startswith(SCIPY) else _choice(name, DISTRIBUTIONS, f" Or write {SCIPY}NAME.")
+
+
+def _quantiles(entries: Any) -> Any:
+    if not isinstance(entries, dict):
+        return entries
+    try:
+        pairs = {float(key): value for key, value in entries.items()}
+    except ValueError:
+        pairs = {}
+    if len(pairs) < len(entries) or None in entries.values():
+        raise ValueError("write two different probabilities with decimal points, as {0.05: 24, 0.5: 30}.")
+    return pairs
+
+
 class Variable(_Section):
-    distribution: Annotated[str, _one_of(*DISTRIBUTIONS)]
+    """A law of SciPy's takes its own shape parameters as further keys."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Number]
+    distribution: Annotated[str, BeforeValidator(_distribution)]
     truncate: Truncation | None = None
     mean: Number | None = None
     std: Number | None = None
@@ -76,9 +112,15 @@ class Variable(_Section):
     beta: Number | None = None
     lower: Number | None = None
     upper: Number | None = None
+    mode: Number | None = None
+    quantiles: Annotated[dict[float, Number], BeforeValidator(_quantiles)] | None = None
+
+    @classmethod
+    def _takes_other_keys(cls, entries: dict[str, Any]) -> bool:
+        return str(entries.get("distribution")).startswith(SCIPY)
 
     @property
-    def parameters(self) -> dict[str, float]:
+    def parameters(self) -> dict[str, Any]:
         return self.model_dump(exclude={"distribution", "truncate"}, exclude_unset=True)
 
 

@@ -88,9 +88,14 @@ def as_marginal(law: Any) -> Marginal:
     )
 
 
+def parameter_names(generator: stats.rv_continuous) -> list[str]:
+    """Its shapes, and then `loc` and `scale`."""
+    return [*(generator.shapes or "").replace(",", " ").split(), "loc", "scale"]
+
+
 def _from_frozen(law: Any, description: str | None = None) -> Marginal:
     generator = law.dist
-    names = [*(generator.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = parameter_names(generator)
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
     if any(np.ndim(value) for value in given.values()):
         raise TypeError(f"scipy.stats.{generator.name} with array parameters {_BATCHED}")

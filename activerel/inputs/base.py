@@ -76,6 +76,11 @@ def explains_keywords(init: Init) -> Init:
     return cast(Init, checked)
 
 
+def as_number(value: Any) -> Any:
+    """The Python number in a scalar tensor or array, such as `data.mean()`; anything else as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
 def describe(name: str, arguments: Mapping[str, object]) -> str:
     return f"{name}({', '.join(f'{key}={value!r}' for key, value in arguments.items())})"
 

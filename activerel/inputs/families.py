@@ -62,6 +62,46 @@ class GumbelFamily:
 
 
 @dataclass(frozen=True, eq=False)
+class GumbelMinFamily:
+    loc: Tensor
+    scale: Tensor
+
+    def from_standard(self, u: Tensor) -> Tensor:
+        return -GumbelFamily(-self.loc, self.scale).from_standard(-u)
+
+    def to_standard(self, x: Tensor) -> Tensor:
+        return -GumbelFamily(-self.loc, self.scale).to_standard(-x)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return GumbelFamily(-self.loc, self.scale).log_prob(-x)
+
+
+@dataclass(frozen=True, eq=False)
+class GEVFamily:
+    """`loc + scale (exp(shape g) - 1) / shape` of a unit Gumbel variable `g`. The shape is not zero."""
+
+    loc: Tensor
+    scale: Tensor
+    shape: Tensor
+
+    def from_standard(self, u: Tensor) -> Tensor:
+        # The limit keeps the heaviest tails finite.
+        growth = (-self.shape * log_hazard(-u)).clamp_max(600).expm1()
+        return self.loc + self.scale * growth / self.shape
+
+    def _gumbel(self, x: Tensor) -> Tensor:
+        # Rounding must not take a point past the edge.
+        return (self.shape * (x - self.loc) / self.scale).clamp_min(2**-53 - 1).log1p() / self.shape
+
+    def to_standard(self, x: Tensor) -> Tensor:
+        return -from_log_hazard(-self._gumbel(x))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        g = self._gumbel(x)
+        return -(1 + self.shape) * g - (-g).exp() - self.scale.log()
+
+
+@dataclass(frozen=True, eq=False)
 class WeibullFamily:
     """With a shape of one, the exponential law."""
 
@@ -100,3 +140,43 @@ class UniformFamily:
 
     def log_prob(self, x: Tensor) -> Tensor:
         return 0 * x - (self.upper - self.lower).log()  # the product keeps NaN and the autograd graph
+
+
+@dataclass(frozen=True, eq=False)
+class TriangularFamily:
+    """As for the uniform law, each tail is measured from its own edge, also where the mode lies on it."""
+
+    lower: Tensor
+    mode: Tensor
+    upper: Tensor
+
+    def _legs(self, low: Tensor) -> tuple[Tensor, Tensor]:
+        """The mode's distances from the near edge, the lower where `low`, and from the far one. Not zero."""
+        least = 1e-150 * (self.upper - self.lower)
+        left, right = (self.mode - self.lower).maximum(least), (self.upper - self.mode).maximum(least)
+        return torch.where(low, left, right), torch.where(low, right, left)
+
+    def from_standard(self, u: Tensor) -> Tensor:
+        low, width = u < 0, self.upper - self.lower
+        (near, far), p = self._legs(low), ndtr(torch.where(low, u, -u))
+        past_mode = near + (p * width - near) / (1 + ((1 - p) * width / far).sqrt())
+        gap = torch.where(p * width < near, (p * near / width).sqrt() * width, past_mode)
+        return torch.where(low, self.lower + gap, self.upper - gap)
+
+    def _tail(self, gap: Tensor, low: bool) -> Tensor:
+        """The probability of lying within `gap` of one edge."""
+        near, far = self._legs(torch.full_like(gap, low, dtype=torch.bool))
+        before, past = gap.minimum(near), (gap - near).clamp_min(0).minimum(far)
+        return torch.where(gap < near, before * (before / near), near + past * (2 - past / far)) / (
+            self.upper - self.lower
+        )
+
+    def to_standard(self, x: Tensor) -> Tensor:
+        below, above = self._tail(x - self.lower, True), self._tail(self.upper - x, False)
+        u = ndtri(torch.where(below < above, below, above))
+        return torch.where(below < above, u, -u)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        low = (x < self.mode) | (self.mode == self.upper)
+        gap = torch.where(low, x - self.lower, self.upper - x)
+        return (2 * gap / self._legs(low)[0] / (self.upper - self.lower)).log()

@@ -1,69 +1,64 @@
-"""Marginals as engineers state them. `mean`, `std` and `cov` describe the variable, never its logarithm."""
+"""Marginals as engineers state them. `mean`, `std` and `cov` describe the variable, never its logarithm.
+
+A law of two parameters also takes `quantiles`, such as `{0.05: 24, 0.5: 30}`, in place of all those.
+"""
 
 import math
-from typing import Any
 
 from scipy import optimize, special, stats
 
 from activerel._checks import check_between
+from activerel.inputs.arguments import (
+    FORMS,
+    Given,
+    GivenQuantiles,
+    checked,
+    interval,
+    location_and_scale,
+    moments,
+)
 from activerel.inputs.base import ClosedForm, describe, explains_keywords
 from activerel.inputs.families import (
-    GumbelFamily,
+    GumbelMinFamily,
     LogNormalFamily,
     NormalFamily,
+    TriangularFamily,
     UniformFamily,
     WeibullFamily,
 )
 from activerel.inputs.scipy_marginal import ScipyMarginal
 
-_EULER_GAMMA = 0.5772156649015329
-Given = float | None
 _POSITIVE = (0.0, math.inf)
-_MOMENTS = ("mean std", "mean cov")
 
 
 class Normal(ClosedForm):
     """The normal law, from `mean` and either `std` or `cov` (the deviation over the mean's size)."""
 
     @explains_keywords
-    def __init__(self, *, mean: float, std: Given = None, cov: Given = None) -> None:
-        given = _given("Normal", _MOMENTS, mean=mean, std=std, cov=cov)
-        super().__init__(describe("Normal", given), NormalFamily, _moments("Normal", given))
+    def __init__(
+        self, *, mean: Given = None, std: Given = None, cov: Given = None, quantiles: GivenQuantiles = None
+    ) -> None:
+        given = checked("Normal", FORMS, mean=mean, std=std, cov=cov, quantiles=quantiles)
+        super().__init__(
+            describe("Normal", given), NormalFamily, location_and_scale("Normal", given, NormalFamily, (0, 1))
+        )
 
 
 class LogNormal(ClosedForm):
     """The lognormal law, from the `mean` and either `std` or `cov` of the variable itself."""
 
     @explains_keywords
-    def __init__(self, *, mean: float, std: Given = None, cov: Given = None) -> None:
-        given = _given("LogNormal", _MOMENTS, mean=mean, std=std, cov=cov)
-        mean, std = _moments("LogNormal", given, positive=True)
-        log_variance = math.log1p((std / mean) ** 2)
-        parameters = math.log(mean) - log_variance / 2, math.sqrt(log_variance), 0.0
-        super().__init__(describe("LogNormal", given), LogNormalFamily, parameters, _POSITIVE)
-
-
-class Gumbel(ClosedForm):
-    """The Gumbel law of maxima, from `mean` and either `std` or `cov`, or from `loc` and `scale`."""
-
-    @explains_keywords
     def __init__(
-        self,
-        *,
-        mean: Given = None,
-        std: Given = None,
-        cov: Given = None,
-        loc: Given = None,
-        scale: Given = None,
+        self, *, mean: Given = None, std: Given = None, cov: Given = None, quantiles: GivenQuantiles = None
     ) -> None:
-        given = _given("Gumbel", (*_MOMENTS, "loc scale"), mean=mean, std=std, cov=cov, loc=loc, scale=scale)
-        if "mean" in given:
-            mean, std = _moments("Gumbel", given)
-            scale = std * math.sqrt(6) / math.pi
-            parameters = mean - _EULER_GAMMA * scale, scale
+        given = checked("LogNormal", FORMS, mean=mean, std=std, cov=cov, quantiles=quantiles)
+        if "quantiles" in given:
+            parameters = given["quantiles"].logarithms().location_and_scale(NormalFamily)
         else:
-            parameters = given["loc"], given["scale"]
-        super().__init__(describe("Gumbel", given), GumbelFamily, parameters)
+            mean, std = moments("LogNormal", given, positive=True)
+            log_variance = math.log1p((std / mean) ** 2)
+            parameters = math.log(mean) - log_variance / 2, math.sqrt(log_variance)
+        super().__init__(describe("LogNormal", given), LogNormalFamily, (*parameters, 0.0), _POSITIVE)
 
 
 class Weibull(ClosedForm):
@@ -78,13 +73,19 @@ class Weibull(ClosedForm):
         cov: Given = None,
         shape: Given = None,
         scale: Given = None,
+        quantiles: GivenQuantiles = None,
     ) -> None:
-        forms = (*_MOMENTS, "shape scale")
-        given = _given("Weibull", forms, mean=mean, std=std, cov=cov, shape=shape, scale=scale)
+        forms = (*FORMS, "shape scale")
+        given = checked(
+            "Weibull", forms, mean=mean, std=std, cov=cov, shape=shape, scale=scale, quantiles=quantiles
+        )
         if "mean" in given:
-            mean, std = _moments("Weibull", given, positive=True)
+            mean, std = moments("Weibull", given, positive=True)
             shape = _weibull_shape(std / mean)
             scale = mean / math.gamma(1 + 1 / shape)
+        elif "quantiles" in given:
+            log_scale, per_shape = given["quantiles"].logarithms().location_and_scale(GumbelMinFamily)
+            shape, scale = 1 / per_shape, math.exp(log_scale)
         else:
             shape, scale = given["shape"], given["scale"]
         super().__init__(describe("Weibull", given), WeibullFamily, (shape, scale, 0.0), _POSITIVE)
@@ -102,12 +103,17 @@ class Gamma(ScipyMarginal):
         cov: Given = None,
         shape: Given = None,
         scale: Given = None,
+        quantiles: GivenQuantiles = None,
     ) -> None:
-        forms = (*_MOMENTS, "shape scale")
-        given = _given("Gamma", forms, mean=mean, std=std, cov=cov, shape=shape, scale=scale)
+        forms = (*FORMS, "shape scale")
+        given = checked(
+            "Gamma", forms, mean=mean, std=std, cov=cov, shape=shape, scale=scale, quantiles=quantiles
+        )
         if "mean" in given:
-            mean, std = _moments("Gamma", given, positive=True)
+            mean, std = moments("Gamma", given, positive=True)
             shape, scale = (mean / std) ** 2, std**2 / mean
+        elif "quantiles" in given:
+            shape, scale = given["quantiles"].gamma()
         else:
             shape, scale = given["shape"], given["scale"]
         super().__init__(describe("Gamma", given), stats.gamma(shape, scale=scale))
@@ -127,12 +133,22 @@ class Beta(ScipyMarginal):
         beta: Given = None,
         lower: float = 0.0,
         upper: float = 1.0,
+        quantiles: GivenQuantiles = None,
     ) -> None:
-        given = _given("Beta", (*_MOMENTS, "alpha beta"), mean=mean, std=std, cov=cov, alpha=alpha, beta=beta)
-        given |= _given("Beta", ("lower upper",), lower=lower, upper=upper)
-        lower, upper = _interval("Beta", given)
+        given = checked(
+            "Beta",
+            (*FORMS, "alpha beta"),
+            mean=mean,
+            std=std,
+            cov=cov,
+            alpha=alpha,
+            beta=beta,
+            quantiles=quantiles,
+        )
+        given |= checked("Beta", ("lower upper",), lower=lower, upper=upper)
+        lower, upper = interval("Beta", given)
         if "mean" in given:
-            mean, std = _moments("Beta", given)
+            mean, std = moments("Beta", given)
             if not lower < mean < upper:
                 raise ValueError(f"Beta: mean={mean:g} must lie between lower={lower:g} and upper={upper:g}.")
             widest = math.sqrt((mean - lower) * (upper - mean))
@@ -143,6 +159,8 @@ class Beta(ScipyMarginal):
                 )
             weight = ((widest / std) ** 2 - 1) / (upper - lower)
             alpha, beta = weight * (mean - lower), weight * (upper - mean)
+        elif "quantiles" in given:
+            alpha, beta = given["quantiles"].beta(lower, upper)
         else:
             alpha, beta = given["alpha"], given["beta"]
         super().__init__(describe("Beta", given), stats.beta(alpha, beta, lower, upper - lower))
@@ -161,15 +179,35 @@ class Uniform(ClosedForm):
         mean: Given = None,
         std: Given = None,
         cov: Given = None,
+        quantiles: GivenQuantiles = None,
     ) -> None:
-        forms = ("lower upper", *_MOMENTS)
-        given = _given("Uniform", forms, lower=lower, upper=upper, mean=mean, std=std, cov=cov)
+        forms = ("lower upper", *FORMS)
+        given = checked(
+            "Uniform", forms, lower=lower, upper=upper, mean=mean, std=std, cov=cov, quantiles=quantiles
+        )
         if "mean" in given:
-            mean, std = _moments("Uniform", given)
+            mean, std = moments("Uniform", given)
             support = mean - math.sqrt(3) * std, mean + math.sqrt(3) * std
+        elif "quantiles" in given:
+            lower, width = given["quantiles"].location_and_scale(UniformFamily)
+            support = lower, lower + width
         else:
-            support = _interval("Uniform", given)
+            support = interval("Uniform", given)
         super().__init__(describe("Uniform", given), UniformFamily, support, support)
+
+
+class Triangular(ClosedForm):
+    """The triangular law from `lower` to `upper`, whose density peaks at `mode`. That may be either end."""
+
+    @explains_keywords
+    def __init__(self, *, lower: Given = None, mode: Given = None, upper: Given = None) -> None:
+        given = checked("Triangular", ("lower mode upper",), lower=lower, mode=mode, upper=upper)
+        (lower, upper), mode = interval("Triangular", given), given["mode"]
+        if not lower <= mode <= upper:
+            raise ValueError(f"Triangular: mode={mode:g} must lie from lower={lower:g} to upper={upper:g}.")
+        super().__init__(
+            describe("Triangular", given), TriangularFamily, (lower, mode, upper), (lower, upper)
+        )
 
 
 class Exponential(ClosedForm):
@@ -177,43 +215,10 @@ class Exponential(ClosedForm):
 
     @explains_keywords
     def __init__(self, *, mean: Given = None, rate: Given = None) -> None:
-        given = _given("Exponential", ("mean", "rate"), mean=mean, rate=rate)
+        given = checked("Exponential", ("mean", "rate"), mean=mean, rate=rate)
         scale = given["mean"] if "mean" in given else 1 / given["rate"]
         check_between("Exponential: mean", scale, low=0)
         super().__init__(describe("Exponential", given), WeibullFamily, (1.0, scale, 0.0), _POSITIVE)
-
-
-def as_number(value: Any) -> Any:
-    """The Python number in a scalar tensor or array, such as `data.mean()`; anything else as it is."""
-    return value.item() if getattr(value, "ndim", None) == 0 else value
-
-
-def _given(law: str, forms: tuple[str, ...], **arguments: float | None) -> dict[str, float]:
-    """The arguments that were given, as floats, once they are seen to make up one of the `forms`."""
-    given = {name: as_number(value) for name, value in arguments.items() if value is not None}
-    if not any(set(form.split()) == set(given) for form in forms):
-        wanted = ", or ".join(form.replace(" ", " and ") for form in forms)
-        raise ValueError(f"{law} needs {wanted}; got {', '.join(given) or 'nothing'}.")
-    for name, value in given.items():
-        signed = name in ("mean", "loc", "lower", "upper")
-        check_between(f"{law}: {name}", value, low=-math.inf if signed else 0)
-    return {name: float(value) for name, value in given.items()}
-
-
-def _moments(law: str, given: dict[str, float], positive: bool = False) -> tuple[float, float]:
-    mean = given["mean"]
-    if positive and mean <= 0:
-        raise ValueError(f"{law}: mean must be above 0, got {mean:g}. It is the mean of the variable itself.")
-    if "cov" in given and mean == 0:
-        raise ValueError(f"{law}: cov is std over the mean, so it says nothing when mean=0; give std.")
-    return mean, given["std"] if "std" in given else given["cov"] * abs(mean)
-
-
-def _interval(law: str, given: dict[str, float]) -> tuple[float, float]:
-    lower, upper = given["lower"], given["upper"]
-    if lower >= upper:
-        raise ValueError(f"{law}: lower={lower:g} must be below upper={upper:g}.")
-    return lower, upper
 
 
 def _weibull_shape(cov: float) -> float:

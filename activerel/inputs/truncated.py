@@ -10,8 +10,7 @@ from torch.special import log_ndtr
 from activerel._checks import check_between
 from activerel._tensors import as_float64
 from activerel.inputs.adapters import as_marginal
-from activerel.inputs.base import Numerical, describe, explains_keywords
-from activerel.inputs.marginals import as_number
+from activerel.inputs.base import Numerical, as_number, describe, explains_keywords
 from activerel.inputs.tails import from_log_tails, log_mass, ndtr
 
 # Within this many of the parent's deviations from a cut, differences of its probabilities have lost their

@@ -140,6 +140,8 @@ def rebuild_problem(described: Record) -> Problem:
 
 def _law(node: Any) -> Any:
     call = node.value
+    if isinstance(call, ast.Dict):
+        return ast.literal_eval(call)
     if not isinstance(call, ast.Call):
         return float(ast.unparse(call))
     arguments: dict[Any, Any] = {keyword.arg: _law(keyword) for keyword in call.keywords}

@@ -1,5 +1,6 @@
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pyro.distributions
@@ -21,6 +22,11 @@ def quantiles(law, *deviations):
     return ar.Inputs([law]).from_standard(column(*deviations))[:, 0].numpy()
 
 
+class Triangle(type(stats.triang)):
+    def _isf(self, q, c):  # SciPy's own goes through 1 - q
+        return 1 - self._ppf(q, 1 - c)
+
+
 # Each of ours, or of torch's, beside the same law in SciPy.
 TWINS = [
     (ar.Normal(mean=-2, cov=0.5), stats.norm(-2, 1)),
@@ -32,6 +38,11 @@ TWINS = [
     (ar.Uniform(lower=0, upper=3), stats.uniform(0, 3)),
     (ar.Exponential(rate=4), stats.expon(scale=0.25)),
     (ar.Truncated(marginal=ar.Normal(mean=1, std=2), lower=-1, upper=9), stats.truncnorm(-1, 4, 1, 2)),
+    (ar.GumbelMin(loc=150, scale=20), stats.gumbel_l(150, 20)),
+    (ar.GEV(shape=0.2, loc=3, scale=2), stats.genextreme(-0.2, 3, 2)),
+    (ar.GEV(shape=-0.15, loc=3, scale=2), stats.genextreme(0.15, 3, 2)),
+    (ar.GEV(shape=0, loc=3, scale=2), stats.gumbel_r(3, 2)),
+    (ar.Triangular(lower=1, mode=1.7, upper=4), Triangle(a=0, b=1)(0.7 / 3, 1, 3)),
     (stats.lognorm(0.3, scale=2, loc=-1), stats.lognorm(0.3, -1, 2)),
     (stats.weibull_min(c=3, loc=-5), stats.weibull_min(3, -5)),
     (stats.expon(0, 2), stats.expon(0, 2)),
@@ -46,6 +57,17 @@ TWINS = [
     (pyro.distributions.Gamma(2.1, 0.4), stats.gamma(2.1, scale=2.5)),
     (pyro.distributions.Uniform(0.0, 0.7), stats.uniform(0, 0.7)),
 ]
+OF_TWO_PARAMETERS = [
+    ar.Normal,
+    ar.LogNormal,
+    ar.Gumbel,
+    ar.GumbelMin,
+    ar.Weibull,
+    ar.Gamma,
+    ar.Uniform,
+    ar.Beta,
+]
+OF_TWO_PARAMETERS += [partial(ar.GEV, shape=shape) for shape in (-0.3, -9e-6, 0, 2e-5, 0.1)]
 IDS = [repr(ar.Inputs([law]).marginals["x1"]) for law, _ in TWINS]
 
 
@@ -106,15 +128,52 @@ def test_other_torch_laws_keep_their_density(law):
     np.testing.assert_allclose(inputs.log_prob(X), law.log_prob(X[:, 0]), atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "law", [ar.Normal, ar.LogNormal, ar.Gumbel, ar.Weibull, ar.Gamma, ar.Uniform, ar.Beta]
-)
+@pytest.mark.parametrize("law", OF_TWO_PARAMETERS)
 @given(mean=st.floats(0.05, 0.6), cov=st.floats(0.01, 0.5))
 def test_mean_and_std_describe_the_variable_itself(law, mean, cov):
     nodes, weights = special.roots_hermitenorm(80)
     x, weights = quantiles(law(mean=mean, std=cov * mean), *nodes), weights / weights.sum()
     assert weights @ x == pytest.approx(mean, rel=1e-6)
     assert math.sqrt(weights @ (x - mean) ** 2) == pytest.approx(cov * mean, rel=1e-6)
+
+
+@pytest.mark.parametrize("law", OF_TWO_PARAMETERS)
+@given(u=st.floats(-4, 2), step=st.floats(0.5, 3), x=st.floats(0.01, 0.6), ratio=st.floats(1.01, 1.6))
+def test_a_law_has_the_two_quantiles_that_it_is_given(law, u, step, x, ratio):
+    stated = law(quantiles={special.ndtr(u + step): ratio * x, special.ndtr(u): x})
+    np.testing.assert_allclose(quantiles(stated, u, u + step), [x, ratio * x], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("state", "words"),
+    [
+        (lambda: ar.Normal(quantiles={0.05: 30, 0.5: 24}), "out of order"),
+        (lambda: ar.Normal(quantiles={5: 24, 50: 30}), "0.05 for 5 %"),
+        (lambda: ar.Normal(quantiles=[24, 30]), "two probabilities"),
+        (lambda: ar.Normal(quantiles={0.05: 24, 0.5: math.nan}), "the quantile at 0.5"),
+        (lambda: ar.Normal(mean=30, quantiles={0.05: 24, 0.5: 30}), "got mean, quantiles"),
+        (lambda: ar.Weibull(quantiles={0.05: 0, 0.5: 30}), "each value in quantiles"),
+        (lambda: ar.Beta(quantiles={0.05: 24, 0.5: 30}), "each value in quantiles"),
+        (lambda: ar.Gamma(quantiles={0.05: 1, 0.5: 1 + 1e-12}), "too close together"),
+        (lambda: ar.GEV(loc=0, scale=1), "needs shape"),
+        (lambda: ar.GEV(shape=0.6, mean=0, std=1), "variance is infinite"),
+        (lambda: ar.Triangular(lower=0, mode=2, upper=1), "mode=2"),
+    ],
+)
+def test_a_law_that_cannot_be_is_refused_by_name(state, words):
+    with pytest.raises(ValueError, match=words):
+        state()
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_triangle_is_exact_in_the_tail_that_its_mode_lies_on(side):
+    inputs = ar.Inputs([ar.Triangular(lower=min(0, 2 * side), mode=0, upper=max(0, 2 * side))])
+    U = (side * column(-12, -7, -1, 0, 3)).requires_grad_()
+    X = inputs.from_standard(U)
+    gap = side * X.detach()[:, 0]
+    np.testing.assert_allclose(gap * (1 - gap / 4), special.ndtr([-12, -7, -1, 0, 3]), rtol=1e-12)
+    np.testing.assert_allclose(inputs.log_prob(X).detach().exp(), 1 - gap / 2, rtol=1e-12)
+    np.testing.assert_allclose(torch.autograd.grad(inputs.to_standard(X).sum(), U)[0], 1, rtol=1e-8)
 
 
 class TestTails:
@@ -214,7 +273,7 @@ def test_descriptions_depend_on_the_law_and_not_on_its_spelling():
     [
         (lambda: ar.Normal(mean=0, std=-1), "std must be a finite number above 0, got -1"),
         (lambda: ar.Normal(mean=math.nan, std=1), "mean must be a finite"),
-        (lambda: ar.Normal(mean=1, std=1, cov=1), "mean and std, or mean and cov; got mean, std, cov"),
+        (lambda: ar.Normal(mean=1, std=1, cov=1), "mean and cov, or quantiles; got mean, std, cov"),
         (lambda: ar.Normal(mean=0, cov=0.1), "give std"),
         (lambda: ar.LogNormal(mean=-1, std=1), "variable itself"),
         (lambda: ar.Weibull(mean=1, shape=2), "shape and scale"),
