@@ -22,7 +22,8 @@ class Problem:
         inputs: A dict or a list of marginals, or an `Inputs`.
         limit_state: Takes an `n x d` float64 CPU tensor in physical units. Returns `n` values, or `n x m`
             for a system, as a tensor, an array or a list. Leave it out to run the simulator yourself.
-        correlation: The Pearson correlation matrix of the inputs.
+        correlation: The correlation matrix of the inputs.
+        correlation_kind: What that holds: `"pearson"`, `"spearman"`, `"kendall"` or `"normal"`. See `Inputs`.
         threshold: The output at which failure begins. A system may have one for each output.
         fails: `"below"` for failure at `output <= threshold`, `"above"` for `output >= threshold`.
         system: `"series"` (any output fails), `"parallel"` (all do), or a list of cut sets: lists of output
@@ -37,17 +38,20 @@ class Problem:
         limit_state: Callable[..., Any] | None = None,
         *,
         correlation: Any = None,
+        correlation_kind: str = "pearson",
         threshold: float | Sequence[float] = 0.0,
         fails: str = "below",
         system: str | Sequence[Sequence[int]] | None = None,
         noise: str = "numerical",
     ) -> None:
         if not isinstance(inputs, Inputs):
-            inputs = Inputs(inputs, correlation)
-        elif correlation is not None:
+            inputs = Inputs(inputs, correlation, correlation_kind=correlation_kind)
+        elif correlation is not None or correlation_kind not in ("pearson", inputs.correlation_kind):
             if inputs.correlation is not None:
-                raise ValueError("These Inputs already have a correlation; give it in one place only.")
-            inputs = Inputs(inputs.marginals, correlation)
+                raise ValueError(
+                    "These Inputs already have a correlation; give it and its kind in one place only."
+                )
+            inputs = Inputs(inputs.marginals, correlation, correlation_kind=correlation_kind)
         if limit_state is not None and not callable(limit_state):
             raise TypeError(f"limit_state must be a function of an n x d tensor, got {limit_state!r}.")
         # The wrappers of `activerel.simulators` learn the names of the columns here.

@@ -91,7 +91,7 @@ def build_problem(config: Config, directory: Path, load: bool = True) -> Problem
     if isinstance(correlation, dict):
         correlation = _matrix_from_pairs(correlation, list(marginals))
     with blamed_on("correlation"):
-        joint = inputs.Inputs(marginals, correlation)
+        joint = inputs.Inputs(marginals, correlation, **config.given("correlation_kind"))
     with blamed_on():
         return Problem(joint, limit_state, **rule)
 

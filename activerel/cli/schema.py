@@ -209,6 +209,7 @@ class Config(_Section):
     call: Annotated[Literal["torch", "numpy", "pointwise"], _one_of("torch", "numpy", "pointwise")] = "torch"
     inputs: Annotated[dict[str, Variable], Field(min_length=1, max_length=_limits.INPUTS)] | None = None
     correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
+    correlation_kind: Annotated[str, _one_of("pearson", "spearman", "kendall", "normal")] | None = None
     threshold: Number | list[Number] | None = None
     fails: Annotated[str, _one_of("below", "above")] | None = None
     system: Annotated[str, _one_of("series", "parallel")] | list[list[Count]] | None = None

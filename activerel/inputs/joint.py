@@ -8,13 +8,13 @@ import torch
 from scipy.linalg import solve_triangular
 from torch import Tensor
 
-from activerel._checks import check_between, check_count, check_seed
+from activerel._checks import check_between, check_choice, check_count, check_seed
 from activerel._tensors import as_float64, make_generator, randn
 from activerel.inputs.adapters import as_marginal
 from activerel.inputs.base import ClosedForm, Marginal
 from activerel.inputs.columns import Columns
 from activerel.inputs.families import NormalFamily
-from activerel.inputs.nataf import checked_correlation, normal_cholesky
+from activerel.inputs.nataf import KINDS, checked_correlation, normal_cholesky
 
 # About where a uniform input becomes equal to its upper end in float64.
 _EDGE_DEVIATIONS = 8.0
@@ -29,17 +29,27 @@ class Inputs:
     Args:
         marginals: A dict from names to distributions, or a list, whose entries are named `x1`, `x2`, ...
             Each is one of ours, a continuous SciPy distribution, or a scalar torch or Pyro distribution.
-        correlation: The `d x d` Pearson correlation of the inputs themselves, met by a Nataf model.
+        correlation: The `d x d` correlation matrix, which is met by a Gaussian copula.
+        correlation_kind: `"pearson"` for the linear correlation of the inputs themselves, `"spearman"` or
+            `"kendall"` for that of their ranks, or `"normal"` for the copula's own matrix.
 
     Attributes:
         names: The names, in the order of the columns.
         dim: The number of inputs, `d`.
         marginals: The marginal of each name.
-        correlation: The Pearson matrix as a CPU tensor, or None when the inputs are independent.
+        correlation: The matrix as a CPU tensor, or None when the inputs are independent.
+        correlation_kind: What that matrix holds.
         is_gaussian: Whether physical space is an affine image of standard space.
     """
 
-    def __init__(self, marginals: Mapping[str, Any] | Sequence[Any], correlation: Any = None) -> None:
+    def __init__(
+        self,
+        marginals: Mapping[str, Any] | Sequence[Any],
+        correlation: Any = None,
+        *,
+        correlation_kind: str = "pearson",
+    ) -> None:
+        check_choice("correlation_kind", correlation_kind, KINDS)
         self.marginals = _named_marginals(marginals)
         self.names = list(self.marginals)
         self.dim = len(self.names)
@@ -48,11 +58,12 @@ class Inputs:
             for marginal in self.marginals.values()
         )
         self.correlation: Tensor | None = None
+        self.correlation_kind = "pearson"
         if correlation is not None:
-            pearson = checked_correlation(correlation, self.names)
-            if np.triu(pearson, 1).any():
-                self.correlation = as_float64(pearson)
-                cholesky = normal_cholesky(self.marginals, pearson)
+            matrix = checked_correlation(correlation, self.names)
+            if np.triu(matrix, 1).any():
+                self.correlation, self.correlation_kind = as_float64(matrix), correlation_kind
+                cholesky = normal_cholesky(self.marginals, matrix, correlation_kind)
                 # Transposed, since points are rows.
                 self._colour = as_float64(cholesky.T)
                 self._whiten = as_float64(solve_triangular(cholesky, np.eye(self.dim), lower=True).T)
@@ -118,6 +129,8 @@ class Inputs:
 
     def __repr__(self) -> str:
         dependence = "" if self.correlation is None else f", correlation={self.correlation.tolist()}"
+        if self.correlation_kind != "pearson":
+            dependence += f", correlation_kind={self.correlation_kind!r}"
         return f"Inputs({self.marginals}{dependence})"
 
 

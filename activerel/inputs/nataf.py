@@ -1,6 +1,6 @@
-"""The Nataf model: the correlation of normal variables that gives the inputs their Pearson correlation."""
+"""The Gaussian copula: the correlation of normal variables that gives the inputs the one that is stated."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,12 @@ from activerel.inputs.base import Marginal
 
 _NODES = 128
 _ROUNDING = 1e-6  # lets a matrix pass that was computed in float32
+_TO_NORMAL: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "spearman": lambda rho: 2 * np.sin(np.pi / 6 * rho),
+    "kendall": lambda tau: np.sin(np.pi / 2 * tau),
+    "normal": np.copy,
+}
+KINDS = ("pearson", *_TO_NORMAL)
 
 
 def checked_correlation(correlation: Any, names: list[str]) -> np.ndarray:
@@ -45,8 +51,16 @@ def checked_correlation(correlation: Any, names: list[str]) -> np.ndarray:
     return matrix
 
 
-def normal_cholesky(marginals: Mapping[str, Marginal], pearson: np.ndarray) -> np.ndarray:
-    """The lower Cholesky factor of the correlation of the underlying normal variables.
+def normal_cholesky(marginals: Mapping[str, Marginal], matrix: np.ndarray, kind: str) -> np.ndarray:
+    """The lower Cholesky factor of the correlation of the underlying normal variables."""
+    normal = _nataf(marginals, matrix) if kind == "pearson" else _TO_NORMAL[kind](matrix)
+    np.fill_diagonal(normal, 1.0)
+    complaint = "correlation is not positive definite once mapped to normal variables"
+    return _cholesky(normal, list(marginals), complaint)
+
+
+def _nataf(marginals: Mapping[str, Marginal], pearson: np.ndarray) -> np.ndarray:
+    """The normal variables' correlation matrix that gives the inputs this Pearson matrix.
 
     By Mehler's formula, two inputs with Hermite coefficients `a` and `b` whose normal variables have
     correlation `r` have Pearson correlation `sum(a[k] b[k] r^k)`. That takes one quadrature an input.
@@ -65,7 +79,7 @@ def normal_cholesky(marginals: Mapping[str, Marginal], pearson: np.ndarray) -> n
             )
         terms[0] = -pearson[i, j]
         normal[i, j] = normal[j, i] = optimize.brentq(_power_series, -1, 1, args=(terms,), xtol=1e-15)
-    return _cholesky(normal, names, "correlation is not positive definite once mapped to normal variables")
+    return normal
 
 
 def _power_series(r: float, terms: np.ndarray) -> float:
@@ -84,7 +98,7 @@ def _hermite_coefficients(name: str, marginal: Marginal) -> np.ndarray:
     if not (np.sum(weighted[np.abs(nodes) > 18] ** 2) < 1e-6 and weighted.any()):
         raise ValueError(
             f"{name!r} has tails too heavy for a variance, so it has no Pearson correlation. "
-            "Truncate it, or leave it uncorrelated."
+            "Truncate it, or give a rank correlation, with correlation_kind='spearman'."
         )
     basis = [root_weights, nodes * root_weights]
     for degree in range(2, _NODES):

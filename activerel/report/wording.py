@@ -54,6 +54,15 @@ def bound_statement(result: Result, bound: Bound) -> str:
     return " ".join([words, *bound.warnings])
 
 
+def correlation_kind(problem: Problem) -> str:
+    return {
+        "pearson": "Pearson correlation",
+        "spearman": "Spearman's rank correlation",
+        "kendall": "Kendall's rank correlation",
+        "normal": "Correlation of the copula's normal variables",
+    }[problem.inputs.correlation_kind]
+
+
 def failure_rule(problem: Problem) -> str:
     side = f"at or {problem.fails}"
     if isinstance(problem.threshold, tuple):

@@ -19,9 +19,9 @@ from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.runs import RunStore
 
-_PROBLEM_KEYS = ("correlation", "threshold", "fails", "system", "noise")
+_PROBLEM_KEYS = ("correlation", "correlation_kind", "threshold", "fails", "system", "noise")
 # A header leaves these out, as the first releases did.
-_USUAL: Record = {"noise": "numerical"}
+_USUAL: Record = {"noise": "numerical", "correlation_kind": "pearson"}
 
 
 def matching_journal(directory: Any, problem: Problem, seed: int | None) -> Journal | None:
@@ -76,13 +76,14 @@ def record_simulator(store: RunStore) -> None:
 
 def describe_problem(problem: Problem) -> Record:
     correlation, threshold = problem.inputs.correlation, problem.threshold
+    optional = {"noise": problem.noise, "correlation_kind": problem.inputs.correlation_kind}
     return {
         "inputs": [{"name": name, "law": repr(law)} for name, law in problem.inputs.marginals.items()],
         "correlation": None if correlation is None else correlation.tolist(),
         "threshold": list(threshold) if isinstance(threshold, tuple) else threshold,
         "fails": problem.fails,
         "system": problem.system,
-    } | ({} if problem.noise == _USUAL["noise"] else {"noise": problem.noise})
+    } | {key: value for key, value in optional.items() if value != _USUAL[key]}
 
 
 def describe_method(method: Method) -> Record:

@@ -63,3 +63,17 @@ def test_a_study_of_laws_that_are_given_by_quantiles():
     inputs = [ar.LogNormal(quantiles={0.5: 30, 0.05: 24}), ar.Gumbel(quantiles={0.5: 10, 0.98: 16})]
     # The reference is by quadrature.
     assert_right(ar.estimate(ar.Problem(inputs, lambda X: X[:, 0] - X[:, 1]), seed=0), 4.309e-5)
+
+
+def test_a_kind_of_correlation_is_stored_and_reported(tmp_path):
+    config = tmp_path / "study.yaml"
+    text = "{directory: study, limit_state: four_branch, correlation: [[1, 0.5], [0.5, 1]]"
+    config.write_text(text + ", correlation_kind: Kendall}")
+    assert CliRunner().invoke(app, ["init", str(config)]).exit_code == 0
+    ar.save_report(open_study(tmp_path / "study", read_only=True).result(), tmp_path / "report.html")
+    assert "Kendall&#39;s rank correlation" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    config.write_text(text + "}")
+    assert (
+        "correlation_kind was kendall and is now pearson"
+        in CliRunner().invoke(app, ["init", str(config)]).output
+    )

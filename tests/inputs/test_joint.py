@@ -151,3 +151,33 @@ class TestNataf:
     def test_bad_matrices(self, matrix, message):
         with pytest.raises(ValueError, match=message):
             ar.Inputs([ar.Exponential(rate=1)] * 3, matrix)
+
+
+@pytest.mark.parametrize("stated", [-0.8, 0.3])
+@pytest.mark.parametrize(
+    ("kind", "measure"),
+    [
+        ("spearman", lambda X: stats.spearmanr(*X.T).statistic),
+        ("kendall", lambda X: stats.kendalltau(*X.T).statistic),
+        (
+            "normal",
+            lambda X: np.corrcoef(stats.norm.ppf([stats.cauchy.cdf(X[:, 0]), stats.expon.cdf(X[:, 1])]))[
+                0, 1
+            ],
+        ),
+    ],
+    ids=["spearman", "kendall", "normal"],
+)
+def test_other_kinds_of_correlation_are_met_even_without_a_variance(kind, measure, stated):
+    matrix, n = [[1, stated], [stated, 1]], 400_000
+    problem = ar.Problem([stats.cauchy(), stats.expon()], correlation=matrix, correlation_kind=kind)
+    # None of the three has a variance above 1 / n.
+    assert measure(problem.inputs.sample(n, seed=0).numpy()) == pytest.approx(stated, abs=4 / n**0.5)
+
+
+def test_a_kind_of_correlation_is_given_with_its_matrix():
+    inputs = ar.Inputs([stats.expon()] * 2, [[1, 0.5], [0.5, 1]])
+    with pytest.raises(ValueError, match="in one place only"):
+        ar.Problem(inputs, correlation_kind="kendall")
+    with pytest.raises(ValueError, match="Did you mean 'spearman'"):
+        ar.Problem(inputs.marginals, correlation_kind="spearmann")
