@@ -81,7 +81,7 @@ def test_a_model_stands_in_for_the_limit_state(estimator):
 
 
 def test_nan_is_not_taken_for_safe():
-    with pytest.raises(ValueError, match=r"NaN at \{'x1': -"):
+    with pytest.raises(ValueError, match=r"NaN at x1=-"):
         monte_carlo(standard(lambda X: X[:, 0].sqrt()), seed=0)
 
 
