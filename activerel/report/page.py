@@ -20,6 +20,7 @@ from activerel import __version__
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
 from activerel.inputs.joint import without_correlation
+from activerel.methods import Correction
 from activerel.report import plots, wording
 from activerel.report.answer_plots import draw_bound
 from activerel.report.canvas import NothingToPlot, check_result, models_of
@@ -106,8 +107,7 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
     return [
         _picture(
             "How the answer settled",
-            "The estimate after each update of the surrogate. Early ones may run off the axis. The interval "
-            "is wider while other failure regions are still being ruled out.",
+            _history_caption(result),
             partial(plots.history, result),
         ),
         _picture(
@@ -139,6 +139,15 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
             for output in range(outputs)
         ),
     ]
+
+
+def _history_caption(result: Result) -> str:
+    if result.method == Correction.name:
+        return "The estimate as the checks came in. The calls of the study that is checked are not counted."
+    return (
+        "The estimate after each update of the surrogate. Early ones may run off the axis. The interval is "
+        "wider while other failure regions are still being ruled out."
+    )
 
 
 def _slice_caption(result: Result) -> str:
