@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Pinned for development only; the package itself accepts a wide range.
 TORCH := torch==2.13.0
 
-.PHONY: run test test-docs test-install test-oldest lint
+.PHONY: run test test-slow test-docs test-install test-oldest lint
 
 run: .venv/installed
 	$(BIN)/activerel run configs/truss.yaml
 
 test: .venv/installed
 	$(BIN)/pytest -n 2
+
+test-slow: .venv/installed
+	$(BIN)/pytest -n 2 -m slow
 
 test-docs: .venv/installed
 	$(BIN)/mkdocs build --strict

@@ -175,6 +175,7 @@ def test_a_result_is_bounded_corrected_and_reported(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["pieces", "jump", "numerical", "intrinsic"])
+@pytest.mark.slow
 def test_rough_outputs(kind):
     problem = {
         "pieces": standard(lambda X: torch.minimum(2 - X[:, 0], 100 * (2 - X[:, 1]))),
@@ -186,6 +187,7 @@ def test_rough_outputs(kind):
     assert result.upper_bound() > 0
 
 
+@pytest.mark.slow
 def test_following_an_outlier(tmp_path):
     problem = ar.test_functions.get("oscillator")
     stray = problem.inputs.from_standard([[0.0, 0.0, 0.0, 6.0, -6.0, 0.0]])

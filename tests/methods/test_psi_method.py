@@ -9,6 +9,7 @@ from activerel.methods.psi import PsiMethod
 from tests.helpers import standard
 
 
+@pytest.mark.slow
 def test_finds_the_regions_of_the_wavy_circle():
     """Medians of three, since one study in three misses one of the seven regions, a seventh of pf."""
     problem, figures = ar.test_functions.get("wavy_circle"), []

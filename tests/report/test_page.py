@@ -49,6 +49,7 @@ def test_the_failure_rule_in_words(rule, words):
     assert words in wording.failure_rule(ar.Problem([ar.Normal(mean=0, std=1)], **rule))
 
 
+@pytest.mark.slow
 def test_checks_that_refute_the_surrogate_raise_the_bound(tmp_path):
     inputs = [ar.Normal(mean=0, std=1)]
     study = ar.estimate(ar.Problem(inputs, lambda X: 2 - X[:, 0]), "bss", seed=0, budget=10)

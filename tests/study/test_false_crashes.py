@@ -111,6 +111,7 @@ def test_a_value_that_cannot_leave_its_worker_is_an_error_that_names_the_cause(c
     assert (len(read_study(tmp_path)), len(read_study(tmp_path).pending)) == (0, 1)
 
 
+@pytest.mark.slow
 def test_signals_in_any_order_store_no_crash():
     figures = kills.signal_trial("serial", kills=5, seed=0)
     assert (figures["kills"], figures["crashes"], figures["wrong"]) == (5, 0, 0)

@@ -149,6 +149,7 @@ def test_a_thin_mode_is_an_outlier_whatever_most_runs_show(rest):
     assert run.expected_changes(U[:3]).isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_steep_curved_mode_that_only_far_runs_show_is_followed_to_its_design_point():
     problem, pf = problems.get("curved_7", 14)
     assert_right(ar.estimate(problem, seed=14, budget=150), pf)
@@ -192,6 +193,7 @@ def test_a_parallel_system_as_one_output(q):
     assert_right(ar.estimate(problem, seed=0, q=q, budget=60), norm.sf(2) ** 2)
 
 
+@pytest.mark.slow
 def test_a_bundle_of_like_wires():
     case = rough.get("bundle", 0)
     assert_right(ar.estimate(case.as_one_output(), seed=0, budget=100), case.pf)
@@ -218,6 +220,7 @@ def test_a_jump_whose_far_side_fails_only_in_part():
 
 
 @pytest.mark.parametrize(("name", "seed"), [("snap", 0), ("latch", 101)])
+@pytest.mark.slow
 def test_a_leap_into_failure(name, seed):
     case = rough.get(name, seed)
     result = ar.estimate(case.as_one_output(), seed=0, budget=120)

@@ -31,6 +31,7 @@ def test_numerical_scatter_is_found_by_close_pairs_and_left_out_of_pf(size, tmp_
     assert "scatters around a smooth function" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_intrinsic_scatter_counts_towards_pf_and_the_bound():
     problem, pf = noisy_plane(0.5, "intrinsic", 0)
     result = ar.estimate(problem, seed=0, q=8, rtol=0.3, budget=400)
@@ -75,6 +76,7 @@ def fitted(scatter, n=300, noise="intrinsic"):
     return fitter.build(data, make_generator(0))
 
 
+@pytest.mark.slow
 def test_the_scatter_may_vary_over_the_inputs():
     surrogate = fitted(lambda X, e: 0.3 * (0.3 * X[:, 1]).exp() * e)
     X = torch.tensor([[2.5, -2.0], [2.5, 2.0]], dtype=torch.float64)
