@@ -12,7 +12,7 @@ from activerel._checks import suggestion
 from activerel.cli.errors import ConfigError
 from activerel.cli.yaml_file import read_yaml
 
-DISTRIBUTIONS: tuple[str, ...] = (
+DISTRIBUTIONS = (
     "Normal",
     "LogNormal",
     "Gumbel",
@@ -21,8 +21,10 @@ DISTRIBUTIONS: tuple[str, ...] = (
     "Beta",
     "Uniform",
     "Exponential",
+    "GumbelMin",
+    "GEV",
+    "Triangular",
 )
-DISTRIBUTIONS += ("GumbelMin", "GEV", "Triangular")
 SCIPY = "scipy.stats."
 _NOT_FOR_SBATCH = ("array", "clusters", "error", "output", "parsable", "quiet", "wait", "wrap")
 

@@ -1,7 +1,7 @@
 """The correction step of a study: handing out checks of a surrogate, and judging it by their runs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -97,10 +97,10 @@ class CorrectionSample:
                 column[[*asked]] = column.new_tensor([note[key] for note in asked.values()])
         return checks
 
-    def _sources(self, n: int) -> list[Constants]:
-        """Of the density that each of the first checks was drawn from."""
+    def _sources(self, indices: Iterable[int]) -> list[Constants]:
+        """Of the density that each of these checks was drawn from."""
         asked = self.asked
-        return [Constants(**asked[k]["density"]) if k in asked else self.density.constants for k in range(n)]
+        return [Constants(**asked[k]["density"]) if k in asked else self.density.constants for k in indices]
 
     def read(self, data: Dataset) -> None:
         """Find the checks' runs. A check whose run is still out is taken to agree with the surrogate."""
@@ -114,7 +114,7 @@ class CorrectionSample:
         found, is_new = rows[rows >= 0].unique(), ~torch.isin(data.ids, self._start.data.ids)
         k = int(is_new[found].sum())
         self.others = int(is_new.index_fill(0, found, False)[: len(data.U)].sum())
-        self.constants, self.checks = pooled(checks[:k], self._sources(max(k, 1)))
+        self.constants, self.checks = pooled(checks[:k], self._sources(range(max(k, 1))))
         self._is_out, self._crashed = rows[:k] < 0, rows[:k] >= len(data.U)
         self._failed = data.failed[rows[:k]].where(~self._is_out, self.checks.predicted)
 
@@ -129,11 +129,11 @@ class CorrectionSample:
     def queries(self, q: int, pending: Tensor) -> Query:
         checks = self._first(self.calls + len(pending) + q + _BLOCK)
         rows = self._data.is_new(checks.U, pending).nonzero()[:q, 0]
-        sources, columns = self._sources(len(checks)), [part.tolist() for part in vars(checks[rows]).values()]
+        indices, columns = rows.tolist(), [part.tolist() for part in vars(checks[rows]).values()]
         notes = [
-            {"sample": self._start.data.told, "index": index, "density": asdict(sources[index])}
+            {"sample": self._start.data.told, "index": index, "density": asdict(source)}
             | dict(zip(_COLUMNS, values, strict=True))
-            for index, *values in zip(rows.tolist(), *columns, strict=True)
+            for index, source, *values in zip(indices, self._sources(indices), *columns, strict=True)
         ]
         return Query(checks.U[rows], Purpose.CHECK, notes)
 

@@ -28,6 +28,11 @@ def _together(U: Tensor) -> Tensor:
     return torch.cdist(U, U, p=math.inf) <= SAME_POINT
 
 
+def crash_places(U: Tensor, asked: Tensor, has_crashed: Tensor) -> Tensor:
+    """Where each run counts for crashes. A repeat that was told rounded counts at its crash."""
+    return asked.where(match(asked, U[has_crashed])[:, None] >= 0, U)
+
+
 def first_crashes(crashed: Tensor, finished: Tensor) -> Tensor:
     """For each run that gave an output, the first crash at its place, or -1."""
     rows = match(finished, crashed)

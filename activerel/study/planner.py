@@ -12,7 +12,7 @@ from activerel.data import Purpose, Query, match
 from activerel.methods.base import Learner, Method
 from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import Assessment
-from activerel.study.crashes import due_repeats
+from activerel.study.crashes import crash_places, due_repeats
 from activerel.study.result import Status
 from activerel.study.runs import RunStore
 from activerel.study.snapshot import load_snapshot, save_snapshot
@@ -157,9 +157,8 @@ class Planner:
             queries = [Query(farthest_points(design, taken, q), Purpose.DESIGN)]
         else:
             has_crashed = torch.tensor([run.crashed for run in runs], device=visited.device)
-            repeats = due_repeats(self.store.places(runs), has_crashed, pending, self.design_size, generator)[
-                :q
-            ]
+            places = crash_places(visited, asked, has_crashed)
+            repeats = due_repeats(places, has_crashed, pending, self.design_size, generator)[:q]
             design = farthest_points(self._missing_design(), taken, q - len(repeats))
             queries = [Query(repeats, Purpose.REPEAT), Query(design, Purpose.DESIGN)]
             while shortfall := q - sum(map(len, queries)):

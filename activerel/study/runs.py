@@ -20,7 +20,7 @@ from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, Run, State
-from activerel.study.crashes import first_crashes, lasting_crashes
+from activerel.study.crashes import crash_places, first_crashes, lasting_crashes
 from activerel.study.rounding import rounded
 
 _ROW_OF_X = "Row {} of X".format
@@ -61,12 +61,6 @@ class RunStore:
     def as_asked(self, runs: Sequence[Run]) -> Tensor:
         return self.standard([self.state.asked.get(run.id, run.x) for run in runs])
 
-    def places(self, runs: Sequence[Run]) -> Tensor:
-        """Where each run counts for crashes. A repeat that was told rounded counts at its crash."""
-        U, asked = self.standard([run.x for run in runs]), self.as_asked(runs)
-        crashed = U[[row for row, run in enumerate(runs) if run.crashed]]
-        return asked.where(match(asked, crashed)[:, None] >= 0, U)
-
     def dataset(self, count: int) -> Dataset:
         """The first `count` runs in the methods' conventions."""
         runs, inputs = self.state.runs[:count], self.problem.inputs
@@ -77,11 +71,12 @@ class RunStore:
         if len(margins):
             margins = _with_finite_stand_ins(self.problem.margins(margins))
             margin = self.problem.system_margin(margins)
-        places = self.places(runs)
+        asked = self.as_asked(runs)
+        places = crash_places(U, asked, ~finished)
         apart = places[~finished], places[finished]
         is_kept, repeated = lasting_crashes(*apart), first_crashes(*apart)
         rows = torch.cat([finished.nonzero()[:, 0], (~finished).nonzero()[is_kept, 0]])
-        asked, ids = self.as_asked(runs), rows.new_tensor([run.id for run in runs])
+        ids = rows.new_tensor([run.id for run in runs])
         # A repeat that gave an output answers the query of the first run that crashed there.
         asked[rows[: len(margin)][repeated >= 0]] = asked[~finished][repeated[repeated >= 0]]
         failed = torch.cat([margin <= 0, is_kept[is_kept] & (self.context.on_crash != "safe")])
@@ -91,10 +86,11 @@ class RunStore:
 
     def count_open_crashes(self) -> int:
         """The crashes at places where no run has given an output."""
-        if not any(has_crashed := [run.crashed for run in self.state.runs]):
+        runs = self.state.runs
+        if not any(has_crashed := [run.crashed for run in runs]):
             return 0
-        places = self.places(self.state.runs)
-        crashed = torch.tensor(has_crashed, device=places.device)
+        crashed = torch.tensor(has_crashed, device=self.context.device)
+        places = crash_places(self.standard([run.x for run in runs]), self.as_asked(runs), crashed)
         return int((match(places[crashed], places[~crashed]) < 0).sum())
 
     def as_points(self, X: Any) -> Tensor:
