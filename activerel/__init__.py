@@ -7,17 +7,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from activerel import acquisition, estimators, methods, models, simulators, test_functions
+    from activerel import acquisition, copulas, estimators, methods, models, simulators, test_functions
     from activerel.inputs import (
         GEV,
         Beta,
+        Discrete,
+        Empirical,
         Exponential,
         Gamma,
         Gumbel,
         GumbelMin,
         Inputs,
         LogNormal,
+        Mixture,
         Normal,
+        RandomField,
         Triangular,
         Truncated,
         Uniform,
@@ -33,14 +37,18 @@ __version__ = "0.1.0"
 __all__ = [
     "GEV",
     "Beta",
+    "Discrete",
+    "Empirical",
     "Exponential",
     "Gamma",
     "Gumbel",
     "GumbelMin",
     "Inputs",
     "LogNormal",
+    "Mixture",
     "Normal",
     "Problem",
+    "RandomField",
     "Region",
     "Result",
     "Status",
@@ -51,6 +59,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "acquisition",
+    "copulas",
     "correct",
     "estimate",
     "estimators",
@@ -62,7 +71,7 @@ __all__ = [
     "test_functions",
 ]
 
-_SUBPACKAGES = {"acquisition", "estimators", "methods", "models", "simulators", "test_functions"}
+_SUBPACKAGES = {"acquisition", "copulas", "estimators", "methods", "models", "simulators", "test_functions"}
 # The report comes last, so that only its own names load matplotlib.
 _HOMES = ("inputs", "problem", "study", "report")
 

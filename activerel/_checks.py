@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 
@@ -13,6 +14,15 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from {', '.join(map(repr, known))}."
+
+
+@contextmanager
+def named_errors(subject: str) -> Iterator[None]:
+    """Begin the text of an argument's error with what it is about."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"{subject}: {error}") from None
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

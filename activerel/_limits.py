@@ -3,6 +3,7 @@
 from pathlib import Path
 
 INPUTS = 1_000
+FIELD_POINTS = 5_000
 RUNS = 20_000
 WORKERS = 1_000
 CONFIG_BYTES = 2_000_000

@@ -5,10 +5,6 @@ from collections.abc import Iterable
 from functools import partial
 
 
-def named_point(names: Iterable[str], x: Iterable[float]) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in zip(names, x, strict=True))
-
-
 def labelled(rows: Iterable[tuple[str, str]]) -> str:
     """Labels and their texts in two columns, for a terminal."""
     fill = partial(textwrap.fill, width=100, subsequent_indent=" " * 21)

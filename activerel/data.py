@@ -1,7 +1,7 @@
 """What a method sees of a study, and how it asks for runs. Points are in standard normal space."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 from itertools import compress
@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from activerel.inputs.joint import Inputs, as_run
+from activerel.inputs.model_space import ModelSpace
+from activerel.inputs.space import StandardSpace
 from activerel.problem import Problem
 
 SAME_POINT = 2e-5
@@ -27,12 +28,17 @@ class Context:
     device: torch.device
 
     @property
-    def inputs(self) -> Inputs:
-        return self.problem.inputs
+    def space(self) -> StandardSpace:
+        return self.problem.inputs.space
+
+    @property
+    def model_space(self) -> ModelSpace:
+        return self.problem.inputs.model_space
 
     @property
     def dim(self) -> int:
-        return self.problem.inputs.dim
+        """The number of standard normal variables."""
+        return self.space.dim
 
 
 class Purpose(StrEnum):
@@ -88,7 +94,7 @@ class Dataset:
         checks: What was noted of each check when it was asked for, whether or not it has been run.
     """
 
-    inputs: Inputs
+    space: StandardSpace
     U: Tensor
     X: Tensor
     margins: Tensor
@@ -114,11 +120,29 @@ class Dataset:
 
     def find(self, U: Tensor, radius: float = 0.0) -> Tensor:
         """For each of `k x d` points of a query, the row of the run that answers it, or -1. See `match`."""
-        return match(as_run(self.inputs, U), self.asked, radius)
+        return match(self.space.as_run(U), self.asked, radius)
 
     def is_new(self, U: Tensor, pending: Tensor) -> Tensor:
-        """Which of `k x d` points have neither been run nor are among the `p x d` pending ones."""
-        return match(as_run(self.inputs, U), torch.cat([self.asked, pending])) < 0
+        """Which of `k x d` points are not run, not among the `p x d` pending ones, and no repeat."""
+        U = self.space.as_run(U)
+        is_new = match(U, torch.cat([self.asked, pending])) < 0
+        return is_new & is_first(U) if self.space.is_discrete else is_new
+
+    def seen_in(self, model_space: ModelSpace) -> "Dataset":
+        """The runs as a surrogate gets them."""
+        if model_space.space is self.space:
+            return self
+        V = model_space.standard(self.X) if model_space.is_remapped else self.U
+        crashed, asked = map(model_space.from_original, (self.crashed, self.asked))
+        X = model_space.features(self.X)
+        return replace(self, space=model_space.space, U=V, X=X, crashed=crashed, asked=asked)
+
+
+def is_first(U: Tensor) -> Tensor:
+    """Which of `k x d` points, as they are run, are not the same as an earlier one."""
+    group = (U / SAME_POINT).round().unique(dim=0, return_inverse=True)[1]
+    rows = torch.arange(len(U), device=U.device)
+    return rows == rows.scatter_reduce(0, group, rows, "amin", include_self=False)[group]
 
 
 def match(U: Tensor, taken: Tensor, radius: float = 0.0, tolerance: float = SAME_POINT) -> Tensor:

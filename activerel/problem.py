@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from activerel._checks import check_between, check_choice
+from activerel._labels import Labels
 from activerel._tensors import CPU, as_float64, to_numpy
 from activerel.inputs import Inputs
 
@@ -24,12 +25,16 @@ class Problem:
             for a system, as a tensor, an array or a list. Leave it out to run the simulator yourself.
         correlation: The correlation matrix of the inputs.
         correlation_kind: What that holds: `"pearson"`, `"spearman"`, `"kendall"` or `"normal"`. See `Inputs`.
+        copula: Dependence of another kind: one of `activerel.copulas`, or a list of them.
         threshold: The output at which failure begins. A system may have one for each output.
         fails: `"below"` for failure at `output <= threshold`, `"above"` for `output >= threshold`.
         system: `"series"` (any output fails), `"parallel"` (all do), or a list of cut sets: lists of output
             columns, counted from zero. The system fails when all the outputs of some cut set do.
         noise: What scatter in the output means. `"numerical"`: an error of the solver, so pf is that of the
             smooth output. `"intrinsic"`: part of the physics, so it counts towards pf.
+        outputs: The name of the output, or of each of a system's.
+        units, descriptions: Texts for tables, plots and the report, by the name of an input or an output.
+            Nothing is converted.
     """
 
     def __init__(
@@ -39,32 +44,33 @@ class Problem:
         *,
         correlation: Any = None,
         correlation_kind: str = "pearson",
+        copula: Any = None,
         threshold: float | Sequence[float] = 0.0,
         fails: str = "below",
         system: str | Sequence[Sequence[int]] | None = None,
         noise: str = "numerical",
+        outputs: str | Sequence[str] = (),
+        units: Mapping[str, str] | None = None,
+        descriptions: Mapping[str, str] | None = None,
     ) -> None:
-        if not isinstance(inputs, Inputs):
-            inputs = Inputs(inputs, correlation, correlation_kind=correlation_kind)
-        elif correlation is not None or correlation_kind not in ("pearson", inputs.correlation_kind):
-            if inputs.correlation is not None:
-                raise ValueError(
-                    "These Inputs already have a correlation; give it and its kind in one place only."
-                )
-            inputs = Inputs(inputs.marginals, correlation, correlation_kind=correlation_kind)
+        inputs = _joined(inputs, correlation, correlation_kind, copula)
         if limit_state is not None and not callable(limit_state):
             raise TypeError(f"limit_state must be a function of an n x d tensor, got {limit_state!r}.")
-        # The wrappers of `activerel.simulators` learn the names of the columns here.
+        # The wrappers of `activerel.simulators` learn here which columns each input has.
         bind = getattr(limit_state, "bind_input_names", None)
         check_choice("fails", fails, ("below", "above"))
         check_choice("noise", noise, ("numerical", "intrinsic"))
         self.inputs: Inputs = inputs
-        self.limit_state: Callable[..., Any] | None = bind(inputs.names) if bind else limit_state
+        self.limit_state: Callable[..., Any] | None = bind(inputs.layout) if bind else limit_state
         self.fails, self.noise = fails, noise
         self.system = _checked_system(system)
         self.threshold = _checked_threshold(threshold, is_system=system is not None)
+        self.labels = Labels.checked(inputs.layout, outputs, units, descriptions)
+        """Not public."""
         if isinstance(self.threshold, tuple):
             self.cut_sets(len(self.threshold))
+        if self.labels.outputs:
+            self.cut_sets(len(self.labels.outputs))
 
     def required_limit_state(self) -> Callable[..., Any]:
         if self.limit_state is None:
@@ -115,6 +121,8 @@ class Problem:
         """The sets of columns, among `m` outputs, whose joint failure fails the system."""
         if isinstance(self.threshold, tuple) and len(self.threshold) != m:
             raise ValueError(f"threshold has {len(self.threshold)} values, but each point has {m} outputs.")
+        if self.labels.outputs and len(self.labels.outputs) != m:
+            raise ValueError(f"outputs has {len(self.labels.outputs)} names, but each point has {m} outputs.")
         if self.system is None and m != 1:
             raise ValueError(f"Each point has {m} outputs; say how they combine with system=.")
         if self.system is None or self.system == "series":
@@ -147,6 +155,21 @@ def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.")
     return problem
+
+
+def _joined(inputs: Any, correlation: Any, kind: str, copula: Any) -> Inputs:
+    if not isinstance(inputs, Inputs):
+        return Inputs(inputs, correlation, correlation_kind=kind, copula=copula)
+    has_correlation = correlation is not None or kind not in ("pearson", inputs.correlation_kind)
+    if has_correlation and inputs.correlation is not None:
+        raise ValueError("These Inputs already have a correlation; give it and its kind in one place only.")
+    if copula is not None and inputs.copula:
+        raise ValueError("These Inputs already have a copula; give all the copulas in one place.")
+    if not has_correlation:
+        if copula is None:
+            return inputs
+        correlation, kind = inputs.correlation, inputs.correlation_kind
+    return Inputs(inputs.marginals, correlation, correlation_kind=kind, copula=inputs.copula or copula)
 
 
 def _checked_system(system: Any) -> str | list[list[int]] | None:

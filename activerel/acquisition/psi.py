@@ -11,7 +11,6 @@ from activerel._checks import check_between
 from activerel._tensors import as_float64
 from activerel.acquisition.base import Criterion
 from activerel.inputs import Inputs
-from activerel.inputs.joint import finite_standard
 from activerel.models.botorch_predictor import training_points
 
 _REPEAT_SQUARED_GAP, _LEAST_SQUARED_GAP = 1e-8, 1e-24
@@ -75,13 +74,13 @@ class Psi(Criterion):
                 f"The runs must have shape n x {inputs.dim}, one column an input; got "
                 f"{tuple(observed.shape)}. Check that the model and `inputs` belong to the same problem."
             )
-        self.observed = finite_standard(self.inputs, observed.detach())
+        self.observed = self.inputs.space.to_standard(observed.detach())
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """Score `b x q x d` batches, giving `b` values."""
         q = X.shape[-2]
-        batch = finite_standard(self.inputs, self.behind_pending(X))
+        batch = self.inputs.space.to_standard(self.behind_pending(X))
         U = batch[..., -q:, :]
         nearest = nearest_among(self.observed.to(U), U)
         positions = torch.arange(batch.shape[-2], device=U.device)

@@ -3,16 +3,26 @@
 import torch
 from torch import Tensor
 
-from activerel.inputs.joint import Inputs, without_correlation
+from activerel.inputs import Inputs, RandomField
+from activerel.inputs.space import put
 
 
 def input_importance(failing: Tensor, inputs: Inputs) -> dict[str, float]:
     """Shares of the squared Wasserstein distance from each input's law to its law given failure.
 
     Both are taken in normal scores. For a plane far from the origin these are FORM's importance factors, but
-    unlike a mean shift they do not cancel between opposite regions.
+    unlike a mean shift they do not cancel between opposite regions. A field has the sum over its terms.
     """
-    scores = without_correlation(inputs).to_standard(inputs.from_standard(failing)).sort(0).values
+    space, scores = inputs.space, inputs.space.scores(failing)
+    for name, law in inputs.marginals.items():
+        if isinstance(law, RandomField):
+            span = inputs.layout.spans[name]
+            scores = put(scores, [*span], space.spread_out(failing)[:, span.start : span.stop])
     ranks = torch.arange(len(scores), dtype=scores.dtype, device=scores.device)
-    distances = (scores - torch.special.ndtri((ranks + 0.5) / len(scores))[:, None]).square().mean(0)
-    return dict(zip(inputs.names, (distances / distances.sum()).tolist(), strict=True))
+    normal = torch.special.ndtri((ranks + 0.5) / len(scores))[:, None]
+    # A column of zeros is a constant, or has no term of its field.
+    distances = ((scores.sort(0).values - normal).square().mean(0) * scores.any(0)).tolist()
+    return {
+        name: sum(distances[span.start : span.stop]) / sum(distances)
+        for name, span in inputs.layout.spans.items()
+    }

@@ -175,7 +175,7 @@ def tell(
         if journal is not None and (journal.directory / CORRECTION).is_dir():
             outcome += f" If these are checks: activerel tell {journal.directory / CORRECTION} {table}"
         with reported(table, outcome):
-            content = read_table(table, study.problem.inputs.names, output or (), mark, sheet)
+            content = read_table(table, study.store.state, output or (), mark, sheet)
             typer.echo(by_hand.tell(study, content, ran_as, replace))
         if not len(study.pending):
             typer.echo(study.result() if study.done else f"Get more points with: activerel ask {target}")

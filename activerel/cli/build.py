@@ -1,24 +1,21 @@
 """From a config to a problem, a method and a run."""
 
-import difflib
 import inspect
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import scipy.stats
-
 import activerel
 from activerel import inputs, simulators, test_functions
-from activerel._checks import check_choice, suggestion
+from activerel._checks import check_choice
 from activerel.cli.errors import ConfigError, blamed_on
-from activerel.cli.schema import SCIPY, CommandSection, Config, MethodChoice, Variable
+from activerel.cli.laws import build_copula, build_input, matrix_from_pairs
+from activerel.cli.schema import CommandSection, Config, MethodChoice
 from activerel.cli.user_code import Named, faults_in, load_function, locate
 from activerel.execution.slurm import SlurmError, SlurmExecutor
-from activerel.inputs.adapters import as_marginal, parameter_names
 from activerel.problem import Problem
 from activerel.simulators.job import SimulatorError
 
@@ -71,7 +68,9 @@ def build_study(config: Config, directory: Path) -> "Study":
 
 def build_problem(config: Config, directory: Path, load: bool = True) -> Problem:
     """The config's problem. A file that it names is looked for from `directory`."""
-    marginals = {name: _marginal(name, variable) for name, variable in (config.inputs or {}).items()}
+    marginals = {
+        name: build_input(name, variable, directory) for name, variable in (config.inputs or {}).items()
+    }
     rule = config.given(*_RULE)
     limit_state: Any = None
     if config.limit_state is None:
@@ -89,11 +88,17 @@ def build_problem(config: Config, directory: Path, load: bool = True) -> Problem
         rule = {key: getattr(known, key) for key in _RULE} | rule
     correlation = config.correlation
     if isinstance(correlation, dict):
-        correlation = _matrix_from_pairs(correlation, list(marginals))
-    with blamed_on("correlation"):
-        joint = inputs.Inputs(marginals, correlation, **config.given("correlation_kind"))
+        correlation = matrix_from_pairs(correlation, list(marginals))
+    sections = config.copula if isinstance(config.copula, list) else [config.copula] if config.copula else []
+    copula = [build_copula(section, directory) for section in sections]
+    with blamed_on(" and ".join(config.given("correlation", "copula")) or "inputs"):
+        joint = inputs.Inputs(marginals, correlation, copula=copula, **config.given("correlation_kind"))
+    labelled = {**(config.inputs or {}), **(config.outputs or {})}
+    units = {name: entry.unit for name, entry in labelled.items() if entry.unit}
+    descriptions = {name: entry.description for name, entry in labelled.items() if entry.description}
     with blamed_on():
-        return Problem(joint, limit_state, **rule)
+        outputs = list(config.outputs or ())
+        return Problem(joint, limit_state, **rule, outputs=outputs, units=units, descriptions=descriptions)
 
 
 def build_method(choice: MethodChoice) -> Any:
@@ -128,37 +133,6 @@ def _command(section: CommandSection, directory: Path, study: Path | None) -> si
         return simulators.Command(**settings)
 
 
-def _marginal(name: str, variable: Variable) -> Any:
-    with blamed_on(f"inputs.{name}"):
-        law, known = _law(variable.distribution)
-        for key in variable.parameters:
-            if key not in known:
-                is_limit = key in ("lower", "upper")
-                advice = f"Write 'truncate: {{{key}: ...}}'." if is_limit else suggestion(key, known)
-                raise ValueError(f"{variable.distribution} has no parameter {key!r}. {advice}")
-        marginal = as_marginal(law(**variable.parameters))
-        if variable.truncate is None:
-            return marginal
-        return inputs.Truncated(marginal=marginal, **variable.truncate.model_dump())
-
-
-def _law(name: str) -> tuple[Callable[..., Any], list[str]]:
-    """A distribution by its name in a config, and the names of its parameters."""
-    if not name.startswith(SCIPY):
-        return getattr(inputs, name), list(inspect.signature(getattr(inputs, name)).parameters)
-    laws = {key: law for key, law in vars(scipy.stats).items() if isinstance(law, scipy.stats.rv_continuous)}
-    if (law := laws.get(short := name.removeprefix(SCIPY))) is None:
-        near = "".join(f" Did you mean {SCIPY}{key}?" for key in difflib.get_close_matches(short, laws, 1))
-        raise ValueError(f"{name} is not a continuous distribution of SciPy's.{near}")
-
-    def frozen(**given: float) -> Any:
-        if missing := [key for key in parameter_names(law)[:-2] if key not in given]:
-            raise ValueError(f"{name} needs {' and '.join(missing)}.")
-        return law(**given)
-
-    return frozen, parameter_names(law)
-
-
 def _user_limit_state(reference: str, call: str, directory: Path) -> Any:
     path, name = locate(reference, directory)
     function = Named(load_function(path, name), name, path)
@@ -190,18 +164,3 @@ def _check_columns(names: list[str], wanted: list[str], test_function: str) -> N
         raise ConfigError(
             f"inputs: {test_function!r} takes {', '.join(wanted)}, in this order; got {', '.join(names)}."
         )
-
-
-def _matrix_from_pairs(pairs: dict[str, dict[str, float]], names: list[str]) -> list[list[float]]:
-    entries: dict[frozenset[str], float] = {frozenset([name]): 1.0 for name in names}
-    for first, row in pairs.items():
-        for second, value in row.items():
-            for name in (first, second):
-                if name not in names:
-                    raise ConfigError(f"correlation: {name!r} is not an input. {suggestion(name, names)}")
-            earlier = entries.setdefault(frozenset([first, second]), value)
-            if earlier != value:
-                raise ConfigError(
-                    f"correlation: {first!r} with {second!r} is both {earlier:g} and {value:g}."
-                )
-    return [[entries.get(frozenset([first, second]), 0.0) for second in names] for first in names]

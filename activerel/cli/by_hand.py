@@ -9,6 +9,7 @@ from activerel.cli.matching import Matched, Matcher, outputs_of
 from activerel.cli.slips import far_from_the_others
 from activerel.cli.table import Row, read_table, run_id
 from activerel.cli.table_writer import check_form, write_table
+from activerel.inputs.atoms import WithAtoms
 from activerel.study import Study
 
 
@@ -24,8 +25,8 @@ def ask(study: Study, path: Path, q: int | None, digits: int | None = None) -> s
     if not state.pending:
         return f"The study has ended, so nothing was written.\n{study.result()}"
     width = _width(study)
-    rows = [[f"run-{id}", *x, *[""] * width] for id, x in state.pending.items()]
-    write_table(path, state.names, width, rows, ids=True)
+    rows = [(id, x, [""] * width) for id, x in state.pending.items()]
+    write_table(path, state, width, rows, ids=True)
     report = (
         f"Wrote {_count(len(rows), 'point')} to {path}. Run each, fill in its output (or the word 'crash'), "
         "and pass the table to 'activerel tell'."
@@ -58,6 +59,8 @@ def _width(study: Study) -> int:
     threshold, system = study.problem.threshold, study.problem.system
     if isinstance(threshold, tuple):
         return len(threshold)
+    if named := study.problem.labels.outputs:
+        return len(named)
     fewest = 1 if system is None else 2 if isinstance(system, str) else max(map(max, system)) + 1
     return study.store.state.width or fewest
 
@@ -68,7 +71,7 @@ def _check_replaceable(study: Study, path: Path) -> None:
     if not path.is_file() or not path.stat().st_size:
         return
     try:
-        rows, _ = read_table(path, study.store.state.names)
+        rows, _ = read_table(path, study.store.state)
         is_told = not _match(study, rows, "asked").new and not any(row.is_partly_filled for row in rows)
     except TableError:
         is_told = False
@@ -79,8 +82,13 @@ def _check_replaceable(study: Study, path: Path) -> None:
 
 
 def _match(study: Study, rows: Sequence[Row], ran_as: str | None, replace: bool = False) -> Matched:
-    low, high = study.problem.inputs.bounds(1.0)
-    return Matcher(study.store.state, ((high - low) / 2).tolist(), ran_as, replace).match(rows)
+    space = study.problem.inputs.space
+    low, high = space.bounds(1.0)
+    scales = [
+        law.least_gap if isinstance(law, WithAtoms) and law.has_atoms else half_range
+        for law, half_range in zip(space.laws, ((high - low) / 2).tolist(), strict=True)
+    ]
+    return Matcher(study.store.state, scales, ran_as, replace).match(rows)
 
 
 def tell(study: Study, table: tuple[list[Row], list[str]], ran_as: str | None, replace: bool) -> str:
@@ -90,6 +98,7 @@ def tell(study: Study, table: tuple[list[Row], list[str]], ran_as: str | None, r
     is_open = (
         study.store.state.width is None
         and study.problem.system
+        and not study.problem.labels.outputs
         and isinstance(study.problem.threshold, float)
     )
     if len(headings) < width or (len(headings) > width and not is_open):

@@ -34,10 +34,29 @@ def _without_unit(heading: str) -> str:
     )
 
 
+def check_unit(heading: str, names: Sequence[str], unit: str) -> None:
+    """Refuse a heading with another unit in square brackets. Other brackets may hold a remark."""
+
+    def plain(text: str) -> str:
+        return "".join(unicodedata.normalize("NFKC", text).replace("^", "").split())
+
+    written = None if heading in names else re.fullmatch(r".+?\[([^][]+)\]", heading)
+    if written and plain(as_text(unit)) != plain(written[1]) != plain(unit):
+        raise TableError(
+            f"has the column {heading!r}, but the study's unit for it is {unit!r}. Nothing is converted. If "
+            "the two are the same, correct the heading."
+        )
+
+
 class Headings:
-    def __init__(self, names: Sequence[str], outputs: Sequence[str]) -> None:
+    """Of the inputs' `names`, the `outputs` that a command asks for, and those that the study has `named`."""
+
+    def __init__(self, names: Sequence[str], outputs: Sequence[str], named: Sequence[str] = ()) -> None:
+        self._named = () if outputs else named
         self.names, self.outputs, self.id = list(names), list(outputs), own_heading("id", names)
-        self._exact = {form: name for name in (*names, *outputs) for form in (name, as_text(name))}
+        self._exact = {
+            form: name for name in (*names, *outputs, *self._named) for form in (name, as_text(name))
+        }
         # Case is ignored unless it tells two inputs apart, as with E and e.
         self._loose: dict[str, str | None] = {_folded(self.id): self.id}
         for form, name in self._exact.items():
@@ -57,7 +76,7 @@ class Headings:
     def score(self, row: list[str]) -> float:
         found = set(self.meanings(row[: 10 * len(self.names) + 1000]))
         share, has_id = len(found & set(self.names)) / len(self.names), self.id in found
-        has_outputs = bool(self._named_outputs(row) or found & set(self.outputs))
+        has_outputs = bool(self._named_outputs(row) or found & {*self.outputs, *self._named})
         is_header = (share == 1 and sum(map(bool, row)) > len(self.names)) or (has_id and has_outputs)
         return is_header + (share + has_id + has_outputs) / 4
 
@@ -70,10 +89,10 @@ class Headings:
         return []
 
     def output_columns(self, sheet: Sheet, meanings: list[str | None]) -> list[int]:
-        for name in self.outputs:
-            if name not in meanings or name in self.names:
-                raise TableError(f"has no output column {name!r}. Its header is {listed(sheet.header)}.")
-        columns = [meanings.index(name) for name in self.outputs] or self._named_outputs(sheet.header)
+        chosen = self._named if set(self._named) & set(meanings) else self.outputs
+        if missing := [name for name in chosen if name not in meanings or name in self.names]:
+            raise TableError(f"has no output column {missing[0]!r}. Its header is {listed(sheet.header)}.")
+        columns = [meanings.index(name) for name in chosen] or self._named_outputs(sheet.header)
         others = [k for k, cell in enumerate(sheet.header) if cell and meanings[k] is None]
         if len({_folded(meanings[k] or _without_unit(sheet.header[k])) for k in columns}) < len(columns):
             raise TableError("has two output columns of the same name. Remove or rename one.")

@@ -5,128 +5,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from activerel import _limits
-from activerel._checks import suggestion
 from activerel.cli.errors import ConfigError
+from activerel.cli.input_schema import BRANCHES, Copulas, Input, Outputs
+from activerel.cli.values import Count, Number, Section, Word, Words, one_of, word
 from activerel.cli.yaml_file import read_yaml
 
-DISTRIBUTIONS = (
-    "Normal",
-    "LogNormal",
-    "Gumbel",
-    "Weibull",
-    "Gamma",
-    "Beta",
-    "Uniform",
-    "Exponential",
-    "GumbelMin",
-    "GEV",
-    "Triangular",
-)
-SCIPY = "scipy.stats."
 _NOT_FOR_SBATCH = ("array", "clusters", "error", "output", "parsable", "quiet", "wait", "wrap")
 
 
-def _number(value: Any) -> Any:
-    if isinstance(value, str) and "," in value:
-        raise ValueError(f"{value!r} is not a number. Write a decimal point, and no commas.")
-    if isinstance(value, bool):  # pydantic would take it for 0 or 1
-        raise ValueError(f"needs a number, got {str(value).lower()}.")
-    return value
-
-
-def _choice(value: Any, choices: tuple[str, ...], advice: str = "") -> str:
-    spellings = {choice.lower(): choice for choice in choices}
-    if str(value).lower() not in spellings:
-        raise ValueError(f"{value!r} is not known. {suggestion(value, choices)}{advice}")
-    return spellings[str(value).lower()]
-
-
-def _one_of(*choices: str) -> BeforeValidator:
-    return BeforeValidator(lambda value: _choice(value, choices))
-
-
-Number = Annotated[float, BeforeValidator(_number)]
-Count = Annotated[int, BeforeValidator(_number)]
-
-
-class _Section(BaseModel):
-    @classmethod
-    def _takes_other_keys(cls, entries: dict[str, Any]) -> bool:
-        return cls.model_config.get("extra") == "allow"
-
-    @model_validator(mode="before")
-    @classmethod
-    def _check_keys(cls, entries: Any) -> Any:
-        if not isinstance(entries, dict):
-            needed = [key for key, field in cls.model_fields.items() if field.is_required()]
-            example = (needed or list(cls.model_fields))[0]
-            raise ValueError(f"needs keys and values, such as '{example}: ...'; got {entries!r:.60}.")
-        for key, value in entries.items():
-            if key.isdigit() and value is None:  # what `{mean: 0,5}` comes to
-                raise ValueError(f"a comma splits the number that ends in {key}. Write a decimal point.")
-            if key not in cls.model_fields and not cls._takes_other_keys(entries):
-                raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
-            # A forgotten value must not turn into a default.
-            if value is None and key in cls.model_fields and key not in ("seed", "device"):
-                raise ValueError(f"{key!r} has no value. Give one, or remove the key.")
-        return entries
-
-
-class Truncation(_Section):
-    lower: Number | None = None
-    upper: Number | None = None
-
-
-def _distribution(name: Any) -> str:
-    return name if str(name).startswith(SCIPY) else _choice(name, DISTRIBUTIONS, f" Or write {SCIPY}NAME.")
-
-
-def _quantiles(entries: Any) -> Any:
-    if not isinstance(entries, dict):
-        return entries
-    try:
-        pairs = {float(key): value for key, value in entries.items()}
-    except ValueError:
-        pairs = {}
-    if len(pairs) < len(entries) or None in entries.values():
-        raise ValueError("write two different probabilities with decimal points, as {0.05: 24, 0.5: 30}.")
-    return pairs
-
-
-class Variable(_Section):
-    """A law of SciPy's takes its own shape parameters as further keys."""
-
-    model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Number]
-    distribution: Annotated[str, BeforeValidator(_distribution)]
-    truncate: Truncation | None = None
-    mean: Number | None = None
-    std: Number | None = None
-    cov: Number | None = None
-    loc: Number | None = None
-    scale: Number | None = None
-    shape: Number | None = None
-    rate: Number | None = None
-    alpha: Number | None = None
-    beta: Number | None = None
-    lower: Number | None = None
-    upper: Number | None = None
-    mode: Number | None = None
-    quantiles: Annotated[dict[float, Number], BeforeValidator(_quantiles)] | None = None
-
-    @classmethod
-    def _takes_other_keys(cls, entries: dict[str, Any]) -> bool:
-        return str(entries.get("distribution")).startswith(SCIPY)
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return self.model_dump(exclude={"distribution", "truncate"}, exclude_unset=True)
-
-
-class MethodChoice(_Section):
+class MethodChoice(Section):
     """A method's name; the other keys are its settings, which the method itself checks."""
 
     model_config = ConfigDict(extra="allow")
@@ -137,27 +27,13 @@ def _name_as_mapping(method: Any) -> Any:
     return {"name": method} if isinstance(method, str) else method
 
 
-def _word(value: Any) -> Any:
-    if isinstance(value, bool | float):  # 1.10 and TRUE have lost their spelling by now
-        raise ValueError(f"put {str(value).lower()} in quotes, so that it is passed on as written.")
-    return str(value) if isinstance(value, int) else value
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
 def _no_shell(value: Any) -> Any:
     if isinstance(value, str):
         raise ValueError(f"needs a list, such as [{', '.join(value.split())}], since no shell is used.")
     return value
 
 
-Word = Annotated[str, BeforeValidator(_word)]
-Words = Annotated[list[Word], BeforeValidator(_listed)]
-
-
-class CommandSection(_Section):
+class CommandSection(Section):
     args: Annotated[list[Word], BeforeValidator(_no_shell)]
     template: Words = []
     files: Words = []
@@ -172,7 +48,7 @@ class CommandSection(_Section):
     env: dict[str, Word] = {}
 
 
-class SlurmSection(_Section):
+class SlurmSection(Section):
     """Every other key is a long option of sbatch, which sbatch itself checks."""
 
     model_config = ConfigDict(extra="allow")
@@ -203,27 +79,29 @@ class SlurmSection(_Section):
         return {k: v if isinstance(v, bool) else str(v) for k, v in (self.model_extra or {}).items()}
 
 
-class Config(_Section):
+class Config(Section):
     """Only the keys that the file gives are passed on, so the defaults are the library's."""
 
     limit_state: str | None = None
     command: CommandSection | None = None
-    call: Annotated[Literal["torch", "numpy", "pointwise"], _one_of("torch", "numpy", "pointwise")] = "torch"
-    inputs: Annotated[dict[str, Variable], Field(min_length=1, max_length=_limits.INPUTS)] | None = None
+    call: Annotated[Literal["torch", "numpy", "pointwise"], one_of("torch", "numpy", "pointwise")] = "torch"
+    inputs: Annotated[dict[str, Input], Field(min_length=1, max_length=_limits.INPUTS)] | None = None
     correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
-    correlation_kind: Annotated[str, _one_of("pearson", "spearman", "kendall", "normal")] | None = None
+    correlation_kind: Annotated[str, one_of("pearson", "spearman", "kendall", "normal")] | None = None
+    copula: Copulas | None = None
+    outputs: Outputs | None = None
     threshold: Number | list[Number] | None = None
-    fails: Annotated[str, _one_of("below", "above")] | None = None
-    system: Annotated[str, _one_of("series", "parallel")] | list[list[Count]] | None = None
-    noise: Annotated[str, _one_of("numerical", "intrinsic")] | None = None
+    fails: Annotated[str, one_of("below", "above")] | None = None
+    system: Annotated[str, one_of("series", "parallel")] | list[list[Count]] | None = None
+    noise: Annotated[str, one_of("numerical", "intrinsic")] | None = None
     method: Annotated[MethodChoice, BeforeValidator(_name_as_mapping)] = MethodChoice(name="auto")
     budget: Count | None = None
     rtol: Number | None = None
     q: Count | None = None
     seed: Count | None = None
     device: str | None = None
-    directory: Annotated[Path, BeforeValidator(_word)] | None = None
-    on_crash: Annotated[str, _one_of("unknown", "fail", "safe", "raise")] | None = None
+    directory: Annotated[Path, BeforeValidator(word)] | None = None
+    on_crash: Annotated[str, one_of("unknown", "fail", "safe", "raise")] | None = None
     workers: Count | None = None
     scheduler: str | None = None
     slurm: SlurmSection | None = None
@@ -244,9 +122,6 @@ class Config(_Section):
     @property
     def has_simulator(self) -> bool:
         return self.limit_state is not None or self.command is not None
-
-    def given(self, *keys: str) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in keys if key in self.model_fields_set}
 
 
 # pydantic reports on every branch of a union. One sentence for the whole key reads better.
@@ -269,7 +144,7 @@ def read_config(path: Path) -> Config:
 
 
 def _describe(fault: Mapping[str, Any], entries: Any) -> str:
-    location = fault["loc"]
+    location = [part for part in fault["loc"] if part not in BRANCHES]
     if location and location[0] in _UNION_FORMS:
         return f"{location[0]}: needs {_UNION_FORMS[location[0]]}; got {entries[location[0]]!r:.200}."
     if fault["type"] == "value_error":

@@ -44,6 +44,7 @@ def far_from_the_others(store: RunStore, new: Sequence[Run]) -> list[Slip]:
 
 def _slips(store: RunStore, runs: list[Run], others: list[Run]) -> Iterator[Slip]:
     (X, Y), (known_X, known_Y) = store.table(runs), store.table(others)
+    X, known_X = map(store.context.model_space.features, (X, known_X))
     for column, y in enumerate(known_Y.T):
         model = KrigingPredictor(fit_kriging(known_X, y, KrigingSpec("matern52", "quadratic")))
         mean, variance = model.moments(X)

@@ -55,5 +55,5 @@ def export_runs(state: State, path: Path) -> None:
     if path.exists():
         raise TableError("exists already; choose another name.")
     width = state.width or 1
-    rows = [[*run.x, *([f"crash: {run.cause}"] * width if run.crashed else run.y)] for run in state.runs]
-    write_table(path, state.names, width, rows, ids=False)
+    rows = [(run.id, run.x, [f"crash: {run.cause}"] * width if run.crashed else run.y) for run in state.runs]
+    write_table(path, state, width, rows, ids=False)

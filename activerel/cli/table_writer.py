@@ -8,6 +8,9 @@ from pathlib import Path
 
 from activerel.cli.errors import TableError
 from activerel.cli.headings import as_text, own_heading
+from activerel.storage.state import Point, State
+
+TableRow = tuple[int, Point, Sequence[object]]
 
 
 def check_form(path: Path) -> None:
@@ -15,15 +18,19 @@ def check_form(path: Path) -> None:
         raise TableError("cannot be written in that form. Give a name that ends in .csv or .xlsx.")
 
 
-def write_table(
-    path: Path, names: Sequence[str], width: int, rows: Iterable[Sequence[object]], ids: bool
-) -> None:
-    """Rows hold the id if `ids`, the inputs, and `width` outputs."""
+def write_table(path: Path, state: State, width: int, rows: Iterable[TableRow], ids: bool) -> None:
+    """Each row has an id, which is written if `ids`, a point, and `width` outputs."""
     check_form(path)
-    outputs = ["output"] if width == 1 else [f"output_{k + 1}" for k in range(width)]
-    header = [*names, *(own_heading(name, names) for name in outputs)]
-    header = [own_heading("id", names), *header] if ids else header
-    cells = [[as_text(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)]
+    layout, labels, names = state.layout, state.labels, state.names
+    unnamed = ["output"] if width == 1 else [f"output_{k + 1}" for k in range(width)]
+    outputs = [labels.of_output(k, own_heading(name, names)) for k, name in enumerate(unnamed)]
+    table: list[list[object]] = [[own_heading("id", names), *labels.of_columns(layout), *outputs]]
+    is_whole = [name in layout.whole for name in layout.owners]
+    for id, x, y in rows:
+        table.append(
+            [f"run-{id}", *(round(v) if whole else v for v, whole in zip(x, is_whole, strict=True)), *y]
+        )
+    cells = [[as_text(c) if isinstance(c, str) else c for c in row[0 if ids else 1 :]] for row in table]
     content = _as_workbook(cells) if path.suffix.lower() == ".xlsx" else _as_csv(cells)
     try:
         path.write_bytes(content)

@@ -17,7 +17,6 @@ from activerel.estimators.posterior import locate
 from activerel.estimators.target import seeded
 from activerel.estimators.walk import FEWEST_WALKS, ideal_cov, run_walks
 from activerel.inputs import Inputs
-from activerel.inputs.joint import finite_standard
 from activerel.models.botorch_predictor import as_predictor, training_points
 from activerel.models.interfaces import Posterior
 from activerel.models.pathwise.dispatch import draw_paths
@@ -122,7 +121,7 @@ def upper_bound(
             "Result.upper_bound, or model the system's margin and pass problem.inputs."
         )
     inputs, sign = problem.inputs, 1.0 if problem.fails == "below" else -1.0
-    margin = MappedPredictor(as_predictor(model), inputs.from_standard, sign, problem.threshold)
+    margin = MappedPredictor(as_predictor(model), inputs.space.from_standard, sign, problem.threshold)
     runs = training_points(model)
     runs = torch.empty(0, inputs.dim, dtype=torch.float64, device=CPU) if runs is None else runs
     if runs.shape[-1] != inputs.dim:
@@ -130,11 +129,11 @@ def upper_bound(
             f"The model was fitted to {runs.shape[-1]} inputs, but the problem has {inputs.dim}."
         )
     generator = seeded(seed, device, model)
-    U = finite_standard(inputs, runs.reshape(-1, inputs.dim).to(generator.device))
+    U = inputs.space.to_standard(runs.reshape(-1, inputs.dim).to(generator.device))
     with torch.no_grad():
         failures = U[margin.mean(U) <= 0] if len(U) else U
     bound = bound_of_posterior(margin, failures, generator, alpha, beta, paths, walks, cov, drop_early)
-    visited = inputs.from_standard(bound.visited).to(CPU)
+    visited = inputs.space.from_standard(bound.visited).to(CPU)
     return replace(bound, estimates=bound.estimates.to(CPU), finished=bound.finished.to(CPU), visited=visited)
 
 

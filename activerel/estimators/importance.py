@@ -45,9 +45,10 @@ def importance_sampling(
             return nothing_found(last, margin.n_evaluations)
         proposal = cover(margin.log_failure, last.U[failed], last.U[:0], generator)
     else:
-        means = problem.inputs.to_standard(as_float64(centres, generator.device)).reshape(-1, margin.dim)
-        if not means.isfinite().all():
+        X = as_float64(centres, generator.device)
+        if not problem.inputs.to_standard(X).isfinite().all():
             raise ValueError("centres must lie strictly inside the range of every input.")
+        means = problem.inputs.space.to_standard(X).reshape(-1, margin.dim)
         proposal = GaussianMixture.spherical(means, torch.ones_like(means[:, 0]))
 
     return estimate_in_blocks(partial(draw_nodes, proposal, generator=generator), margin, samples)

@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_seed
 from activerel._tensors import Device, make_generator, resolve_device
-from activerel._text import named_point
 from activerel.models.botorch_predictor import as_predictor, device_of
 from activerel.problem import Problem, checked_problem
 from activerel.sampling.kernels import log_indicator
@@ -47,18 +46,18 @@ class Margin:
         checked_problem(problem)
         if model is not None and problem.system is not None:
             raise ValueError("A model stands in for one output, but this problem is a system of several.")
-        self.problem, self.dim = problem, problem.inputs.dim
+        self.problem, self.dim = problem, problem.inputs.space.dim
         self.predictor = None if model is None else as_predictor(model)
         self.n_evaluations = 0
 
     @torch.no_grad()
     def __call__(self, U: Tensor) -> Tensor:
-        X = self.problem.inputs.from_standard(U.reshape(-1, self.dim))
+        X = self.problem.inputs.space.from_standard(U.reshape(-1, self.dim))
         Y = self.problem.evaluate(X) if self.predictor is None else self.predictor.mean(X)[:, None]
         self.n_evaluations += len(X)
         margin = self.problem.system_margin(self.problem.margins(Y))
         if margin.isnan().any():
-            point = named_point(self.problem.inputs.names, X[margin.isnan()][0].tolist())
+            point = self.problem.inputs.layout.text(X[margin.isnan()][0].tolist())
             raise ValueError(
                 f"The limit state is NaN at {point}, which is neither safe nor failed. Return a number "
                 "there, or use activerel.estimate, which accounts for crashes."

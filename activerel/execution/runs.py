@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from activerel._tensors import as_float64
-from activerel._text import named_point
 from activerel.problem import Problem, as_array
 from activerel.simulators.job import Outcome
 from activerel.storage.state import Run
@@ -21,7 +20,7 @@ def runs_from(
         results = _results(problem, len(ids), outcome)
     except (TypeError, ValueError) as error:
         if len(points) == 1:
-            point = named_point(problem.inputs.names, points[0])
+            point = problem.inputs.layout.text(points[0])
             error.add_note(f"This is the run at {point}. It stays pending.")
         raise
     return [Run(id, x, tuple(y), cause) for id, x, (y, cause) in zip(ids, points, results, strict=True)]

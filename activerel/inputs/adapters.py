@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from activerel._tensors import to_numpy
-from activerel.inputs.base import ClosedForm, Marginal, describe
+from activerel.inputs.atoms import WithAtoms
+from activerel.inputs.base import ClosedForm, Marginal, as_number
+from activerel.inputs.descriptions import describe
+from activerel.inputs.discrete import Constant, Discrete, listed
 from activerel.inputs.families import (
     GumbelFamily,
     LogNormalFamily,
@@ -21,14 +25,16 @@ from activerel.inputs.families import (
 )
 from activerel.inputs.scipy_marginal import ScipyMarginal
 
-_DISCRETE = "is discrete; inputs must be continuous. Run one analysis for each of its values."
+SCIPY_LAWS = (stats.rv_continuous, stats.rv_discrete)
 _BATCHED = "describes several variables; give one scalar distribution for each, and `correlation=` if needed."
 
 # torch has no survival functions and few quantile functions, so its laws are restated as SciPy's.
 # Class name: the parameters to read, and the same law in SciPy.
 TORCH_LAWS: dict[str, tuple[str, Callable[..., Any]]] = {
     "AffineBeta": ("concentration1 concentration0 loc scale", stats.beta),
+    "Bernoulli": ("probs", stats.bernoulli),
     "Beta": ("concentration1 concentration0", stats.beta),
+    "Binomial": ("total_count probs", stats.binom),
     "Cauchy": ("loc scale", stats.cauchy),
     "Exponential": ("rate", lambda rate: stats.expon(0, 1 / rate)),
     "FisherSnedecor": ("df1 df2", stats.f),
@@ -43,6 +49,7 @@ TORCH_LAWS: dict[str, tuple[str, Callable[..., Any]]] = {
     "LogNormal": ("loc scale", lambda loc, scale: stats.lognorm(scale, 0, math.exp(loc))),
     "Normal": ("loc scale", stats.norm),
     "Pareto": ("scale alpha", lambda scale, alpha: stats.pareto(alpha, 0, scale)),
+    "Poisson": ("rate", stats.poisson),
     "StudentT": ("df loc scale", stats.t),
     "Uniform": ("low high", lambda low, high: stats.uniform(low, high - low)),
     "Weibull": ("scale concentration", lambda scale, shape: stats.weibull_min(shape, 0, scale)),
@@ -67,30 +74,46 @@ def as_marginal(law: Any) -> Marginal:
         raise TypeError(f"{law.__name__} is a class; call it with its parameters.")
     if isinstance(law, Distribution):
         return _from_torch(law)
+    if isinstance(as_number(law), Real):
+        return Constant(as_number(law))
     generator = getattr(law, "dist", law)
-    if isinstance(generator, stats.rv_discrete):
-        raise TypeError(f"scipy.stats.{generator.name} {_DISCRETE}")
-    if isinstance(law, stats.rv_histogram):  # it has no parameters left to freeze
+    if isinstance(law, stats.rv_histogram) or hasattr(law, "xk"):  # it has no parameters left to freeze
         return _from_frozen(law())
-    if isinstance(law, stats.rv_continuous):
+    if isinstance(law, SCIPY_LAWS):
         raise TypeError(
             f"scipy.stats.{law.name} is not frozen; call it with its parameters: {law.name}(...)."
         )
-    if isinstance(generator, stats.rv_continuous):
+    if isinstance(generator, SCIPY_LAWS):
         return _from_frozen(law)
     if all(hasattr(law, method) for method in ("icdf", "iccdf", "cdf", "ccdf", "logpdf", "support")):
         return _from_scipy_object(law)
+    raise TypeError(_why_not(law))
+
+
+def _why_not(law: Any) -> str:
+    """Only the kind of thing is named, since it may hold any amount of data."""
+    kind = type(law).__name__
     if type(law).__module__.startswith("scipy.stats._multivariate"):
-        raise TypeError(f"{type(law).__name__} {_BATCHED}")
-    raise TypeError(
-        f"{law!r} is not a distribution. Use a marginal such as Normal(mean=..., std=...), a frozen SciPy "
-        "distribution or a torch distribution; a constant belongs inside the limit state."
+        return f"{kind} {_BATCHED}"
+    if kind == "RandomField":
+        return "a RandomField cannot be part of another law; give it that law as its marginal."
+    is_data = isinstance(law, list | tuple) or hasattr(law, "__array__")
+    if is_data or kind in ("gaussian_kde", "ECDFResult", "EmpiricalDistributionFunction"):
+        return (
+            f"a {kind} is not a distribution. For measurements, write activerel.Empirical(samples=...); for "
+            "a list of the possible values, activerel.Discrete(values=...)."
+        )
+    return (
+        f"{f'{law!r:.60}' if isinstance(law, str | None) else f'a {kind}'} is not a distribution. Use a "
+        "marginal such as Normal(mean=..., std=...), a frozen SciPy distribution, a torch distribution, or a "
+        "number for a constant."
     )
 
 
-def parameter_names(generator: stats.rv_continuous) -> list[str]:
-    """Its shapes, and then `loc` and `scale`."""
-    return [*(generator.shapes or "").replace(",", " ").split(), "loc", "scale"]
+def parameter_names(generator: stats.rv_continuous | stats.rv_discrete) -> list[str]:
+    """Its shapes, and then `loc` and any `scale`."""
+    shapes = (generator.shapes or "").replace(",", " ").split()
+    return [*shapes, "loc", "scale"] if isinstance(generator, stats.rv_continuous) else [*shapes, "loc"]
 
 
 def _from_frozen(law: Any, description: str | None = None) -> Marginal:
@@ -105,23 +128,39 @@ def _from_frozen(law: Any, description: str | None = None) -> Marginal:
     description = description or describe(title, parameters)
     with np.errstate(all="ignore"):
         lower, upper = map(float, law.support())
-    if not (lower < upper and math.isfinite(parameters["loc"] + parameters["scale"])):
-        raise ValueError(f"{description} has parameters outside their range; is the scale above 0?")
+    is_discrete = isinstance(generator, stats.rv_discrete)
+    if not (
+        (lower < upper or (is_discrete and lower == upper)) and math.isfinite(given["loc"] + given["scale"])
+    ):
+        advice = "" if is_discrete else "; is the scale above 0?"
+        raise ValueError(f"{description} has parameters outside their range{advice or '.'}")
+    if is_discrete:
+        return _from_discrete(law, description if is_stock else None)
     if is_stock and generator.name in _CLOSED_FORMS:
         family, convert = _CLOSED_FORMS[generator.name]
         return ClosedForm(description, family, convert(*parameters.values()), (lower, upper))
     return ScipyMarginal(description if is_stock else description + _fingerprint(law.ppf), law)
 
 
+def _from_discrete(law: Any, description: str | None) -> Marginal:
+    """Without a description it is stored as its values, and so can be rebuilt."""
+    values, probabilities = listed(law)
+    if description is None:
+        return Discrete(values=values, probabilities=probabilities)
+    marginal = WithAtoms(values, probabilities)
+    marginal.description = description
+    return marginal
+
+
 def _from_scipy_object(law: Any) -> Marginal:
     name = type(law).__name__
-    if any(base.__name__ == "DiscreteDistribution" for base in type(law).__mro__):
-        raise TypeError(f"{name} {_DISCRETE}")
     lower, upper = law.support()
     if np.ndim(lower):
         raise TypeError(f"{name} with array parameters {_BATCHED}")
     if not lower < upper:
         raise ValueError(f"{name} has parameters outside their range; is the scale above 0?")
+    if any(base.__name__ == "DiscreteDistribution" for base in type(law).__mro__):
+        return _from_discrete(law, None)
     if name in ("Normal", "StandardNormal"):
         return _from_frozen(stats.norm(law.mean(), law.standard_deviation()))
     if name == "Uniform":
@@ -148,7 +187,7 @@ def _from_torch(law: Distribution) -> Marginal:
                 in_scipy(*parameters.values()), describe(f"torch.{base.__name__}", parameters)
             )
     if getattr(law.support, "is_discrete", False):
-        raise TypeError(f"{title} {_DISCRETE}")
+        raise TypeError(f"{title} is not supported. Use the same law from scipy.stats, or Discrete.")
     raise TypeError(
         f"torch cannot give the tails of {title} exactly. Use the same law from scipy.stats, or one of "
         f"{', '.join(TORCH_LAWS)}."

@@ -1,18 +1,18 @@
-"""What a marginal is, and the two ways in which one gets its transforms."""
+"""What a marginal is, and those that have closed forms."""
 
 import functools
 import inspect
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from activerel._tensors import as_float64
-from activerel.inputs.tails import log_phi
+from activerel.inputs.descriptions import Described
 
 Init = TypeVar("Init", bound=Callable[..., None])
 
@@ -27,12 +27,19 @@ class Transform(Protocol):
     def log_prob(self, x: Tensor) -> Tensor: ...
 
 
-class Marginal(ABC):
-    """The law of one input. Its methods take float64 tensors of points in the support."""
+class Marginal(Described, ABC):
+    """The law of one input. Its methods take float64 tensors of points in the support.
+
+    Attributes:
+        is_irregular: Whether its quantile function may have steps or ripples.
+        has_atoms: Whether single values have a probability.
+        is_whole: Whether a solver is to get its values as integers.
+        sample_size: How many measurements it rests on; zero if none.
+    """
 
     support: tuple[float, float] = (-math.inf, math.inf)
-    # Studies on disk compare these, so a description holds what was given and nothing that is computed.
-    description: str
+    is_irregular = has_atoms = is_whole = False
+    sample_size = 0
 
     @abstractmethod
     def from_standard(self, u: Tensor) -> Tensor: ...
@@ -42,6 +49,14 @@ class Marginal(ABC):
 
     @abstractmethod
     def log_prob(self, x: Tensor) -> Tensor: ...
+
+    def exact_scores(self, x: Tensor) -> Tensor:
+        """`to_standard` with no interpolation. It may be slow, and need not be differentiable."""
+        return self.to_standard(x)
+
+    def beyond_data(self, x: Tensor) -> Tensor:
+        """The chance that each value came from a tail which no measurement has reached."""
+        return torch.zeros_like(x)
 
     @property
     def interior(self) -> tuple[float, float]:
@@ -53,22 +68,19 @@ class Marginal(ABC):
             upper if math.isinf(upper) else min(math.nextafter(upper, lower), upper - tiny),
         )
 
-    def __repr__(self) -> str:
-        return self.description
-
 
 def explains_keywords(init: Init) -> Init:
-    """For a marginal's constructor: a wrong call is told the arguments that it takes."""
+    """For a constructor: a wrong call is told the arguments that it takes."""
     names = list(inspect.signature(init).parameters)[1:]
 
     @functools.wraps(init)
-    def checked(self: Marginal, *values: object, **keywords: object) -> None:
+    def checked(self: object, *values: object, **keywords: object) -> None:
         unknown = [name for name in keywords if name not in names]
         if values or unknown:
             family = type(self).__name__
             fault = f"has no argument {unknown[0]!r}" if unknown else "takes keyword arguments only"
             raise TypeError(
-                f"{family} {fault}. Write {family}({names[0]}=..., {names[1]}=...); "
+                f"{family} {fault}. Write {family}({', '.join(f'{name}=...' for name in names[:2])}); "
                 f"its arguments are {', '.join(names)}."
             )
         init(self, **keywords)
@@ -79,10 +91,6 @@ def explains_keywords(init: Init) -> Init:
 def as_number(value: Any) -> Any:
     """The Python number in a scalar tensor or array, such as `data.mean()`; anything else as it is."""
     return value.item() if getattr(value, "ndim", None) == 0 else value
-
-
-def describe(name: str, arguments: Mapping[str, object]) -> str:
-    return f"{name}({', '.join(f'{key}={value!r}' for key, value in arguments.items())})"
 
 
 class ClosedForm(Marginal):
@@ -111,38 +119,3 @@ class ClosedForm(Marginal):
 
     def log_prob(self, x: Tensor) -> Tensor:
         return self._on(x.device).log_prob(x)
-
-
-class Numerical(Marginal):
-    """A marginal whose transforms autograd cannot follow. Their slope is known: a ratio of densities."""
-
-    @abstractmethod
-    def _from_standard(self, u: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _to_standard(self, x: Tensor) -> Tensor: ...
-
-    def from_standard(self, u: Tensor) -> Tensor:
-        return _DensityRatio.apply(
-            u, lambda u: self._from_standard(u).clamp(*self.interior), log_phi, self.log_prob
-        )
-
-    def to_standard(self, x: Tensor) -> Tensor:
-        return _DensityRatio.apply(x, self._to_standard, self.log_prob, log_phi)
-
-
-class _DensityRatio(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, source: Tensor, move: Any, log_source: Any, log_image: Any) -> Tensor:
-        image = move(source)
-        ctx.save_for_backward(source, image)
-        ctx.log_densities = log_source, log_image
-        return image
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        source, image = ctx.saved_tensors
-        log_source, log_image = ctx.log_densities
-        slope = (log_source(source) - log_image(image)).exp()
-        # Where a density has underflowed the map is flat to float64.
-        return grad * slope.nan_to_num(nan=0.0, posinf=0.0), None, None, None

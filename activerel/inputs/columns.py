@@ -8,25 +8,26 @@ import torch
 from torch import Tensor
 
 from activerel._tensors import as_float64
+from activerel.inputs.atoms import WithAtoms
 from activerel.inputs.base import ClosedForm, Marginal, Transform
+from activerel.inputs.table import Table, Tabulated
 from activerel.inputs.tails import FARTHEST
+
+# About where a uniform input becomes equal to its upper end in float64.
+_EDGE_DEVIATIONS = 8.0
 
 
 class Columns:
     """The marginal transforms on one device, with the rules for the edges of the supports."""
 
     def __init__(self, marginals: Sequence[Marginal], device: torch.device) -> None:
-        members: dict[Any, list[Any]] = defaultdict(list)
+        members: dict[Any, list[int]] = defaultdict(list)
         for column, marginal in enumerate(marginals):
-            members[marginal.family if isinstance(marginal, ClosedForm) else marginal].append(
-                (column, marginal)
-            )
-        self._groups: list[tuple[Tensor, Transform]] = []
-        for key, group in members.items():
-            columns = torch.tensor([column for column, _ in group], device=device)
-            if not isinstance(key, Marginal):
-                key = key(*as_float64([marginal.parameters for _, marginal in group], device).T.contiguous())
-            self._groups.append((columns, key))
+            members[_family(marginal)].append(column)
+        self._groups = [
+            (torch.tensor(columns, device=device), _transform(key, [marginals[k] for k in columns], device))
+            for key, columns in members.items()
+        ]
         self._order = torch.cat([columns for columns, _ in self._groups]).argsort()
         self._lower, self._upper = as_float64([m.support for m in marginals], device).T.contiguous()
         self._interior = tuple(as_float64([m.interior for m in marginals], device).T.contiguous())
@@ -54,11 +55,37 @@ class Columns:
         Z = Z.masked_fill(~inside, torch.nan)
         return Z.masked_fill(self._lower == X, -torch.inf).masked_fill(self._upper == X, torch.inf)
 
+    def nearest(self, X: Tensor) -> Tensor:
+        """A value on or past the edge of its range is moved just inside, and one between atoms onto one."""
+        edges = self.from_standard(
+            X.new_tensor([[-_EDGE_DEVIATIONS], [_EDGE_DEVIATIONS]]).expand(2, len(self._order))
+        )
+        X = X.where((self._lower < X) & (self._upper > X), X.clamp(*edges))
+        for columns, law in self._groups:
+            if isinstance(law, WithAtoms):
+                X = X.index_copy(-1, columns, law.nearest(X[..., columns]))
+        return X
+
     def log_prob(self, X: Tensor) -> Tensor:
         outside = (self._lower > X) | (self._upper < X) | X.isinf()
         return self._apply("log_prob", torch.where(outside, self._medians, X)).masked_fill(
             outside, -torch.inf
         )
+
+
+def _family(marginal: Marginal) -> Any:
+    """Equal for the marginals that one transform can serve."""
+    if isinstance(marginal, ClosedForm):
+        return marginal.family
+    return Table if isinstance(marginal, Tabulated) else marginal
+
+
+def _transform(family: Any, marginals: list[Any], device: torch.device) -> Transform:
+    if isinstance(family, Marginal):
+        return family
+    if family is Table:
+        return Table(marginals, device)
+    return family(*as_float64([marginal.parameters for marginal in marginals], device).T.contiguous())
 
 
 def _finite(Z: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from scipy import special
 
 from activerel._checks import check_between
 from activerel.inputs.arguments import FORMS, Given, GivenQuantiles, checked, location_and_scale
-from activerel.inputs.base import ClosedForm, as_number, describe, explains_keywords
+from activerel.inputs.base import ClosedForm, as_number, explains_keywords
+from activerel.inputs.descriptions import describe
 from activerel.inputs.families import GEVFamily, GumbelFamily, GumbelMinFamily
 
 _FORMS = (*FORMS, "loc scale")

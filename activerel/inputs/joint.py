@@ -1,45 +1,56 @@
-"""The joint law of the inputs, and standard normal coordinates for points on the edge of its range."""
+"""The joint law of the inputs."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
 from torch import Tensor
 
-from activerel._checks import check_between, check_choice, check_count, check_seed
+from activerel._checks import check_between, check_choice, check_count, check_seed, named_errors
+from activerel._layout import Layout
 from activerel._tensors import as_float64, make_generator, randn
 from activerel.inputs.adapters import as_marginal
-from activerel.inputs.base import ClosedForm, Marginal
-from activerel.inputs.columns import Columns
-from activerel.inputs.families import NormalFamily
-from activerel.inputs.nataf import KINDS, checked_correlation, normal_cholesky
+from activerel.inputs.base import Marginal
+from activerel.inputs.blocks import Law, as_copulas, dependent_blocks
+from activerel.inputs.correlation import checked_correlation
+from activerel.inputs.dependence import Principal
+from activerel.inputs.field import RandomField
+from activerel.inputs.model_space import ModelSpace
+from activerel.inputs.nataf import KINDS
+from activerel.inputs.space import StandardSpace, take
+from activerel.inputs.table import Tabulated
 
-# About where a uniform input becomes equal to its upper end in float64.
-_EDGE_DEVIATIONS = 8.0
+# In deviations: how far rounding may take a run off a singular correlation, and what counts as beyond chance.
+_ROUNDED, _UNLIKELY = 0.3, 6.0
 
 
 class Inputs:
     """Random inputs, and the map between their physical units and independent standard normal variables.
 
     Points are `... x d` tensors, arrays or lists. Results are float64 tensors on the points' device, and are
-    differentiable.
+    differentiable. Standard points have `d` columns too. Those that are not needed, as for a constant, are
+    ignored by `from_standard`, and are zero from `to_standard`.
 
     Args:
-        marginals: A dict from names to distributions, or a list, whose entries are named `x1`, `x2`, ...
-            Each is one of ours, a continuous SciPy distribution, or a scalar torch or Pyro distribution.
-        correlation: The `d x d` correlation matrix, which is met by a Gaussian copula.
+        marginals: A dict from names to laws, or a list, whose entries are named `x1`, `x2`, ... Each is one
+            of ours, a SciPy distribution, a scalar torch or Pyro distribution, a number, or a `RandomField`.
+        correlation: A matrix with a row for each of those, which is met by a Gaussian copula.
         correlation_kind: `"pearson"` for the linear correlation of the inputs themselves, `"spearman"` or
             `"kendall"` for that of their ranks, or `"normal"` for the copula's own matrix.
+        copula: One of `activerel.copulas` or a pyvinecopulib model, or a list of them for separate inputs.
 
     Attributes:
-        names: The names, in the order of the columns.
-        dim: The number of inputs, `d`.
-        marginals: The marginal of each name.
-        correlation: The matrix as a CPU tensor, or None when the inputs are independent.
+        names: The names of the columns. A field `E` has `E[0]`, `E[1]`, and so on.
+        dim: The number of columns, `d`.
+        marginals: The law of each input.
+        correlation: The matrix as a CPU tensor, or None when it joins no inputs.
         correlation_kind: What that matrix holds.
+        copula: The copulas, as a tuple.
         is_gaussian: Whether physical space is an affine image of standard space.
+        layout: Which columns each input has. Not public.
+        space: The variables that a study works with. Not public.
     """
 
     def __init__(
@@ -48,26 +59,31 @@ class Inputs:
         correlation: Any = None,
         *,
         correlation_kind: str = "pearson",
+        copula: Any = None,
     ) -> None:
         check_choice("correlation_kind", correlation_kind, KINDS)
-        self.marginals = _named_marginals(marginals)
-        self.names = list(self.marginals)
+        self.marginals, self.copula = _named_laws(marginals), as_copulas(copula)
+        self.layout = _layout(self.marginals)
+        self.names = [*self.layout.columns]
         self.dim = len(self.names)
-        self.is_gaussian = all(
-            isinstance(marginal, ClosedForm) and marginal.family is NormalFamily
-            for marginal in self.marginals.values()
-        )
         self.correlation: Tensor | None = None
-        self.correlation_kind = "pearson"
+        self.correlation_kind, matrix = "pearson", np.eye(len(self.marginals))
         if correlation is not None:
-            matrix = checked_correlation(correlation, self.names)
+            matrix = checked_correlation(correlation, list(self.marginals))
             if np.triu(matrix, 1).any():
                 self.correlation, self.correlation_kind = as_float64(matrix), correlation_kind
-                cholesky = normal_cholesky(self.marginals, matrix, correlation_kind)
-                # Transposed, since points are rows.
-                self._colour = as_float64(cholesky.T)
-                self._whiten = as_float64(solve_triangular(cholesky, np.eye(self.dim), lower=True).T)
-        self._columns_by_device: dict[torch.device, Columns] = {}
+        exact, reduced = dependent_blocks(self.marginals, self.layout, matrix, correlation_kind, self.copula)
+        laws = [_marginal(self.marginals[name]) for name in self.layout.owners]
+        self._exact = StandardSpace(laws, exact)
+        self.space = self._exact if reduced == exact else StandardSpace(laws, reduced)
+        if not self.space.dim:
+            raise ValueError("Every input is a constant; give at least one distribution.")
+        self.is_gaussian = self._exact.is_gaussian
+
+    @cached_property
+    def model_space(self) -> ModelSpace:
+        """Not public."""
+        return ModelSpace(self.space)
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """`n x d` independent draws in physical units, on the CPU."""
@@ -76,108 +92,117 @@ class Inputs:
         return self.from_standard(randn(n, self.dim, generator=make_generator(seed)))
 
     def from_standard(self, U: Any) -> Tensor:
-        """Physical points, strictly inside the support, from independent standard normal ones."""
-        U = self._points("U", U)
-        Z = U if self.correlation is None else U @ self._colour.to(U.device)
-        return self._columns(U.device).from_standard(Z)
+        """Physical points from independent standard normal ones. None lies on a continuous law's edge."""
+        return self._exact.from_standard(take(self._points("U", U), self._exact.places))
 
     def to_standard(self, X: Any) -> Tensor:
-        """The inverse of `from_standard`: infinite on the edge of a support, and NaN outside it."""
-        X = self._points("X", X)
-        Z = self._columns(X.device).to_standard(X)
-        return Z if self.correlation is None else _product_of_nonzeros(Z, self._whiten.to(X.device))
+        """The inverse of `from_standard`: infinite on the edge of a support, and NaN outside it.
+
+        A value that has a probability of its own goes to the middle of its range of normal scores.
+        """
+        X, space = self._points("X", X), self._exact
+        Z = space.columns(X.device).to_standard(X)
+        return space.spread_out(space.independent(Z)).masked_fill(Z.isnan(), torch.nan)
 
     def log_prob(self, X: Any) -> Tensor:
-        """The joint log density, of shape `...`; `-inf` outside the support."""
-        X = self._points("X", X)
-        columns = self._columns(X.device)
+        """The joint log density, of shape `...`; `-inf` outside the support.
+
+        A value that has a probability of its own counts with that probability.
+        """
+        X, space = self._points("X", X), self._exact
+        columns = space.columns(X.device)
         log_density = columns.log_prob(X).sum(-1)
-        if self.correlation is None:
-            return log_density
-        whiten = self._whiten.to(X.device)
-        is_correlated = (self.correlation != 0).sum(-1).to(X.device) > 1
-        Z = columns.to_standard(X).masked_fill(~is_correlated, 0.0)
-        no_image = ~Z.isfinite() & ~X.isnan()
-        Z = Z.masked_fill(no_image, 0.0)
-        log_copula = 0.5 * (Z.square() - (Z @ whiten).square()).sum(-1) + whiten.diagonal().log().sum()
-        return (log_density + log_copula).masked_fill(no_image.any(-1), -torch.inf)
+        for block in space.blocks:
+            if stepped := [self.names[column] for column in block.columns if column in space.atoms]:
+                raise ValueError(f"{stepped[0]!r} is discrete and not independent, so there is no density.")
+            Z = take(columns.to_standard(X), block.columns)
+            no_image = ~Z.isfinite() & ~take(X, block.columns).isnan()
+            log_copula = block.dependence.log_density(Z.masked_fill(no_image, 0.0))
+            log_density = (log_density + log_copula).masked_fill(no_image.any(-1), -torch.inf)
+        return log_density
 
     def bounds(self, deviations: float = 5.0) -> Tensor:
         """The `2 x d` box of the marginal quantiles at so many standard normal deviations, on the CPU."""
         check_between("deviations", deviations, low=0)
-        Z = as_float64([[-deviations] * self.dim, [deviations] * self.dim])
-        return self._columns(Z.device).from_standard(Z)
+        return self._exact.bounds(deviations)
+
+    def reductions(self) -> list[str]:
+        """What is kept of each field and singular correlation, in words. Not public."""
+        words = []
+        for block in self.space.blocks:
+            if isinstance(kept := block.dependence, Principal):
+                first, last = (self.layout.owners[block.columns[end]] for end in (0, -1))
+                words.append(
+                    f"{first} keeps {100 * kept.variance_kept:.4g} % of its variance in {kept.dim} terms"
+                    if first == last
+                    else f"the correlated {first} to {last} vary in {kept.dim} directions"
+                )
+        return words
+
+    def first_impossible(self, X: Tensor) -> tuple[int, str] | None:
+        """The first of `n x d` points that cannot be a run, and what is wrong with it. Not public."""
+        space, owners = self.space, self.layout.owners
+        for row, column in (
+            (~X.isfinite() | space.columns(X.device).to_standard(X).isnan()).nonzero().tolist()
+        ):
+            return (
+                row,
+                f"{self.names[column]} = {float(X[row, column])!r}, which {space.laws[column]!r} cannot take",
+            )
+        for block in space.blocks:
+            if isinstance(block.dependence, Principal):
+                misfit = block.dependence.misfit(take(space.finite_scores(X), block.columns))
+                allowed = _ROUNDED**2 + _UNLIKELY**2 * block.dependence.expected_misfit
+                for row in (misfit > allowed).nonzero()[:, 0].tolist():
+                    names = ", ".join(dict.fromkeys(owners[column] for column in block.columns))
+                    return row, f"values of {names:.200} that vary in a way which their correlation rules out"
+        return None
 
     def _points(self, name: str, points: Any) -> Tensor:
         points = as_float64(points)
         if points.shape[-1:] != (self.dim,):
             raise ValueError(
-                f"{name} must have shape ... x {self.dim}, a column for each of {', '.join(self.names)}; "
+                f"{name} must have shape ... x {self.dim}, a column for each of {', '.join(self.names):.300}; "
                 f"got shape {tuple(points.shape)}."
             )
         return points
-
-    def _columns(self, device: torch.device) -> Columns:
-        if device not in self._columns_by_device:
-            # Tensors made in inference mode would spoil the gradients of every later call.
-            with torch.inference_mode(False):
-                self._columns_by_device[device] = Columns(list(self.marginals.values()), device)
-        return self._columns_by_device[device]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_columns_by_device": {}}  # the receiver may not have our devices
 
     def __repr__(self) -> str:
         dependence = "" if self.correlation is None else f", correlation={self.correlation.tolist()}"
         if self.correlation_kind != "pearson":
             dependence += f", correlation_kind={self.correlation_kind!r}"
+        dependence += f", copula={list(self.copula)}" if self.copula else ""
         return f"Inputs({self.marginals}{dependence})"
 
 
-def _named_marginals(laws: Mapping[str, Any] | Sequence[Any]) -> dict[str, Marginal]:
-    if isinstance(laws, Sequence) and not isinstance(laws, str):
-        laws = {f"x{number}": law for number, law in enumerate(laws, start=1)}
-    if not isinstance(laws, Mapping):
-        raise TypeError(f"The inputs must be a dict or a list with one distribution each, got {laws!r}.")
-    if not laws:
+def _marginal(law: Law) -> Marginal:
+    return law.marginal if isinstance(law, RandomField) else law
+
+
+def _named_laws(given: Mapping[str, Any] | Sequence[Any]) -> dict[str, Law]:
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        given = {f"x{number}": law for number, law in enumerate(given, start=1)}
+    if not isinstance(given, Mapping):
+        raise TypeError(f"The inputs must be a dict or a list with one distribution each, got {given!r:.60}.")
+    if not given:
         raise ValueError("There are no inputs; give at least one distribution.")
-    marginals = {}
-    for name, law in laws.items():
+    laws: dict[str, Law] = {}
+    fitted: dict[str, Tabulated] = {}
+    for name, entry in given.items():
         if not isinstance(name, str) or not name:
             raise TypeError(f"The name of an input must be a string that is not empty, got {name!r}.")
-        try:
-            marginals[name] = as_marginal(law)
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"Input {name!r}: {error}") from None
-    return marginals
+        with named_errors(f"Input {name!r}"):
+            laws[name] = entry if isinstance(entry, RandomField) else as_marginal(entry)
+            # Now, so that a fault is named; and once for equal laws.
+            if isinstance(law := _marginal(laws[name]), Tabulated):
+                law.pieces = fitted.setdefault(law.description, law).pieces
+    return laws
 
 
-def _product_of_nonzeros(Z: Tensor, matrix: Tensor) -> Tensor:
-    """`Z @ matrix`, in which an infinity or a NaN reaches only the columns that depend on it."""
-    finite = Z.isfinite()
-    if finite.all():
-        return Z @ matrix
-    product = Z.masked_fill(~finite, 0.0) @ matrix
-    rows = ~finite.all(-1)
-    terms = Z.detach().masked_fill(finite, 0.0)[rows].unsqueeze(-1) * matrix
-    product[rows] += terms.masked_fill(matrix == 0, 0.0).sum(-2)
-    return product
-
-
-def without_correlation(inputs: Inputs) -> Inputs:
-    return inputs if inputs.correlation is None else Inputs(inputs.marginals)
-
-
-def as_run(inputs: Inputs, U: Tensor) -> Tensor:
-    """Where standard points end up once rounded to physical ones: next to a bound, many become one."""
-    return finite_standard(inputs, inputs.from_standard(U))
-
-
-def finite_standard(inputs: Inputs, X: Tensor) -> Tensor:
-    """`inputs.to_standard(X)`, with a value on or past the edge of its range moved just inside."""
-    U = inputs.to_standard(X)
-    if U.isfinite().all():
-        return U
-    inside = without_correlation(inputs).to_standard(X.detach()).isfinite()
-    return inputs.to_standard(X.where(inside, X.clamp(*inputs.bounds(_EDGE_DEVIATIONS).to(X))))
+def _layout(laws: Mapping[str, Law]) -> Layout:
+    fields = {name: len(law.points) for name, law in laws.items() if isinstance(law, RandomField)}
+    layout = Layout(tuple(laws), fields, frozenset(name for name in laws if _marginal(laws[name]).is_whole))
+    if len(set(columns := layout.columns)) < len(columns):
+        taken = next(name for name in laws if columns.count(name) > 1)
+        raise ValueError(f"{taken!r} is the name of an input, and of a field's column. Rename one.")
+    return layout

@@ -17,7 +17,8 @@ from activerel.inputs.arguments import (
     location_and_scale,
     moments,
 )
-from activerel.inputs.base import ClosedForm, describe, explains_keywords
+from activerel.inputs.base import ClosedForm, explains_keywords
+from activerel.inputs.descriptions import describe
 from activerel.inputs.families import (
     GumbelMinFamily,
     LogNormalFamily,
@@ -42,6 +43,9 @@ class Normal(ClosedForm):
         super().__init__(
             describe("Normal", given), NormalFamily, location_and_scale("Normal", given, NormalFamily, (0, 1))
         )
+
+
+STANDARD_NORMAL = Normal(mean=0, std=1)
 
 
 class LogNormal(ClosedForm):

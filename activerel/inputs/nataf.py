@@ -1,7 +1,6 @@
 """The Gaussian copula: the correlation of normal variables that gives the inputs the one that is stated."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -11,7 +10,10 @@ from activerel._tensors import as_float64, to_numpy
 from activerel.inputs.base import Marginal
 
 _NODES = 128
-_ROUNDING = 1e-6  # lets a matrix pass that was computed in float32
+# Gauss's rule misses steps and ripples. A law that has them gets the midpoint rule on this grid instead.
+_FINE_STEP, _FINE_REACH, _FINE_DEGREE = 2e-4, 10.0, 400
+# A correlation this near to the end of its range is taken to lie on it.
+_ROUNDING = 1e-9
 _TO_NORMAL: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "spearman": lambda rho: 2 * np.sin(np.pi / 6 * rho),
     "kendall": lambda tau: np.sin(np.pi / 2 * tau),
@@ -20,43 +22,17 @@ _TO_NORMAL: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 KINDS = ("pearson", *_TO_NORMAL)
 
 
-def checked_correlation(correlation: Any, names: list[str]) -> np.ndarray:
-    """`correlation` as an exactly symmetric array, once it is seen to be a correlation matrix."""
-    dim = len(names)
-    wanted = f"correlation must be a {dim} x {dim} matrix of numbers, in the order {', '.join(names)}"
-    try:
-        matrix = to_numpy(as_float64(correlation))
-    except (TypeError, ValueError):
-        raise ValueError(f"{wanted}; got {correlation!r}.") from None
-    if matrix.shape != (dim, dim):
-        raise ValueError(f"{wanted}; got shape {matrix.shape}.")
-    for i in np.flatnonzero(~(np.abs(matrix.diagonal() - 1) <= _ROUNDING)):
+def normal_correlation(marginals: Mapping[str, Marginal], matrix: np.ndarray, kind: str) -> np.ndarray:
+    """The correlation of the underlying normal variables."""
+    stepped = [name for name, law in marginals.items() if law.has_atoms]
+    if stepped and kind in ("spearman", "kendall"):
         raise ValueError(
-            f"correlation must have ones on its diagonal, but has {matrix[i, i]:g} for {names[i]!r}. "
-            "If this is a covariance matrix, divide it by the deviations."
+            f"{stepped[0]!r} has tied values, for which a rank correlation has several definitions. Give "
+            "correlation_kind='normal' or 'pearson'."
         )
-    for i, j in np.argwhere(~(np.abs(matrix) < 1) & ~np.eye(dim, dtype=bool)):
-        raise ValueError(
-            f"The correlation of {names[i]!r} and {names[j]!r} must lie strictly between -1 and 1, got "
-            f"{matrix[i, j]:g}. If one fixes the other, keep one and compute the other in the limit state."
-        )
-    for i, j in np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING):
-        raise ValueError(
-            f"correlation must be symmetric, but has {matrix[i, j]:g} for {names[i]!r} with {names[j]!r} "
-            f"and {matrix[j, i]:g} the other way round."
-        )
-    matrix = (matrix + matrix.T) / 2
-    np.fill_diagonal(matrix, 1.0)
-    _cholesky(matrix, names, "correlation is not positive definite")
-    return matrix
-
-
-def normal_cholesky(marginals: Mapping[str, Marginal], matrix: np.ndarray, kind: str) -> np.ndarray:
-    """The lower Cholesky factor of the correlation of the underlying normal variables."""
     normal = _nataf(marginals, matrix) if kind == "pearson" else _TO_NORMAL[kind](matrix)
     np.fill_diagonal(normal, 1.0)
-    complaint = "correlation is not positive definite once mapped to normal variables"
-    return _cholesky(normal, list(marginals), complaint)
+    return normal
 
 
 def _nataf(marginals: Mapping[str, Marginal], pearson: np.ndarray) -> np.ndarray:
@@ -70,15 +46,20 @@ def _nataf(marginals: Mapping[str, Marginal], pearson: np.ndarray) -> np.ndarray
     series = {i: _hermite_coefficients(names[i], marginals[names[i]]) for i in np.unique(pairs)}
     normal = np.eye(len(names))
     for i, j in pairs:
-        terms = np.concatenate([[0.0], series[i] * series[j]])
+        degree = min(len(series[i]), len(series[j]))
+        terms = np.concatenate([[0.0], series[i][:degree] * series[j][:degree]])
         lowest, highest = polynomial.polyval([-1.0, 1.0], terms)
-        if not lowest < pearson[i, j] < highest:
+        if not lowest - _ROUNDING <= pearson[i, j] <= highest + _ROUNDING:
             raise ValueError(
                 f"{names[i]!r} and {names[j]!r} cannot have a correlation of {pearson[i, j]:g}: with these "
-                f"marginals it must lie between {lowest:.4f} and {highest:.4f}."
+                f"marginals it must lie between {lowest:.4f} and {highest:.4f}. For inputs that rise and "
+                "fall together, give 1 with correlation_kind='normal'."
             )
         terms[0] = -pearson[i, j]
-        normal[i, j] = normal[j, i] = optimize.brentq(_power_series, -1, 1, args=(terms,), xtol=1e-15)
+        if lowest + 1e-14 < pearson[i, j] < highest - 1e-14:
+            normal[i, j] = normal[j, i] = optimize.brentq(_power_series, -1, 1, args=(terms,), xtol=1e-15)
+        else:
+            normal[i, j] = normal[j, i] = np.sign(pearson[i, j])
     return normal
 
 
@@ -88,7 +69,12 @@ def _power_series(r: float, terms: np.ndarray) -> float:
 
 def _hermite_coefficients(name: str, marginal: Marginal) -> np.ndarray:
     """The standardised input in orthonormal Hermite polynomials of its normal variable, from degree one."""
-    nodes, weights = special.roots_hermitenorm(_NODES)
+    (nodes, weights), degrees = special.roots_hermitenorm(_NODES), _NODES
+    if marginal.is_irregular:
+        body = np.arange(_FINE_STEP / 2 - _FINE_REACH, _FINE_REACH, _FINE_STEP)
+        far = np.abs(nodes) > _FINE_REACH
+        weights = np.append(_FINE_STEP * np.exp(-(body**2) / 2), weights[far])
+        nodes, degrees = np.append(body, nodes[far]), _FINE_DEGREE
     root_weights = np.sqrt(weights / weights.sum())
     x = to_numpy(marginal.from_standard(as_float64(nodes)))
     with np.errstate(all="ignore"):
@@ -100,18 +86,8 @@ def _hermite_coefficients(name: str, marginal: Marginal) -> np.ndarray:
             f"{name!r} has tails too heavy for a variance, so it has no Pearson correlation. "
             "Truncate it, or give a rank correlation, with correlation_kind='spearman'."
         )
-    basis = [root_weights, nodes * root_weights]
-    for degree in range(2, _NODES):
-        basis.append((nodes * basis[-1] - np.sqrt(degree - 1) * basis[-2]) / np.sqrt(degree))
-    return np.array(basis[1:]) @ weighted
-
-
-def _cholesky(matrix: np.ndarray, names: list[str], complaint: str) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] < 1e-12:
-        involved = [name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > 0.05]
-        raise ValueError(
-            f"{complaint} (smallest eigenvalue {values[0]:.3g}): the correlations among "
-            f"{', '.join(map(repr, involved))} cannot all hold at once. Revise them."
-        )
-    return np.linalg.cholesky(matrix)
+    before, basis, coefficients = root_weights, nodes * root_weights, []
+    for degree in range(2, degrees + 1):
+        coefficients.append(basis @ weighted)
+        before, basis = basis, (nodes * basis - np.sqrt(degree - 1) * before) / np.sqrt(degree)
+    return np.array(coefficients)

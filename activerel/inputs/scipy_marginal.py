@@ -11,19 +11,16 @@ from scipy import special
 from torch import Tensor
 
 from activerel._tensors import as_float64, to_numpy
-from activerel.inputs.base import Numerical
-from activerel.inputs.tails import FARTHEST
+from activerel.inputs.table import Tabulated
 
 _LARGEST = np.finfo(np.float64).max
-# Nearer the median than this, even a quantile found from `1 - p` has eleven digits.
-_TRUSTED_DEVIATIONS = 4.0
 # The double exponential rule on (0, inf), which suits tails that fall as a power or faster.
 _STEPS = np.arange(-64, 65) / 16
 _HALF_LINE_NODES = np.exp(np.pi / 2 * np.sinh(_STEPS))
 _HALF_LINE_WEIGHTS = _HALF_LINE_NODES * np.pi / 2 * np.cosh(_STEPS) / 16
 
 
-class ScipyMarginal(Numerical):
+class ScipyMarginal(Tabulated):
     """Wraps a frozen distribution, or one of SciPy's newer distribution objects."""
 
     def __init__(self, description: str, distribution: Any) -> None:
@@ -32,13 +29,13 @@ class ScipyMarginal(Numerical):
         self._is_frozen = hasattr(distribution, "ppf")
         lower, upper = distribution.support()
         self.support = float(lower), float(upper)
-        first, self._median, third = map(float, self._quantile(np.array([0.25, 0.5, 0.75]), upper=False))
+        quantile = distribution.ppf if self._is_frozen else distribution.icdf
+        first, self._median, third = map(float, quantile(np.array([0.25, 0.5, 0.75])))
         self._spread = third - first
         self._handovers: dict[bool, float | None] = {}
 
-    def _quantile(self, p: np.ndarray, upper: bool) -> np.ndarray:
-        names = ("ppf", "isf") if self._is_frozen else ("icdf", "iccdf")
-        return getattr(self._distribution, names[upper])(p)
+    def landmarks(self) -> np.ndarray:
+        return np.array([self._median - self._spread / 2, self._median, self._median + self._spread / 2])
 
     def _scipy_tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
         names = ("cdf", "sf") if self._is_frozen else ("cdf", "ccdf")
@@ -83,33 +80,7 @@ class ScipyMarginal(Numerical):
                 break
         return _bisect(lambda x: tail(x, upper) > p, start, end, len(p))
 
-    def _from_standard(self, u: Tensor) -> Tensor:
-        points = to_numpy(u)
-        x = np.full(points.shape, np.nan)
-        with _quietly():
-            for upper, side in ((False, points <= 0), (True, points > 0)):
-                if side.any():
-                    x[side] = self._tail_quantile(np.abs(points[side]), upper)
-        return as_float64(x, u.device)
-
-    def _tail_quantile(self, deviations: np.ndarray, upper: bool) -> np.ndarray:
-        """SciPy's quantile, checked far out: for many laws it is inexact, infinite or NaN there."""
-        p = special.ndtr(-np.minimum(deviations, FARTHEST))
-        try:
-            x = np.array(self._quantile(p, upper), dtype=np.float64)
-        except (OverflowError, RuntimeError, ValueError):  # its root finders give up in these ways
-            x = np.full(p.shape, np.nan)
-        suspect = (deviations > _TRUSTED_DEVIATIONS) | ~np.isfinite(x)
-        if suspect.any():
-            found, wanted = x[suspect], p[suspect]
-            outwards = 4 * np.abs(np.spacing(found)) * (1 if upper else -1)
-            less, more = self._tail(np.stack([found + outwards, found - outwards]), upper)
-            suspect[suspect] = ~((less <= wanted * (1 + 1e-10)) & (more >= wanted * (1 - 1e-10)))
-        if suspect.any():
-            x[suspect] = self._solve(self._tail, p[suspect], upper, self._median)
-        return x
-
-    def _to_standard(self, x: Tensor) -> Tensor:
+    def exact_scores(self, x: Tensor) -> Tensor:
         points = to_numpy(x)
         u = np.full(points.shape, np.nan)
         with _quietly():

@@ -3,22 +3,24 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
 from activerel._checks import check_between
-from activerel._tensors import as_float64
+from activerel._tensors import as_float64, to_numpy
 from activerel.inputs.adapters import as_marginal
-from activerel.inputs.base import Numerical, as_number, describe, explains_keywords
-from activerel.inputs.tails import from_log_tails, log_mass, ndtr
+from activerel.inputs.base import as_number, explains_keywords
+from activerel.inputs.table import Tabulated
+from activerel.inputs.tails import from_log_tails, log_mass
 
 # Within this many of the parent's deviations from a cut, differences of its probabilities have lost their
 # digits, while the midpoint rule on the density has gained them.
 _NEAR_CUT = 1e-5
 
 
-class Truncated(Numerical):
+class Truncated(Tabulated):
     """`marginal` given that it lies between `lower` and `upper`; either may be left out.
 
     The parameters of `marginal` describe the law before the cut. The work is done on log probabilities in
@@ -28,16 +30,22 @@ class Truncated(Numerical):
     @explains_keywords
     def __init__(self, *, marginal: Any, lower: float | None = None, upper: float | None = None) -> None:
         self._parent = parent = as_marginal(marginal)
+        if parent.has_atoms:
+            raise ValueError(
+                f"Truncated needs a continuous law, got {parent!r}. List the values that remain with "
+                "Discrete, or truncate the components of a Mixture."
+            )
+        self.is_irregular, self.sample_size = parent.is_irregular, parent.sample_size
         if lower is None and upper is None:
             raise ValueError("Truncated needs lower, upper or both.")
         lower, upper = _limit("lower", lower, -math.inf), _limit("upper", upper, math.inf)
         if lower >= upper:
             raise ValueError(f"Truncated: lower={lower:g} must be below upper={upper:g}.")
         limits = {name: value for name, value in (("lower", lower), ("upper", upper)) if math.isfinite(value)}
-        self.description = describe("Truncated", {"marginal": parent, **limits})
+        self.describe("Truncated", marginal=parent, **limits)
         self.support = max(lower, parent.support[0]), min(upper, parent.support[1])
 
-        low, high = parent.to_standard(as_float64(self.support)).tolist()
+        low, high = parent.exact_scores(as_float64(self.support)).tolist()
         self._cuts = (
             low if lower > parent.support[0] else -math.inf,
             high if upper < parent.support[1] else math.inf,
@@ -49,27 +57,22 @@ class Truncated(Numerical):
                 "check the limits and their units."
             )
 
-    def _from_standard(self, u: Tensor) -> Tensor:
-        low, high = as_float64(self._cuts, u.device)
-        below, above = log_ndtr(u), log_ndtr(-u)
+    def landmarks(self) -> np.ndarray:
+        low, high = as_float64(self._cuts)
+        below = as_float64([0.25, 0.5, 0.75])
+        below, above = below.log(), (1 - below).log()
         v = from_log_tails(
             torch.logaddexp(log_ndtr(low) + above, log_ndtr(high) + below),
             torch.logaddexp(log_ndtr(-low) + above, log_ndtr(-high) + below),
         )
-        x = self._parent.from_standard(v)
-        for edge, cut, inwards in zip(self.support, self._cuts, (1, -1), strict=True):
-            near = ((v - cut).abs() < _NEAR_CUT) & (inwards * u <= 0)
-            if near.any():
-                mass = inwards * ndtr(inwards * u[near])
-                gap = torch.zeros_like(mass)
-                for _ in range(2):
-                    gap = mass / self.log_prob(edge + gap / 2).exp()
-                x[near] = torch.where(gap.isfinite(), edge + gap, x[near])
-        return x
+        return to_numpy(self._parent.from_standard(v).clamp(*self.interior))
 
-    def _to_standard(self, x: Tensor) -> Tensor:
+    def beyond_data(self, x: Tensor) -> Tensor:
+        return self._parent.beyond_data(x)
+
+    def exact_scores(self, x: Tensor) -> Tensor:
         low, high = as_float64(self._cuts, x.device)
-        v = self._parent.to_standard(x)
+        v = self._parent.exact_scores(x)
         tails = [log_mass(low, v) - self._log_mass, log_mass(v, high) - self._log_mass]
         for tail, edge, cut in zip(tails, self.support, self._cuts, strict=True):
             near = (v - cut).abs() < _NEAR_CUT

@@ -53,7 +53,7 @@ class Method(Options, ABC):
     def design(self, n: int, context: Context, generator: Generator) -> Tensor:
         """`n x d` points to run before there is a model. A wide design reveals far failure regions."""
         cube = maximin_latin_hypercube(n, context.dim, generator)
-        return stretch_over_inputs(cube, context.inputs, min(math.sqrt(3 + 48 / context.dim), 4.5))
+        return stretch_over_inputs(cube, context.space, min(math.sqrt(3 + 48 / context.dim), 4.5))
 
     def check(self, context: Context) -> None:
         """Raises, before any run, if the method cannot honour the study's options."""

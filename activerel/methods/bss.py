@@ -18,7 +18,6 @@ from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate, summarise
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.estimators.target import lognormal_interval
-from activerel.inputs.joint import finite_standard
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.models.interfaces import Predictor, log_misclassification
 from activerel.sampling.designs import maximin_latin_hypercube
@@ -64,9 +63,11 @@ class BSS(SingleModelMethod):
 
     def design(self, n: int, context: Context, generator: Generator) -> Tensor:
         """Section 4.2.1: a maximin design on the box between the inputs' extreme quantiles."""
-        low, high = context.inputs.bounds(_DESIGN_DEVIATIONS).to(context.device)
+        if context.model_space.space is not context.space:
+            return super().design(n, context, generator)  # most of the box would be impossible
+        low, high = context.space.bounds(_DESIGN_DEVIATIONS).to(context.device)
         cube = maximin_latin_hypercube(n, context.dim, generator, tries=10_000)
-        return finite_standard(context.inputs, low + (high - low) * cube)
+        return context.space.to_standard(low + (high - low) * cube)
 
     def start(self, context: Context, generator: Generator) -> Learner[Any]:
         return _BSSLearner(self, context)

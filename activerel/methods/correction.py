@@ -104,7 +104,11 @@ class _CorrectionLearner(CheckingLearner[Correction]):
         warnings: tuple[str, ...] = (
             (_OTHER_RUNS.format(self.sample.others),) if self.sample.others > 0 else ()
         )
-        done = is_precise or (state.is_checked and self.sample.calls >= settings.checks)
+        done = (
+            is_precise
+            or self.sample.is_complete
+            or (state.is_checked and self.sample.calls >= settings.checks)
+        )
         warnings += (_TOO_FEW,) if done and state.estimate.half_width > context.rtol else ()
         return replace(state, done=done, warnings=state.warnings + warnings)
 

@@ -158,10 +158,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
             self.restarts, self.spent_on_checks = self.restarts + 1, self.spent_on_checks + len(self.sample)
             self.sample, self.round_end, self.rule = None, 0, self._new_rule(generator)
             return self._refine(data, generator)
-        if len(self.sample) < _CHECKS_TO_REPORT:
-            return replace(self.sample.unchecked(), diagnostics=self.refinement)
-        state = self.sample.assess(self.settings.cov, self.settings.min_checks)
-        return replace(state, diagnostics={**self.refinement, **state.diagnostics})
+        return self._checked()
 
     def _refine(self, data: Dataset, generator: Generator) -> Assessment:
         settings, surrogate = self.settings, self.builder.build(data, generator)
@@ -182,7 +179,16 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         self.sample = CorrectionSample(state, settings.defensive_share, wanted_cov, generator)
         unchecked = self.sample.unchecked()
         self.refinement = dict(state.diagnostics, design_size=len(data), surrogate_pf=unchecked.estimate.pf)
-        return replace(unchecked, diagnostics=self.refinement)
+        if data.space.is_discrete:
+            self.sample.read(data)  # many checks are answered already
+        return self._checked()
+
+    def _checked(self) -> Assessment:
+        assert self.sample is not None
+        if len(self.sample) < _CHECKS_TO_REPORT:
+            return replace(self.sample.unchecked(), diagnostics=self.refinement)
+        state = self.sample.assess(self.settings.cov, self.settings.min_checks)
+        return replace(state, diagnostics={**self.refinement, **state.diagnostics})
 
     def _assess(self, surrogate: Surrogate, is_new_round: bool, generator: Generator) -> Assessment:
         """Steps 2, 3 and 6 for a new round, importance sampling on the model (section 3.2), and step 9."""

@@ -132,6 +132,8 @@ class _PsiLearner(Learner[PsiMethod]):
         if _is_constant(data) and len(spheres):
             return spheres
         pool = torch.cat([spheres, self.bulk, around, nodes])
+        if data.space.has_atoms:
+            pool = data.space.as_run(pool)  # psi measures distances, which mean nothing within a cell
         u_score = surrogate.predictor.u_score(pool).abs()
         # Where the censored set would be empty, the least sure candidates stay.
         kept = u_score <= max(1 / settings.censoring, float(u_score.kthvalue(_FEWEST_KEPT).values))

@@ -57,7 +57,7 @@ def importance(result: Result, *, ax: Axes | None = None) -> Axes:
     check_result(result)
     if not result.importance:
         raise NothingToPlot("Importance needs a failed run, and a failure probability short of one.")
-    bars = sorted(result.importance.items(), key=lambda item: -item[1])
+    bars = sorted((item for item in result.importance.items() if item[1]), key=lambda item: -item[1])
     if len(bars) > _MOST_BARS:
         bars, rest = bars[: _MOST_BARS - 1], bars[_MOST_BARS - 1 :]
         bars.append((f"{len(rest)} others", sum(share for _, share in rest)))

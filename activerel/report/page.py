@@ -5,7 +5,7 @@ import io
 import os
 import platform
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib.style
-import torch
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from activerel import __version__
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
-from activerel.inputs.joint import without_correlation
 from activerel.methods import Correction
 from activerel.report import plots, wording
 from activerel.report.answer_plots import draw_bound
@@ -28,6 +27,7 @@ from activerel.study import Result
 
 _LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy")
 _MOST_REGIONS = 8
+_MOST_PAIRS = 30
 # The browser sets the text, so any script shows. A fixed salt makes the same result give the same page.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "activerel"}
 
@@ -64,18 +64,21 @@ def _render(result: Result, title: str) -> str:
         lstrip_blocks=True,
     )
     environment.filters["number"] = "{:.5g}".format
-    inputs, bound = result.problem.inputs, _bound(result)
+    environment.filters["of_input"] = _of_input
+    inputs, labels, bound = result.problem.inputs, result.problem.labels, _bound(result)
     versions = {"activerel": __version__, "Python": platform.python_version()}
     return environment.get_template("page.html").render(
         title=title,
         result=result,
         wording=wording,
         bound=bound if isinstance(bound, Bound) else None,
-        names=inputs.names,
+        labels=labels,
         quantiles=_quantiles(inputs),
         correlations=_correlations(inputs),
         pictures=_pictures(result, bound),
         regions=result.regions[:_MOST_REGIONS],
+        most_pairs=_MOST_PAIRS,
+        spans=inputs.layout.spans,
         outputs=(result.Y[:, None] if result.Y.ndim == 1 else result.Y).tolist(),
         versions=versions | {name: version(name) for name in _LIBRARIES},
     )
@@ -90,16 +93,21 @@ def _bound(result: Result) -> Bound | str:
 
 
 def _quantiles(inputs: Inputs) -> dict[str, list[float]]:
-    scores = torch.special.ndtri(torch.tensor([0.001, 0.5, 0.999], dtype=torch.float64, device="cpu"))
-    X = without_correlation(inputs).from_standard(scores[:, None].expand(-1, inputs.dim))
-    return dict(zip(inputs.names, X.T.tolist(), strict=True))
+    (low, high), (median, _) = inputs.space.bounds(-ndtri(0.001)).tolist(), inputs.space.bounds(0).tolist()
+    return {name: [x[span.start] for x in (low, median, high)] for name, span in inputs.layout.spans.items()}
+
+
+def _of_input(point: Iterable[float], span: range, digits: int) -> str:
+    """An input's value in a point; for a field, its range."""
+    values = [*point][span.start : span.stop]
+    return " to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in (min(values), max(values))))
 
 
 def _correlations(inputs: Inputs) -> list[tuple[str, str, float]]:
     if inputs.correlation is None:
         return []
     pairs = inputs.correlation.triu(1).nonzero().tolist()
-    return [(inputs.names[i], inputs.names[j], float(inputs.correlation[i, j])) for i, j in pairs]
+    return [(inputs.layout[i], inputs.layout[j], float(inputs.correlation[i, j])) for i, j in pairs]
 
 
 def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
@@ -114,6 +122,14 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
             "Where it fails",
             _slice_caption(result),
             partial(plots.limit_state, result),
+        ),
+        *(
+            _picture(
+                f"The field {name} at failure",
+                "Its values at the design point of the largest region.",
+                partial(plots.field, result, name),
+            )
+            for name in result.problem.inputs.layout.fields
         ),
         _picture(
             "What drives failure",
@@ -130,7 +146,8 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
         else _Picture("The upper bound", bound, None),
         *(
             _picture(
-                "Leave-one-out check" + f" of output {output}" * (outputs > 1),
+                "Leave-one-out check"
+                + (f" of {wording.output(result.problem, output)}" if outputs > 1 else ""),
                 "Each run as a kriging model predicts it from the others. About one in twenty should fall "
                 "outside. The method may rest on a better model than this plain one: transformed, averaged, "
                 "or in pieces.",
@@ -157,7 +174,7 @@ def _slice_caption(result: Result) -> str:
     )
     if result.problem.noise == "intrinsic":
         words += " That chance includes the random scatter, so more runs will not close the band."
-    if result.problem.inputs.dim > 2:
+    if result.problem.inputs.space.dim > 2:
         words += " A run that lies off this slice may seem to be on the wrong side."
     return words
 

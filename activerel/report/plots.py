@@ -1,6 +1,7 @@
 """Plots of a `Result`. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
 from activerel.report.answer_plots import history, importance, upper_bound
+from activerel.report.field_plot import field
 from activerel.report.surrogate_plots import leave_one_out, limit_state
 
-__all__ = ["history", "importance", "leave_one_out", "limit_state", "upper_bound"]
+__all__ = ["field", "history", "importance", "leave_one_out", "limit_state", "upper_bound"]

@@ -12,7 +12,7 @@ from torch import Tensor
 from activerel._checks import check_between, check_choice, check_count
 from activerel._tensors import to_numpy
 from activerel.estimators.target import Z_95
-from activerel.inputs.joint import finite_standard
+from activerel.inputs.base import Marginal
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.kriging.model import Kriging
 from activerel.report.canvas import (
@@ -58,20 +58,26 @@ def limit_state(
     X = anchor.repeat(*(len(values) for values, _ in ticks), 1)
     X[..., columns] = torch.stack(torch.meshgrid([values for values, _ in ticks], indexing="ij"), -1)
 
-    names = result.problem.inputs.names
+    headings = result.problem.labels.of_columns(result.problem.inputs.layout)
     for letter, column, (values, scale) in zip("xy", columns, ticks, strict=False):
-        ax.set(**{f"{letter}scale": scale, f"{letter}label": literal(names[column])})
+        ax.set(**{f"{letter}scale": scale, f"{letter}label": literal(headings[column])})
         ax.set(**{f"{letter}lim": values[[0, -1]].tolist()})
     if columns[1:]:
         _draw_plane(result, X, columns, ax)
         _draw_design_points(result, columns, anchor, ax)
     else:
         _draw_line(result, X, columns[0], ax)
-    if len(columns) < len(names):
+    if len(columns) < result.problem.inputs.space.dim:
         note = f"other inputs at {place}{'; the runs are projected' if columns[1:] else ''}"
         ax.set_xlabel(f"{ax.get_xlabel()}\n({note})")
     legend_above(ax)
     return ax
+
+
+def _single_inputs(result: Result) -> dict[str, Marginal]:
+    """Those that can change while the others are held."""
+    inputs = result.problem.inputs
+    return {inputs.names[column]: inputs.space.laws[column] for column in inputs.space.own_columns}
 
 
 def _checked_values(result: Result, at: Mapping[str, float] | None) -> Mapping[str, float]:
@@ -79,7 +85,7 @@ def _checked_values(result: Result, at: Mapping[str, float] | None) -> Mapping[s
         return {}
     if not isinstance(at, Mapping):
         raise TypeError(f"at must be a dict from the names of inputs to values, got {at!r}.")
-    marginals = result.problem.inputs.marginals
+    marginals = _single_inputs(result)
     for name, value in at.items():
         check_choice("at", name, marginals)
         check_between(f"at[{name!r}]", value, *marginals[name].support)
@@ -87,20 +93,22 @@ def _checked_values(result: Result, at: Mapping[str, float] | None) -> Mapping[s
 
 
 def _columns(result: Result, inputs: str | Sequence[str] | None, at: Mapping[str, float]) -> list[int]:
-    names = result.problem.inputs.names
+    names, single = result.problem.inputs.names, _single_inputs(result)
+    if not single:
+        raise NothingToPlot("A slice needs an input that can change alone, as a field's values cannot.")
     if inputs is None:
-        free, shares = [name for name in names if name not in at], result.importance
+        free, shares = [name for name in single if name not in at], result.importance
         inputs = sorted(sorted(free, key=lambda name: -shares.get(name, 0))[:2], key=names.index)
     chosen = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
     for name in chosen:
-        check_choice("inputs", name, names)
+        check_choice("inputs", name, single)
     if len(chosen) not in (1, 2) or len(set(chosen) - set(at)) < len(chosen):
         raise ValueError(f"inputs must be one or two different names that `at` does not hold, got {chosen}.")
     return [names.index(str(name)) for name in chosen]
 
 
 def _medians(result: Result) -> Tensor:
-    return result.problem.inputs.from_standard(torch.zeros_like(result.X[0]))
+    return result.problem.inputs.space.bounds(0)[0]
 
 
 def _anchor(result: Result, at: Mapping[str, float]) -> tuple[Tensor, str]:
@@ -119,10 +127,14 @@ def _ticks(result: Result, column: int, n: int) -> tuple[Tensor, str]:
     seen = [*inputs.bounds(4)[:, column].tolist(), *result.X[:, column].tolist()]
     seen += [region.point[name] for region in result.regions]
     low, high = min(seen), max(seen)
-    is_skewed = low > 0 and float(_medians(result)[column]) - low < 0.05 * (high - low)
+    is_skewed = (
+        column not in inputs.space.atoms
+        and low > 0
+        and float(_medians(result)[column]) - low < 0.05 * (high - low)
+    )
     room = 0.04 * (high - low)
     low, high = (low / 1.2, high * 1.2) if is_skewed else (low - room, high + room)
-    lower, upper = inputs.marginals[name].interior
+    lower, upper = inputs.space.laws[column].interior
     spacing = np.geomspace if is_skewed else np.linspace
     values = spacing(max(low, lower), min(high, upper), n)
     return result.X.new_tensor(values), "log" if is_skewed else "linear"
@@ -133,7 +145,7 @@ def _u_score(result: Result, X: Tensor) -> np.ndarray:
 
     It comes from the posterior behind pf, which knows of systems and crashes where `result.model` does not.
     """
-    U = finite_standard(result.problem.inputs, X.flatten(0, -2).to(surrogate_of(result).data.U.device))
+    U = result.problem.inputs.space.to_standard(X.flatten(0, -2).to(surrogate_of(result).data.U.device))
     posterior = surrogate_of(result).posterior
     score = -torch.special.ndtri(posterior.log_failure(U).exp().clamp_max(1))
     # A sure model's chance jumps from 0 to 1 between two grid points, and its edge would be a staircase.
@@ -181,11 +193,15 @@ def _draw_line(result: Result, X: Tensor, column: int, ax: Axes) -> None:
     output = Output.of(result.problem)
     _draw_predictions(result, X, x, ax)
     ax.axhline(output.threshold, color=GREY, linestyle="--", linewidth=1, label="threshold")
-    ax.set_ylabel("Output" if result.problem.system is None else "Margin (fails at or below zero)")
+    ax.set_ylabel(
+        literal(result.problem.labels.of_output(0, "Output"))
+        if result.problem.system is None
+        else "Margin (fails at or below zero)"
+    )
     # With more inputs the runs lie off the line, and their outputs would seem to contradict it.
-    if result.problem.inputs.dim == 1:
+    if result.problem.inputs.space.dim == 1:
         outputs = output.from_margin(_margins(result)).nan_to_num(output.threshold, torch.inf, -torch.inf)
-        _draw_runs(result, torch.stack([result.X[:, 0], outputs], -1), ax)
+        _draw_runs(result, torch.stack([result.X[:, column], outputs], -1), ax)
 
 
 def _draw_predictions(result: Result, X: Tensor, x: np.ndarray, ax: Axes) -> None:
@@ -199,7 +215,11 @@ def _draw_predictions(result: Result, X: Tensor, x: np.ndarray, ax: Axes) -> Non
     for i, (middle, reach) in enumerate(
         zip(to_numpy(means.T), Z_95 * to_numpy(variances.T.sqrt()), strict=True)
     ):
-        label, colour = (f"output {i}", f"C{i}") if models[1:] else ("prediction, with 95 % band", BLUE)
+        label, colour = (
+            (literal(result.problem.labels.of_output(i, f"output {i}")), f"C{i}")
+            if models[1:]
+            else ("prediction, with 95 % band", BLUE)
+        )
         ax.plot(x, middle, color=colour, linewidth=1.2, label=label)
         ax.fill_between(x, middle - reach, middle + reach, color=colour, alpha=0.2, linewidth=0)
 
@@ -245,7 +265,8 @@ def leave_one_out(result: Result, output: int = 0, *, ax: Axes | None = None) ->
             points = simulated[which], predicted[which], reach[which]
             ax.errorbar(*points, fmt=marker, color=colour, markersize=4, elinewidth=0.8, label=label)
     ax.axline((simulated[0], simulated[0]), slope=1, color=GREY, linewidth=0.8, zorder=0)
-    name = "output" if result.problem.system is None else f"output {output}" if models[1:] else "margin"
+    name = literal(result.problem.labels.of_output(output, f"output {output}" if models[1:] else "output"))
+    name = name if result.problem.system is None or models[1:] else "margin"
     ax.set(xlabel=f"Simulated {name}", ylabel="Predicted from the other runs")
     ax.locator_params(nbins=6)
     legend_above(ax, 2)

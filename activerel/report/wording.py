@@ -3,10 +3,14 @@
 import math
 
 from activerel.estimators import Bound
+from activerel.inputs import Inputs
+from activerel.inputs.blocks import joined_by
+from activerel.inputs.copulas.vine import Vine
 from activerel.methods import Correction, MetaALOIS
 from activerel.problem import Problem
 from activerel.study import Result, Status
 
+_THE_OUTPUT = "the simulator's output"
 _STATUS_SENTENCES = {
     Status.CONVERGED: "The study converged: the interval is as narrow as was asked.",
     Status.BUDGET_EXHAUSTED: "The study stopped before the answer was settled. Do not rely on it yet.",
@@ -63,17 +67,42 @@ def correlation_kind(problem: Problem) -> str:
     }[problem.inputs.correlation_kind]
 
 
+def output(problem: Problem, column: int) -> str:
+    return problem.labels.outputs[column] if problem.labels.outputs else f"output {column}"
+
+
+def _described(problem: Problem, column: int, unnamed: str) -> str:
+    labels = problem.labels
+    name, description = (
+        labels.outputs[column] if labels.outputs else unnamed,
+        labels.descriptions.get(labels.output(column)),
+    )
+    return f"{name} ({description})" if description else name
+
+
+def _amount(problem: Problem, column: int, value: float) -> str:
+    return f"{value!r} {problem.labels.units.get(problem.labels.output(column), '')}".rstrip()
+
+
 def failure_rule(problem: Problem) -> str:
-    side = f"at or {problem.fails}"
-    if isinstance(problem.threshold, tuple):
-        limits = ", ".join(f"{value!r} for output {i}" for i, value in enumerate(problem.threshold))
-        condition = f"{side} its threshold ({limits})"
+    side, labels = f"at or {problem.fails}", problem.labels
+    if isinstance(problem.threshold, tuple) or (problem.system and labels.outputs):
+        values = (
+            problem.threshold
+            if isinstance(problem.threshold, tuple)
+            else [problem.threshold] * len(labels.outputs)
+        )
+        limits = [
+            f"{_amount(problem, i, x)} for {_described(problem, i, f'output {i}')}"
+            for i, x in enumerate(values)
+        ]
+        condition = f"{side} its threshold ({', '.join(limits)})"
     else:
-        condition = f"{side} {problem.threshold!r}"
+        condition = f"{side} {_amount(problem, 0, problem.threshold)}"
     if problem.noise == "intrinsic":
         condition += ", random scatter included"
     if problem.system is None:
-        return f"Failure means that the simulator's output is {condition}."
+        return f"Failure means that {_described(problem, 0, _THE_OUTPUT)} is {condition}."
     if isinstance(problem.system, str):
         rule = {"series": "any output fails", "parallel": "all the outputs fail"}[problem.system]
     else:
@@ -93,11 +122,34 @@ def _simulator(result: Result) -> str:
     return "The simulator is right, and gives the same output for the same inputs."
 
 
-def assumptions(result: Result) -> list[str]:
-    if result.problem.inputs.correlation is None:
-        dependence = "are independent"
+def _inputs(inputs: Inputs) -> list[str]:
+    joined = "are joined by a Gaussian copula with the correlations given there"
+    if not inputs.copula:
+        dependence = "are independent" if inputs.correlation is None else joined
+        sentences = [f"The inputs follow the laws below, far into their tails, and {dependence}."]
     else:
-        dependence = "are joined by a Gaussian copula with the correlations given there"
+        others = "Any others are independent." if inputs.correlation is None else f"The others {joined}."
+        parts = [
+            f"{', '.join(joined_by(c, inputs.marginals))} are joined by the copula {c!r}."
+            for c in inputs.copula
+        ]
+        sentences = [" ".join(["The inputs follow the laws below, far into their tails.", *parts, others])]
+    sentences += [
+        f"The vine's transforms were found to be exact up to {copula.reach:g} standard deviations."
+        for copula in inputs.copula
+        if isinstance(copula, Vine)
+    ]
+    if reductions := inputs.reductions():
+        sentences.append(f"Variation that is left out does not matter: {'; '.join(reductions)}.")
+    if any(law.sample_size for law in inputs.space.laws):
+        sentences.append(
+            "An empirical law has exponential tails beyond its samples. The interval covers neither that "
+            "choice, nor the chance in which samples were taken."
+        )
+    return sentences
+
+
+def assumptions(result: Result) -> list[str]:
     if result.method == Correction.name:
         interval = "The interval rests on runs that check a surrogate, a statistical model of the simulator."
     elif result.method == MetaALOIS.name:
@@ -112,7 +164,7 @@ def assumptions(result: Result) -> list[str]:
         )
     return [
         failure_rule(result.problem),
-        f"The inputs follow the laws below, far into their tails, and {dependence}.",
+        *_inputs(result.problem.inputs),
         _simulator(result),
         interval,
         "A separate failure region that no run has come near may be missing, from the interval too.",

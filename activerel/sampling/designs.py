@@ -4,8 +4,8 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import rand
-from activerel.inputs import Inputs
-from activerel.inputs.joint import without_correlation
+from activerel.inputs.marginals import STANDARD_NORMAL
+from activerel.inputs.space import StandardSpace
 
 _DISTANCE_WORK = 20_000_000
 
@@ -20,14 +20,17 @@ def maximin_latin_hypercube(n: int, dim: int, generator: Generator, tries: int =
     return designs[distances.amin(dim=(1, 2)).argmax()]
 
 
-def stretch_over_inputs(cube: Tensor, inputs: Inputs, deviations: float) -> Tensor:
+def stretch_over_inputs(cube: Tensor, space: StandardSpace, deviations: float) -> Tensor:
     """Map the unit cube to standard space, evenly in physical units on each side of each median.
 
     The cube reaches `deviations` standard normal deviations. A uniform input is thus covered uniformly, and
     a skewed one gets as many points in its short tail as in its long one. Correlation applies afterwards.
+    A variable that is not one input's own, or whose input has atoms, is covered evenly in standard space.
     """
-    independent = without_correlation(inputs)
-    anchors = cube.new_tensor([-deviations, 0.0, deviations])[:, None].expand(3, inputs.dim)
+    own = set(space.own_columns) - set(space.atoms)
+    laws = [space.laws[column] if column in own else STANDARD_NORMAL for column in space.places]
+    independent = StandardSpace(laws).columns(cube.device)
+    anchors = cube.new_tensor([-deviations, 0.0, deviations])[:, None].expand(3, space.dim)
     low, median, high = independent.from_standard(anchors)
     side = 2 * cube - 1
     X = median + side * torch.where(side < 0, median - low, high - median)

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from activerel._checks import check_between, check_count
+from activerel._layout import Layout, Value
 from activerel.simulators.checksums import of_path, of_text, parts_of
 from activerel.simulators.functions import rows_of
 from activerel.simulators.job import KilledError, SimulatorError
@@ -79,7 +80,7 @@ class Command:
         self._timeout, self._retries, self._keep = timeout, retries, keep
         self._workdir = None if workdir is None else Path(workdir).expanduser().resolve()
         self._env = {name: str(value) for name, value in (env or {}).items()}
-        self.input_names: tuple[str, ...] = ()
+        self.input_names = Layout()
 
     @property
     def fingerprint(self) -> str:
@@ -105,15 +106,16 @@ class Command:
 
     def bind_input_names(self, names: Sequence[str]) -> "Command":
         """Called by `Problem`. The result is a new object, since several problems may share this one."""
+        layout = Layout.of(names)
         texts = [*self._templates.items(), *(("args", argument) for argument in self._args)]
-        used = {name for where, text in texts for name in names_in(text, names, where)}
-        if unused := [name for name in names if name not in used]:
+        used = {name for where, text in texts for name in names_in(text, layout, where)}
+        if unused := [name for name in layout if name not in used]:
             raise ValueError(
                 f"The solver would never see {', '.join(map(repr, unused))}. Write {{{{{unused[0]}}}}} where "
                 "its value goes, in a template or in args."
             )
         bound = copy.copy(self)
-        bound.input_names = tuple(names)
+        bound.input_names = layout
         return bound
 
     def __call__(self, X: Any) -> list[Any]:
@@ -122,7 +124,7 @@ class Command:
     def run_point(self, x: Sequence[float]) -> Any:
         if not self.input_names:
             raise TypeError(f"{self!r} does not know the names of the inputs yet; give it to a Problem.")
-        point = dict(zip(self.input_names, x, strict=True))
+        point = self.input_names.values(x)
         for _ in range(self._retries + 1):
             folder, start = self._prepare(point), time.monotonic()
             try:
@@ -140,7 +142,7 @@ class Command:
         kind = KilledError if isinstance(failure, KilledError) else SimulatorError
         raise kind(message + _last_words(folder)) from failure.__cause__
 
-    def _prepare(self, point: Mapping[str, float]) -> Path:
+    def _prepare(self, point: Mapping[str, Value]) -> Path:
         if self._workdir is not None:
             self._workdir.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="activerel-run-", dir=self._workdir))
@@ -153,7 +155,7 @@ class Command:
             (folder / self._output_file).unlink(missing_ok=True)
         return folder
 
-    def _attempt(self, point: Mapping[str, float], folder: Path) -> Any:
+    def _attempt(self, point: Mapping[str, Value], folder: Path) -> Any:
         try:
             code = run_program([fill(arg, point) for arg in self._args], folder, self._env, self._timeout)
         except OSError as error:

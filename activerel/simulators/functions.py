@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from activerel._checks import suggestion
+from activerel._layout import Layout
 from activerel.simulators.checksums import parts_of
 
 if TYPE_CHECKING:  # a worker that runs a pointwise function should not wait for torch
@@ -15,6 +16,7 @@ if TYPE_CHECKING:  # a worker that runs a pointwise function should not wait for
 def pointwise(f: Callable[..., Any]) -> Callable[["Tensor"], Any]:
     """A limit state from a function of one point, which takes each input by name, as a float.
 
+    An input of whole numbers comes as an int, and a field as a NumPy array.
     `f` returns a number, or a sequence of them for a system. `Problem` checks its parameters against the
     names of the inputs before any call.
 
@@ -82,7 +84,7 @@ class _FromNumpy(_Wrapper):
 class _Pointwise(_Wrapper):
     def __init__(self, function: Callable[..., Any], names: Sequence[str] = ()) -> None:
         super().__init__(function)
-        self.names = tuple(names)
+        self.names = Layout.of(names)
 
     def bind_input_names(self, names: Sequence[str]) -> "_Pointwise":
         """Called by `Problem`. The result is a new object, since several problems may share this one."""
@@ -97,7 +99,12 @@ class _Pointwise(_Wrapper):
     def run_point(self, x: Sequence[float]) -> Any:
         if not self.names:
             raise TypeError(f"{self!r} does not know the names of the inputs yet; give it to a Problem.")
-        return self.function(**dict(zip(self.names, x, strict=True)))
+        values: dict[str, Any] = self.names.values(x)
+        if self.names.fields:
+            import numpy as np
+
+            values |= {name: np.array(values[name]) for name in self.names.fields}
+        return self.function(**values)
 
     def __repr__(self) -> str:
         return f"pointwise({self._name})"

@@ -1,44 +1,98 @@
-"""Text with a `{{name}}` or `{{name:format}}` where an input's value goes."""
+"""Text with a `{{name}}` or `{{name:format}}` where an input's value goes.
+
+For a field `E`, `{{E}}` is all its values and `{{E[3]}}` is one. A line with `{{E[*]}}` is written once for
+each point, and in that line `{{#}}` or `{{#+1}}` is the point's number.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping
+from typing import NamedTuple
 
 from activerel._checks import suggestion
+from activerel._layout import Layout, Value
 
 _PLACEHOLDER = re.compile(r"\{\{[ \t]*([^{}\n]+?)[ \t]*\}\}")
 # A literal brace pair, as in `{{1, 2}}` or JSON, is left alone. What looks like a name must be an input.
 _LIKE_A_NAME = re.compile(r"[^\W\d][\w.-]*(:\S*)?")
+_INDEXED = re.compile(r"(.+?)\s*\[\s*([^][]*?)\s*\]")
+_NUMBER = re.compile(r"#(?:\s*\+\s*(\d+))?")
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 
-def _split(placeholder: str, names: Sequence[str]) -> tuple[str, str]:
-    if placeholder in names:
-        return placeholder, ""
-    name, colon, spec = placeholder.rpartition(":")
-    return (name.strip(), spec.strip()) if colon else (placeholder, "")
+class _Placeholder(NamedTuple):
+    name: str
+    at: str | None
+    spec: str
+
+    @classmethod
+    def of(cls, text: str, names: Container[str]) -> "_Placeholder":
+        name, colon, spec = text.rpartition(":")
+        name, spec = (name.strip(), spec.strip()) if colon and text not in names else (text, "")
+        indexed = None if name in names else _INDEXED.fullmatch(name)
+        return cls(indexed[1], indexed[2], spec) if indexed else cls(name, None, spec)
 
 
-def names_in(text: str, names: Sequence[str], where: str) -> set[str]:
+def names_in(text: str, layout: Layout, where: str) -> set[str]:
     """The inputs that the text uses, or an error for a placeholder that cannot be filled."""
-    used = set()
-    for match in _PLACEHOLDER.finditer(text):
-        name, spec = _split(match[1], names)
-        if name in names:
-            used.add(name)
-            try:
-                format(1.5, spec)
-            except ValueError:
-                raise ValueError(f"{where}: {match[0]} has no valid format; one is '.13e'.") from None
-        elif _LIKE_A_NAME.fullmatch(match[1]):
-            raise ValueError(f"{where}: {match[0]} is not an input. {suggestion(name, names)}")
+    used, names = set(), set(layout)
+    for line in _LINE.findall(text):
+        found = {match[0]: _Placeholder.of(match[1], names) for match in _PLACEHOLDER.finditer(line)}
+        sizes = {layout.fields[p.name] for p in found.values() if p.at == "*" and p.name in layout.fields}
+        if len(sizes) > 1:
+            raise ValueError(f"{where}: one line has fields of {min(sizes)} and of {max(sizes)} points.")
+        for written, placeholder in found.items():
+            if fault := _fault(written, placeholder, layout, bool(sizes)):
+                raise ValueError(f"{where}: {written} {fault}")
+            used |= (
+                {placeholder.name} & names
+                if placeholder.at is None or placeholder.name in layout.fields
+                else set()
+            )
     return used
 
 
-def fill(text: str, point: Mapping[str, float]) -> str:
-    """With no format, a value is the shortest text that reads back as the same float64."""
-    names = list(point)
+def _fault(written: str, placeholder: _Placeholder, layout: Layout, is_repeated: bool) -> str | None:
+    name, at, spec = placeholder
+    is_number = is_repeated and _NUMBER.fullmatch(name)
+    if at is not None and name not in layout.fields:
+        return f"is not a field's value. {suggestion(name, layout.fields)}" if layout.fields else None
+    if name not in layout and not is_number:
+        is_name = _LIKE_A_NAME.fullmatch(written[2:-2].strip(" \t"))
+        return f"is not an input. {suggestion(name, layout)}" if is_name else None
+    if at not in (None, "*") and not (at.isdecimal() and int(at) < layout.fields[name]):
+        return f"needs a point's number from 0 to {layout.fields[name] - 1}, or * for a line for each."
+    try:
+        format(1 if is_number or name in layout.whole else 1.5, spec)
+    except ValueError:
+        return "has no valid format; one is '.13e'."
+    return None
 
-    def value(match: re.Match[str]) -> str:
-        name, spec = _split(match[1], names)
-        return format(float(point[name]), spec) if name in point else match[0]
 
-    return _PLACEHOLDER.sub(value, text)
+def fill(text: str, point: Mapping[str, Value]) -> str:
+    """With no format, a value is the shortest text that reads back as the same number."""
+    if not any(isinstance(value, list) for value in point.values()):
+        return _filled(text, point, None)
+    return "".join(_repeated(line, point) for line in _LINE.findall(text))
+
+
+def _repeated(line: str, point: Mapping[str, Value]) -> str:
+    for match in _PLACEHOLDER.finditer(line):
+        name, at, _ = _Placeholder.of(match[1], point)
+        if at == "*" and isinstance(values := point.get(name), list):
+            lines = [_filled(line, point, row) for row in range(len(values))]
+            return ("" if line.endswith("\n") else "\n").join(lines)
+    return _filled(line, point, None)
+
+
+def _filled(text: str, point: Mapping[str, Value], row: int | None) -> str:
+    def filled(match: re.Match[str]) -> str:
+        name, at, spec = _Placeholder.of(match[1], point)
+        if row is not None and (number := _NUMBER.fullmatch(name)):
+            return format(row + int(number[1] or 0), spec)
+        if not isinstance(value := point.get(name), list):
+            return match[0] if value is None or at is not None else format(value, spec)
+        if at is None:
+            return " ".join(format(entry, spec) for entry in value)
+        return format(value[row if at == "*" and row is not None else int(at)], spec)
+
+    return _PLACEHOLDER.sub(filled, text)

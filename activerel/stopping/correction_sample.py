@@ -23,7 +23,6 @@ from activerel.estimators.correction import (
     pooled,
 )
 from activerel.estimators.posterior import PfEstimate
-from activerel.inputs.joint import as_run
 from activerel.models.kriging.model import Kriging
 from activerel.stopping.base import Assessment
 from activerel.surrogates.builder import Surrogate
@@ -31,6 +30,8 @@ from activerel.surrogates.builder import Surrogate
 DEFENSIVE_SHARE = 0.2
 FEWEST_CHECKS = 100
 _BLOCK = 256
+# Where inputs are discrete, the checks end once so many blocks in a row need no run.
+_DISCRETE_BLOCKS = 16
 # The journal's keys for the fields of `Checks`.
 _COLUMNS = ("u", "weight", "predicted", "ruled_out")
 _GOOD_DETECTION = 0.75
@@ -56,6 +57,7 @@ class CorrectionSample:
         constants: Of their density.
         calls: The simulator calls since the checks began, whether they are checks or not.
         others: The runs that have given an output since then, and are not checks.
+        is_complete: Whether no further check would need a run, as can happen with discrete inputs.
     """
 
     def __init__(
@@ -69,7 +71,7 @@ class CorrectionSample:
         self._start, self._context, self._seed = start, start.surrogate.context, draw_seed(generator)
         self._blocks: list[Checks] = []
         self._stream: tuple[int, ...] = ()
-        self._data, self.calls, self.others = start.data, 0, 0
+        self._data, self.calls, self.others, self.is_complete = start.data, 0, 0, False
         self.constants, self.checks = self.density.constants, self._first(1)[:0]
         self._is_out = self._failed = self._crashed = self.checks.predicted
 
@@ -90,12 +92,17 @@ class CorrectionSample:
                 self._seed, *self._stream, len(self._blocks), device=self._context.device
             )
             checks = self.density.draw(_BLOCK, generator)
-            self._blocks.append(replace(checks, U=as_run(self._context.inputs, checks.U)))
+            self._blocks.append(replace(checks, U=self._context.space.as_run(checks.U)))
         checks = sum(self._blocks, self._blocks[0][:0])[:n]
         if asked := {index: note for index, note in self.asked.items() if index < n}:
             for key, column in zip(_COLUMNS, vars(checks).values(), strict=True):
                 column[[*asked]] = column.new_tensor([note[key] for note in asked.values()])
         return checks
+
+    def _ahead(self, more: int) -> Checks:
+        """All that may have been asked for, and enough after them to hold so many more new points."""
+        spare = _DISCRETE_BLOCKS * _BLOCK if self._data.space.is_discrete else _BLOCK
+        return self._first(max([self.calls, *self.asked]) + more + spare)
 
     def _sources(self, indices: Iterable[int]) -> list[Constants]:
         """Of the density that each of these checks was drawn from."""
@@ -109,10 +116,14 @@ class CorrectionSample:
         if not self._stream and any(note["density"] != own for note in self.asked.values()):
             # From the same random numbers, another density would draw some of those checks again.
             self._blocks, self._stream = [], (abs(hash(tuple(own.values()))),)
-        checks = self._first(max([self.calls, *self.asked]) + _BLOCK)
+        checks = self._ahead(0)
         rows = data.find(checks.U)
         found, is_new = rows[rows >= 0].unique(), ~torch.isin(data.ids, self._start.data.ids)
         k = int(is_new[found].sum())
+        if data.space.is_discrete:
+            # A check at a point that was run before, or checked before, comes free.
+            costs = self._start.data.is_new(checks.U, checks.U[:0]).cumsum(0)
+            k, self.is_complete = int((costs <= k).sum()), bool((rows >= 0).all())
         self.others = int(is_new.index_fill(0, found, False)[: len(data.U)].sum())
         self.constants, self.checks = pooled(checks[:k], self._sources(range(max(k, 1))))
         self._is_out, self._crashed = rows[:k] < 0, rows[:k] >= len(data.U)
@@ -127,7 +138,7 @@ class CorrectionSample:
         return int((self._failed & self.checks.ruled_out).sum())
 
     def queries(self, q: int, pending: Tensor) -> Query:
-        checks = self._first(self.calls + len(pending) + q + _BLOCK)
+        checks = self._ahead(len(pending) + q)
         rows = self._data.is_new(checks.U, pending).nonzero()[:q, 0]
         indices, columns = rows.tolist(), [part.tolist() for part in vars(checks[rows]).values()]
         notes = [

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from activerel._options import count, number
 from activerel._tensors import rand, randn
-from activerel.data import Context, Purpose, Query
-from activerel.inputs.joint import as_run
+from activerel.data import SAME_POINT, Context, Purpose, Query
 from activerel.models.interfaces import Posterior
+from activerel.sampling.atoms import switches_together
 from activerel.sampling.designs import gaps_to
 from activerel.stopping.base import NEGLIGIBLE_PF, Assessment, StoppingCriterion, StoppingOptions
 
@@ -28,7 +28,8 @@ class Exploration(StoppingOptions):
     A model that has seen one mode is sure that there is no other. But a further one that holds `rtol * pf`
     fails something like a half-space at a known distance from the origin, and one safe run inside that
     half-space refutes it. Directions of four kinds are drawn: along one input, across a few, across all, and
-    beside a known region. Runs go where they refute the most.
+    beside a known region. Runs go where they refute the most. Any two or three switches, inputs that usually
+    have one value, must also have been seen to act together, if that is likely enough to matter.
 
     Args:
         directions: The number of each kind.
@@ -68,7 +69,7 @@ class ExplorationCriterion(StoppingCriterion):
         self, options: Exploration, context: Context, generator: Generator, radius: float = math.inf
     ) -> None:
         """No run lies farther from the origin than `radius`."""
-        self._options, self._radius = options, radius
+        self._options, self._context, self._radius = options, context, radius
         self._next = torch.empty(0, context.dim, dtype=torch.float64, device=context.device)
         self._least_weight = options.least_share * 4 * options.directions
         per_kind, dim = options.directions, context.dim
@@ -77,9 +78,11 @@ class ExplorationCriterion(StoppingCriterion):
         few *= rand(per_kind, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
         # In random order and with random signs, so that a group of them seldom adds up to a known failure.
         axes = torch.diag(general[0].sign())[general[1].argsort()]
-        self._fixed = normalize(torch.cat([axes, -axes, few, general]), dim=-1)
-        self._weights = few.new_ones(2 * dim + 3 * per_kind)
+        together, self._log_chances = switches_together(context.space, few.device)
+        self._fixed = normalize(torch.cat([axes, -axes, together, few, general]), dim=-1)
+        self._weights = few.new_ones(len(self._fixed) + per_kind)
         self._weights[: 2 * dim] = max(per_kind / (2 * dim), self._least_weight)
+        self._weights[2 * dim : 2 * dim + len(together)] = self._least_weight
         self._tilts = normalize(tilts, dim=-1) * (0.6 + rand(per_kind, 1, generator=generator))
 
     def _beside(self, regions: Tensor) -> Tensor:
@@ -104,18 +107,28 @@ class ExplorationCriterion(StoppingCriterion):
         bend = self._options.curvature / distance / max(U.shape[-1] - 1, 1)
         reach = distance + bend * U.square().sum(-1, keepdim=True)
         depth = 2 * reach / (1 + (1 + 4 * bend * reach).clamp_min(0).sqrt())
-        return torch.where(is_axis, distance, depth) <= U @ directions.T
+        return (
+            torch.where(is_axis, distance, depth) - self._shortfall(directions, distance) <= U @ directions.T
+        )
+
+    def _shortfall(self, directions: Tensor, distance: float) -> Tensor | float:
+        """How far short of each half-space its nearest point falls, once moved to its cell's middle."""
+        space = self._context.space
+        if not space.has_atoms:
+            return 0.0
+        return distance + SAME_POINT - (space.as_run(distance * directions) * directions).sum(-1)
 
     def _choose(self, state: Assessment, q: int, pending: Tensor) -> Tensor:
         """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""
-        data, nearest, dim = state.data, self._options.nearest, state.data.inputs.dim
+        data, nearest, dim = state.data, self._options.nearest, state.data.space.dim
         # Within a radius, the half-spaces are brought in as far as a run can still reach them.
         distance = min(distance_that_matters(state), 0.999 * self._radius / nearest)
         known = data.failures if len(data.failures) else data.visited
         beside = self._beside(known if state.proposal is None else state.proposal.means)
         directions = torch.cat([self._fixed, beside])
-        is_axis = torch.arange(len(directions), device=directions.device) < 2 * dim
-        crashes = directions @ data.crashed.T >= distance
+        # Switches that act together are treated as one input.
+        is_axis = torch.arange(len(directions), device=directions.device) < 2 * dim + len(self._log_chances)
+        crashes = (data.crashed @ directions.T >= distance - self._shortfall(directions, distance)).T
         # A crash with several inputs far out says nothing of any one of them. Each must then go alone.
         goes_alone = is_axis & crashes.any(-1)
         crashes &= ~is_axis[:, None] | _is_lone(data.crashed, distance)
@@ -123,6 +136,7 @@ class ExplorationCriterion(StoppingCriterion):
         hopeful = pending[looks_safe(state.posterior, pending)] if len(pending) else pending
         safe = torch.cat([data.U[data.margin > 0], hopeful])
         is_refuted = self._refutes(safe, directions, distance, is_axis).any(0)
+        is_refuted[2 * dim : 2 * dim + len(self._log_chances)] |= self._log_chances < log_ndtr(-distance)
         rows = (~is_refuted & ~crashes.any(-1)).nonzero()[:, 0]
         if self._weights[rows].sum() < self._least_weight:
             return pending[:0]
@@ -136,7 +150,7 @@ class ExplorationCriterion(StoppingCriterion):
         groups = nearest * _in_groups(left[(is_axis & ~goes_alone)[rows]], int((farthest / nearest) ** 2))
         flanks = beside + (farthest - 1) * normalize(self._tilts, dim=-1)
         candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
-        candidates = as_run(data.inputs, candidates)
+        candidates = data.space.as_run(candidates)
         is_open = gaps_to(candidates, data.visited) > 0.1 * distance
         is_open &= candidates.norm(dim=-1) <= self._radius
         candidates = candidates[is_open]

@@ -9,7 +9,6 @@ from torch.nn.functional import normalize
 from activerel._options import count
 from activerel._tensors import randn
 from activerel.data import Context, Purpose, Query
-from activerel.inputs.joint import as_run
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
 from activerel.surrogates.noise import PAIR_GAP
 
@@ -47,9 +46,13 @@ class _ClosePairsCriterion(StoppingCriterion):
             is_due = fit.doubted_run is not None and (fit.doubt_is_urgent or state.done)
             if is_due and self._wanted is None and self._spent < options.most_runs:
                 assert fit.doubted_run is not None
-                step = PAIR_GAP * normalize(randn(1, data.inputs.dim, generator=generator))
-                self._wanted, self._asked_at = as_run(data.inputs, fit.doubted_run + step), len(data)
-                self._spent += 1
+                step = PAIR_GAP * normalize(randn(1, data.space.dim, generator=generator))
+                beside = data.space.as_run(
+                    state.surrogate.context.model_space.to_original(fit.doubted_run + step)
+                )
+                # Discrete inputs leave no room beside a run.
+                if not (data.space.is_discrete and data.find(beside) >= 0):
+                    self._wanted, self._asked_at, self._spent = beside, len(data), self._spent + 1
         self.is_met = self._wanted is None
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:

@@ -12,7 +12,6 @@ from activerel._options import count, number
 from activerel._state import stored
 from activerel._tensors import randn
 from activerel.data import Context, Dataset, Purpose, Query
-from activerel.inputs.joint import as_run
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
 from activerel.stopping.exploration import ExplorationCriterion, distance_that_matters, looks_safe
 from activerel.surrogates.outliers import Outlier
@@ -84,9 +83,10 @@ class _OutlierCriterion(StoppingCriterion):
                 self._fruitless_runs, self.warnings = 0, (_FOUND_A_MODE,)
             # What was learnt may explain the outliers that have not begun. If not, they are taken up again.
             self._open = [step for step in self._open if step.spent and len(step.wanted)]
-        options, dim = self._options, state.data.inputs.dim
+        options, dim = self._options, state.data.space.dim
         may_go_on = self._fruitless_runs < options.fruitless_steps * (dim + 2)
-        if state.done and may_go_on and dim >= options.fewest_inputs and not self._open:
+        has_slopes = dim >= options.fewest_inputs and not state.data.space.is_discrete
+        if state.done and may_go_on and has_slopes and not self._open:
             self._take_up(state, generator)
         self.is_met = not self._open
 
@@ -99,7 +99,8 @@ class _OutlierCriterion(StoppingCriterion):
             if run.misfit <= options.least_misfit or len(self._open) == options.at_once:
                 break
             starts = [*self._ended, *(step.point for step in self._open)]
-            if all((run.point - other).norm() > 2 * options.step for other in starts):
+            point = state.surrogate.context.model_space.to_original(run.point)
+            if all((point - other).norm() > 2 * options.step for other in starts):
                 self._open.append(_DesignPointStep(options, state, output, run, generator))
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
@@ -120,15 +121,16 @@ class _DesignPointStep:
     def __init__(
         self, options: Outliers, state: Assessment, output: int, run: Outlier, generator: Generator
     ) -> None:
-        point, margin = run.point, run.margin
+        inputs = state.surrogate.context.model_space
+        point, margin = inputs.to_original(run.point), run.margin
         self._options, self._output, self.point, self._margin = options, output, point, margin
         self._settled, self._reach = state.surrogate, distance_that_matters(state)
         others = randn(len(point) - 1, len(point), generator=generator)
         axes = torch.linalg.qr(torch.cat([point[None], others]).T).Q.T
         # The first run is towards the origin, and the others are across that.
         steps = options.step * (axes if axes[0] @ point > 0 else -axes)
-        self._beside = as_run(state.data.inputs, point - steps)
-        self._expected = run.expected_changes(self._beside)
+        self._beside = state.data.space.as_run(point - steps)
+        self._expected = run.expected_changes(inputs.from_original(self._beside))
         self._found, self._targets = margin + self._expected, self._beside[:0]
         self.wanted, self._asked_at = self._beside[: options.trial_runs].clone(), len(state.data)
         self.spent, self.found_failure = 0, False
@@ -149,7 +151,7 @@ class _DesignPointStep:
             else:
                 self._targets = self._targets[1:]
                 wanted = self._targets[:1]
-            self.wanted = as_run(data.inputs, wanted) if len(self._targets) else wanted
+            self.wanted = data.space.as_run(wanted) if len(self._targets) else wanted
             self._asked_at = len(data)
             self.spent += len(rows)
 
@@ -175,4 +177,4 @@ class _DesignPointStep:
         """The wanted points that no run answers. Those long overdue are moved, and so are asked for again."""
         missing = self.wanted[data.find(self.wanted, _NEAR_ENOUGH) < 0]
         twins = ((len(data) - self._asked_at) // (self._options.patience + len(self.wanted))).bit_length()
-        return as_run(data.inputs, missing - twins * _TWIN_GAP * normalize(missing, dim=-1))
+        return data.space.as_run(missing - twins * _TWIN_GAP * normalize(missing, dim=-1))

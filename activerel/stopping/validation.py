@@ -10,7 +10,6 @@ from torch import Generator, Tensor
 from activerel._checks import check_between
 from activerel._options import count, number
 from activerel.data import Context, Purpose, Query
-from activerel.inputs.joint import as_run
 from activerel.sampling.designs import gaps_to
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
@@ -84,11 +83,12 @@ class _ValidationCriterion(StoppingCriterion):
         for side in sides:
             order = outwards[fails[outwards] == side]
             between = masses[order].cumsum(0)
-            if len(band := order[(between > share / 2) & (between < 3 * share / 2)]):
+            band = order[(between > share / 2) & (between < 3 * share / 2)]
+            if len(band := band[data.find(nodes.U[band]) < 0] if data.space.is_discrete else band):
                 # A kink bends the boundary most where no run has come out on this side.
                 drawn = nodes.U[band[systematic(nodes.log_weights[band], options.choices, generator)]]
                 gaps = gaps_to(drawn, data.failures if side else data.visited)
-                point = as_run(data.inputs, drawn[gaps.argmax()])
+                point = data.space.as_run(drawn[gaps.argmax()])
                 earlier = self._open[side][0] if side in self._open else drawn[:0]
                 self._open[side] = torch.cat([earlier, point[None]]), len(data)
 

@@ -7,6 +7,10 @@ from itertools import pairwise
 from operator import attrgetter
 from typing import Any
 
+from activerel import _limits
+from activerel._labels import Labels
+from activerel._layout import Layout
+
 FORMAT = 2
 FEATURES: frozenset[str] = frozenset()
 """The additions to this format that a record may name under `needs`, and that this release understands."""
@@ -54,6 +58,7 @@ class State:
     def __init__(self) -> None:
         self.header: Record = {}
         self.format = FORMAT
+        self.layout, self.labels = Layout(), Labels()
         self.options: Record = {}
         self.pending: dict[int, tuple[float, ...]] = {}
         self.cancelled: dict[int, tuple[float, ...]] = {}
@@ -85,7 +90,8 @@ class State:
 
     @property
     def names(self) -> list[str]:
-        return [entry["name"] for entry in self.header["problem"]["inputs"]]
+        """Of the columns."""
+        return self.layout.columns
 
     @property
     def runs(self) -> list[Run]:
@@ -131,6 +137,9 @@ class State:
         match record["type"]:
             case "study" if not self.header:
                 self.format, self.header = record["format"], record
+                self.layout = _layout(record["problem"]["inputs"])
+            case "labels":
+                self.labels = Labels.checked(self.layout, *(record[key] for key in Labels().as_record()))
             case "format":
                 self.format = record["format"]
             case "options":
@@ -189,7 +198,7 @@ class State:
         return id
 
     def _point(self, values: list[float]) -> tuple[float, ...]:
-        if len(values) != len(self.header["problem"]["inputs"]) or not all(map(math.isfinite, values)):
+        if len(values) != len(self.names) or not all(map(math.isfinite, values)):
             raise ValueError("a point does not have a number for each input")
         return tuple(map(float, values))
 
@@ -200,7 +209,7 @@ class State:
         return (
             whole
             | flags
-            | {"u": self._point(noted["u"]), "weight": float(noted["weight"]), "density": density}
+            | {"u": tuple(map(float, noted["u"])), "weight": float(noted["weight"]), "density": density}
         )
 
     def _run(self, entry: Record) -> Run:
@@ -269,6 +278,13 @@ class State:
 def holds_python(method: Record | None) -> bool:
     """Whether a method's description names a user's function."""
     return '{"python": ' in json.dumps(method)
+
+
+def _layout(inputs: list[Record]) -> Layout:
+    fields = {entry["name"]: int(entry["columns"]) for entry in inputs if "columns" in entry}
+    whole = frozenset(entry["name"] for entry in inputs if entry.get("whole"))
+    _limits.check_limit("the size of a field", max(fields.values(), default=0), _limits.FIELD_POINTS)
+    return Layout(tuple(entry["name"] for entry in inputs), fields, whole)
 
 
 def _check_readable(record: Record) -> None:

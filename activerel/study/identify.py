@@ -18,10 +18,12 @@ def _find(store: RunStore, rows: Sequence[Point], *groups: Mapping[int, Point]) 
 
     Among equally near ones, that of the earlier group is taken.
     """
+    # Not in standard space, where strong dependence would magnify the rounding.
+    scores = store.context.space.finite_scores
     known = [pair for group in groups for pair in group.items()]
-    ids, U = [id for id, _ in known], store.standard([x for _, x in known])
+    ids, U = [id for id, _ in known], scores(store.points([x for _, x in known]))
     found: list[int | None] = []
-    for point in store.standard(rows):
+    for point in scores(store.points(rows)):
         row = int(match(point[None], U, tolerance=_ROUNDING))
         found.append(None if row < 0 else ids.pop(row))
         U = U if row < 0 else torch.cat([U[:row], U[row + 1 :]])

@@ -10,11 +10,9 @@ from tqdm.auto import tqdm
 
 from activerel._checks import check_count
 from activerel._tensors import Device
-from activerel._text import named_point
 from activerel.data import match
 from activerel.execution.dispatch import Dispatcher
 from activerel.execution.executors import batch_size, opened
-from activerel.inputs.joint import as_run
 from activerel.methods.base import Method
 from activerel.methods.correction import Correction
 from activerel.problem import Problem, checked_problem
@@ -139,7 +137,7 @@ class _Loop:
         if streak:
             finished = store.standard([run.x for run in store.state.runs if not run.crashed])
             control = control_point(finished, study.planner.generator(Stream.CONTROL, len(finished)))
-            is_tried = match(as_run(study.problem.inputs, control.U), store.as_asked(streak)) >= 0
+            is_tried = match(store.context.space.as_run(control.U), store.as_asked(streak)) >= 0
             if not is_tried and store.spare_budget > 0:
                 return store.expect([control])
             # Where the runs that were given show crashes too, a few more are no sign of a fault.
@@ -157,7 +155,7 @@ class _Loop:
         error = self.dispatcher.errors.get(run.id) or SimulatorError(run.cause)
         if isinstance(error, SystemExit):  # which would end the program without a word
             error = SimulatorError(run.cause).with_traceback(error.__traceback__)
-        error.add_note(f"{reason} This is the run at {named_point(self.study.problem.inputs.names, run.x)}.")
+        error.add_note(f"{reason} This is the run at {self.study.problem.inputs.layout.text(run.x)}.")
         is_plain = not hasattr(self.study.problem.limit_state, "bind_input_names")
         if is_plain and self.study.n_calls == 0 and run.id in self.dispatcher.errors:
             error.add_note(

@@ -1,27 +1,20 @@
-"""A problem, a method and their options as a journal states them, and back."""
+"""Beginning a journal and checking one: its problem, method, options and simulator."""
 
-import ast
 import logging
 import os
 from numbers import Integral, Real
 from typing import Any
 
-import scipy.stats
-
-from activerel import __version__, inputs
+from activerel import __version__
 from activerel._options import Options
-from activerel.inputs.adapters import TORCH_LAWS, as_marginal
 from activerel.methods import as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.simulators.checksums import fingerprint_of, parts_of
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
+from activerel.study.problem_record import describe_problem, side_by_side
 from activerel.study.runs import RunStore
-
-_PROBLEM_KEYS = ("correlation", "correlation_kind", "threshold", "fails", "system", "noise")
-# A header leaves these out, as the first releases did.
-_USUAL: Record = {"noise": "numerical", "correlation_kind": "pearson"}
 
 
 def matching_journal(directory: Any, problem: Problem, seed: int | None) -> Journal | None:
@@ -56,6 +49,9 @@ def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
     }
     if options != store.state.options:
         store.write({"type": "options"} | options)
+    if store.problem.labels != store.state.labels:
+        store.upgrade()
+        store.write({"type": "labels"} | store.problem.labels.as_record())
     if store.journal is not None:
         record_simulator(store)
 
@@ -72,18 +68,6 @@ def record_simulator(store: RunStore) -> None:
         for warning in state.simulator_warnings:
             if warning not in earlier:
                 logging.getLogger("activerel").warning(warning)
-
-
-def describe_problem(problem: Problem) -> Record:
-    correlation, threshold = problem.inputs.correlation, problem.threshold
-    optional = {"noise": problem.noise, "correlation_kind": problem.inputs.correlation_kind}
-    return {
-        "inputs": [{"name": name, "law": repr(law)} for name, law in problem.inputs.marginals.items()],
-        "correlation": None if correlation is None else correlation.tolist(),
-        "threshold": list(threshold) if isinstance(threshold, tuple) else threshold,
-        "fails": problem.fails,
-        "system": problem.system,
-    } | {key: value for key, value in optional.items() if value != _USUAL[key]}
 
 
 def describe_method(method: Method) -> Record:
@@ -105,14 +89,9 @@ def _plain(value: Any) -> Any:
 
 def _differences(state: State, problem: Problem, seed: int | None) -> list[str]:
     """A sentence for each reason why the stored study is not a study of this problem."""
-    old, new = _USUAL | state.header["problem"], _USUAL | describe_problem(problem)
-    if state.names != problem.inputs.names:
-        return [f"The inputs were {', '.join(state.names)} and are now {', '.join(problem.inputs.names)}."]
-    pairs = {
-        f"Input {was['name']!r}": (was["law"], now["law"])
-        for was, now in zip(old["inputs"], new["inputs"], strict=True)
-    }
-    pairs |= {key: (old[key], new[key]) for key in _PROBLEM_KEYS}
+    if tuple(state.layout) != tuple(problem.inputs.layout):
+        return [f"The inputs were {', '.join(state.layout)} and are now {', '.join(problem.inputs.layout)}."]
+    pairs = side_by_side(state.header["problem"], describe_problem(problem))
     if seed is not None:
         pairs["seed"] = state.header["seed"], seed
     # Until it has given an output, a simulator is still being set up.
@@ -122,38 +101,6 @@ def _differences(state: State, problem: Problem, seed: int | None) -> list[str]:
     return [
         f"{key} was {was!s:.300} and is now {now!s:.300}." for key, (was, now) in pairs.items() if was != now
     ]
-
-
-def rebuild_problem(described: Record) -> Problem:
-    """The problem without its simulator. The stored text is parsed, never evaluated."""
-    marginals = {}
-    for entry in described["inputs"]:
-        try:
-            marginals[entry["name"]] = law = as_marginal(_law(ast.parse(entry["law"]).body[0]))
-        except (AttributeError, IndexError, KeyError, SyntaxError, TypeError, ValueError):
-            raise StudyError(
-                f"Input {entry['name']!r}, {entry['law']:.200}, cannot be rebuilt from its description. Open "
-                "the study from Python, with Study(problem, directory=...)."
-            ) from None
-        law.description = entry["law"]
-    return Problem(marginals, **{key: (_USUAL | described)[key] for key in _PROBLEM_KEYS})
-
-
-def _law(node: Any) -> Any:
-    call = node.value
-    if isinstance(call, ast.Dict):
-        return ast.literal_eval(call)
-    if not isinstance(call, ast.Call):
-        return float(ast.unparse(call))
-    arguments: dict[Any, Any] = {keyword.arg: _law(keyword) for keyword in call.keywords}
-    home, _, name = ast.unparse(call.func).rpartition(".")
-    if home == "torch":
-        return TORCH_LAWS[name][1](*arguments.values())
-    if home == "scipy.stats" and isinstance(getattr(scipy.stats, name), scipy.stats.rv_continuous):
-        return getattr(scipy.stats, name)(**arguments)
-    if not home and name in inputs.__all__:
-        return getattr(inputs, name)(**arguments)
-    raise KeyError(name)
 
 
 def rebuild_method(described: Record) -> Method:

@@ -1,5 +1,6 @@
 """Keeping a method up to date with the runs, and choosing the next points."""
 
+import math
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,9 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import make_generator, no_autograd, randn
-from activerel.data import Purpose, Query, match
+from activerel.data import Purpose, Query, is_first, match
 from activerel.methods.base import Learner, Method
+from activerel.sampling.atoms import discrete_points, with_every_atom
 from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import Assessment
 from activerel.study.crashes import crash_places, due_repeats
@@ -19,6 +21,7 @@ from activerel.study.snapshot import load_snapshot, save_snapshot
 
 _FEWEST_RUNS = 3
 _ORDINARY_POINTS = 8
+_SPARE_POINTS = 50
 
 
 class Stream(IntEnum):
@@ -37,7 +40,13 @@ class Planner:
 
     def __init__(self, method: Method, store: RunStore, seed: int) -> None:
         self.method, self.store, self.seed, self.context = method, store, seed, store.context
-        self.design_size = method.design_size(self.context.dim)
+        space = self.context.space
+        self.design_size = int(min(method.design_size(space.dim), space.count))
+        if self.context.problem.noise == "intrinsic" and math.isfinite(space.count):
+            raise ValueError(
+                "noise='intrinsic' needs an input that is not discrete, since no point is run twice. Make "
+                "the source of the scatter an input."
+            )
         if self.context.problem.noise == "intrinsic" and not method.counts_scatter:
             raise ValueError(
                 f"The method {method.name!r} takes each point to give one output, so it cannot count scatter "
@@ -94,7 +103,8 @@ class Planner:
     @no_autograd()
     def _learn(self, count: int) -> None:
         data = self.store.dataset(count)
-        if count >= self.design_size and len(data.U) and len(data.U.unique(dim=0)) >= _FEWEST_RUNS:
+        fewest = min(_FEWEST_RUNS, data.space.count)
+        if count >= self.design_size and len(data.U) and len(data.U.unique(dim=0)) >= fewest:
             try:
                 generator = self.generator(Stream.UPDATE, count)
                 self.learner = self.learner or self.method.start(self.context, generator)
@@ -110,7 +120,17 @@ class Planner:
         # Another release or device may judge the same runs otherwise, but a finished study stays finished.
         result = self.store.state.lasting_result
         was_satisfied = result is not None and result["status"] != Status.BUDGET_EXHAUSTED
-        return self.store.state.n_calls >= self.store.budget or is_satisfied or was_satisfied
+        return (
+            self.store.state.n_calls >= self.store.budget or is_satisfied or was_satisfied or self.has_run_all
+        )
+
+    @property
+    def has_run_all(self) -> bool:
+        """Whether the inputs are discrete, and every point that they allow has been run."""
+        runs, count = self.store.state.runs, self.context.space.count
+        return (
+            len(runs) >= count and int(is_first(self.store.standard([run.x for run in runs])).sum()) >= count
+        )
 
     @property
     def has_runs_due(self) -> bool:
@@ -119,7 +139,8 @@ class Planner:
 
     @cached_property
     def _design(self) -> Tensor:
-        return self.method.design(self.design_size, self.context, self.generator(Stream.DESIGN))
+        design = self.method.design(self.design_size, self.context, self.generator(Stream.DESIGN))
+        return with_every_atom(design, self.context.space) if self.context.space.has_atoms else design
 
     def _missing_design(self) -> Tensor:
         """What the runs leave out of the initial design, and ordinary points as long as every run has failed.
@@ -144,9 +165,13 @@ class Planner:
         state = self.store.state
         return self.store.standard([state.asked.get(id, x) for id, x in state.pending.items()])
 
+    def _in_cells(self, query: Query) -> Tensor:
+        """Its points as they will be once pending, where that is another place."""
+        return self.context.space.as_run(query.U) if self.context.space.has_atoms else query.U
+
     @no_autograd()
     def queries(self, q: int) -> list[Query]:
-        """`q` new points: repeats of crashes first, then the initial design, then the method's own."""
+        """`q` new points, if there are so many: repeats of crashes, the initial design, the method's own."""
         runs, pending = self.store.state.runs, self._pending()
         # `data` leaves out the crashes that are yet to be repeated.
         visited, asked = self.store.standard([run.x for run in runs]), self.store.as_asked(runs)
@@ -162,7 +187,7 @@ class Planner:
             design = farthest_points(self._missing_design(), taken, q - len(repeats))
             queries = [Query(repeats, Purpose.REPEAT), Query(design, Purpose.DESIGN)]
             while shortfall := q - sum(map(len, queries)):
-                out = torch.cat([pending, *(query.U for query in queries)])
+                out = torch.cat([pending, *map(self._in_cells, queries)])
                 # A repeat stands for the query of its crash, which may have been told rounded.
                 rows = match(out, visited[has_crashed])
                 out[rows >= 0] = asked[has_crashed][rows[rows >= 0]]
@@ -171,7 +196,14 @@ class Planner:
                     break
                 queries.append(query)
         if shortfall := q - sum(map(len, queries)):
-            spare = self.method.design(q + 50, self.context, generator)
-            taken = torch.cat([taken, *(query.U for query in queries)])
+            spare, space = self.method.design(q + _SPARE_POINTS, self.context, generator), self.context.space
+            taken = torch.cat([taken, *map(self._in_cells, queries)])
+            if space.is_discrete:
+                spare = space.as_run(spare[self.data.is_new(spare, taken)])
+                if len(spare) < shortfall:
+                    spare = torch.cat(
+                        [spare, discrete_points(space, q + len(taken) + _SPARE_POINTS, generator)]
+                    )
+                    spare = spare[self.data.is_new(spare, taken)]
             queries.append(Query(farthest_points(spare, taken, shortfall), Purpose.DESIGN))
         return queries

@@ -130,7 +130,7 @@ class Result:
         if surrogate is None or not len(surrogate.data.failures) or not 0 < self.pf < _NEARLY_CERTAIN:
             return (), {}
         generator = make_generator(self.seed, device=surrogate.data.U.device)
-        return analyse_failures(surrogate.posterior, surrogate.data, generator)
+        return analyse_failures(surrogate.posterior, surrogate.data, self.problem.inputs, generator)
 
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
@@ -171,6 +171,7 @@ class Result:
             "importance": self.importance,
             "noise_std": self.noise_std,
             "names": self.problem.inputs.names,
+            **self.problem.labels.as_record(),
             "X": self.X.tolist(),
             "Y": self.Y.tolist(),
             "on_crash": self.on_crash,
@@ -192,6 +193,8 @@ class Result:
             "Simulator calls": f"{self.n_calls}  (method {self.method}, seed {self.seed})",
             "Status": f"{self.status}: {_MEANINGS[self.status]}",
         }
+        if reductions := self.problem.inputs.reductions():
+            rows["Reduced inputs"] = "; ".join(reductions)
         if self.importance:
             ranked = sorted(self.importance.items(), key=lambda item: -item[1])[:4]
             rows["Main inputs"] = ", ".join(f"{name} {share:.0%}" for name, share in ranked if share >= 0.005)

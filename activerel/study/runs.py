@@ -13,9 +13,7 @@ from torch import Tensor
 
 from activerel import __version__, _limits
 from activerel._tensors import CPU, as_float64
-from activerel._text import named_point
 from activerel.data import Context, Dataset, Purpose, Query, match
-from activerel.inputs.joint import finite_standard, without_correlation
 from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
@@ -56,16 +54,16 @@ class RunStore:
 
     def standard(self, rows: Sequence[Sequence[float]]) -> Tensor:
         """Physical points in standard normal space, on the study's device."""
-        return finite_standard(self.problem.inputs, self.points(rows).to(self.context.device))
+        return self.context.space.to_standard(self.points(rows).to(self.context.device))
 
     def as_asked(self, runs: Sequence[Run]) -> Tensor:
         return self.standard([self.state.asked.get(run.id, run.x) for run in runs])
 
     def dataset(self, count: int) -> Dataset:
         """The first `count` runs in the methods' conventions."""
-        runs, inputs = self.state.runs[:count], self.problem.inputs
+        runs, space = self.state.runs[:count], self.context.space
         X, Y = (part.to(self.context.device) for part in self.table(runs))
-        U, finished = finite_standard(inputs, X), ~Y.isnan().any(-1)
+        U, finished = space.to_standard(X), ~Y.isnan().any(-1)
         margins = Y[finished]
         margin = margins[:, 0]
         if len(margins):
@@ -82,7 +80,7 @@ class RunStore:
         failed = torch.cat([margin <= 0, is_kept[is_kept] & (self.context.on_crash != "safe")])
         table = U[finished], X[finished], margins, margin, U[~finished][is_kept]
         calls = sum(not run.is_data for run in runs)
-        return Dataset(inputs, *table, ids[rows], failed, asked[rows], count, calls, tuple(self.state.checks))
+        return Dataset(space, *table, ids[rows], failed, asked[rows], count, calls, tuple(self.state.checks))
 
     def count_open_crashes(self) -> int:
         """The crashes at places where no run has given an output."""
@@ -95,7 +93,7 @@ class RunStore:
 
     def as_points(self, X: Any) -> Tensor:
         """The user's points as `n x d`, or an error about their shape."""
-        X, dim = as_float64(X, CPU).detach(), self.context.dim
+        X, dim = as_float64(X, CPU).detach(), self.problem.inputs.dim
         if X.ndim == 1 and (dim == 1 or len(X) == dim):
             X = X.reshape(-1, dim)
         if X.ndim != 2 or X.shape[1] != dim:
@@ -111,14 +109,10 @@ class RunStore:
     def check(self, rows: Sequence[Sequence[float]], label: Callable[[int], str] = _ROW_OF_X) -> None:
         """Refuse too many new points, and values that their inputs cannot take. `label` names a row."""
         _limits.check_limit("The number of runs", len(self) + len(rows), _limits.RUNS)
-        inputs, X = self.problem.inputs, self.points(rows)
-        outside = ~X.isfinite() | without_correlation(inputs).to_standard(X).isnan()
-        if outside.any():
-            row, column = outside.nonzero()[0].tolist()
-            name = inputs.names[column]
+        if fault := self.problem.inputs.first_impossible(self.points(rows)):
             raise ValueError(
-                f"{label(row)} has {name} = {rows[row][column]!r}, which {inputs.marginals[name]!r} cannot "
-                "take. Check the order of the columns and their units. Nothing was recorded."
+                f"{label(fault[0])} has {fault[1]}. Check the order of the columns and their units. Nothing "
+                "was recorded."
             )
 
     def tell(self, runs: Sequence[Run], label: Callable[[int], str] = _ROW_OF_X) -> None:
@@ -143,7 +137,7 @@ class RunStore:
         crashed = [run for run in runs if run.crashed]
         if crashed and self.context.on_crash == "raise":
             self.retry([run.id for run in crashed])
-            point = named_point(self.problem.inputs.names, crashed[0].x)
+            point = self.problem.inputs.layout.text(crashed[0].x)
             raise SimulatorError(
                 f"The run at {point} crashed ({crashed[0].as_entry()['cause']}), and on_crash='raise'. "
                 "It stays pending; the other runs were recorded."
@@ -193,7 +187,9 @@ class RunStore:
 
     def expect(self, queries: Sequence[Query], digits: int | None = None) -> dict[int, tuple[float, ...]]:
         """Make the queries' points pending, with so many significant digits. Returns them by id."""
-        X = self.problem.inputs.from_standard(torch.cat([query.U for query in queries])).tolist()
+        if not any(queries):
+            return {}
+        X = self.context.space.from_standard(torch.cat([query.U for query in queries])).tolist()
         reasons = [
             {"purpose": str(query.purpose)} | ({"check": query.checks[row]} if query.checks else {})
             for query in queries
@@ -204,7 +200,7 @@ class RunStore:
         if digits is not None:
             self.upgrade()
             for point in points:
-                exact, x = point["x"], rounded(self.problem.inputs, point["x"], digits)
+                exact, x = point["x"], rounded(self.context.space, point["x"], digits)
                 # The repeat of a crash is of no use at another place.
                 if point["purpose"] != Purpose.REPEAT or match(*self.standard([x, exact]).split(1)) >= 0:
                     point |= {"x": x, "wanted": exact}

@@ -67,8 +67,8 @@ def load_snapshot(store: RunStore, learner: Learner[Any]) -> tuple[Assessment, i
 
 def _references(store: RunStore, learner: Learner[Any]) -> tuple[dict[str, Any], dict[str, Derived]]:
     """What is not written, because the study has it or can compute it."""
-    inputs = store.problem.inputs
-    return {"context": store.context, "inputs": inputs, "physical": inputs.from_standard}, {
+    space = store.context.model_space.space
+    return {"context": store.context, "space": space, "physical": space.from_standard}, {
         "Dataset": Derived(Dataset, attrgetter("told"), store.dataset),
         "Evidence": Derived(Evidence, lambda e: (e.priors, *e.runs, e.least_noise), lambda a: Evidence(*a)),
         "Surrogate": Derived(Surrogate, attrgetter("origin"), learner.rebuild),

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from activerel.analysis.input_limits import input_warnings
 from activerel.estimators.posterior import PfEstimate
 from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
 from activerel.study.planner import Planner, Stream
@@ -53,9 +54,13 @@ def final_answer(planner: Planner) -> Answer:
     else:
         generator = planner.generator(Stream.CONCLUDE, len(planner.store))
         state = planner.learner.conclude(planner.latest, generator)
-        state = replace(state, done=state.done and not planner.has_runs_due)
+        if planner.has_run_all and not state.done:
+            state = replace(planner.learner.resampled(state, generator), done=True, best_guess=None)
+        else:
+            state = replace(state, done=state.done and not planner.has_runs_due)
         if_safe = planner.learner.if_crashes_are_safe(state, generator)
         answer = _judge(state, planner.context.rtol, planner.has_ended, if_safe)
+        answer = replace(answer, warnings=answer.warnings + input_warnings(state.surrogate, generator))
     warnings = answer.warnings + _crash_warnings(planner.store, len(planner.data.crashed))
     return replace(answer, warnings=warnings)
 

@@ -10,7 +10,8 @@ from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.storage.journal import StudyError, read_study
 from activerel.storage.state import State
-from activerel.study.persistence import rebuild_method, rebuild_problem
+from activerel.study.persistence import rebuild_method
+from activerel.study.problem_record import rebuild_problem
 from activerel.study.result import Result
 from activerel.study.study import Study
 
@@ -26,7 +27,7 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
     """
     state = read_study(directory)
     options = {key: state.options[key] for key in ("budget", "rtol", "q", "on_crash")}
-    problem, described = rebuild_problem(state.header["problem"]), state.options["method"]
+    problem, described = rebuild_problem(state.header["problem"], state.labels), state.options["method"]
     if described["name"] == Correction.name:
         result = _corrected_result(Path(directory).expanduser().resolve().parent, problem, state)
         method: Method = Correction(result=result, **described["settings"])

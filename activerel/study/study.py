@@ -60,7 +60,12 @@ class Study:
         check_seed(seed)
         check_choice("on_crash", on_crash, ON_CRASH)
         _limits.check_limit("budget", budget, _limits.RUNS)
-        _limits.check_limit("The number of inputs", problem.inputs.dim, _limits.INPUTS)
+        _limits.check_limit("The number of inputs", len(problem.inputs.marginals), _limits.INPUTS)
+        _limits.check_limit(
+            "The number of random variables, with the fields' terms,",
+            problem.inputs.space.dim,
+            _limits.INPUTS,
+        )
         self.problem, self.method, self.q = problem, as_method(method), int(q)
         self._callbacks, self._stopped = _checked_callbacks(callbacks), False
         context = Context(problem, float(rtol), on_crash, resolve_device(device))
@@ -130,7 +135,7 @@ class Study:
         return self.planner.has_ended or self._stopped
 
     def ask(self, q: int | None = None) -> Tensor:
-        """`q x d` physical points to run next; fewer if the pending ones leave too little budget.
+        """`q x d` physical points to run next; fewer if the budget, or discrete inputs, leave too few.
 
         Points that were pending when the study was last stopped come first.
         """

@@ -66,17 +66,17 @@ class Averaging(Selection, SurrogateOptions):
         return AveragedModel(self, output)
 
     def selection(self, output: Output) -> ModelSelection:
-        return ModelSelection(self.candidates(output), self, output, output.inputs.from_standard)
+        return ModelSelection(self.candidates(output), self, output, output.space.from_standard)
 
     def has_physical(self, output: Output) -> bool:
         """Physical coordinates add nothing when they are an affine image of standard ones."""
-        return not (output.inputs.is_gaussian or "physical" in self.without)
+        return not (output.space.is_gaussian or "physical" in self.without)
 
     def candidates(self, output: Output) -> list[Candidate]:
-        inputs, linear = output.inputs, KrigingSpec("matern52", "linear")
+        space, linear = output.space, KrigingSpec("matern52", "linear")
         scales = partial(plausible_scales, -output.sign * output.threshold)
         named: list[tuple[str, Candidate]] = []
-        for to in [None, inputs.from_standard] if self.has_physical(output) else [None]:
+        for to in [None, space.from_standard] if self.has_physical(output) else [None]:
             named += [
                 ("matern52", Candidate(KrigingSpec("matern52"), to)),
                 ("matern32", Candidate(KrigingSpec("matern32", "linear"), to)),
@@ -88,15 +88,15 @@ class Averaging(Selection, SurrogateOptions):
         if "warped" not in self.without:
             both = WarpedCandidate(replace(linear, noisy=True), None, 2 * self.parameter_price, scales)
             named.append(("noisy", both))
-        if inputs.dim > 1:
+        if space.dim > 1:
             for spec in (KrigingSpec("matern32", "linear"), linear):
                 rotated = ActiveSubspaceCandidate(spec, None, self.angle_price, is_plain=False)
                 named.append(("active-subspace", rotated))
-        if 1 < inputs.dim <= MOST_ADDITIVE_INPUTS:
+        if 1 < space.dim <= MOST_ADDITIVE_INPUTS:
             additive = KrigingSpec("matern52", "quadratic", additive=True)
             named.append(("additive", Candidate(additive, None, self.smoothness_price)))
-        if inputs.dim > 2:
+        if space.dim > 2:
             named.append(("squares", Candidate(linear, WithSquares(), is_plain=False)))
-        if SortedCandidate.suits(inputs):
-            named.append(("sorted", SortedCandidate(linear, inputs, self.parameter_price)))
+        if SortedCandidate.suits(space):
+            named.append(("sorted", SortedCandidate(linear, space, self.parameter_price)))
         return [candidate for name, candidate in named if name not in self.without]

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 from botorch.models.model import Model
@@ -12,7 +11,8 @@ from torch import Generator, Tensor
 from activerel._options import Options
 from activerel._state import Stateful
 from activerel.data import Dataset
-from activerel.inputs.joint import Inputs, finite_standard
+from activerel.inputs.model_space import ModelSpace
+from activerel.inputs.space import StandardSpace
 from activerel.models.interfaces import Posterior
 from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.model import Kriging
@@ -27,7 +27,7 @@ class Output:
     It `is_random` if its scatter is part of the physics.
     """
 
-    inputs: Inputs
+    inputs: ModelSpace
     label: str = "The output"
     sign: float = 1.0
     threshold: float = 0.0
@@ -39,21 +39,34 @@ class Output:
         """One column of the problem's outputs, or without one the only output or the system's margin."""
         is_of_system, threshold = problem.system is not None, problem.threshold
         if is_of_system and column is None:
-            return cls(problem.inputs, is_of_system=True)
+            return cls(problem.inputs.model_space, is_of_system=True)
         label = f"Output {column}" if is_of_system else cls.label
         threshold = threshold[column or 0] if isinstance(threshold, tuple) else threshold
         sign = 1.0 if problem.fails == "below" else -1.0
-        return cls(problem.inputs, label, sign, threshold, is_of_system, problem.noise == "intrinsic")
+        return cls(
+            problem.inputs.model_space, label, sign, threshold, is_of_system, problem.noise == "intrinsic"
+        )
+
+    @property
+    def space(self) -> StandardSpace:
+        """Its model's. Here and in that model, `U` and `X` are the standard and physical points of this."""
+        return self.inputs.space
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether all the inputs are. Its values may then lie on a grid, and on the threshold, by nature."""
+        return self.inputs.original.is_discrete
 
     def from_margin(self, margin: Tensor) -> Tensor:
         return self.threshold + self.sign * margin
 
     def as_kriging(self, fit: Fit, is_physical: bool) -> Kriging:
         """The user's view of a fit to the margin: a model of the output over physical inputs."""
-        fit = replace(fit, y=self.from_margin(fit.y))
-        if is_physical:
-            return Kriging.from_fit(fit, fit.X, None)
-        return Kriging.from_fit(fit, self.inputs.from_standard(fit.X), partial(finite_standard, self.inputs))
+        fit, inputs = replace(fit, y=self.from_margin(fit.y)), self.inputs
+        if not is_physical:
+            return Kriging.from_fit(fit, inputs.physical(self.space.from_standard(fit.X)), inputs.standard)
+        coordinates = None if self.space is inputs.original else inputs.features
+        return Kriging.from_fit(fit, inputs.physical(fit.X), coordinates)
 
 
 @dataclass(frozen=True)
@@ -61,7 +74,7 @@ class MarginFit:
     """A model of one margin, as of one step. Later steps do not change it.
 
     Attributes:
-        posterior: Of the margin, over standard normal space. For a BoTorch model, see `as_predictor`.
+        posterior: Of the margin, over `Output.space`. For a BoTorch model, see `as_predictor`.
         model: A BoTorch model of the output over physical inputs, or a function that makes it when wanted.
         trusted: False when the runs show that this kind of model cannot describe the output.
         inflation: The factor by which the deviations were inflated.

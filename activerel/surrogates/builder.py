@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
 
@@ -14,17 +14,18 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from activerel._state import StateDict, Stateful, stored
-from activerel.data import Context, Dataset
-from activerel.inputs.joint import finite_standard
+from activerel.data import Context, Dataset, match
 from activerel.models.ensemble import Ensemble, combine
 from activerel.models.interfaces import Posterior, Predictor
 from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.piecewise import in_own_units
+from activerel.models.remapped import KnownAtRuns, Remapped
 from activerel.models.scatter import OfOneRun, ScatterAsInput
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output, StatefulModel
 from activerel.surrogates.crashes import Readings, crash_readings
+from activerel.surrogates.noise import failure_level, rounding_step
 
 
 class Joint(NamedTuple):
@@ -51,7 +52,8 @@ class Surrogate:
     Attributes:
         posterior: Of the system's margin over standard normal space, with crashes read as `on_crash` says.
         if_crashes_are_safe: The other reading, when crashes are of unknown meaning.
-        fits: One for each of the `m` `outputs`. A published method models only a system's combined margin.
+        fits: One for each of the `m` `outputs`, over their own space.
+            A published method models only a system's combined margin.
         build_model: Makes the user's view: a BoTorch model of the output over physical inputs.
         trusted: False when the runs show that the kind of model cannot describe some output.
     """
@@ -92,7 +94,7 @@ class Surrogate:
         `level` is in the outputs' own units: one for all, or one for each. Like `sample_paths`, this is of
         the outputs that runs give, and knows nothing of crashes.
         """
-        U, below = finite_standard(self.context.inputs, X), []
+        U, below = self.context.model_space.standard(X), []
         for margin, output in zip(_of_one_run(self._margins(level), self.context), self.outputs, strict=True):
             below.append(margin.map(partial(MappedPredictor, factor=output.sign)).log_failure(U))
         return torch.stack(below, -1)
@@ -102,10 +104,11 @@ class Surrogate:
         which = torch.arange(count, device=generator.device)
         margins = self._margins([output.threshold for output in self.outputs])
         margins = [margin.map(in_own_units) for margin in margins]
-        paths = [select_paths(draw_paths(margin, self.data.U, count, generator), which) for margin in margins]
+        runs = self.data.seen_in(self.context.model_space).U
+        paths = [select_paths(draw_paths(margin, runs, count, generator), which) for margin in margins]
 
         def outputs(X: Tensor) -> Tensor:
-            U = finite_standard(self.context.inputs, X).expand(count, -1, -1)
+            U = self.context.model_space.standard(X).expand(count, -1, -1)
             values = [output.from_margin(path(U)) for output, path in zip(self.outputs, paths, strict=True)]
             return torch.stack(values, -1)
 
@@ -113,19 +116,26 @@ class Surrogate:
 
     def at_threshold(self, threshold: float | Sequence[float]) -> Readings:
         """`posterior` and `if_crashes_are_safe` for another threshold. Any estimator takes them."""
-        return _readings(_of_one_run(self._margins(threshold), self.context), self.data, self.context)
+        data, margins = self.data, _of_one_run(self._margins(threshold), self.context)
+        shifts = data.margin.new_tensor(self._shifts(threshold))
+        values = data.margins - shifts if len(shifts) > 1 else data.margin[:, None] - shifts
+        margin = self.context.problem.system_margin(values) if len(shifts) > 1 else values[:, 0]
+        failed = torch.cat([margin <= 0, data.failed[len(margin) :]])
+        return _readings(margins, replace(data, failed=failed), self.context)
 
-    def _margins(self, level: float | Sequence[float]) -> list[Posterior]:
-        """Each output's margin from the level."""
+    def _shifts(self, level: float | Sequence[float]) -> list[float]:
+        """Each output's margin at the level."""
         levels = [level] * len(self.fits) if isinstance(level, int | float) else level
         if len(levels) != len(self.fits):
             raise ValueError(f"Got {len(levels)} levels, but the method modelled {len(self.fits)} outputs.")
+        return [out.sign * (value - out.threshold) for out, value in zip(self.outputs, levels, strict=True)]
+
+    def _margins(self, level: float | Sequence[float]) -> list[Posterior]:
+        """Each output's margin from the level."""
+        pairs = list(zip(self.fits, self._shifts(level), strict=True))
         if not all(fit.posterior.is_gaussian for fit in self.fits):
             raise ValueError("The output jumps or has two values, so its model knows only which side fails.")
-        shifts = [out.sign * (value - out.threshold) for out, value in zip(self.outputs, levels, strict=True)]
-        return [
-            fit.posterior.map(partial(shifted, level=by)) for fit, by in zip(self.fits, shifts, strict=True)
-        ]
+        return [fit.posterior.map(partial(shifted, level=by)) for fit, by in pairs]
 
 
 class SurrogateBuilder(Stateful):
@@ -149,10 +159,10 @@ class SurrogateBuilder(Stateful):
         super().load_state_dict(state)
 
     def build(self, data: Dataset, generator: Generator) -> Surrogate:
-        values = self._values(data)
+        values, seen = self._values(data), data.seen_in(self._context.model_space)
         # The number of outputs is not known before the first run.
         self._models = self._models or [*map(self._start, self._outputs(len(values)))]
-        fits = [model.fit(data, y, generator) for model, y in zip(self._models, values, strict=True)]
+        fits = [model.fit(seen, y, generator) for model, y in zip(self._models, values, strict=True)]
         return self._joined(fits, Origin(data, self.state_dict()))
 
     def rebuild(self, origin: Origin) -> Surrogate:
@@ -163,7 +173,8 @@ class SurrogateBuilder(Stateful):
 
     def current(self, origin: Origin) -> Surrogate:
         pairs = zip(cast(list[StatefulModel], self._models), self._values(origin.data), strict=True)
-        return self._joined([model.current(origin.data, y) for model, y in pairs], origin)
+        seen = origin.data.seen_in(self._context.model_space)
+        return self._joined([model.current(seen, y) for model, y in pairs], origin)
 
     def _values(self, data: Dataset) -> list[Tensor]:
         return list(data.margins.T) if self._per_output else [data.margin]
@@ -173,10 +184,20 @@ class SurrogateBuilder(Stateful):
 
     def _joined(self, fits: Sequence[MarginFit], origin: Origin) -> Surrogate:
         context, data, outputs = self._context, origin.data, self._outputs(len(fits))
+        if data.space.is_discrete:
+            fits = [*map(_between_values, fits, self._values(data))]
         posterior, if_safe = _readings(_of_one_run([fit.posterior for fit in fits], context), data, context)
         warnings, trusted = sum((fit.warnings for fit in fits), ()), all(fit.trusted for fit in fits)
         model = partial(_user_model, fits)
         return Surrogate(context, data, posterior, if_safe, outputs, fits, model, warnings, trusted, origin)
+
+
+def _between_values(fit: MarginFit, y: Tensor) -> MarginFit:
+    """On a grid of margins, one of exactly zero is sure to fail, but a model would give it even odds."""
+    step = rounding_step(y) or float((y % 1 == 0).all())
+    if not (fit.posterior.is_gaussian and (level := failure_level(y, step))):
+        return fit
+    return replace(fit, posterior=fit.posterior.map(partial(shifted, level=level)))
 
 
 def _of_one_run(margins: Sequence[Posterior], context: Context) -> Sequence[Posterior]:
@@ -189,10 +210,28 @@ def _of_one_run(margins: Sequence[Posterior], context: Context) -> Sequence[Post
 
 
 def _readings(margins: Sequence[Posterior], data: Dataset, context: Context) -> Readings:
+    """The system's margin over the problem's standard normal space, from the outputs' own."""
     if len(margins) > 1:
         cut_sets = context.problem.cut_sets(len(margins))
         margins = [combine(margins, partial(SystemPredictor, cut_sets=cut_sets))]
-    return crash_readings(margins[0], data, context.on_crash)
+    inputs = context.model_space
+    posterior, if_safe = crash_readings(margins[0], data.seen_in(inputs), context.on_crash)
+
+    def remapped(reading: Posterior, failed: Tensor) -> Posterior:
+        if inputs.is_remapped:
+            reading = reading.map(
+                partial(Remapped, transform=inputs.from_original, inverse=inputs.to_original)
+            )
+        if data.space.is_discrete and context.problem.noise != "intrinsic":
+            reading = reading.map(partial(KnownAtRuns, find=partial(_run_at, data), failed=failed))
+        return reading
+
+    but_crashes = pad(data.failed[: len(data.U)], (0, len(data.crashed)))
+    return remapped(posterior, data.failed), if_safe and remapped(if_safe, but_crashes)
+
+
+def _run_at(data: Dataset, U: Tensor) -> Tensor:
+    return match(data.space.as_run(U.detach().flatten(0, -2)), data.visited).view(U.shape[:-1])
 
 
 def _user_model(fits: Sequence[MarginFit]) -> Model | None:

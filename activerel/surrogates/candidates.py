@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from activerel._state import Stateful, stored
-from activerel.inputs.joint import Inputs
+from activerel.inputs.space import StandardSpace
 from activerel.models.kriging.fit import Fit, Request, fit_together
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
@@ -181,14 +181,14 @@ class ActiveSubspaceCandidate(Candidate):
 class SortedCandidate(Candidate):
     """Kriging on the sorted physical values, for an output that does not depend on which input is which."""
 
-    def __init__(self, spec: KrigingSpec, inputs: Inputs, price: float) -> None:
-        super().__init__(spec, Sorted(inputs), price, is_plain=False)
+    def __init__(self, spec: KrigingSpec, space: StandardSpace, price: float) -> None:
+        super().__init__(spec, Sorted(space), price, is_plain=False)
 
     @staticmethod
-    def suits(inputs: Inputs) -> bool:
+    def suits(space: StandardSpace) -> bool:
         """Whether three or more independent inputs share one law, as the members of a bundle do."""
-        laws = {repr(law) for law in inputs.marginals.values()}
-        return inputs.dim > 2 and len(laws) == 1 and inputs.correlation is None
+        laws = {repr(law) for law in space.laws}
+        return space.dim > 2 and len(laws) == 1 and not space.blocks
 
 
 def refit_all(

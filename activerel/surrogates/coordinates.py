@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from activerel._state import stored
-from activerel.inputs.joint import Inputs
+from activerel.inputs.space import StandardSpace
 
 
 @stored
@@ -25,10 +25,10 @@ class Rotated:
 class Sorted:
     """The physical values in rising order."""
 
-    inputs: Inputs
+    space: StandardSpace
 
     def __call__(self, U: Tensor) -> Tensor:
-        return self.inputs.from_standard(U).sort(-1).values
+        return self.space.from_standard(U).sort(-1).values
 
 
 @stored

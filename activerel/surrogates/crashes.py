@@ -35,7 +35,7 @@ def _crash_margin(data: Dataset) -> Predictor:
     height = float(data.margin[data.U.norm(dim=-1).argmin()].abs().maximum(data.margin.abs().median()))
     scale = float(latent[0].abs().maximum(latent.abs().median()))
     # Further columns stand for intrinsic scatter.
-    return MappedPredictor(classifier, lambda X: X[..., : data.inputs.dim], (height or 1.0) / scale)
+    return MappedPredictor(classifier, lambda X: X[..., : data.space.dim], (height or 1.0) / scale)
 
 
 def _safe_if_crashed(no_crash: Predictor, margin: Predictor) -> Predictor:

@@ -72,18 +72,18 @@ class AveragedModel(StatefulModel):
 
     def __init__(self, options: "Averaging", output: Output) -> None:
         self._options, self._output, self._seen = options, output, 0
-        grid = partial(grid_priors, output.inputs, options.has_physical(output))
+        grid = partial(grid_priors, output.space, options.has_physical(output))
         select = partial(options.selection, output)
         self._smooth, self._safe_side = (SmoothAverage(select(), options.calibration) for _ in range(2))
         self._pieces = PiecewiseModel(select, grid, options)
         is_built_in = options.model is None and not output.is_random
-        self._has_pieces = options.pieces and is_built_in and output.inputs.dim <= _MOST_INPUTS_FOR_PIECES
+        self._has_pieces = options.pieces and is_built_in and output.space.dim <= _MOST_INPUTS_FOR_PIECES
         self._may_be_noisy = options.model is None and "noisy" not in options.without
         self._noise_is_confirmed = self._noise_is_certain = self._has_one_side = False
         self._rounding = 0.0
 
     def update(self, data: Dataset, y: Tensor, generator: Generator) -> None:
-        U, rounding = data.U, rounding_step(y)
+        U, rounding = data.U, 0.0 if self._output.is_discrete else rounding_step(y)
         self._rounding, self._has_one_side = rounding, self._gives_only_a_side(U, y, rounding)
         if self._has_one_side:
             self._safe_side.update(U[y > 0], y[y > 0], generator)
@@ -109,7 +109,7 @@ class AveragedModel(StatefulModel):
     def _gives_only_a_side(self, U: Tensor, y: Tensor, rounding: float) -> bool:
         """As when a solver returns a code, or the threshold itself, once the limit is passed."""
         options = self._options
-        if not options.discontinuity or self._output.is_random:
+        if not options.discontinuity or self._output.is_random or self._output.is_discrete:
             return False
         is_constant = fails_with_one_value(y) and not (rounding and y.min() < 0)
         return (is_constant or not self._has_pieces) and has_jump(U, y, options.jump_ratio)

@@ -176,8 +176,8 @@ class ModelSelection(Stateful):
     def _fit_users_model(self, fit: FitModel, points: Tensor, y: Tensor, generator: Generator) -> None:
         output, X = self._output, points if self._to_physical is None else self._to_physical(points)
         with borrowed_global_rng(generator), torch.enable_grad():
-            model = fit(X.clone(), output.from_margin(y)[:, None])
-        margin = MappedPredictor(as_predictor(model), None, output.sign, output.threshold)
+            model = fit(output.inputs.physical(X).clone(), output.from_margin(y)[:, None])
+        margin = MappedPredictor(as_predictor(model), output.inputs.physical, output.sign, output.threshold)
         if not all(moment.isfinite().all() for moment in margin.moments(X)):
             raise FloatingPointError("it predicts NaN")
         self._users = WarpedPredictor(margin, self._to_physical, Warp()), model

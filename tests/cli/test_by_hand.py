@@ -362,7 +362,7 @@ def test_a_study_converges_when_its_inputs_are_rounded_by_over_a_deviation(tmp_p
             fy, t, M = shown if how == "written" else exact
             rows.append([id, *shown, fy * t**2 - M])
         path.write_bytes(text([header, *rows]))
-        by_hand.tell(study, read_table(path, list(inputs), decimal="."), ran_as, replace=False)
+        by_hand.tell(study, read_table(path, study.store.state, decimal="."), ran_as, replace=False)
     result = study.result()
     assert result.status == "converged"
     assert abs(result.pf - plate_pf()) < result.interval[1] - result.interval[0]

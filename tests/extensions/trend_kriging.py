@@ -28,7 +28,5 @@ class _TrendModel(MarginModel):
     def fit(self, data, y, generator):
         output = self.output
         model = Kriging(data.X, output.from_margin(y), trend=self.trend)
-        margin = MappedPredictor(
-            as_predictor(model), data.inputs.from_standard, output.sign, output.threshold
-        )
+        margin = MappedPredictor(as_predictor(model), data.space.from_standard, output.sign, output.threshold)
         return MarginFit(margin, model)

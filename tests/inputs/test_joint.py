@@ -142,7 +142,7 @@ class TestNataf:
             ([[1, 0], [0], []], "3 x 3"),
             (np.diag([1, 4, 1]), "4 for 'x2'"),
             ([[1, 0.5, 0], [0, 1, 0], [0, 0, 1]], "symmetric.*'x1' with 'x2'"),
-            ([[1, 0, 1], [0, 1, 0], [1, 0, 1]], "'x1' and 'x3' must lie strictly"),
+            ([[1, 0, 1.1], [0, 1, 0], [1.1, 0, 1]], "'x1' and 'x3' must lie from -1 to 1"),
             ([[1, 0, math.nan], [0, 1, 0], [math.nan, 0, 1]], "got nan"),
             (1.6 * np.eye(3) - 0.6, "not positive definite .smallest"),
             (1.45 * np.eye(3) - 0.45, "once mapped to normal"),

@@ -294,8 +294,8 @@ def test_bad_parameters_are_named(make, message):
 @pytest.mark.parametrize(
     ("law", "message"),
     [
-        (stats.poisson(3), "discrete"),
-        (td.Poisson(3.0), "discrete"),
+        (stats.zipf(2), "more than 1,000,000 values"),
+        (td.Geometric(0.3), "scipy.stats, or Discrete"),
         (stats.norm, "not frozen"),
         (ar.Normal, "is a class"),
         (stats.norm([0, 1], 1), "several variables"),
@@ -303,7 +303,9 @@ def test_bad_parameters_are_named(make, message):
         (td.Normal(torch.zeros(2), 1.0), "several variables"),
         (td.VonMises(0.0, 1.0), "scipy.stats"),
         (stats.norm(0, -1), "outside their range"),
-        (3.0, "not a distribution"),
+        ("3.0", "not a distribution"),
+        (math.nan, "finite number"),
+        (True, "finite number"),
     ],
 )
 def test_unusable_laws_are_refused_by_name(law, message):

@@ -105,7 +105,7 @@ def test_noise_is_smoothed_and_reported(seed):
 def test_large_residuals_inflate_the_variance(by_residuals):
     U, generator = randn(16, 2, generator=make_generator(0)), make_generator(1)
     y, options = 3 - U[:, 0], Averaging(calibration={"by_residuals": by_residuals})
-    average = SmoothAverage(options.selection(Output(standard(None).inputs)), options.calibration)
+    average = SmoothAverage(options.selection(Output(standard(None).inputs.model_space)), options.calibration)
     average.update(U[:12], y[:12], generator)
     assert average.fit(U[:12], y[:12]).inflation == math.sqrt(1 + 8 / 12)
     y = y + (torch.arange(16) >= 12)
@@ -120,7 +120,7 @@ def test_large_residuals_inflate_the_variance(by_residuals):
 def test_averaging_halves_the_misclassification_of_plain_kriging(margin):
     U, new = (2 * randn(n, 6, generator=make_generator(n)) for n in (70, 5000))
     y, fails = margin(U.mean(-1)), margin(new.mean(-1)) <= 0
-    selection = Averaging().selection(Output(standard(None, 6).inputs, threshold=-3.0))
+    selection = Averaging().selection(Output(standard(None, 6).inputs.model_space, threshold=-3.0))
     average = SmoothAverage(selection, Averaging().calibration)
     average.update(U, y, make_generator(0))
     averaged = average.fit(U, y).posterior.log_failure(new) > -math.log(2)

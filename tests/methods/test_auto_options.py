@@ -68,7 +68,7 @@ def test_each_part_of_the_calibration_is_switched_off_by_itself():
 
 
 def test_candidates_are_left_out_by_name():
-    output = Output(ar.Inputs([ar.LogNormal(mean=1, cov=0.1)] * 3))
+    output = Output(ar.Inputs([ar.LogNormal(mean=1, cov=0.1)] * 3).model_space)
     left = {
         "matern32": 16,
         "warped": 15,

@@ -30,7 +30,7 @@ def test_maximin_beats_plain_latin_hypercubes():
 def test_a_design_is_even_for_a_uniform_input_and_balanced_for_a_skewed_one():
     inputs = ar.Inputs([ar.Uniform(lower=2, upper=4), ar.LogNormal(mean=1, std=2)])
     cube = maximin_latin_hypercube(20, 2, make_generator(0))
-    U = stretch_over_inputs(cube, inputs, 4.0)
+    U = stretch_over_inputs(cube, inputs.space, 4.0)
     torch.testing.assert_close(inputs.from_standard(U)[:, 0], 2 + 2 * cube[:, 0], atol=1e-4, rtol=0)
     assert (U[:, 1] < 0).sum() == 10
 

@@ -47,7 +47,7 @@ def test_a_split_piece_is_the_least_or_greatest_of_two(cut_sets, values, is_seri
 
 
 def evidence_of(U, y):
-    return Evidence(grid_priors(standard(None, U.shape[-1]).inputs, False, U, False), U, y)
+    return Evidence(grid_priors(standard(None, U.shape[-1]).inputs.space, False, U, False), U, y)
 
 
 def test_the_evidence_is_a_student_density_times_an_orthant_probability():

@@ -15,6 +15,7 @@ from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.pathwise.exact_gp import botorch_paths
 from activerel.models.pathwise.matheron import Paths, kriging_paths
 from activerel.models.piecewise import InOwnUnits
+from activerel.models.remapped import KnownAtRuns
 from activerel.models.scatter import ScatterAsInput
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, WarpedPredictor
@@ -52,6 +53,12 @@ def _inflated_paths(inflated: InflatedPredictor, typical: Tensor, count: int, ge
     inner = draw_paths(inflated.predictor, typical, count, generator)
     mean, factor = inflated.predictor.mean, inflated.variance_factor
     return lambda X, which: mean(X).lerp(inner(X, which), factor(X).sqrt())
+
+
+@draw_paths.register
+def _settled_paths(known: KnownAtRuns, typical: Tensor, count: int, generator: Generator) -> Paths:
+    inner = draw_paths(known.predictor, typical, count, generator)
+    return lambda X, which: known.settled(inner(X, which), known.find(X))
 
 
 @draw_paths.register

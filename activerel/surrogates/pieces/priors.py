@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from activerel._state import stored
-from activerel.inputs.joint import Inputs
+from activerel.inputs.space import StandardSpace
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.transforms import Coordinates, Noise, Warp
 from activerel.surrogates.candidates import Candidate
@@ -48,16 +48,16 @@ class Prior:
 
 
 def grid_priors(
-    inputs: Inputs, is_physical: bool, like: Tensor, is_noisy: bool, order: Coordinates | None = None
+    space: StandardSpace, is_physical: bool, like: Tensor, is_noisy: bool, order: Coordinates | None = None
 ) -> list[Prior]:
     """Planes, bent and roughened by a few fixed amounts. Needing no fit, they suit a piece of one run."""
-    dim, ones = inputs.dim, like.new_ones(inputs.dim)
+    dim, ones = space.dim, like.new_ones(space.dim)
     frames: list[tuple[Coordinates | None, Tensor, Tensor]] = [(None, 0 * ones, ones)]
-    low, centre, high = (inputs.from_standard(k * ones.diag()).diagonal() for k in (-2, 0, 2))
+    low, centre, high = (space.from_standard(k * ones.diag()).diagonal() for k in (-2, 0, 2))
     if order is not None:
         frames = [(order, centre, (high - low) / 4)]
     elif is_physical:
-        frames.append((inputs.from_standard, centre, (high - low) / 4))
+        frames.append((space.from_standard, centre, (high - low) / 4))
     priors = []
     for bend, noise, price in _NOISY_GRID if is_noisy else _GRID:
         # The Matérn term matches the quadratic one where the failures typically lie.

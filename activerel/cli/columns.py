@@ -1,0 +1,39 @@
+"""Reading columns of numbers from a table: measurements, or the points of a field."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from activerel.cli.cells import read_sheet
+from activerel.cli.errors import TableError
+from activerel.cli.headings import Headings, listed
+from activerel.cli.table import Body, cell_at
+
+
+def read_columns(
+    path: Path, names: Sequence[str], decimal: str | None = None, sheet_name: str | None = None
+) -> list[list[float]]:
+    """A row of numbers for each of the table's. One that is blank in all these columns is left out."""
+    headings = Headings(names, ())
+
+    def score(row: list[str]) -> float:
+        share = len(set(headings.meanings(row[:1000])) & set(names)) / len(names)
+        # A lone heading reads the same under any delimiter.
+        return share + min(sum(map(bool, row)), 1000) / 1e6 if share else 0.0
+
+    sheet = read_sheet(path, score, sheet_name)
+    meanings = headings.meanings(sheet.header)
+    if missing := [name for name in names if name not in meanings]:
+        raise TableError(f"has no column {listed(missing)}. The nearest row is {listed(sheet.header)}.")
+    if twice := next((name for name in names if meanings.count(name) > 1), None):
+        raise TableError(f"has two columns for {twice!r}. Remove or rename one.")
+    columns = [meanings.index(name) for name in names]
+    body, rows = Body(sheet, None, [], columns, decimal), []
+    for number, cells in body.rows:
+        if not any(cell_at(cells, column) for column in columns):
+            continue
+        body.check_row(number, cells)
+        rows.append([body.number(number, cells, column).value for column in columns])
+        if not all(map(math.isfinite, rows[-1])):
+            raise TableError(f"row {number} has a value that is not finite. Remove it, or leave it blank.")
+    return rows

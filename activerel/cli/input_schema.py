@@ -1,0 +1,190 @@
+"""The keys of a config's inputs, outputs and copulas."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Tag, model_validator
+
+from activerel.cli.values import Number, Section, Word, Words, choice, one_of
+
+DISTRIBUTIONS = (
+    "Normal",
+    "LogNormal",
+    "Gumbel",
+    "Weibull",
+    "Gamma",
+    "Beta",
+    "Uniform",
+    "Exponential",
+    "GumbelMin",
+    "GEV",
+    "Triangular",
+    "Discrete",
+    "Mixture",
+    "Empirical",
+)
+SCIPY = "scipy.stats."
+COPULAS = ("Clayton", "Gumbel", "Frank", "StudentT", "Vine")
+BRANCHES = ("(one)", "(list)", "(table)")
+"""The names of a union's forms. pydantic puts them into the place of a fault, where they mean nothing."""
+
+
+class Truncation(Section):
+    lower: Number | None = None
+    upper: Number | None = None
+
+
+def _distribution(name: Any) -> str:
+    return name if str(name).startswith(SCIPY) else choice(name, DISTRIBUTIONS, f" Or write {SCIPY}NAME.")
+
+
+def _quantiles(entries: Any) -> Any:
+    if not isinstance(entries, dict):
+        return entries
+    try:
+        pairs = {float(key): value for key, value in entries.items()}
+    except ValueError:
+        pairs = {}
+    if len(pairs) < len(entries) or None in entries.values():
+        raise ValueError("write two different probabilities with decimal points, as {0.05: 24, 0.5: 30}.")
+    return pairs
+
+
+def _form(value: Any) -> str:
+    return "(table)" if isinstance(value, dict) else "(list)" if isinstance(value, list) else "(one)"
+
+
+def _one_or_list(value: Any) -> str:
+    return "(list)" if isinstance(value, list) else "(one)"
+
+
+def _listed_or_table(value: Any) -> Any:
+    if _form(value) == "(one)":
+        raise ValueError("needs a list of numbers, or a table such as {file: tests.csv, column: fc}.")
+    return value
+
+
+def _number_or_list(entry: Any) -> Any:
+    return Annotated[
+        Annotated[Number, Tag("(one)")] | Annotated[list[entry], Tag("(list)")], Discriminator(_one_or_list)
+    ]
+
+
+class TableSource(Section):
+    file: Word
+    column: Words
+    sheet: Word | None = None
+    decimal: Annotated[str, one_of("point", "comma")] | None = None
+
+    @property
+    def decimal_mark(self) -> str | None:
+        return {"point": ".", "comma": ","}.get(self.decimal or "")
+
+
+Coordinates: Any = _number_or_list(Number)
+Matrix: Any = _number_or_list(list[Number])
+Numbers = Annotated[
+    Annotated[list[Coordinates], Tag("(list)")] | Annotated[TableSource, Tag("(table)")],
+    Discriminator(_form),
+    BeforeValidator(_listed_or_table),
+]
+
+
+class FieldSection(Section):
+    points: Numbers
+    length: Coordinates
+    kernel: str | None = None
+    variance: Number | None = None
+
+
+class Label(Section):
+    unit: Word | None = None
+    description: Word | None = None
+
+
+def _constant(entry: Any) -> Any:
+    if isinstance(entry, str) and "," in entry:
+        raise ValueError(f"{entry!r} is not a number. Write a decimal point, and no commas.")
+    return {"value": entry} if isinstance(entry, int | float) else entry
+
+
+class Law(Section):
+    """A distribution, or the `value` of a constant. A law of SciPy's takes its shapes as further keys."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Number]
+    distribution: Annotated[str, BeforeValidator(_distribution)] | None = None
+    value: Any = None
+    truncate: Truncation | None = None
+    mean: Number | None = None
+    std: Number | None = None
+    cov: Number | None = None
+    loc: Number | None = None
+    scale: Number | None = None
+    shape: Number | None = None
+    rate: Number | None = None
+    alpha: Number | None = None
+    beta: Number | None = None
+    lower: Number | None = None
+    upper: Number | None = None
+    mode: Number | None = None
+    quantiles: Annotated[dict[float, Number], BeforeValidator(_quantiles)] | None = None
+    values: list[Number] | None = None
+    probabilities: list[Number] | None = None
+    components: "list[Annotated[Law, BeforeValidator(_constant)]] | None" = None
+    weights: list[Number] | None = None
+    samples: Numbers | None = None
+
+    @classmethod
+    def _takes_other_keys(cls, entries: dict[str, Any]) -> bool:
+        return str(entries.get("distribution")).startswith(SCIPY)
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> "Law":
+        others = self.parameters.keys() | self.given("distribution", "truncate", "field").keys()
+        if self.value is not None and others:
+            raise ValueError(f"value makes it a constant, which has no {min(others)}. Keep one.")
+        if self.value is None and self.distribution is None:
+            raise ValueError("needs a distribution, or a number for a constant.")
+        return self
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        others = {"distribution", "truncate", "value", "field", *Label.model_fields}
+        return {key: value for key, value in self if key in self.model_fields_set - others}
+
+
+class Variable(Law, Label):
+    model_config = ConfigDict(extra="allow")
+    field: FieldSection | None = None
+
+
+Input = Annotated[Variable, BeforeValidator(_constant)]
+
+
+def _by_name(outputs: Any) -> Any:
+    outputs = [outputs] if isinstance(outputs, str) else outputs
+    if isinstance(outputs, list) and all(isinstance(name, str) for name in outputs):
+        if len(set(outputs)) < len(outputs):
+            raise ValueError("a name is given twice.")
+        return {name: {} for name in outputs}
+    if isinstance(outputs, dict) and outputs.keys() & Label.model_fields.keys():
+        raise ValueError("put unit and description under the output's name, as {sway: {unit: mm}}.")
+    return outputs
+
+
+Outputs = Annotated[dict[str, Label], BeforeValidator(_by_name)]
+
+
+class CopulaSection(Section):
+    family: Annotated[str, one_of(*COPULAS)]
+    inputs: Words | None = None
+    theta: Number | None = None
+    correlation: Matrix = None
+    df: Number | None = None
+    file: Word | None = None
+
+
+Copulas = Annotated[
+    Annotated[CopulaSection, Tag("(one)")] | Annotated[list[CopulaSection], Tag("(list)")],
+    Discriminator(_one_or_list),
+]

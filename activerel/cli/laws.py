@@ -1,0 +1,116 @@
+"""From a config's inputs and copulas to the library's."""
+
+import difflib
+import inspect
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import scipy.stats
+
+from activerel import _limits, copulas, inputs
+from activerel._checks import suggestion
+from activerel.cli.columns import read_columns
+from activerel.cli.errors import ConfigError, TableError, blamed_on
+from activerel.cli.input_schema import SCIPY, CopulaSection, Law, TableSource, Variable
+from activerel.inputs.adapters import SCIPY_LAWS, as_marginal, parameter_names
+
+
+def build_input(name: str, variable: Variable, directory: Path) -> Any:
+    """A file that it names is looked for from `directory`."""
+    key = f"inputs.{name}"
+    marginal = _marginal(key, variable, directory)
+    if (field := variable.field) is None:
+        return marginal
+    points = _numbers(f"{key}.field.points", field.points, directory)
+    with blamed_on(key):
+        return inputs.RandomField(marginal, points, **field.given("length", "kernel", "variance"))
+
+
+def _marginal(key: str, entry: Law, directory: Path) -> Any:
+    if entry.distribution is None:
+        with blamed_on(key):
+            return as_marginal(entry.value)
+    parameters = entry.parameters
+    if entry.components is not None:
+        parts = enumerate(entry.components)
+        parameters["components"] = [_marginal(f"{key}.components.{k}", part, directory) for k, part in parts]
+    if entry.samples is not None:
+        parameters["samples"] = _numbers(f"{key}.samples", entry.samples, directory)
+    with blamed_on(key):
+        law, known = _law(entry.distribution)
+        for name in parameters:
+            if name not in known:
+                is_limit = name in ("lower", "upper")
+                advice = f"Write 'truncate: {{{name}: ...}}'." if is_limit else suggestion(name, known)
+                raise ValueError(f"{entry.distribution} has no parameter {name!r}. {advice}")
+        marginal = as_marginal(law(**parameters))
+        if entry.truncate is None:
+            return marginal
+        return inputs.Truncated(marginal=marginal, **entry.truncate.model_dump())
+
+
+def _law(name: str) -> tuple[Callable[..., Any], list[str]]:
+    """A distribution by its name in a config, and the names of its parameters."""
+    if not name.startswith(SCIPY):
+        return getattr(inputs, name), list(inspect.signature(getattr(inputs, name)).parameters)
+    laws = {key: law for key, law in vars(scipy.stats).items() if isinstance(law, SCIPY_LAWS)}
+    if (law := laws.get(short := name.removeprefix(SCIPY))) is None:
+        near = "".join(f" Did you mean {SCIPY}{key}?" for key in difflib.get_close_matches(short, laws, 1))
+        raise ValueError(f"{name} is not a distribution of one variable in SciPy.{near}")
+
+    def frozen(**given: float) -> Any:
+        if missing := [key for key in parameter_names(law) if key not in (*given, "loc", "scale")]:
+            raise ValueError(f"{name} needs {' and '.join(missing)}.")
+        return law(**given)
+
+    return frozen, parameter_names(law)
+
+
+def _numbers(key: str, source: Any, directory: Path) -> Any:
+    if not isinstance(source, TableSource):
+        return source
+    try:
+        path = directory / Path(source.file).expanduser()
+        return read_columns(path, source.column, source.decimal_mark, source.sheet)
+    except TableError as error:
+        words = str(error).replace("--decimal ", "decimal: ").replace("--sheet", "the key 'sheet'")
+        raise ConfigError(f"{key}: {source.file} {words}") from None
+
+
+def build_copula(section: CopulaSection, directory: Path) -> Any:
+    family = getattr(copulas, section.family)
+    given = section.model_dump(exclude={"family"}, exclude_unset=True)
+    known = ["file" if name == "model" else name for name in inspect.signature(family).parameters]
+    with blamed_on("copula"):
+        if other := next((name for name in given if name not in known), None):
+            raise ValueError(f"{section.family} has no parameter {other!r}. {suggestion(other, known)}")
+        if missing := [name for name in known if name not in (*given, "inputs")]:
+            raise ValueError(f"{section.family} needs {' and '.join(missing)}.")
+        if "file" in given:
+            given["model"] = _text_of(given.pop("file"), directory)
+        return family(**given)
+
+
+def _text_of(file: str, directory: Path) -> str:
+    try:
+        raw = _limits.read_within(directory / Path(file).expanduser(), _limits.TABLE_BYTES, ValueError)
+    except ValueError as error:
+        raise ValueError(f"{file} {error}") from None
+    return raw.decode(json.detect_encoding(raw), errors="replace")
+
+
+def matrix_from_pairs(pairs: dict[str, dict[str, float]], names: list[str]) -> list[list[float]]:
+    entries: dict[frozenset[str], float] = {frozenset([name]): 1.0 for name in names}
+    for first, row in pairs.items():
+        for second, value in row.items():
+            for name in (first, second):
+                if name not in names:
+                    raise ConfigError(f"correlation: {name!r} is not an input. {suggestion(name, names)}")
+            earlier = entries.setdefault(frozenset([first, second]), value)
+            if earlier != value:
+                raise ConfigError(
+                    f"correlation: {first!r} with {second!r} is both {earlier:g} and {value:g}."
+                )
+    return [[entries.get(frozenset([first, second]), 0.0) for second in names] for first in names]

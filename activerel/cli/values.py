@@ -1,0 +1,70 @@
+"""The types of a config's values, and the rules that every section follows."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, model_validator
+
+from activerel._checks import suggestion
+
+
+def word(value: Any) -> Any:
+    if isinstance(value, bool | float):  # 1.10 and TRUE have lost their spelling by now
+        raise ValueError(f"put {str(value).lower()} in quotes, so that it is passed on as written.")
+    return str(value) if isinstance(value, int) else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Word = Annotated[str, BeforeValidator(word)]
+Words = Annotated[list[Word], BeforeValidator(_listed)]
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, str) and "," in value:
+        raise ValueError(f"{value!r} is not a number. Write a decimal point, and no commas.")
+    if isinstance(value, bool):  # pydantic would take it for 0 or 1
+        raise ValueError(f"needs a number, got {str(value).lower()}.")
+    return value
+
+
+def choice(value: Any, choices: tuple[str, ...], advice: str = "") -> str:
+    spellings = {choice.lower(): choice for choice in choices}
+    if str(value).lower() not in spellings:
+        raise ValueError(f"{value!r} is not known. {suggestion(value, choices)}{advice}")
+    return spellings[str(value).lower()]
+
+
+def one_of(*choices: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: choice(value, choices))
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Count = Annotated[int, BeforeValidator(_number)]
+
+
+class Section(BaseModel):
+    @classmethod
+    def _takes_other_keys(cls, entries: dict[str, Any]) -> bool:
+        return cls.model_config.get("extra") == "allow"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, entries: Any) -> Any:
+        if not isinstance(entries, dict):
+            needed = [key for key, field in cls.model_fields.items() if field.is_required()]
+            example = (needed or list(cls.model_fields))[0]
+            raise ValueError(f"needs keys and values, such as '{example}: ...'; got {entries!r:.60}.")
+        for key, value in entries.items():
+            if key.isdigit() and value is None:  # what `{mean: 0,5}` comes to
+                raise ValueError(f"a comma splits the number that ends in {key}. Write a decimal point.")
+            if key not in cls.model_fields and not cls._takes_other_keys(entries):
+                raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+            # A forgotten value must not turn into a default.
+            if value is None and key in cls.model_fields and key not in ("seed", "device"):
+                raise ValueError(f"{key!r} has no value. Give one, or remove the key.")
+        return entries
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in keys if key in self.model_fields_set}

@@ -1,0 +1,1 @@
+"""Dependence other than a Gaussian copula. `activerel.copulas` is the public name."""

@@ -1,0 +1,64 @@
+"""Constants, and laws on a list of values."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from activerel._checks import check_between
+from activerel.inputs.arguments import numbers, shares
+from activerel.inputs.atoms import WithAtoms
+from activerel.inputs.base import explains_keywords
+
+_MOST_VALUES = 1_000_000
+# A tail is listed until it holds less than about this.
+_NEGLIGIBLE = 1e-24
+
+
+class Constant(WithAtoms):
+    """A plain number among the inputs. A solver gets it as it was given, 3 or 3.0."""
+
+    def __init__(self, value: Any) -> None:
+        check_between("a constant", value)
+        super().__init__(np.array([float(value)]), np.ones(1))
+        self.is_whole = isinstance(value, Integral)
+        self.description = repr(int(value) if self.is_whole else float(value))
+
+
+class Discrete(WithAtoms):
+    """Takes each of the `values` with its probability. By default those are equal."""
+
+    @explains_keywords
+    def __init__(self, *, values: Any = None, probabilities: Any = None) -> None:
+        values = numbers("Discrete", "values", values)
+        if len(distinct := np.unique(values)) < len(values):
+            twice = next(value for value in distinct if (values == value).sum() > 1)
+            raise ValueError(
+                f"Discrete: values holds {twice:g} more than once. Give each value once, with its whole "
+                "probability. For measurements, use Empirical."
+            )
+        given = None if probabilities is None else numbers("Discrete", "probabilities", probabilities)
+        super().__init__(values, shares("Discrete", "probabilities", given, len(values), "values"))
+        self.describe("Discrete", values=values, probabilities=given)
+
+
+def listed(law: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values and probabilities of a discrete law of SciPy's, but for its negligible tails."""
+    if hasattr(generator := getattr(law, "dist", None), "xk"):
+        return generator.xk + (law.support()[0] - generator.xk[0]), generator.pk  # type: ignore[union-attr]
+    (lower, upper), median, reach = law.support(), float(law.median()), 32
+    while True:
+        values = median + np.arange(np.ceil(max(lower - median, -reach)), min(upper - median, reach) + 1)
+        if len(values) > _MOST_VALUES:
+            raise ValueError(
+                f"it spreads over more than {_MOST_VALUES:,} values. Use a continuous law, and round in "
+                "the limit state."
+            )
+        p = np.asarray(law.pmf(values), dtype=np.float64)
+        is_open = np.array([values[0] > lower, values[-1] < upper])
+        if abs(p.sum() - 1) < 1e-6 and (reach * p[[0, -1]] * is_open < _NEGLIGIBLE).all():
+            kept = np.minimum(p.cumsum(), p[::-1].cumsum()[::-1]) > _NEGLIGIBLE
+            return values[kept], p[kept] / p.sum()
+        if not is_open.any():
+            raise ValueError(f"its probabilities add to {p.sum():.7g}, not to 1.")
+        reach *= 2

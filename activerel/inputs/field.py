@@ -1,0 +1,93 @@
+"""A random field on given points."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from activerel import _limits
+from activerel._checks import check_between, check_choice, named_errors
+from activerel.inputs.adapters import as_marginal
+from activerel.inputs.arguments import finite_array
+from activerel.inputs.dependence import Principal, falling_spectrum
+from activerel.inputs.descriptions import Described
+
+# The correlation at a distance of `r` lengths.
+KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "exponential": lambda r: np.exp(-r),
+    "squared-exponential": lambda r: np.exp(-np.square(r)),
+    "matern32": lambda r: (1 + math.sqrt(3) * r) * np.exp(-math.sqrt(3) * r),
+    "matern52": lambda r: (1 + math.sqrt(5) * r + 5 / 3 * np.square(r)) * np.exp(-math.sqrt(5) * r),
+}
+_USUAL_VARIANCE = 0.999
+# The rest is rounding.
+_MOST_VARIANCE = 1 - 1e-10
+
+
+class RandomField(Described):
+    """An input with a value at each of `n` points. The simulator gets `n` columns, in the points' order.
+
+    A Gaussian field with the kernel's correlation is cut to its leading Karhunen-Loeve terms, and each of
+    its values is mapped to the marginal.
+
+    Args:
+        marginal: The continuous law of the value at any one point.
+        points: `n` coordinates, or `n x k` in up to three dimensions.
+        length: The correlation length, in the points' units; or one for each axis.
+        kernel: `"exponential"`, `exp(-r)` at a distance of `r` lengths; `"squared-exponential"`,
+            `exp(-r^2)`; `"matern32"` or `"matern52"`.
+        variance: The least share of the Gaussian field's variance to keep.
+
+    Attributes:
+        terms: The number of terms, each of which is one random variable to the study.
+        variance_kept: The share that they keep, as a mean over the points.
+    """
+
+    def __init__(
+        self,
+        marginal: Any,
+        points: Any,
+        *,
+        length: Any,
+        kernel: str = "exponential",
+        variance: float = _USUAL_VARIANCE,
+    ) -> None:
+        with named_errors("RandomField: marginal"):
+            self.marginal = as_marginal(marginal)
+        if self.marginal.has_atoms:
+            raise ValueError(
+                f"RandomField needs a continuous marginal, got {self.marginal!r}. For a field of a few "
+                "materials, take a normal one and cut it at thresholds in the limit state."
+            )
+        self.points = _checked_points(points)
+        lengths = finite_array("RandomField: length", length)
+        if lengths.shape not in ((), self.points.shape[1:]) or (lengths <= 0).any():
+            raise ValueError(
+                f"RandomField: length must be a number above 0, or one for each of the points' "
+                f"{self.points.shape[1]} axes; got {lengths.tolist()!r:.60}."
+            )
+        kernel = kernel.lower().replace("_", "-") if isinstance(kernel, str) else kernel
+        check_choice("RandomField: kernel", kernel, KERNELS)
+        if variance != 1:
+            check_between("RandomField: variance, the share to keep,", variance, 0, 1)
+        values, vectors = falling_spectrum(KERNELS[kernel](cdist(*[self.points / lengths] * 2)))
+        wanted = min(variance, _MOST_VARIANCE) * len(values)
+        self.expansion = Principal(values, vectors, int((values.cumsum() >= wanted).argmax()) + 1)
+        self.terms, self.variance_kept = self.expansion.dim, self.expansion.variance_kept
+        shown = self.points[:, 0] if self.points.shape[1] == 1 else self.points
+        given = {"length": lengths, "kernel": kernel, "variance": float(variance)}
+        self.describe("RandomField", marginal=self.marginal, points=shown, **given)
+
+
+def _checked_points(given: Any) -> np.ndarray:
+    points = finite_array("RandomField: points", given)
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not len(points) or not 1 <= points.shape[1] <= 3:
+        raise ValueError(
+            "RandomField: points must be n coordinates, or n x 2 or n x 3 with a row for each point; got "
+            f"shape {points.shape}."
+        )
+    _limits.check_limit("RandomField: the number of points", len(points), _limits.FIELD_POINTS)
+    return points

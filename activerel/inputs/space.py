@@ -1,0 +1,142 @@
+"""Standard normal space: the independent variables behind the inputs, in which every method works."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from activerel._tensors import as_float64
+from activerel.inputs.atoms import WithAtoms
+from activerel.inputs.base import ClosedForm, Marginal
+from activerel.inputs.columns import Columns
+from activerel.inputs.dependence import Correlated, Dependence, Principal
+from activerel.inputs.families import NormalFamily
+
+
+class Block(NamedTuple):
+    """Columns that depend on each other and on no others. Its variables take the first ones' places."""
+
+    columns: list[int]
+    dependence: Dependence
+
+    @property
+    def places(self) -> list[int]:
+        return self.columns[: self.dependence.dim]
+
+
+class StandardSpace:
+    """Maps `dim` independent variables `U`, through the columns' normal scores `Z`, to physical points `X`.
+
+    A constant has no variable, and a block may have fewer than columns. Points are float64 tensors.
+
+    Attributes:
+        laws: The marginal of each column.
+        places: The column in whose place each variable stands, rising.
+        has_atoms: Whether whole cells of this space are one physical value of some input.
+        is_discrete: Whether every variable is like that, so that a point can come up twice.
+    """
+
+    def __init__(self, laws: Sequence[Marginal], blocks: Sequence[Block] = ()) -> None:
+        self.laws, self.blocks = list(laws), list(blocks)
+        idle = {column for column, law in enumerate(laws) if isinstance(law, WithAtoms) and law.is_constant}
+        idle |= {column for block in blocks for column in block.columns[block.dependence.dim :]}
+        self.places = [column for column in range(len(laws)) if column not in idle]
+        self.dim, self.width = len(self.places), len(laws)
+        self.has_atoms = any(laws[column].has_atoms for column in self.places)
+        self.is_discrete = all(laws[column].has_atoms for column in self.places)
+        self._columns_by_device: dict[torch.device, Columns] = {}
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether physical space is an affine image of this one."""
+        laws = [self.laws[column] for column in self.places]
+        is_linear = all(isinstance(block.dependence, Correlated | Principal) for block in self.blocks)
+        return is_linear and all(isinstance(law, ClosedForm) and law.family is NormalFamily for law in laws)
+
+    def columns(self, device: torch.device) -> Columns:
+        if device not in self._columns_by_device:
+            # Tensors made in inference mode would spoil the gradients of every later call.
+            with torch.inference_mode(False):
+                self._columns_by_device[device] = Columns(self.laws, device)
+        return self._columns_by_device[device]
+
+    def spread_out(self, U: Tensor) -> Tensor:
+        """`... x width`: each variable in its place, and zeros in the others."""
+        if self.dim == self.width:
+            return U
+        return put(U.new_zeros(*U.shape[:-1], self.width), self.places, U)
+
+    def scores(self, U: Tensor) -> Tensor:
+        Z = U = self.spread_out(U)
+        for block in self.blocks:
+            Z = put(Z, block.columns, block.dependence.scores(take(U, block.places)))
+        return Z
+
+    def independent(self, Z: Tensor) -> Tensor:
+        """The inverse of `scores`."""
+        U = Z
+        for block in self.blocks:
+            U = put(U, block.places, block.dependence.independent(take(Z, block.columns)))
+        return take(U, self.places)
+
+    def from_standard(self, U: Tensor) -> Tensor:
+        return self.columns(U.device).from_standard(self.scores(U))
+
+    def finite_scores(self, X: Tensor) -> Tensor:
+        """The normal scores, with a value that has none moved to the nearest that has."""
+        columns = self.columns(X.device)
+        Z = columns.to_standard(X)
+        return Z if Z.isfinite().all() else columns.to_standard(columns.nearest(X))
+
+    def to_standard(self, X: Tensor) -> Tensor:
+        """The inverse of `from_standard`, and finite for all finite points."""
+        return self.independent(self.finite_scores(X))
+
+    def as_run(self, U: Tensor) -> Tensor:
+        """Where points end up once they are physical: next to a bound or in an atom's cell, many are one."""
+        return self.to_standard(self.from_standard(U))
+
+    def bounds(self, deviations: float) -> Tensor:
+        """The `2 x width` marginal quantiles, on the CPU."""
+        Z = as_float64([[-deviations] * self.width, [deviations] * self.width])
+        return self.columns(Z.device).from_standard(Z)
+
+    @cached_property
+    def own_columns(self) -> list[int]:
+        """The random columns whose variable is not a term of a field or of a singular correlation."""
+        shared = {
+            c for block in self.blocks if isinstance(block.dependence, Principal) for c in block.columns
+        }
+        return [column for column in self.places if column not in shared]
+
+    @cached_property
+    def atoms(self) -> dict[int, WithAtoms]:
+        """The random columns that have any, with their laws."""
+        laws = {column: self.laws[column] for column in self.places}
+        return {column: law for column, law in laws.items() if isinstance(law, WithAtoms) and law.has_atoms}
+
+    @property
+    def count(self) -> float:
+        """The number of physical points that there are."""
+        is_finite = self.is_discrete and all(law.continuous is None for law in self.atoms.values())
+        return math.prod(len(law.values) for law in self.atoms.values()) if is_finite else math.inf
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_columns_by_device": {}}  # the receiver may not have our devices
+
+
+def take(points: Tensor, columns: list[int]) -> Tensor:
+    """`points[..., columns]`, at no cost where the columns are a range."""
+    start = columns[0] if columns else 0
+    is_range = columns == [*range(start, start + len(columns))]
+    return points[..., start : start + len(columns)] if is_range else points[..., columns]
+
+
+def put(points: Tensor, columns: list[int], values: Tensor) -> Tensor:
+    """A copy of the points with these values in those columns."""
+    if columns == [*range(points.shape[-1])]:
+        return values
+    return points.index_copy(-1, torch.tensor(columns, device=points.device), values)

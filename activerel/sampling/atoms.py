@@ -1,0 +1,97 @@
+"""Points and directions for inputs that have atoms."""
+
+import math
+from collections import Counter
+from itertools import combinations
+
+import numpy as np
+import torch
+from scipy.special import log_ndtr
+from torch import Generator, Tensor
+
+from activerel._tensors import as_float64, rand, randn
+from activerel.data import is_first
+from activerel.inputs.atoms import WithAtoms
+from activerel.inputs.space import StandardSpace
+
+_COMMON_ATOM = 1e-3
+_MOST_LISTED = 50_000
+_MOST_SWITCHES = 60
+_MOST_COMBINATIONS = 2000
+_PAST_THE_EDGE = 0.1
+
+
+def with_every_atom(design: Tensor, space: StandardSpace) -> Tensor:
+    """The design's distinct points, changed where it repeats a value of an input and lacks another.
+
+    A model of runs that all have one value knows nothing of the others, and cannot tell that it does not.
+    """
+    X = space.from_standard(design)
+    for column, law in space.atoms.items():
+        # None stands for the continuous part.
+        kinds = [
+            x if is_atom else None
+            for x, is_atom in zip(X[:, column].tolist(), law.is_atom(X[:, column]).tolist(), strict=True)
+        ]
+        for wanted in _kinds_to_run(law):
+            commonest, count = Counter(kinds).most_common(1)[0]
+            if wanted not in kinds and count > 1:
+                row = len(kinds) - 1 - kinds[::-1].index(commonest)
+                kinds[row] = wanted
+                X[row, column] = law.continuous_median if wanted is None else wanted
+    U = space.to_standard(X)
+    return U[is_first(U)]
+
+
+def _kinds_to_run(law: WithAtoms) -> list[float | None]:
+    """The continuous part, the common atoms from the likeliest down, and the likeliest of the rare ones."""
+    count = int((law.probabilities >= _COMMON_ATOM).sum()) + 1
+    atoms = law.values[np.argsort(-law.probabilities, kind="stable")[:count]].tolist()
+    return atoms if law.continuous is None else [None, *atoms]
+
+
+def discrete_points(space: StandardSpace, n: int, generator: Generator) -> Tensor:
+    """Where every input has atoms: all the points if they are few, and else `n` draws with equal chances."""
+    X = space.from_standard(
+        randn(n if space.count > _MOST_LISTED else int(space.count), space.dim, generator=generator)
+    )
+    index = torch.arange(len(X), device=X.device)
+    for column, law in space.atoms.items():
+        values = as_float64(law.values, X.device)
+        if space.count <= _MOST_LISTED:
+            X[:, column], index = values[index % len(values)], index // len(values)
+            continue
+        chance, pick = rand(2, n, generator=generator)
+        X[:, column] = values[(pick * len(values)).long()]
+        if law.continuous is not None:
+            X[:, column] = X[:, column].where(
+                chance < 0.5, law.continuous.from_standard(torch.special.ndtri(pick))
+            )
+    return space.to_standard(X)
+
+
+def switches_together(space: StandardSpace, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The nearest points at which two or three switches are on, and the log probability of each such event.
+
+    A switch is an input that has one value at least half the time. It is on where it lies above that, and
+    also where it lies below. The probabilities are as if the switches were independent.
+    """
+    edges = []
+    for column, law in space.atoms.items():
+        if law.probabilities.max() >= 0.5:
+            ends = law.cell(as_float64(law.values[law.probabilities.argmax()]))
+            edges += [(column, side, side * float(end)) for side, end in zip((-1, 1), ends, strict=True)]
+    edges = sorted((edge for edge in edges if math.isfinite(edge[2])), key=lambda edge: edge[2])
+    groups = [
+        group
+        for size in (2, 3)
+        for group in combinations(edges[:_MOST_SWITCHES], size)
+        if len({column for column, _, _ in group}) == size
+    ]
+    log_chances = np.array([sum(log_ndtr(-distance) for *_, distance in group) for group in groups])
+    kept = np.argsort(-log_chances, kind="stable")[:_MOST_COMBINATIONS]
+    Z = np.zeros((len(kept), space.width))
+    for row, index in enumerate(kept):
+        for column, side, distance in groups[index]:
+            Z[row, column] = side * (distance + _PAST_THE_EDGE)
+    return space.independent(as_float64(Z, device)), as_float64(log_chances[kept], device)
