@@ -15,8 +15,8 @@ from activerel.inputs.tails import FARTHEST
 Scores = Callable[[np.ndarray], np.ndarray]
 
 DEGREE = 5
-# In deviations: the error that is aimed at, and that which is accepted where halving no longer helps.
-_TOLERANCE, _NOISE = 1e-12, 1e-7
+# In deviations: the error that is accepted where halving no longer helps.
+_NOISE = 1e-7
 # A polynomial that errs by a larger share of its piece may not be monotone.
 _LARGEST_RELATIVE_ERROR = 1e-3
 _MOST_OPEN_PIECES = 2000
@@ -50,14 +50,16 @@ class Pieces(NamedTuple):
         return self.origin + self.sign * np.exp(self.sign * self.y)
 
 
-def fit_pieces(scores: Scores, support: tuple[float, float], landmarks: np.ndarray) -> Pieces:
-    """The `landmarks` rise, and span the body of the law. Pieces begin at each, so they may mark kinks."""
+def fit_pieces(
+    scores: Scores, support: tuple[float, float], landmarks: np.ndarray, tolerance: float
+) -> Pieces:
+    """To a `tolerance` in deviations. Pieces begin at the rising `landmarks`, which span the law's body."""
     with np.errstate(all="ignore"):
         at = scores(landmarks)
         centre = float(landmarks[np.nanargmin(np.abs(at))])
         first, third = np.interp([-0.7, 0.7], at, landmarks)
         spread = float(third - first) or float(np.ptp(landmarks))
-        halves = [_Half(scores, support, centre, spread, side).fit(landmarks) for side in (-1, 1)]
+        halves = [_Half(scores, support, centre, spread, side).fit(landmarks, tolerance) for side in (-1, 1)]
     pieces = Pieces(*map(np.concatenate, zip(*halves, strict=True)))
     return pieces._replace(u=np.maximum.accumulate(pieces.u))
 
@@ -102,12 +104,12 @@ class _Half:
                 break
         return np.array(ys)
 
-    def fit(self, landmarks: np.ndarray) -> Pieces:
+    def fit(self, landmarks: np.ndarray, tolerance: float) -> Pieces:
         ends = self._outwards()
         marks = self._y(landmarks[self._side * (landmarks - self._centre) > 0])
         ends = np.unique([*ends, *marks[self._side * (ends[-1] - marks) > 0]])
         low, high, before = ends[:-1], ends[1:], None
-        tolerance, done = _TOLERANCE, []
+        done = []
         while len(low):
             x = self._x(low[:, None] + (high - low)[:, None] * _POINTS)
             y, u = self._y(x), self._scores(x.ravel()).reshape(x.shape)
@@ -115,7 +117,7 @@ class _Half:
             du, dy = u[:, -1] - u[:, 0], y[:, -1] - y[:, 0]
             rounding = 4 * _EPS * (np.abs(y) + 1 + np.abs(x / (x - self._origin))).max(-1)
             is_done = ~(error > tolerance + rounding * du / dy) | ~(dy > 16 * rounding)
-            is_done |= ~(np.diff(u) > -_TOLERANCE).all(-1)  # it falls, so noise is all that is left
+            is_done |= ~(np.diff(u) > -tolerance).all(-1)  # it falls, so noise is all that is left
             if before is not None:
                 # At a kink one half gets better. Under noise, as in `1 - cdf`, neither does.
                 is_stuck = np.tile(error.reshape(2, -1).min(0) > before / 8, 2)

@@ -162,8 +162,8 @@ class Inputs:
         points = as_float64(points)
         if points.shape[-1:] != (self.dim,):
             raise ValueError(
-                f"{name} must have shape ... x {self.dim}, a column for each of {', '.join(self.names):.300}; "
-                f"got shape {tuple(points.shape)}."
+                f"{name} must have shape ... x {self.dim}, a column for each of "
+                f"{', '.join(self.names):.300}; got shape {tuple(points.shape)}."
             )
         return points
 

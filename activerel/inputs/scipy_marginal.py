@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,17 @@ from torch import Tensor
 from activerel._tensors import as_float64, to_numpy
 from activerel.inputs.table import Tabulated
 
-_LARGEST = np.finfo(np.float64).max
+Rule = tuple[np.ndarray, np.ndarray]
+"""The nodes and weights of an integral from zero to infinity."""
+
+_MOST_STEPS = 200
 # The double exponential rule on (0, inf), which suits tails that fall as a power or faster.
 _STEPS = np.arange(-64, 65) / 16
 _HALF_LINE_NODES = np.exp(np.pi / 2 * np.sinh(_STEPS))
-_HALF_LINE_WEIGHTS = _HALF_LINE_NODES * np.pi / 2 * np.cosh(_STEPS) / 16
+_ANY_TAIL = _HALF_LINE_NODES, _HALF_LINE_NODES * np.pi / 2 * np.cosh(_STEPS) / 16
+# Gauss-Laguerre rules are far less work, and suit tails that fall exponentially or faster.
+_LIGHT_TAIL_ERROR = 1e-10
+_LIGHT_TAILS = [(t, w * np.exp(t)) for t, w in map(special.roots_laguerre, (10, 14, 20))]
 
 
 class ScipyMarginal(Tabulated):
@@ -32,53 +39,65 @@ class ScipyMarginal(Tabulated):
         quantile = distribution.ppf if self._is_frozen else distribution.icdf
         first, self._median, third = map(float, quantile(np.array([0.25, 0.5, 0.75])))
         self._spread = third - first
-        self._handovers: dict[bool, float | None] = {}
 
     def landmarks(self) -> np.ndarray:
         return np.array([self._median - self._spread / 2, self._median, self._median + self._spread / 2])
+
+    def tolerance(self) -> float:
+        is_rough = any(handover and handover[1] is not _ANY_TAIL for handover in self._handovers)
+        return _LIGHT_TAIL_ERROR if is_rough else super().tolerance()
+
+    @cached_property
+    def _handovers(self) -> list[tuple[float, Rule] | None]:
+        """Of the lower tail and of the upper."""
+        with _quietly():
+            return [self._find_handover(upper) for upper in (False, True)]
 
     def _scipy_tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
         names = ("cdf", "sf") if self._is_frozen else ("cdf", "ccdf")
         return getattr(self._distribution, names[upper])(x)
 
-    def _integrated_tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
+    def _integrated_tail(self, x: np.ndarray, upper: bool, rule: Rule = _ANY_TAIL) -> np.ndarray:
         decay_length = 1 / np.abs(self.host_score(x))
-        points = x[:, None] + (1 if upper else -1) * decay_length[:, None] * _HALF_LINE_NODES
+        points = x[:, None] + (1 if upper else -1) * decay_length[:, None] * rule[0]
         density = np.nan_to_num(np.exp(self.host_log_density(points)), nan=0.0, posinf=0.0)
-        return np.where(np.isfinite(decay_length), decay_length * (density @ _HALF_LINE_WEIGHTS), 0.0)
+        return np.where(np.isfinite(decay_length), decay_length * (density @ rule[1]), 0.0)
 
     def _tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
         """The probability beyond `x`: SciPy's, or the integral of the density where SciPy's has no digits."""
-        if upper not in self._handovers:
-            self._handovers[upper] = self._find_handover(upper)
-        handover = self._handovers[upper]
-        if handover is None:
+        if (handover := self._handovers[upper]) is None:
             return self._scipy_tail(x, upper)
-        far = x > handover if upper else x < handover
+        far = x > handover[0] if upper else x < handover[0]
         tail = np.empty(x.shape)
-        tail[far], tail[~far] = self._integrated_tail(x[far], upper), self._scipy_tail(x[~far], upper)
+        tail[far] = self._integrated_tail(x[far], upper, handover[1])
+        tail[~far] = self._scipy_tail(x[~far], upper)
         return tail
 
-    def _find_handover(self, upper: bool) -> float | None:
-        """Where to begin integrating, if this tail is unbounded and SciPy loses it, as in `1 - cdf`."""
+    def _find_handover(self, upper: bool) -> tuple[float, Rule] | None:
+        """Where and how to integrate, if this tail is unbounded and SciPy loses it, as in `1 - cdf`."""
         if np.isfinite(self.support[upper]):
             return None
-        near = self._solve(self._scipy_tail, np.array([1e-4]), upper, self._median)
-        if not np.isclose(self._integrated_tail(near, upper)[0], 1e-4, rtol=1e-3, atol=0):
-            return None  # the density is not smooth enough for the rule
-        far = self._solve(self._integrated_tail, np.array([1e-14]), upper, near[0])
-        return None if np.isclose(self._scipy_tail(far, upper)[0], 1e-14, rtol=1e-7, atol=0) else near[0]
+        near = self._roughly(self._scipy_tail, 1e-4, upper, self._median)
+        probes = np.linspace(near, self._roughly(self._integrated_tail, 1e-14, upper, near), 5)
+        exact, (first, last) = self._integrated_tail(probes, upper), self._scipy_tail(probes[[0, -1]], upper)
+        is_smooth = np.isclose(exact[0], first, rtol=1e-3, atol=0)
+        if not is_smooth or np.isclose(last, exact[-1], rtol=1e-7, atol=0):
+            return None
+        for rule in _LIGHT_TAILS:
+            if np.allclose(self._integrated_tail(probes, upper, rule), exact, rtol=_LIGHT_TAIL_ERROR, atol=0):
+                return near, rule
+        return near, _ANY_TAIL
 
-    def _solve(self, tail: Callable[..., np.ndarray], p: np.ndarray, upper: bool, start: float) -> np.ndarray:
-        """The points beyond `start` at which `tail` falls to `p`."""
-        edge = np.clip(self.support[upper], -_LARGEST, _LARGEST)
-        # Step outwards for a bracket: absurdly far out, some of SciPy's tails rise again.
-        for power in 1.25 ** np.arange(33):
-            end = start + (1 if upper else -1) * self._spread * np.exp2(power)
-            end = min(end, edge) if upper else max(end, edge)
-            if end == edge or not tail(np.array([end]), upper)[0] > p.min():
+    def _roughly(self, tail: Callable[..., np.ndarray], p: float, upper: bool, start: float) -> float:
+        """A point beyond `start` where `tail` is within a factor of two of `p`."""
+        inner, outer, step = start, None, self._spread if upper else -self._spread
+        for _ in range(_MOST_STEPS):
+            # Outwards in steps: absurdly far out, some of SciPy's tails rise again.
+            x = inner + (step := 2 * step) if outer is None else (inner + outer) / 2
+            if p / 2 < (found := tail(np.array([x]), upper)[0]) < 2 * p:
                 break
-        return _bisect(lambda x: tail(x, upper) > p, start, end, len(p))
+            inner, outer = (x, outer) if found > p else (inner, x)
+        return x
 
     def exact_scores(self, x: Tensor) -> Tensor:
         points = to_numpy(x)
@@ -128,20 +147,3 @@ def _quietly() -> Iterator[None]:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         yield
-
-
-def _bisect(holds: Callable[[np.ndarray], np.ndarray], start: float, end: float, count: int) -> np.ndarray:
-    """For `count` conditions that hold at `start`, the float towards `end` at which each stops holding.
-
-    Halving the range of bit patterns, not of values, finds any float in 64 steps whatever its size.
-    """
-
-    def ordered(bits: np.ndarray) -> np.ndarray:  # its own inverse
-        return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
-
-    inner, outer = (ordered(np.full(count, value).view(np.int64)) for value in (start, end))
-    for _ in range(64):
-        middle = (inner >> 1) + (outer >> 1) + (inner & outer & 1)
-        inside = holds(ordered(middle).view(np.float64))
-        inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
-    return ordered(outer).view(np.float64)

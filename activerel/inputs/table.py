@@ -26,10 +26,17 @@ class Tabulated(Marginal):
     def landmarks(self) -> np.ndarray:
         """Rising values that include the quartiles, roughly, and any kinks that are known."""
 
+    def tolerance(self) -> float:
+        """In deviations."""
+        return 1e-12
+
     @cached_property
     def pieces(self) -> Pieces:
         return fit_pieces(
-            lambda x: to_numpy(self.exact_scores(as_float64(x))), self.support, self.landmarks()
+            lambda x: to_numpy(self.exact_scores(as_float64(x))),
+            self.support,
+            self.landmarks(),
+            self.tolerance(),
         )
 
     def from_standard(self, u: Tensor) -> Tensor:

@@ -50,8 +50,9 @@ def ndtri_exp(log_p: Tensor) -> Tensor:
 
 def from_log_tails(log_below: Tensor, log_above: Tensor) -> Tensor:
     """The point with these log probabilities on either side, from the smaller one, which has the digits."""
-    u = ndtri_exp(torch.minimum(log_below, log_above))
-    return torch.where(log_below < log_above, u, -u)
+    is_low = log_below < log_above
+    u = ndtri_exp(torch.where(is_low, log_below, log_above))
+    return torch.where(is_low, u, -u)
 
 
 def log_mass(low: Tensor, high: Tensor) -> Tensor:

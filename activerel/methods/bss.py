@@ -119,6 +119,9 @@ class _BSSLearner(Learner[BSS]):
         """
         below = particles.log_weights(log_below)
         wrong = particles.log_weights(log_misclassification(log_below))
+        if surrogate.data.space.is_discrete:
+            # A level may have to split one point's probability, which no further run can change.
+            wrong = wrong.masked_fill(surrogate.data.find(particles.U) >= 0, -math.inf)
         misclassified = float((wrong.logsumexp(0) - below.logsumexp(0)).exp())
         cov = particles.cov_after(below)
         pf = math.exp(particles.log_constant_after(particles.log_weights(log_failure)))

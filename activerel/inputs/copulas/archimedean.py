@@ -24,9 +24,11 @@ from activerel._tensors import as_float64
 from activerel.inputs.base import as_number, explains_keywords
 from activerel.inputs.copulas.base import Copula
 from activerel.inputs.dependence import Dependence
-from activerel.inputs.tails import FARTHEST, from_log_hazard, from_log_tails, log_hazard
+from activerel.inputs.tails import from_log_hazard, from_log_tails, log_hazard
 
 _MOST_NEWTON_STEPS = 60
+# In deviations. Beyond, the ratio of two tail probabilities may overflow.
+_FARTHEST = 30.0
 # Kendall's tau is then 0.96 to 0.99. Inputs that are closer still are one input.
 _LARGEST_THETA = 100.0
 
@@ -207,7 +209,7 @@ class _Rosenblatt(Dependence):
 
     def _mirrored(self, Z: Tensor) -> Tensor:
         """Frank's copula of a negative theta is that of the positive one, with one input turned round."""
-        Z = Z.clamp(-FARTHEST, FARTHEST)
+        Z = Z.clamp(-_FARTHEST, _FARTHEST)
         return Z * Z.new_tensor([1, -1]) if self._family.theta < 0 else Z
 
     def scores(self, U: Tensor) -> Tensor:
