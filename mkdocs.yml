@@ -15,6 +15,7 @@ nav:
   - Tutorials and terms: index.md
   - Use:
       - inputs.md
+      - dependence.md
       - studies.md
       - report.md
       - botorch.md

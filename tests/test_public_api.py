@@ -8,7 +8,7 @@ import pytest
 import typer
 
 import activerel as ar
-from activerel.cli import schema
+from activerel.cli import input_schema, schema
 from activerel.cli.app import app
 from activerel.methods import METHODS
 
@@ -40,7 +40,7 @@ def described(key):
     """What the package has today under a key of the file."""
     kind, _, name = key.partition(" ")
     if kind == "config":
-        return list(getattr(schema, name).model_fields)
+        return list(getattr(schema if hasattr(schema, name) else input_schema, name).model_fields)
     if kind == "command":
         return [option for p in typer.main.get_command(app).commands[name].params for option in p.opts]
     if kind == "diagnostics":
