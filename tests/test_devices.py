@@ -94,6 +94,46 @@ def test_inputs_and_problems_answer_on_the_device_of_the_points():
     torch.testing.assert_close(problem.evaluate(X.to("cuda")).cpu(), problem.evaluate(X))
 
 
+def every_kind():
+    normal, gamma = ar.Normal(mean=0, std=1), ar.Gamma(mean=1, cov=0.3)
+    laws = {"k": 3, "E": ar.RandomField(gamma, [0, 0.01, 0.02], length=9), "n": ar.Discrete(values=[0, 1])}
+    laws |= {
+        "Q": ar.Mixture(components=[0, normal, gamma]),
+        "f": ar.Empirical(samples=norm.ppf(torch.linspace(0.1, 0.9, 12))),
+    }
+    return laws
+
+
+@pytest.mark.parametrize(
+    "copula",
+    [
+        *(family(theta=2) for family in (ar.copulas.Clayton, ar.copulas.Gumbel, ar.copulas.Frank)),
+        ar.copulas.StudentT(correlation=0.3, df=4),
+    ],
+    ids=repr,
+)
+def test_every_kind_of_input_is_transformed_on_the_device(copula):
+    inputs = ar.Inputs(every_kind(), copula=copula)
+    X = inputs.sample(4, seed=0)
+    for function in (inputs.to_standard, inputs.from_standard):
+        there = function(X.to("cuda"))
+        assert there.is_cuda
+        torch.testing.assert_close(there.cpu(), function(X))
+
+
+@pytest.mark.parametrize("is_discrete", [False, True])
+@pytest.mark.slow
+def test_a_study_of_every_kind_of_input(is_discrete):
+    laws = (
+        [ar.Discrete(values=range(4), probabilities=[0.6, 0.2, 0.1, 0.1])] * 3
+        if is_discrete
+        else every_kind()
+    )
+    result = ar.estimate(ar.Problem(laws, lambda X: 8 - X.sum(-1)), q=4, budget=24, seed=0)
+    assert result.model.posterior(result.X).mean.is_cuda
+    assert result.regions
+
+
 def test_kriging_takes_points_from_the_cpu():
     X, means = PROBLEM.inputs.sample(3, seed=1), []
     for model in map(kriging, ("cpu", "cuda")):

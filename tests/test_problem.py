@@ -118,3 +118,22 @@ def test_a_correlation_is_given_once():
 def test_bad_arguments(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ar.Problem(INPUTS, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [
+        ({"units": {"lod": "kN"}}, "'lod' is not an input or an output. Did you mean 'load'"),
+        ({"units": ["kN"]}, "must be a dict"),
+        ({"descriptions": {"load": 3}}, "must be text"),
+        ({"outputs": "load"}, "is taken"),
+        ({"outputs": ["a", "b"]}, "system="),
+        (
+            {"outputs": ["a", "b"], "system": "series", "threshold": [1, 2, 3]},
+            "2 names, but each point has 3",
+        ),
+    ],
+)
+def test_faulty_labels_are_refused(labels, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        ar.Problem({"load": ar.Normal(mean=0, std=1)}, **labels)

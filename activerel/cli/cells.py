@@ -6,7 +6,7 @@ import json
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -38,8 +38,13 @@ class Sheet:
     is_recognised: bool
 
 
-def read_sheet(path: Path, score: Score, sheet: str | None = None) -> Sheet:
-    """The table under the best header, or else the row that comes closest to being one."""
+def read_sheet(
+    path: Path, score: Score, sheet: str | None = None, delimiters: Sequence[str] = _DELIMITERS
+) -> Sheet:
+    """The table under the best header, or else the row that comes closest to being one.
+
+    Of `delimiters` that give equally good headers, the first counts.
+    """
     raw = _limits.read_within(path, _limits.TABLE_BYTES, TableError)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise TableError("is an old or encrypted Excel workbook. Save it as .xlsx or CSV, with no password.")
@@ -48,17 +53,17 @@ def read_sheet(path: Path, score: Score, sheet: str | None = None) -> Sheet:
     if sheet is not None:
         raise TableError("is not a workbook, so --sheet does not apply.")
     try:
-        return _from_text(raw, score)
+        return _from_text(raw, score, delimiters)
     except csv.Error as error:
         raise TableError(f"is not a table: {error}.") from None
 
 
-def _from_text(raw: bytes, score: Score) -> Sheet:
+def _from_text(raw: bytes, score: Score, delimiters: Sequence[str]) -> Sheet:
     try:
         texts = [raw.decode(json.detect_encoding(raw))]
     except UnicodeDecodeError:
         texts = [raw.decode(page, errors="replace") for page in ("utf-8-sig", *_CODE_PAGES)]
-    readings = [(text.rstrip("\x1a"), delimiter) for text in texts for delimiter in _DELIMITERS]
+    readings = [(text.rstrip("\x1a"), delimiter) for text in texts for delimiter in delimiters]
     text, delimiter = max(
         readings, key=lambda reading: _best_row(_split(reading[0], reading[1], False), score)[0]
     )
@@ -106,7 +111,9 @@ def _from_workbook(raw: bytes, score: Score, name: str | None) -> Sheet:
         raise TableError(f"has no sheet {name!r}, only {', '.join(repr(page.title) for page in pages)}.")
     filled = [title for title, sheet in sheets.items() if sheet.is_recognised and sheet.rows]
     if len(filled) > 1:
-        raise TableError(f"has runs on the sheets {', '.join(map(repr, filled))}. Choose one with --sheet.")
+        raise TableError(
+            f"has such a table on the sheets {', '.join(map(repr, filled))}. Choose one with --sheet."
+        )
     return sheets[filled[0]] if filled else max(sheets.values(), key=lambda sheet: score(sheet.header))
 
 

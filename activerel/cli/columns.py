@@ -1,6 +1,7 @@
 """Reading columns of numbers from a table: measurements, or the points of a field."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +9,14 @@ from activerel.cli.cells import read_sheet
 from activerel.cli.errors import TableError
 from activerel.cli.headings import Headings, listed
 from activerel.cli.table import Body, cell_at
+
+_MOST_COLUMNS = 1000
+# As in "fc (MPa) age (d)": two headings that the wrong delimiter has left in one cell.
+_TWO_UNITS = re.compile(r"[)\]].*[(\[]")
+
+
+class _Measurements(Body):
+    first_counts = True
 
 
 def read_columns(
@@ -17,18 +26,21 @@ def read_columns(
     headings = Headings(names, ())
 
     def score(row: list[str]) -> float:
-        share = len(set(headings.meanings(row[:1000])) & set(names)) / len(names)
-        # A lone heading reads the same under any delimiter.
-        return share + min(sum(map(bool, row)), 1000) / 1e6 if share else 0.0
+        cells = ["" if _TWO_UNITS.search(cell) else cell for cell in row[:_MOST_COLUMNS]]
+        share = len(set(headings.meanings(cells)) & set(names)) / len(names)
+        return share + 1e-6 * (sum(map(bool, row)) > 1) if share else 0.0
 
-    sheet = read_sheet(path, score, sheet_name)
+    # Under a lone heading, a comma or a space is part of the number.
+    sheet = read_sheet(path, score, sheet_name, (";", ",", "\t", "|"))
+    if not sheet.is_recognised and (spaced := read_sheet(path, score, sheet_name, " ")).is_recognised:
+        sheet = spaced
     meanings = headings.meanings(sheet.header)
     if missing := [name for name in names if name not in meanings]:
         raise TableError(f"has no column {listed(missing)}. The nearest row is {listed(sheet.header)}.")
     if twice := next((name for name in names if meanings.count(name) > 1), None):
         raise TableError(f"has two columns for {twice!r}. Remove or rename one.")
     columns = [meanings.index(name) for name in names]
-    body, rows = Body(sheet, None, [], columns, decimal), []
+    body, rows = _Measurements(sheet, None, [], columns, decimal), []
     for number, cells in body.rows:
         if not any(cell_at(cells, column) for column in columns):
             continue

@@ -71,6 +71,9 @@ def read_table(
 class Body:
     """The rows under a header, less remarks and units, and how the numbers in columns `x` and `y` read."""
 
+    first_counts = False
+    """Whether lone words in the first column are a value, if that is among `y`, and so no remark."""
+
     def __init__(
         self, sheet: Sheet, id: int | None, x: list[int | None], y: list[int], decimal: str | None
     ) -> None:
@@ -90,7 +93,7 @@ class Body:
         """A repeated header, a comment, or a line of words on its own."""
         filled = [cell for cell in cells if cell]
         is_words = len(filled) == 1 and not re.match(r"(run[-_ ]?)?[-+.,]?\d", filled[0], re.IGNORECASE)
-        is_words = is_words and not any(cell_at(cells, k) for k in self.y if k)
+        is_words = is_words and not any(cell_at(cells, k) for k in self.y if k or self.first_counts)
         is_comment = cells[0].startswith("#") and not re.fullmatch(r"#+|#\d+|#[A-Z/0]+[!?]?", cells[0])
         return is_words or is_comment or filled == [cell for cell in self.sheet.header if cell]
 

@@ -201,3 +201,46 @@ def test_a_changed_command_is_named_on_resuming(tmp_path, change, named):
     assert re.findall(r"changed after 1 of its runs: (.*?)\. ", " ".join(result.warnings)) == (
         [named] if named else []
     )
+
+
+KINDS = {
+    "n": ar.Discrete(values=[3.0, 4.0]),
+    "k": 2,
+    "g": 2.0,
+    "E": ar.RandomField(INPUTS["a"], [0, 1], length=1),
+}
+
+
+def test_whole_numbers_and_fields_in_a_template(tmp_path):
+    (tmp_path / "in.txt").write_bytes(
+        b"{{n}} {{k:3d}} {{g}} {{#}}\r\n{{E:.1f}}|{{ E[1] }}\r\n{{#+1:2d}}, {{E[*]}}, {{n}}\r\n{{#}} {{E[*]}}"
+    )
+    command = Command(python("print(0)"), template=tmp_path / "in.txt", workdir=tmp_path / "runs", keep=True)
+    ar.Problem(KINDS, command).evaluate([[3, 2, 2, 0.25, -1]])
+    (written,) = (tmp_path / "runs").glob("*/in.txt")
+    assert (
+        written.read_bytes()
+        == b"3   2 2.0 {{#}}\r\n0.2 -1.0|-1.0\r\n 1, 0.25, 3\r\n 2, -1.0, 3\r\n0 0.25\n1 -1.0"
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("{{E[2]}}", "from 0 to 1"),
+        ("{{F[*]}}", "not a field"),
+        ("{{E:d}}", "no valid format"),
+        ("", "never see 'E'"),
+    ],
+)
+def test_a_fields_placeholder_is_checked(text, words):
+    with pytest.raises(ValueError, match=words):
+        ar.Problem(KINDS, Command(["solver", "{{n}} {{k}} {{g}}", text]))
+
+
+def test_a_pointwise_function_gets_integers_and_arrays():
+    def margin(n, k, g, E):
+        assert [type(n), type(k), type(g), E.shape] == [int, int, float, (2,)]
+        return n * E.sum()
+
+    assert ar.Problem(KINDS, ar.simulators.pointwise(margin)).evaluate([[3, 2, 2, 1, 4]]).item() == 15

@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 import torch
+from scipy.stats import poisson
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
@@ -33,6 +34,16 @@ def steep_mode(X):
 
 
 METAAL = ar.methods.MetaALOIS(min_checks=24)
+KINDS = ar.Problem(
+    [
+        3,
+        ar.Mixture(components=[0, ar.Gamma(mean=1, cov=0.5)]),
+        SKEWED[0],
+        ar.RandomField(SKEWED[0], [0, 0], length=1),
+    ],
+    lambda X: X[:, 0] * X[:, 3] - X[:, 1] * X[:, 2],
+    copula=ar.copulas.Gumbel(theta=1.5),
+)
 # The problem, the method, the budget, the batch size, and what the case must come to.
 CASES = {name: (ar.Problem(SKEWED, curved), name, 28, 4, None) for name in ("ak-mcs", "bss", "perrin", "psi")}
 CASES |= {
@@ -51,6 +62,8 @@ CASES |= {
     ),
     "crashes": (standard(lambda X: curved(X).where(X[:, 1] < 2, math.nan)), "auto", 19, 4, "repeat"),
     "system": (standard(lambda X: 2.5 - X, system="series"), "auto", 15, 4, None),
+    "kinds": (KINDS, "auto", 22, 4, None),
+    "discrete": (ar.Problem([poisson(3)] * 2, lambda X: 13 - X.sum(-1)), METAAL, 40, 6, "check"),
     "sorted": (standard(lambda X: 2.5 - X.amax(-1), 3), "auto", 24, 4, None),
     "outliers": (standard(steep_mode, 4), ar.methods.Auto(surrogate={"pieces": False}), 72, 4, "outlier"),
 }
