@@ -8,15 +8,20 @@ from pathlib import Path
 from activerel.cli.cells import read_sheet
 from activerel.cli.errors import TableError
 from activerel.cli.headings import Headings, listed
-from activerel.cli.table import Body, cell_at
+from activerel.cli.table import LIKE_A_NUMBER, Body, cell_at
 
 _MOST_COLUMNS = 1000
 # As in "fc (MPa) age (d)": two headings that the wrong delimiter has left in one cell.
 _TWO_UNITS = re.compile(r"[)\]].*[(\[]")
+_NO_UNIT = re.compile(r"^[-+]?(nan|inf|infinity|n/?a)$|^#|\d[.,]\d|\s\d", re.IGNORECASE)
 
 
 class _Measurements(Body):
     first_counts = True
+
+    def _holds_units(self, cells: list[str]) -> bool:
+        """A first value that is faulty must not pass for a unit."""
+        return not any(LIKE_A_NUMBER.search(cell) or _NO_UNIT.search(cell) for cell in cells)
 
 
 def read_columns(

@@ -38,7 +38,8 @@ def check_unit(heading: str, names: Sequence[str], unit: str) -> None:
     """Refuse a heading with another unit in square brackets. Other brackets may hold a remark."""
 
     def plain(text: str) -> str:
-        return "".join(unicodedata.normalize("NFKC", text).replace("^", "").split())
+        text = "".join(unicodedata.normalize("NFKC", text).replace("^", "").split())
+        return text.upper() if heading.isupper() else text
 
     written = None if heading in names else re.fullmatch(r".+?\[([^][]+)\]", heading)
     if written and plain(as_text(unit)) != plain(written[1]) != plain(unit):

@@ -1,6 +1,8 @@
 """The keys of a config's inputs, outputs and copulas."""
 
-from typing import Annotated, Any
+import re
+from contextlib import suppress
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Tag, model_validator
 
@@ -101,19 +103,29 @@ class Label(Section):
     description: Word | None = None
 
 
+def _int_or_float(value: Any) -> Any:
+    """A constant keeps the difference between 3 and 3.0, also in quotes."""
+    if isinstance(value, str):
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(value)
+        raise ValueError(f"{value!r:.60} is not a number. Write a decimal point, and no commas or units.")
+    return value
+
+
 def _constant(entry: Any) -> Any:
-    if isinstance(entry, str) and "," in entry:
-        raise ValueError(f"{entry!r} is not a number. Write a decimal point, and no commas.")
-    return {"value": entry} if isinstance(entry, int | float) else entry
+    is_number = isinstance(entry, int | float) or (isinstance(entry, str) and re.match(r"[-+.]?\d", entry))
+    return {"value": entry} if is_number else entry
 
 
 class Law(Section):
     """A distribution, or the `value` of a constant. A law of SciPy's takes its shapes as further keys."""
 
     model_config = ConfigDict(extra="allow")
+    example: ClassVar[str] = "distribution"
     __pydantic_extra__: dict[str, Number]
     distribution: Annotated[str, BeforeValidator(_distribution)] | None = None
-    value: Any = None
+    value: Annotated[Any, BeforeValidator(_int_or_float)] = None
     truncate: Truncation | None = None
     mean: Number | None = None
     std: Number | None = None

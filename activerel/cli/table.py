@@ -15,6 +15,7 @@ from activerel.storage.state import State
 _ID = re.compile(r"run[-_ ]?(\d{1,9})", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?totale?|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne")
 _CRASH = re.compile(r"crash(?:ed)?\b[\s:,-]*(.*)", re.IGNORECASE | re.DOTALL)
+LIKE_A_NUMBER = re.compile(r"^\W*\d(\S|\s(?=\d))*\d|^\W*\d\W*$")
 _IF_NO_OUTPUT = " Write 'crash' for a run that gave no output, or leave it blank for now."
 
 
@@ -100,8 +101,7 @@ class Body:
     def _holds_units(self, cells: list[str]) -> bool:
         """Words where the numbers should be. A row with an id is a run, however odd."""
         is_words = all(
-            k is not None and not re.search(r"^\W*\d(\S|\s(?=\d))*\d|^\W*\d\W*$", cell_at(cells, k))
-            for k in (*self.x, *self.y)
+            k is not None and not LIKE_A_NUMBER.search(cell_at(cells, k)) for k in (*self.x, *self.y)
         )
         return is_words and not _ID.fullmatch(cell_at(cells, self.id))
 

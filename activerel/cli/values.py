@@ -1,6 +1,6 @@
 """The types of a config's values, and the rules that every section follows."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BaseModel, BeforeValidator, model_validator
 
@@ -45,6 +45,9 @@ Count = Annotated[int, BeforeValidator(_number)]
 
 
 class Section(BaseModel):
+    example: ClassVar[str] = ""
+    """The key to suggest, if none is required."""
+
     @classmethod
     def _takes_other_keys(cls, entries: dict[str, Any]) -> bool:
         return cls.model_config.get("extra") == "allow"
@@ -54,7 +57,7 @@ class Section(BaseModel):
     def _check_keys(cls, entries: Any) -> Any:
         if not isinstance(entries, dict):
             needed = [key for key, field in cls.model_fields.items() if field.is_required()]
-            example = (needed or list(cls.model_fields))[0]
+            example = (needed or [cls.example or next(iter(cls.model_fields))])[0]
             raise ValueError(f"needs keys and values, such as '{example}: ...'; got {entries!r:.60}.")
         for key, value in entries.items():
             if key.isdigit() and value is None:  # what `{mean: 0,5}` comes to
