@@ -5,6 +5,10 @@ from collections.abc import Iterable
 from functools import partial
 
 
+def counted(n: int, noun: str) -> str:
+    return f"{n} {noun}{'' if n == 1 else 's'}"
+
+
 def labelled(rows: Iterable[tuple[str, str]]) -> str:
     """Labels and their texts in two columns, for a terminal."""
     fill = partial(textwrap.fill, width=100, subsequent_indent=" " * 21)

@@ -28,17 +28,17 @@ _VINE_ENDS = (
     "1e-10. A failure beyond that cannot be found."
 )
 _SHORT_FIELD = (
-    "The field {name!r} keeps {kept:.1%} of its variance, in {terms} terms. The interval does not cover the "
-    "rest, which matters if failure hangs on local values. Raise its `variance` to see how far pf moves."
+    "The field {name!r} keeps only {kept:.1%} of its variance at some point. The interval does not cover "
+    "the rest, which matters if failure hangs on local values. Raise its `keep` to see how far pf moves."
 )
 
 
 def input_warnings(surrogate: Surrogate, generator: Generator) -> tuple[str, ...]:
     inputs = surrogate.context.problem.inputs
     warnings = [
-        _SHORT_FIELD.format(name=name, kept=law.variance_kept, terms=law.terms)
+        _SHORT_FIELD.format(name=name, kept=law.least_kept)
         for name, law in inputs.marginals.items()
-        if isinstance(law, RandomField) and law.variance_kept < _LITTLE_VARIANCE
+        if isinstance(law, RandomField) and law.least_kept < _LITTLE_VARIANCE
     ]
     vines = [copula for copula in inputs.copula if isinstance(copula, Vine)]
     if not len(surrogate.data.failures):

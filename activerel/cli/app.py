@@ -13,7 +13,7 @@ import typer
 from activerel import __version__
 from activerel.cli.errors import ConfigError, blamed_on, reported
 from activerel.cli.streams import stdout_to_stderr
-from activerel.storage.journal import CORRECTION, read_study
+from activerel.storage.journal import CORRECTION, JOURNAL, read_study
 
 if TYPE_CHECKING:
     from activerel.cli.schema import Config
@@ -122,7 +122,19 @@ def init(path: ConfigPath = Path("study.yaml"), seed: Seed = None, directory: Di
     with reported(path):
         if path.exists():
             with _opened(path, directory, seed):
-                typer.echo(f"The study is ready. Get its first points with: activerel ask {path}")
+                from activerel.cli.build import command_fault
+
+                config = _config(path, directory, seed)
+                if fault := command_fault(config, path.parent):
+                    typer.echo(
+                        f"{path}: {fault} The study can only be run by hand until that is mended.", err=True
+                    )
+                step = (
+                    "Run it with: activerel run"
+                    if config.has_simulator and not fault
+                    else "Get points with: activerel ask"
+                )
+                typer.echo(f"The study is ready. {step} {path}")
             return
         folder = directory.resolve() if directory else Path("runs", path.stem)
         text = (Path(__file__).parent / "starter.yaml").read_text(encoding="utf-8")
@@ -199,7 +211,7 @@ def cancel(
 def status(
     target: Target,
     as_json: AsJson = False,
-    runs: Annotated[Path | None, typer.Option(metavar="CSV", help="Also write all the runs here.")] = None,
+    runs: Annotated[Path | None, typer.Option(metavar="TABLE", help="Also write all the runs here.")] = None,
     directory: Directory = None,
 ) -> None:
     """Show how far a study is. It changes nothing, and works while the study runs."""
@@ -208,7 +220,9 @@ def status(
     with reported(target):
         folder = _folder_of(target, directory)
         state = read_study(folder)
-        for note in correction_note(folder):
+        # Comparing loads torch, for which a plain status does not wait unless the config is the newer file.
+        is_due = as_json or target.stat().st_mtime > (folder / JOURNAL).stat().st_mtime
+        for note in (*(_config_note(target, directory, folder) if is_due else ()), *correction_note(folder)):
             typer.echo(note, err=True)
         if runs is not None:
             with reported(runs):
@@ -236,7 +250,9 @@ def report(
         from activerel.study.stored import stored_result
 
         result = stored_result(folder)
-        result = dataclasses.replace(result, warnings=correction_note(folder) + result.warnings)
+        for note in (changed := _config_note(target, directory, folder)):
+            typer.echo(note, err=True)
+        result = dataclasses.replace(result, warnings=changed + correction_note(folder) + result.warnings)
     with reported(output):
         save_report(result, output, title=title)
     typer.echo(f"Wrote {output}.")
@@ -254,6 +270,23 @@ def _config(path: Path, directory: Path | None, seed: int | None = None) -> "Con
     elif config.directory is not None:
         config.directory = path.parent / config.directory.expanduser()
     return config
+
+
+def _config_note(target: Path, directory: Path | None, folder: Path) -> tuple[str, ...]:
+    """How a config has changed since its study began, if the target is one."""
+    if target.is_dir():
+        return ()
+    from activerel.cli.build import build_problem
+    from activerel.study.persistence import differences
+
+    try:
+        changes = differences(
+            read_study(folder), build_problem(_config(target, directory), target.parent, load=False)
+        )
+    except ConfigError as error:
+        changes = [f"It can no longer be built: {error}"]
+    lead = f"This is the study as it was stored, and {target.name} now says otherwise."
+    return (" ".join([lead, *changes[:10]]),) if changes else ()
 
 
 def _directory_of(config: "Config") -> Path:

@@ -101,6 +101,20 @@ def build_problem(config: Config, directory: Path, load: bool = True) -> Problem
         return Problem(joint, limit_state, **rule, outputs=outputs, units=units, descriptions=descriptions)
 
 
+def command_fault(config: Config, directory: Path) -> str | None:
+    """What is wrong with the command and its templates, if anything. No code of the user's is loaded."""
+    if config.command is None:
+        return None
+    try:
+        build_problem(
+            config.model_copy(update={"command": config.command.model_copy(update={"parse": None})}),
+            directory,
+        )
+    except ConfigError as error:
+        return str(error)
+    return None
+
+
 def build_method(choice: MethodChoice) -> Any:
     from activerel.methods import METHODS, as_method
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from activerel._checks import check_count
+from activerel._text import counted
 from activerel.cli.errors import TableError
 from activerel.cli.matching import Matched, Matcher, outputs_of
 from activerel.cli.slips import far_from_the_others
@@ -28,7 +29,7 @@ def ask(study: Study, path: Path, q: int | None, digits: int | None = None) -> s
     rows = [(id, x, [""] * width) for id, x in state.pending.items()]
     write_table(path, state, width, rows, ids=True)
     report = (
-        f"Wrote {_count(len(rows), 'point')} to {path}. Run each, fill in its output (or the word 'crash'), "
+        f"Wrote {counted(len(rows), 'point')} to {path}. Run each, fill in its output (or the word 'crash'), "
         "and pass the table to 'activerel tell'."
     )
     if digits and earlier:
@@ -51,7 +52,7 @@ def cancel(study: Study, labels: Sequence[str], everything: bool) -> str:
             raise TableError(f"{label!r} is not pending, so nothing was cancelled. Pending: {listed:.300}.")
         ids.add(id)
     study.store.cancel(sorted(ids))
-    return f"Cancelled {_count(len(ids), 'point')}. Still pending: {len(pending)}."
+    return f"Cancelled {counted(len(ids), 'point')}. Still pending: {len(pending)}."
 
 
 def _width(study: Study) -> int:
@@ -103,7 +104,7 @@ def tell(study: Study, table: tuple[list[Row], list[str]], ran_as: str | None, r
     )
     if len(headings) < width or (len(headings) > width and not is_open):
         raise TableError(
-            f"has {_count(len(headings), 'output column')} ({', '.join(headings)}), but a run has {width}. "
+            f"has {counted(len(headings), 'output column')} ({', '.join(headings)}), but a run has {width}. "
             "Name each with --output."
         )
     matched = _match(study, rows, ran_as, replace)
@@ -127,7 +128,7 @@ def tell(study: Study, table: tuple[list[Row], list[str]], ran_as: str | None, r
     }
     details = "".join(f"; {count} {words}" for words, count in counts.items() if count)
     report = (
-        f"Recorded {_count(len(runs), 'run')}, with outputs from {', '.join(map(repr, headings))}{details}."
+        f"Recorded {counted(len(runs), 'run')}, with outputs from {', '.join(map(repr, headings))}{details}."
     )
     lines = [report]
     for id, old in sorted(matched.replaced.items()):
@@ -136,7 +137,7 @@ def tell(study: Study, table: tuple[list[Row], list[str]], ran_as: str | None, r
         lines.append(f"Row {number}, run-{id}: {outputs_of(old)} is replaced by {outputs_of(new)}{moved}.")
     if coarse := matched.as_written:
         lines.append(
-            f"The inputs of {_count(len(coarse), 'row')}, from row {coarse[0]} on, are rounded from pending "
+            f"The inputs of {counted(len(coarse), 'row')}, from row {coarse[0]} on, are rounded from pending "
             "points. They were recorded as they stand in the table. If the solver got the exact values, tell "
             "the table again with --replace --ran-as asked."
         )
@@ -147,7 +148,3 @@ def tell(study: Study, table: tuple[list[Row], list[str]], ran_as: str | None, r
             "and tell the table again with --replace."
         )
     return "\n".join([*lines, f"Still pending: {len(study.store.state.pending)}."])
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n} {noun}{'' if n == 1 else 's'}"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from activerel.cli.cells import read_sheet
 from activerel.cli.errors import TableError
-from activerel.cli.headings import Headings, listed
+from activerel.cli.headings import Headings, check_unit, listed
 from activerel.cli.table import LIKE_A_NUMBER, Body, cell_at
 
 _MOST_COLUMNS = 1000
@@ -25,7 +25,11 @@ class _Measurements(Body):
 
 
 def read_columns(
-    path: Path, names: Sequence[str], decimal: str | None = None, sheet_name: str | None = None
+    path: Path,
+    names: Sequence[str],
+    decimal: str | None = None,
+    sheet_name: str | None = None,
+    unit: str | None = None,
 ) -> list[list[float]]:
     """A row of numbers for each of the table's. One that is blank in all these columns is left out."""
     headings = Headings(names, ())
@@ -33,7 +37,7 @@ def read_columns(
     def score(row: list[str]) -> float:
         cells = ["" if _TWO_UNITS.search(cell) else cell for cell in row[:_MOST_COLUMNS]]
         share = len(set(headings.meanings(cells)) & set(names)) / len(names)
-        return share + 1e-6 * (sum(map(bool, row)) > 1) if share else 0.0
+        return share + 1e-6 * (sum(map(bool, row)) > 1) if share else 1e-9 * sum(map(bool, cells))
 
     # Under a lone heading, a comma or a space is part of the number.
     sheet = read_sheet(path, score, sheet_name, (";", ",", "\t", "|"))
@@ -45,6 +49,8 @@ def read_columns(
     if twice := next((name for name in names if meanings.count(name) > 1), None):
         raise TableError(f"has two columns for {twice!r}. Remove or rename one.")
     columns = [meanings.index(name) for name in names]
+    for column in columns if unit else ():
+        check_unit(sheet.header[column], names, str(unit))
     body, rows = _Measurements(sheet, None, [], columns, decimal), []
     for number, cells in body.rows:
         if not any(cell_at(cells, column) for column in columns):

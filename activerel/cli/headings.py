@@ -50,9 +50,19 @@ def check_unit(heading: str, names: Sequence[str], unit: str) -> None:
 
 
 class Headings:
-    """Of the inputs' `names`, the `outputs` that a command asks for, and those that the study has `named`."""
+    """Of the inputs' `names`, the `outputs` that a command asks for, and those that the study has `named`.
 
-    def __init__(self, names: Sequence[str], outputs: Sequence[str], named: Sequence[str] = ()) -> None:
+    The `optional` inputs need no column.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        outputs: Sequence[str],
+        named: Sequence[str] = (),
+        optional: Iterable[str] = (),
+    ) -> None:
+        self._needed = set(names) - set(optional)
         self._named = () if outputs else named
         self.names, self.outputs, self.id = list(names), list(outputs), own_heading("id", names)
         self._exact = {
@@ -76,9 +86,11 @@ class Headings:
 
     def score(self, row: list[str]) -> float:
         found = set(self.meanings(row[: 10 * len(self.names) + 1000]))
-        share, has_id = len(found & set(self.names)) / len(self.names), self.id in found
+        share, has_id = len(found & self._needed) / len(self._needed), self.id in found
         has_outputs = bool(self._named_outputs(row) or found & {*self.outputs, *self._named})
-        is_header = (share == 1 and sum(map(bool, row)) > len(self.names)) or (has_id and has_outputs)
+        is_header = (share == 1 and sum(map(bool, row)) > len(found & set(self.names))) or (
+            has_id and has_outputs
+        )
         return is_header + (share + has_id + has_outputs) / 4
 
     def _named_outputs(self, header: Sequence[str]) -> list[int]:

@@ -36,6 +36,8 @@ class Truncation(Section):
 
 
 def _distribution(name: Any) -> str:
+    if str(name).lower() in ("constant", "deterministic", "fixed"):
+        raise ValueError("for a constant, write the number alone, or {value: 12, unit: m}.")
     return name if str(name).startswith(SCIPY) else choice(name, DISTRIBUTIONS, f" Or write {SCIPY}NAME.")
 
 
@@ -73,7 +75,9 @@ def _number_or_list(entry: Any) -> Any:
 
 class TableSource(Section):
     file: Word
-    column: Words
+    column: Annotated[
+        list[Word], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+    ]
     sheet: Word | None = None
     decimal: Annotated[str, one_of("point", "comma")] | None = None
 
@@ -95,7 +99,7 @@ class FieldSection(Section):
     points: Numbers
     length: Coordinates
     kernel: str | None = None
-    variance: Number | None = None
+    keep: Number | None = None
 
 
 class Label(Section):
@@ -109,8 +113,16 @@ def _int_or_float(value: Any) -> Any:
         for kind in (int, float):
             with suppress(ValueError):
                 return kind(value)
-        raise ValueError(f"{value!r:.60} is not a number. Write a decimal point, and no commas or units.")
+        raise ValueError(
+            f"{value!r:.60} is not a number. Write a decimal point, and any unit as {{value: 12, unit: m}}."
+        )
     return value
+
+
+def _codes(values: Any) -> Any:
+    if isinstance(values, list) and any(isinstance(v, str) and v[:1].isalpha() for v in values):
+        raise ValueError("needs numbers. Give each case a number, and look it up in the simulator.")
+    return values
 
 
 def _constant(entry: Any) -> Any:
@@ -123,6 +135,10 @@ class Law(Section):
 
     model_config = ConfigDict(extra="allow")
     example: ClassVar[str] = "distribution"
+    hints: ClassVar[dict[str, str]] = {
+        "median": "Give it with another quantile, as quantiles: {0.5: 30, 0.05: 24}.",
+        "c": f"That is SciPy's, for {SCIPY}NAME. The shape of GEV is minus the c of genextreme.",
+    } | dict.fromkeys(("file", "column"), "Write samples: {file: tests.csv, column: fc}.")
     __pydantic_extra__: dict[str, Number]
     distribution: Annotated[str, BeforeValidator(_distribution)] | None = None
     value: Annotated[Any, BeforeValidator(_int_or_float)] = None
@@ -140,7 +156,7 @@ class Law(Section):
     upper: Number | None = None
     mode: Number | None = None
     quantiles: Annotated[dict[float, Number], BeforeValidator(_quantiles)] | None = None
-    values: list[Number] | None = None
+    values: Annotated[list[Number], BeforeValidator(_codes)] | None = None
     probabilities: list[Number] | None = None
     components: "list[Annotated[Law, BeforeValidator(_constant)]] | None" = None
     weights: list[Number] | None = None
@@ -187,8 +203,16 @@ def _by_name(outputs: Any) -> Any:
 Outputs = Annotated[dict[str, Label], BeforeValidator(_by_name)]
 
 
+def _family(name: Any) -> str:
+    return choice(name, COPULAS, " For a Gaussian copula, give the config's own key 'correlation'.")
+
+
 class CopulaSection(Section):
-    family: Annotated[str, one_of(*COPULAS)]
+    hints: ClassVar[dict[str, str]] = {
+        "rotation": "A rotated copula needs the family Vine, and a file from pyvinecopulib.",
+        "tau": "Give theta: 2 tau / (1 - tau) for Clayton, and 1 / (1 - tau) for Gumbel.",
+    }
+    family: Annotated[str, BeforeValidator(_family)]
     inputs: Words | None = None
     theta: Number | None = None
     correlation: Matrix = None

@@ -20,24 +20,26 @@ from activerel.inputs.adapters import SCIPY_LAWS, as_marginal, parameter_names
 def build_input(name: str, variable: Variable, directory: Path) -> Any:
     """A file that it names is looked for from `directory`."""
     key = f"inputs.{name}"
-    marginal = _marginal(key, variable, directory)
+    marginal = _marginal(key, variable, directory, variable.unit)
     if (field := variable.field) is None:
         return marginal
     points = _numbers(f"{key}.field.points", field.points, directory)
     with blamed_on(key):
-        return inputs.RandomField(marginal, points, **field.given("length", "kernel", "variance"))
+        return inputs.RandomField(marginal, points, **field.given("length", "kernel", "keep"))
 
 
-def _marginal(key: str, entry: Law, directory: Path) -> Any:
+def _marginal(key: str, entry: Law, directory: Path, unit: str | None) -> Any:
     if entry.distribution is None:
         with blamed_on(key):
             return as_marginal(entry.value)
     parameters = entry.parameters
     if entry.components is not None:
         parts = enumerate(entry.components)
-        parameters["components"] = [_marginal(f"{key}.components.{k}", part, directory) for k, part in parts]
+        parameters["components"] = [
+            _marginal(f"{key}.components.{k}", part, directory, unit) for k, part in parts
+        ]
     if entry.samples is not None:
-        parameters["samples"] = _numbers(f"{key}.samples", entry.samples, directory)
+        parameters["samples"] = _numbers(f"{key}.samples", entry.samples, directory, unit)
     with blamed_on(key):
         law, known = _law(entry.distribution)
         for name in parameters:
@@ -58,7 +60,9 @@ def _law(name: str) -> tuple[Callable[..., Any], list[str]]:
     laws = {key: law for key, law in vars(scipy.stats).items() if isinstance(law, SCIPY_LAWS)}
     if (law := laws.get(short := name.removeprefix(SCIPY))) is None:
         near = "".join(f" Did you mean {SCIPY}{key}?" for key in difflib.get_close_matches(short, laws, 1))
-        raise ValueError(f"{name} is not a distribution of one variable in SciPy.{near}")
+        raise ValueError(
+            f"{name} is not among SciPy's named laws of one variable, such as {SCIPY}norm.{near}"
+        )
 
     def frozen(**given: float) -> Any:
         if missing := [key for key in parameter_names(law) if key not in (*given, "loc", "scale")]:
@@ -68,12 +72,12 @@ def _law(name: str) -> tuple[Callable[..., Any], list[str]]:
     return frozen, parameter_names(law)
 
 
-def _numbers(key: str, source: Any, directory: Path) -> Any:
+def _numbers(key: str, source: Any, directory: Path, unit: str | None = None) -> Any:
     if not isinstance(source, TableSource):
         return source
     try:
         path = directory / Path(source.file).expanduser()
-        return read_columns(path, source.column, source.decimal_mark, source.sheet)
+        return read_columns(path, source.column, source.decimal_mark, source.sheet, unit)
     except TableError as error:
         words = str(error).replace("--decimal ", "decimal: ").replace("--sheet", "the key 'sheet'")
         raise ConfigError(f"{key}: {source.file} {words}") from None

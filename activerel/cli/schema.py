@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -82,6 +82,10 @@ class SlurmSection(Section):
 class Config(Section):
     """Only the keys that the file gives are passed on, so the defaults are the library's."""
 
+    hints: ClassVar[dict[str, str]] = {
+        f"{key}s": f"Write '{key}: ...' in each input, and under 'outputs'."
+        for key in ("unit", "description")
+    }
     limit_state: str | None = None
     command: CommandSection | None = None
     call: Annotated[Literal["torch", "numpy", "pointwise"], one_of("torch", "numpy", "pointwise")] = "torch"

@@ -16,6 +16,7 @@ _ID = re.compile(r"run[-_ ]?(\d{1,9})", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?totale?|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne")
 _CRASH = re.compile(r"crash(?:ed)?\b[\s:,-]*(.*)", re.IGNORECASE | re.DOTALL)
 LIKE_A_NUMBER = re.compile(r"^\W*\d(\S|\s(?=\d))*\d|^\W*\d\W*$")
+_CONSTANT_ROUNDING = 5e-4
 _IF_NO_OUTPUT = " Write 'crash' for a run that gave no output, or leave it blank for now."
 
 
@@ -46,11 +47,11 @@ def read_table(
 ) -> tuple[list[Row], list[str]]:
     """The rows, and the headings of the columns that were read as outputs."""
     names, labels = state.names, state.labels
-    headings = Headings(names, outputs, labels.outputs)
+    headings = Headings(names, outputs, labels.outputs, constants := state.constants)
     sheet = read_sheet(path, headings.score, sheet_name)
     meanings = headings.meanings(sheet.header)
     if not sheet.is_recognised:
-        missing = listed([name for name in names if name not in meanings] or ["output"])
+        missing = listed([name for name in names if name not in (*meanings, *constants)] or ["output"])
         raise TableError(
             f"has no header with the columns {missing}. The nearest row is {listed(sheet.header)}."
         )
@@ -66,7 +67,19 @@ def read_table(
         if column is not None and name in labels.units:
             check_unit(sheet.header[column], [*names, *labels.outputs], labels.units[name])
     reader = _RowReader(sheet, id_column, x_columns, y_columns, decimal)
-    return [reader.read(*row) for row in reader.rows], [sheet.header[k] for k in y_columns]
+    rows = [reader.read(*row) for row in reader.rows]
+    for column, name in enumerate(names):
+        for row in rows if name in constants else ():
+            row.x[column] = _as_constant(row.x[column], constants[name])
+    return rows, [sheet.header[k] for k in y_columns]
+
+
+def _as_constant(written: Written | None, value: float) -> Written:
+    """It may be left out or rounded."""
+    is_same = written is None or abs(written.value - value) <= min(
+        written.unit / 2, _CONSTANT_ROUNDING * abs(value)
+    )
+    return Written(value, 0.0, 0.0) if is_same or written is None else written
 
 
 class Body:

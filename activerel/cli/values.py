@@ -47,10 +47,19 @@ Count = Annotated[int, BeforeValidator(_number)]
 class Section(BaseModel):
     example: ClassVar[str] = ""
     """The key to suggest, if none is required."""
+    hints: ClassVar[dict[str, str]] = {}
+    """For keys that users expect, and whose nearest spelling would mislead."""
 
     @classmethod
     def _takes_other_keys(cls, entries: dict[str, Any]) -> bool:
         return cls.model_config.get("extra") == "allow"
+
+    @classmethod
+    def _advice(cls, key: str, entries: dict[str, Any]) -> str:
+        """For an unknown key."""
+        if entries[key] is None and "description" in entries:
+            return "Put text that has a comma in quotes."
+        return cls.hints.get(key) or suggestion(key, cls.model_fields)
 
     @model_validator(mode="before")
     @classmethod
@@ -63,7 +72,7 @@ class Section(BaseModel):
             if key.isdigit() and value is None:  # what `{mean: 0,5}` comes to
                 raise ValueError(f"a comma splits the number that ends in {key}. Write a decimal point.")
             if key not in cls.model_fields and not cls._takes_other_keys(entries):
-                raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+                raise ValueError(f"unknown key {key!r}. {cls._advice(key, entries)}")
             # A forgotten value must not turn into a default.
             if value is None and key in cls.model_fields and key not in ("seed", "device"):
                 raise ValueError(f"{key!r} has no value. Give one, or remove the key.")

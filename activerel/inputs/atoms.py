@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +13,28 @@ from activerel._tensors import as_float64, to_numpy
 from activerel.inputs.base import Marginal
 from activerel.inputs.tails import FARTHEST, from_log_tails, log_mass
 
-# A value that went through float32 is still its atom.
-_ROUNDING = 2e-7
+# A value that was rounded to six digits, or else to float32, is still its atom.
+_ROUNDING, _ROUNDING_AMONG_OTHERS = 1e-5, 2e-7
+_RARER = 10.0
+
+
+class Cells(NamedTuple):
+    """For each atom, and for a last one at infinity that stands for none.
+
+    Attributes:
+        starts, middles, ends: Of its normal scores.
+        inner: The continuous law's own score there.
+        log_p, log_before, log_from: Of its probability, of the earlier atoms', and of the others'.
+    """
+
+    values: Tensor
+    starts: Tensor
+    middles: Tensor
+    ends: Tensor
+    inner: Tensor
+    log_p: Tensor
+    log_before: Tensor
+    log_from: Tensor
 
 
 class WithAtoms(Marginal):
@@ -39,13 +60,10 @@ class WithAtoms(Marginal):
         self.values, atom = np.unique(values[probabilities > 0], return_inverse=True)
         self.probabilities = np.bincount(atom, probabilities[probabilities > 0])
         self.continuous, self.weight, self.has_atoms = continuous, weight, len(self.values) > 0
+        self.is_constant = continuous is None and len(self.values) == 1
         self.is_whole = continuous is None and bool((self.values % 1 == 0).all())
         if continuous is not None and not self.has_atoms:
             self.support = continuous.support
-
-    @property
-    def is_constant(self) -> bool:
-        return self.continuous is None and len(self.values) == 1
 
     @property
     def continuous_median(self) -> float:
@@ -53,20 +71,22 @@ class WithAtoms(Marginal):
         return float(self.continuous.from_standard(as_float64(0.0)))
 
     @property
+    def is_rare_between(self) -> np.ndarray:
+        """Which atoms have a far likelier one on each side."""
+        p = self.probabilities
+        return _RARER * p < np.minimum(np.maximum.accumulate(p), np.maximum.accumulate(p[::-1])[::-1])
+
+    @cached_property
     def least_gap(self) -> float:
         """Between two atoms, or the continuous part's deviation if that is less. For a constant, its size."""
         gaps = np.diff(self.values).tolist()
         if self.continuous is not None:
             gaps.append(float(self.continuous.from_standard(as_float64([-1, 1])).diff()) / 2)
-        return min(gaps, default=abs(float(self.values[0])) or 1.0)
+        return min(gaps) if gaps else abs(float(self.values[0])) or 1.0
 
     @cached_property
     def _table(self) -> np.ndarray:
-        """Rows: the values; the start, middle and end of their scores; the continuous law's scores there;
-        and the logarithms of the atoms' probabilities, and of all those before and after each.
-
-        A last column, at infinity, stands for no atom.
-        """
+        """The rows of `Cells`."""
         p, inner = np.append(self.probabilities, 0.0), np.full(len(self.values), -np.inf)
         if self.continuous is not None:
             (lower, upper), x = self.continuous.support, as_float64(self.values)
@@ -83,11 +103,11 @@ class WithAtoms(Marginal):
             logs = np.log([p, before, after + p])
         return np.array([np.append(self.values, np.inf), *scores, inner, *logs])
 
-    def _rows(self, device: torch.device) -> tuple[Tensor, ...]:
-        return as_float64(self._table, device).unbind()
+    def cells(self, device: torch.device) -> Cells:
+        return Cells(*as_float64(self._table, device))
 
     def from_standard(self, u: Tensor) -> Tensor:
-        values, starts, _, ends, inner, *_ = self._rows(u.device)
+        values, starts, _, ends, inner, *_ = self.cells(u.device)
         u = u.clamp(-FARTHEST, FARTHEST)
         k = torch.searchsorted(ends, u.detach().nan_to_num().contiguous())
         if self.continuous is None:
@@ -107,22 +127,24 @@ class WithAtoms(Marginal):
 
     def _nearest_atom(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Its index, and whether `x` is that value."""
-        values, x = self._rows(x.device)[0], x.detach()
+        values, x = self.cells(x.device).values, x.detach()
         k = torch.searchsorted((values[:-1] + values[1:]) / 2, x.nan_to_num().contiguous())
-        return k, ((x - values[k]).abs() <= _ROUNDING * values[k].abs()) & self.has_atoms
+        share = _ROUNDING if self.continuous is None else _ROUNDING_AMONG_OTHERS
+        slack = (share * values[k].abs()).clamp_max(100 * share * self.least_gap)
+        return k, ((x - values[k]).abs() <= slack) & self.has_atoms
 
     def is_atom(self, x: Tensor) -> Tensor:
         return self._nearest_atom(x)[1]
 
     def cell(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The range of normal scores of each atom; all of them for another value."""
-        (k, is_atom), (_, starts, _, ends, *_) = self._nearest_atom(x), self._rows(x.device)
+        (k, is_atom), (_, starts, _, ends, *_) = self._nearest_atom(x), self.cells(x.device)
         return starts[k].where(is_atom, -math.inf), ends[k].where(is_atom, math.inf)
 
     def nearest(self, x: Tensor) -> Tensor:
         """The nearest value that the law can take."""
         k, is_atom = self._nearest_atom(x)
-        atom = self._rows(x.device)[0][k]
+        atom = self.cells(x.device).values[k]
         if self.continuous is None:
             return atom + 0 * x
         inside = x.clamp(*self.continuous.interior)
@@ -135,7 +157,7 @@ class WithAtoms(Marginal):
         return (lower <= x) & (x <= upper), x.clamp(*self.continuous.interior)
 
     def to_standard(self, x: Tensor) -> Tensor:
-        (k, is_atom), (values, _, middles, *_, before, after) = self._nearest_atom(x), self._rows(x.device)
+        (k, is_atom), (values, _, middles, *_, before, after) = self._nearest_atom(x), self.cells(x.device)
         u = math.nan + 0 * x
         if self.continuous is not None:
             is_inside, x = self._in_continuous(x)
@@ -151,7 +173,7 @@ class WithAtoms(Marginal):
         if self.continuous is not None:
             is_inside, x = self._in_continuous(x)
             density = (math.log(self.weight) + self.continuous.log_prob(x)).where(is_inside, density)
-        return self._rows(x.device)[5][k].where(is_atom, density)
+        return self.cells(x.device).log_p[k].where(is_atom, density)
 
     def beyond_data(self, x: Tensor) -> Tensor:
         if self.continuous is None:

@@ -33,12 +33,13 @@ class Marginal(Described, ABC):
     Attributes:
         is_irregular: Whether its quantile function may have steps or ripples.
         has_atoms: Whether single values have a probability.
+        is_constant: Whether one value has it all.
         is_whole: Whether a solver is to get its values as integers.
         sample_size: How many measurements it rests on; zero if none.
     """
 
     support: tuple[float, float] = (-math.inf, math.inf)
-    is_irregular = has_atoms = is_whole = False
+    is_irregular = has_atoms = is_constant = is_whole = False
     sample_size = 0
 
     @abstractmethod

@@ -13,6 +13,7 @@ from activerel.inputs.copulas.base import Copula
 from activerel.inputs.copulas.vine import Vine, is_vine_model
 from activerel.inputs.correlation import gaussian_copula, groups_of
 from activerel.inputs.field import RandomField
+from activerel.inputs.reordering import Reordered
 from activerel.inputs.space import Block
 
 Law = Marginal | RandomField
@@ -39,7 +40,7 @@ def joined_by(copula: Copula, laws: Mapping[str, Law]) -> Sequence[str]:
 def dependent_blocks(
     laws: Mapping[str, Law], layout: Layout, matrix: np.ndarray, kind: str, copulas: Sequence[Copula]
 ) -> tuple[list[Block], list[Block]]:
-    """The blocks as they were stated, and as a study uses them. See `gaussian_copula`."""
+    """The blocks as they were stated, and as a study uses them. See `gaussian_copula` and `Reordered`."""
     names, spans = list(laws), layout.spans
     joined: dict[str, str] = {}
 
@@ -74,10 +75,13 @@ def dependent_blocks(
         block = Block(claim(group, f"the copula {copula!r}")[0], copula.among(group))
         exact.append(block)
         reduced.append(block)
+    for name, law in laws.items():
+        if isinstance(law, WithAtoms) and name not in joined and (moved := Reordered.of(law)):
+            reduced.append(Block([spans[name].start], moved))
     return exact, reduced
 
 
 def _why_alone(law: Law) -> str | None:
     if isinstance(law, RandomField):
         return "a field"
-    return "a constant" if isinstance(law, WithAtoms) and law.is_constant else None
+    return "a constant" if law.is_constant else None

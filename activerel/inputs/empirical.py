@@ -1,5 +1,6 @@
 """A smooth law from measurements."""
 
+import logging
 import math
 from typing import Any
 
@@ -18,6 +19,10 @@ from activerel.inputs.tails import log_phi
 _FEWEST_SAMPLES, _FEWEST_DISTINCT = 10, 5
 # The knots lie so many standard errors of a rank apart, so that the curve does not follow mere scatter.
 _KNOT_SPACING = 2.0
+# A sample is suspect if it lies so many times the others' range away from them.
+_STRAY = 5.0
+# So many times the next value's count is a limit or an absence, and no effect of rounding.
+_PILED = 4
 
 
 class Empirical(Tabulated):
@@ -45,7 +50,21 @@ class Empirical(Tabulated):
                 f"{len(values)}. For a variable that takes only a few values, use Discrete."
             )
         self.sample_size = n
-        self.describe("Empirical", samples=self.named(f"{n} numbers", x.tolist()))
+        self.describe(
+            "Empirical", samples=self.named(f"{n} numbers from {x[0]:.6g} to {x[-1]:.6g}", x.tolist())
+        )
+        for end, inner in ((0, 1), (-1, -2)):
+            if counts[end] > _PILED * max(counts[inner], 1, n / 100):
+                raise ValueError(
+                    f"Empirical: {counts[end]} of the {n} samples are {values[end]:g}, so that value has a "
+                    "probability of its own. Give it as a component of a Mixture, beside the other samples."
+                )
+        for gap, value in ((values[1] - values[0], values[0]), (values[-1] - values[-2], values[-1])):
+            if gap > _STRAY * (np.ptp(values) - gap):
+                logging.getLogger("activerel").warning(
+                    f"Empirical: the sample {value:g} lies far from all the others, and sets the tail on its "
+                    "side. If it marks a missing value, remove it."
+                )
         # Equal values share their mean rank.
         p = (counts.cumsum() - (counts - 1) / 2) / (n + 1)
         knots = _spaced(p, n)

@@ -21,7 +21,7 @@ KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "matern32": lambda r: (1 + math.sqrt(3) * r) * np.exp(-math.sqrt(3) * r),
     "matern52": lambda r: (1 + math.sqrt(5) * r + 5 / 3 * np.square(r)) * np.exp(-math.sqrt(5) * r),
 }
-_USUAL_VARIANCE = 0.999
+_USUAL_SHARE = 0.999
 # The rest is rounding.
 _MOST_VARIANCE = 1 - 1e-10
 
@@ -38,11 +38,12 @@ class RandomField(Described):
         length: The correlation length, in the points' units; or one for each axis.
         kernel: `"exponential"`, `exp(-r)` at a distance of `r` lengths; `"squared-exponential"`,
             `exp(-r^2)`; `"matern32"` or `"matern52"`.
-        variance: The least share of the Gaussian field's variance to keep.
+        keep: The least share of the Gaussian field's variance to keep at every point.
 
     Attributes:
         terms: The number of terms, each of which is one random variable to the study.
         variance_kept: The share that they keep, as a mean over the points.
+        least_kept: The same at the point where it is least.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class RandomField(Described):
         *,
         length: Any,
         kernel: str = "exponential",
-        variance: float = _USUAL_VARIANCE,
+        keep: float = _USUAL_SHARE,
     ) -> None:
         with named_errors("RandomField: marginal"):
             self.marginal = as_marginal(marginal)
@@ -70,14 +71,16 @@ class RandomField(Described):
             )
         kernel = kernel.lower().replace("_", "-") if isinstance(kernel, str) else kernel
         check_choice("RandomField: kernel", kernel, KERNELS)
-        if variance != 1:
-            check_between("RandomField: variance, the share to keep,", variance, 0, 1)
+        if keep != 1:
+            check_between("RandomField: keep, a share of the variance,", keep, 0, 1)
         values, vectors = falling_spectrum(KERNELS[kernel](cdist(*[self.points / lengths] * 2)))
-        wanted = min(variance, _MOST_VARIANCE) * len(values)
-        self.expansion = Principal(values, vectors, int((values.cumsum() >= wanted).argmax()) + 1)
+        # At every point, since a mean would let a finely meshed zone starve the rest.
+        least = (np.square(vectors) * values).cumsum(1).min(0)
+        self.expansion = Principal(values, vectors, int((least >= min(keep, _MOST_VARIANCE)).argmax()) + 1)
+        self.least_kept = float(least[self.expansion.dim - 1])
         self.terms, self.variance_kept = self.expansion.dim, self.expansion.variance_kept
         shown = self.points[:, 0] if self.points.shape[1] == 1 else self.points
-        given = {"length": lengths, "kernel": kernel, "variance": float(variance)}
+        given = {"length": lengths, "kernel": kernel, "keep": float(keep)}
         self.describe("RandomField", marginal=self.marginal, points=shown, **given)
 
 

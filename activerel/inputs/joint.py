@@ -11,6 +11,7 @@ from torch import Tensor
 from activerel._checks import check_between, check_choice, check_count, check_seed, named_errors
 from activerel._layout import Layout
 from activerel._tensors import as_float64, make_generator, randn
+from activerel._text import counted
 from activerel.inputs.adapters import as_marginal
 from activerel.inputs.base import Marginal
 from activerel.inputs.blocks import Law, as_copulas, dependent_blocks
@@ -20,10 +21,10 @@ from activerel.inputs.field import RandomField
 from activerel.inputs.model_space import ModelSpace
 from activerel.inputs.nataf import KINDS
 from activerel.inputs.space import StandardSpace, take
-from activerel.inputs.table import Tabulated
 
 # In deviations: how far rounding may take a run off a singular correlation, and what counts as beyond chance.
 _ROUNDED, _UNLIKELY = 0.3, 6.0
+_CHECK_COLUMNS = "Check the order of the columns and their units."
 
 
 class Inputs:
@@ -130,32 +131,37 @@ class Inputs:
         """What is kept of each field and singular correlation, in words. Not public."""
         words = []
         for block in self.space.blocks:
-            if isinstance(kept := block.dependence, Principal):
-                first, last = (self.layout.owners[block.columns[end]] for end in (0, -1))
-                words.append(
-                    f"{first} keeps {100 * kept.variance_kept:.4g} % of its variance in {kept.dim} terms"
-                    if first == last
-                    else f"the correlated {first} to {last} vary in {kept.dim} directions"
-                )
+            if not isinstance(kept := block.dependence, Principal):
+                continue
+            if (name := self.layout.owners[block.columns[0]]) in self.layout.fields:
+                share = f"{100 * kept.variance_kept:.4g} %"
+                words.append(f"{name} keeps {share} of its variance in {counted(kept.dim, 'term')}")
+            else:
+                directions = counted(kept.dim, "direction")
+                words.append(f"{kept.size} correlated inputs, {name} among them, vary in {directions}")
         return words
 
     def first_impossible(self, X: Tensor) -> tuple[int, str] | None:
-        """The first of `n x d` points that cannot be a run, and what is wrong with it. Not public."""
+        """The first of `n x d` points that cannot be a run, with the fault and the fix. Not public."""
         space, owners = self.space, self.layout.owners
         for row, column in (
             (~X.isfinite() | space.columns(X.device).to_standard(X).isnan()).nonzero().tolist()
         ):
-            return (
-                row,
-                f"{self.names[column]} = {float(X[row, column])!r}, which {space.laws[column]!r} cannot take",
-            )
+            value, law = f"{self.names[column]} = {float(X[row, column])!r}", space.laws[column]
+            if law.is_constant:
+                return (
+                    row,
+                    f"{value}, but that is the constant {law!r}. The run does not hold.",
+                )
+            return row, f"{value}, which {law!r} cannot take. {_CHECK_COLUMNS}"
         for block in space.blocks:
             if isinstance(block.dependence, Principal):
                 misfit = block.dependence.misfit(take(space.finite_scores(X), block.columns))
                 allowed = _ROUNDED**2 + _UNLIKELY**2 * block.dependence.expected_misfit
                 for row in (misfit > allowed).nonzero()[:, 0].tolist():
                     names = ", ".join(dict.fromkeys(owners[column] for column in block.columns))
-                    return row, f"values of {names:.200} that vary in a way which their correlation rules out"
+                    fault = f"values of {names:.200} that vary in a way which their correlation rules out."
+                    return row, f"{fault} {_CHECK_COLUMNS}"
         return None
 
     def _points(self, name: str, points: Any) -> Tensor:
@@ -187,15 +193,13 @@ def _named_laws(given: Mapping[str, Any] | Sequence[Any]) -> dict[str, Law]:
     if not given:
         raise ValueError("There are no inputs; give at least one distribution.")
     laws: dict[str, Law] = {}
-    fitted: dict[str, Tabulated] = {}
     for name, entry in given.items():
         if not isinstance(name, str) or not name:
             raise TypeError(f"The name of an input must be a string that is not empty, got {name!r}.")
         with named_errors(f"Input {name!r}"):
             laws[name] = entry if isinstance(entry, RandomField) else as_marginal(entry)
-            # Now, so that a fault is named; and once for equal laws.
-            if isinstance(law := _marginal(laws[name]), Tabulated):
-                law.pieces = fitted.setdefault(law.description, law).pieces
+            # Any table is fitted now, so that a fault in it is named.
+            _marginal(laws[name]).from_standard(as_float64(0.0))
     return laws
 
 

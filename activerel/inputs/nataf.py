@@ -12,6 +12,7 @@ from activerel.inputs.base import Marginal
 _NODES = 128
 # Gauss's rule misses steps and ripples. A law that has them gets the midpoint rule on this grid instead.
 _FINE_STEP, _FINE_REACH, _FINE_DEGREE = 2e-4, 10.0, 400
+_STEPPED_REACH = 0.99
 # A correlation this near to the end of its range is taken to lie on it.
 _ROUNDING = 1e-9
 _TO_NORMAL: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -48,18 +49,21 @@ def _nataf(marginals: Mapping[str, Marginal], pearson: np.ndarray) -> np.ndarray
     for i, j in pairs:
         degree = min(len(series[i]), len(series[j]))
         terms = np.concatenate([[0.0], series[i][:degree] * series[j][:degree]])
-        lowest, highest = polynomial.polyval([-1.0, 1.0], terms)
+        # For two laws with steps, the series converges too slowly at the very ends.
+        are_stepped = marginals[names[i]].has_atoms and marginals[names[j]].has_atoms
+        end = _STEPPED_REACH if are_stepped else 1.0
+        lowest, highest = polynomial.polyval([-end, end], terms)
         if not lowest - _ROUNDING <= pearson[i, j] <= highest + _ROUNDING:
             raise ValueError(
                 f"{names[i]!r} and {names[j]!r} cannot have a correlation of {pearson[i, j]:g}: with these "
-                f"marginals it must lie between {lowest:.4f} and {highest:.4f}. For inputs that rise and "
-                "fall together, give 1 with correlation_kind='normal'."
+                f"marginals it must lie between {'about ' if are_stepped else ''}{lowest:.4f} and "
+                f"{highest:.4f}. For the closest dependence, use correlation_kind='normal'."
             )
         terms[0] = -pearson[i, j]
         if lowest + 1e-14 < pearson[i, j] < highest - 1e-14:
-            normal[i, j] = normal[j, i] = optimize.brentq(_power_series, -1, 1, args=(terms,), xtol=1e-15)
+            normal[i, j] = normal[j, i] = optimize.brentq(_power_series, -end, end, args=(terms,), xtol=1e-15)
         else:
-            normal[i, j] = normal[j, i] = np.sign(pearson[i, j])
+            normal[i, j] = normal[j, i] = end * np.sign(pearson[i, j])
     return normal
 
 

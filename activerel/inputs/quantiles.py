@@ -44,13 +44,13 @@ class Quantiles(NamedTuple):
     def __repr__(self) -> str:
         return repr(dict(zip(self.p, self.x, strict=True)))
 
-    def within(self, lower: float, upper: float = math.inf) -> "Quantiles":
+    def positive(self) -> "Quantiles":
         for x in self.x:
-            check_between(f"{self.law}: each value in quantiles", x, lower, upper)
+            check_between(f"{self.law}: each value in quantiles", x, 0)
         return self
 
     def logarithms(self) -> "Quantiles":
-        low, high = map(math.log, self.within(0).x)
+        low, high = map(math.log, self.positive().x)
         return self._replace(x=(low, high))
 
     def location_and_scale(self, family: Callable[..., Transform], *shapes: float) -> tuple[float, float]:
@@ -62,13 +62,18 @@ class Quantiles(NamedTuple):
 
     def gamma(self) -> tuple[float, float]:
         """The shape and the scale. The quantiles' ratio depends on the shape alone."""
-        (p1, p2), (x1, x2) = self.p, self.within(0).x
+        (p1, p2), (x1, x2) = self.p, self.positive().x
         shape = self._shape(lambda k: special.gammainc(k, special.gammaincinv(k, p2) * x1 / x2) - p1)
         return shape, x2 / float(special.gammaincinv(shape, p2))
 
     def beta(self, lower: float, upper: float) -> tuple[float, float]:
         """Alpha and beta: for each sum of the two, one mean meets the first quantile."""
-        (p1, p2), (x1, x2) = self.p, ((x - lower) / (upper - lower) for x in self.within(lower, upper).x)
+        if not lower < self.x[0] < self.x[1] < upper:
+            raise ValueError(
+                f"Beta: each value in quantiles must lie between lower={lower:g} and upper={upper:g}, got "
+                f"{self!r}. Give lower and upper."
+            )
+        (p1, p2), (x1, x2) = self.p, ((x - lower) / (upper - lower) for x in self.x)
 
         def shapes(total: float) -> tuple[float, float]:
             def split(logit: float) -> tuple[float, float]:

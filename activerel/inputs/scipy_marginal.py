@@ -18,6 +18,7 @@ Rule = tuple[np.ndarray, np.ndarray]
 """The nodes and weights of an integral from zero to infinity."""
 
 _MOST_STEPS = 200
+_NOTABLE_ATOM = 0.1
 # The double exponential rule on (0, inf), which suits tails that fall as a power or faster.
 _STEPS = np.arange(-64, 65) / 16
 _HALF_LINE_NODES = np.exp(np.pi / 2 * np.sinh(_STEPS))
@@ -37,11 +38,20 @@ class ScipyMarginal(Tabulated):
         lower, upper = distribution.support()
         self.support = float(lower), float(upper)
         quantile = distribution.ppf if self._is_frozen else distribution.icdf
-        first, self._median, third = map(float, quantile(np.array([0.25, 0.5, 0.75])))
+        # These are the quartiles of what does not lie on the lower edge itself.
+        with _quietly():
+            held = float(distribution.cdf(np.nextafter(lower + 1e-300, upper))) if np.isfinite(lower) else 0.0
+        held = held if held > _NOTABLE_ATOM else 0.0
+        self._quartiles = quantile(held + (1 - held) * np.array([0.25, 0.5, 0.75]))
+        first, self._median, third = map(float, self._quartiles)
         self._spread = third - first
+        if not self._spread > 0:
+            raise ValueError(
+                f"{description} has most of its probability at one value. State it as a Mixture."
+            )
 
     def landmarks(self) -> np.ndarray:
-        return np.array([self._median - self._spread / 2, self._median, self._median + self._spread / 2])
+        return self._quartiles
 
     def tolerance(self) -> float:
         is_rough = any(handover and handover[1] is not _ANY_TAIL for handover in self._handovers)

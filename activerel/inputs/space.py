@@ -41,7 +41,7 @@ class StandardSpace:
 
     def __init__(self, laws: Sequence[Marginal], blocks: Sequence[Block] = ()) -> None:
         self.laws, self.blocks = list(laws), list(blocks)
-        idle = {column for column, law in enumerate(laws) if isinstance(law, WithAtoms) and law.is_constant}
+        idle = {column for column, law in enumerate(laws) if law.is_constant}
         idle |= {column for block in blocks for column in block.columns[block.dependence.dim :]}
         self.places = [column for column in range(len(laws)) if column not in idle]
         self.dim, self.width = len(self.places), len(laws)

@@ -1,6 +1,7 @@
 """Plots of the surrogate: where it says that the system fails, and how well it predicts the runs."""
 
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from activerel.estimators.target import Z_95
 from activerel.inputs.base import Marginal
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.kriging.model import Kriging
+from activerel.models.remapped import Remapped
 from activerel.report.canvas import (
     BLUE,
     GREY,
@@ -95,7 +97,9 @@ def _checked_values(result: Result, at: Mapping[str, float] | None) -> Mapping[s
 def _columns(result: Result, inputs: str | Sequence[str] | None, at: Mapping[str, float]) -> list[int]:
     names, single = result.problem.inputs.names, _single_inputs(result)
     if not single:
-        raise NothingToPlot("A slice needs an input that can change alone, as a field's values cannot.")
+        raise NothingToPlot(
+            "A slice needs an input that can change alone. Those of a field or a singular correlation cannot."
+        )
     if inputs is None:
         free, shares = [name for name in single if name not in at], result.importance
         inputs = sorted(sorted(free, key=lambda name: -shares.get(name, 0))[:2], key=names.index)
@@ -145,8 +149,14 @@ def _u_score(result: Result, X: Tensor) -> np.ndarray:
 
     It comes from the posterior behind pf, which knows of systems and crashes where `result.model` does not.
     """
-    U = result.problem.inputs.space.to_standard(X.flatten(0, -2).to(surrogate_of(result).data.U.device))
-    posterior = surrogate_of(result).posterior
+    inputs, posterior = result.problem.inputs, surrogate_of(result).posterior
+    points = X.flatten(0, -2).to(surrogate_of(result).data.U.device)
+    if isinstance(posterior.members[0], Remapped):
+        # A copula's transform is cut off at the corners of a plot that it makes all but impossible.
+        posterior = posterior.map(attrgetter("predictor"))
+        U = inputs.model_space.standard(inputs.space.columns(points.device).nearest(points))
+    else:
+        U = inputs.space.to_standard(points)
     score = -torch.special.ndtri(posterior.log_failure(U).exp().clamp_max(1))
     # A sure model's chance jumps from 0 to 1 between two grid points, and its edge would be a staircase.
     return to_numpy(score.where(score.abs() < _SATURATED, posterior.members[0].u_score(U)).view(X.shape[:-1]))

@@ -2,6 +2,7 @@
 
 import math
 
+from activerel._text import counted
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
 from activerel.inputs.blocks import joined_by
@@ -25,7 +26,7 @@ def status_sentence(result: Result) -> str:
 
 
 def answer(result: Result) -> str:
-    runs = f"{len(result.X)} simulator run{'' if len(result.X) == 1 else 's'}"
+    runs = counted(len(result.X), "simulator run")
     if math.isnan(result.pf):
         return f"There is no estimate of the failure probability from {runs}."
     low, high = result.interval
@@ -135,12 +136,12 @@ def _inputs(inputs: Inputs) -> list[str]:
         ]
         sentences = [" ".join(["The inputs follow the laws below, far into their tails.", *parts, others])]
     sentences += [
-        f"The vine's transforms were found to be exact up to {copula.reach:g} standard deviations."
+        f"The vine's transform and its inverse agree to 0.01, out to {copula.reach:g} deviations."
         for copula in inputs.copula
         if isinstance(copula, Vine)
     ]
     if reductions := inputs.reductions():
-        sentences.append(f"Variation that is left out does not matter: {'; '.join(reductions)}.")
+        sentences.append(f"The variation that is left out is taken not to matter: {'; '.join(reductions)}.")
     if any(law.sample_size for law in inputs.space.laws):
         sentences.append(
             "An empirical law has exponential tails beyond its samples. The interval covers neither that "

@@ -35,14 +35,15 @@ class _Placeholder(NamedTuple):
 def names_in(text: str, layout: Layout, where: str) -> set[str]:
     """The inputs that the text uses, or an error for a placeholder that cannot be filled."""
     used, names = set(), set(layout)
-    for line in _LINE.findall(text):
+    for number, line in enumerate(_LINE.findall(text), start=1):
         found = {match[0]: _Placeholder.of(match[1], names) for match in _PLACEHOLDER.finditer(line)}
         sizes = {layout.fields[p.name] for p in found.values() if p.at == "*" and p.name in layout.fields}
         if len(sizes) > 1:
             raise ValueError(f"{where}: one line has fields of {min(sizes)} and of {max(sizes)} points.")
         for written, placeholder in found.items():
             if fault := _fault(written, placeholder, layout, bool(sizes)):
-                raise ValueError(f"{where}: {written} {fault}")
+                place = f" This is line {number}." if line != text else ""
+                raise ValueError(f"{where}: {written} {fault}{place}")
             used |= (
                 {placeholder.name} & names
                 if placeholder.at is None or placeholder.name in layout.fields
@@ -54,6 +55,8 @@ def names_in(text: str, layout: Layout, where: str) -> set[str]:
 def _fault(written: str, placeholder: _Placeholder, layout: Layout, is_repeated: bool) -> str | None:
     name, at, spec = placeholder
     is_number = is_repeated and _NUMBER.fullmatch(name)
+    if layout.fields and not is_repeated and _NUMBER.fullmatch(name):
+        return f"is a point's number, so its line needs a field's {{{{{next(iter(layout.fields))}[*]}}}}."
     if at is not None and name not in layout.fields:
         return f"is not a field's value. {suggestion(name, layout.fields)}" if layout.fields else None
     if name not in layout and not is_number:

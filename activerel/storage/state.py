@@ -94,6 +94,12 @@ class State:
         return self.layout.columns
 
     @property
+    def constants(self) -> dict[str, float]:
+        """A constant's law is its number."""
+        entries = self.header["problem"]["inputs"]
+        return {entry["name"]: float(entry["law"]) for entry in entries if entry["law"][0] in "-0123456789"}
+
+    @property
     def runs(self) -> list[Run]:
         """Between two updates they go by id, so that the order in which they finished changes nothing."""
         return self._runs[: self._settled] + sorted(self._runs[self._settled :], key=attrgetter("id"))

@@ -48,6 +48,11 @@ def lasting_crashes(crashed: Tensor, finished: Tensor) -> Tensor:
     return is_open if is_open.all() else is_open & (_together(crashed).sum(-1) >= _MOST_ATTEMPTS)
 
 
+def untested_crashes(U: Tensor, has_crashed: Tensor) -> Tensor:
+    """The crashed places among all the runs `U` that were tried only once."""
+    return U[has_crashed & (_together(U).sum(-1) == 1)]
+
+
 def due_repeats(U: Tensor, has_crashed: Tensor, pending: Tensor, start: int, generator: Generator) -> Tensor:
     """The crashed places to run again now, given all the runs `U` in order, of which `start` are the design.
 

@@ -24,10 +24,11 @@ def matching_journal(directory: Any, problem: Problem, seed: int | None) -> Jour
     if not isinstance(directory, str | os.PathLike) or directory == "":
         raise TypeError(f"directory must be the path of a folder, got {directory!r}.")
     journal = Journal(directory)
-    if journal.state.header and (changes := _differences(journal.state, problem, seed)):
+    if journal.state.header and (changes := differences(journal.state, problem, seed)):
         raise StudyError(
             f"{journal.directory} holds another study. {' '.join(changes[:10])} Undo the change, or use a "
-            "new directory; runs that still hold can be passed to it as data."
+            "new directory. Runs that still hold can be passed to it as data, or on the command line with "
+            "'status --runs' and 'tell'."
         )
     return journal
 
@@ -87,7 +88,7 @@ def _plain(value: Any) -> Any:
     return {"python": getattr(value, "__qualname__", type(value).__qualname__)}
 
 
-def _differences(state: State, problem: Problem, seed: int | None) -> list[str]:
+def differences(state: State, problem: Problem, seed: int | None = None) -> list[str]:
     """A sentence for each reason why the stored study is not a study of this problem."""
     if tuple(state.layout) != tuple(problem.inputs.layout):
         return [f"The inputs were {', '.join(state.layout)} and are now {', '.join(problem.inputs.layout)}."]

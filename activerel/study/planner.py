@@ -14,7 +14,7 @@ from activerel.methods.base import Learner, Method
 from activerel.sampling.atoms import discrete_points, with_every_atom
 from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import Assessment
-from activerel.study.crashes import crash_places, due_repeats
+from activerel.study.crashes import crash_places, due_repeats, untested_crashes
 from activerel.study.result import Status
 from activerel.study.runs import RunStore
 from activerel.study.snapshot import load_snapshot, save_snapshot
@@ -103,7 +103,7 @@ class Planner:
     @no_autograd()
     def _learn(self, count: int) -> None:
         data = self.store.dataset(count)
-        fewest = min(_FEWEST_RUNS, data.space.count)
+        fewest = min(_FEWEST_RUNS, data.space.count - len(data.crashed.unique(dim=0)))
         if count >= self.design_size and len(data.U) and len(data.U.unique(dim=0)) >= fewest:
             try:
                 generator = self.generator(Stream.UPDATE, count)
@@ -128,14 +128,23 @@ class Planner:
     def has_run_all(self) -> bool:
         """Whether the inputs are discrete, and every point that they allow has been run."""
         runs, count = self.store.state.runs, self.context.space.count
-        return (
-            len(runs) >= count and int(is_first(self.store.standard([run.x for run in runs])).sum()) >= count
-        )
+        if len(runs) < count or (self.latest is not None and self.has_runs_due):
+            return False
+        return int(is_first(self.store.standard([run.x for run in runs])).sum()) >= count
 
     @property
     def has_runs_due(self) -> bool:
         """Whether part of the design is missing, or a crash is kept from the method until it is repeated."""
-        return len(self._missing_design()) > 0 or self.store.count_open_crashes() > len(self.data.crashed)
+        is_kept_back = self.store.count_open_crashes() > len(self.data.crashed)
+        return len(self._missing_design()) > 0 or is_kept_back or len(self._untested_cells()) > 0
+
+    def _untested_cells(self) -> Tensor:
+        """Where all inputs are discrete, one crash may hold much of pf. So each is run again."""
+        if math.isinf(self.context.space.count):
+            return self.data.U[:0]
+        runs = self.store.state.runs
+        U = self.store.standard([run.x for run in runs])
+        return untested_crashes(U, U.new_tensor([run.crashed for run in runs]).bool())
 
     @cached_property
     def _design(self) -> Tensor:
@@ -184,6 +193,8 @@ class Planner:
             has_crashed = torch.tensor([run.crashed for run in runs], device=visited.device)
             places = crash_places(visited, asked, has_crashed)
             repeats = due_repeats(places, has_crashed, pending, self.design_size, generator)[:q]
+            if not len(repeats) and len(cells := self._untested_cells()):
+                repeats = cells[match(cells, pending) < 0][:q]
             design = farthest_points(self._missing_design(), taken, q - len(repeats))
             queries = [Query(repeats, Purpose.REPEAT), Query(design, Purpose.DESIGN)]
             while shortfall := q - sum(map(len, queries)):

@@ -110,10 +110,7 @@ class RunStore:
         """Refuse too many new points, and values that their inputs cannot take. `label` names a row."""
         _limits.check_limit("The number of runs", len(self) + len(rows), _limits.RUNS)
         if fault := self.problem.inputs.first_impossible(self.points(rows)):
-            raise ValueError(
-                f"{label(fault[0])} has {fault[1]}. Check the order of the columns and their units. Nothing "
-                "was recorded."
-            )
+            raise ValueError(f"{label(fault[0])} has {fault[1]} Nothing was recorded.")
 
     def tell(self, runs: Sequence[Run], label: Callable[[int], str] = _ROW_OF_X) -> None:
         """Record runs, all or none. One with the id of a finished run replaces it.

@@ -9,6 +9,7 @@ from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
 from activerel.study.planner import Planner, Stream
 from activerel.study.result import Status
 from activerel.study.runs import RunStore
+from activerel.study.thin_slabs import with_thin_slabs
 
 _SUSPICIOUS_PF = 0.75
 
@@ -58,6 +59,7 @@ def final_answer(planner: Planner) -> Answer:
             state = replace(planner.learner.resampled(state, generator), done=True, best_guess=None)
         else:
             state = replace(state, done=state.done and not planner.has_runs_due)
+        state = with_thin_slabs(state, generator)
         if_safe = planner.learner.if_crashes_are_safe(state, generator)
         answer = _judge(state, planner.context.rtol, planner.has_ended, if_safe)
         answer = replace(answer, warnings=answer.warnings + input_warnings(state.surrogate, generator))

@@ -75,7 +75,7 @@ def next_pair(model: WarpedPredictor, U: Tensor, y: Tensor, wanted: int) -> Tens
     Without pairs, a model with short length scales explains the runs as well as a noisy one does.
     """
     kriging, is_close = model.predictor, torch.cdist(U, U).fill_diagonal_(torch.inf) < _CLOSE
-    if not isinstance(kriging, KrigingPredictor) or is_close.sum() >= 2 * wanted:
+    if not isinstance(kriging, KrigingPredictor) or len(y) < 2 or is_close.sum() >= 2 * wanted:
         return None
     # A piece's inequalities come after its runs.
     values, predicted = kriging.fit.y[: len(y)], kriging.leave_one_out()[0][: len(y)]

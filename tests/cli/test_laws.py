@@ -1,8 +1,10 @@
 """Laws in a config, and in the directory of its study."""
 
 import csv
+import os
 import re
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -223,3 +225,30 @@ def test_labels_may_change_in_a_stored_study(tmp_path):
             ar.Problem([ar.Normal(mean=0, std=1)], units={"x1": unit} if unit else None), directory=tmp_path
         ).close()
         assert open_study(tmp_path, read_only=True).problem.labels.units.get("x1") == unit
+
+
+def test_earlier_runs_need_no_constants_and_a_changed_config_is_pointed_out(tmp_path):
+    (config := tmp_path / "study.yaml").write_text(
+        text := "directory: study\ninputs: {g: 9.80665, k: 2, u: {distribution: Normal, mean: 0, std: 1}}"
+    )
+    (table := tmp_path / "old.csv").write_text("u,g,output\n0.5,9.807,1\n")
+    assert "Recorded 1 run" in activerel("tell", config, table).output
+    assert open_study(tmp_path / "study", read_only=True).result().X.tolist() == [[9.80665, 2, 0.5]]
+    table.write_text("u,g,output\n0.7,10,1\n")
+    assert "g = 10.0, but that is the constant 9.80665" in activerel("tell", config, table).output
+    assert "otherwise" not in activerel("status", config, "--json").output
+    config.write_text(text.replace("mean: 0", "mean: 1"))
+    os.utime(config, (0, time.time() + 9))
+    for command in (["status"], ["report", "--output", tmp_path / "report.html"]):
+        assert "now says otherwise. Input 'u' was" in activerel(*command, config).output
+    assert "now says otherwise" in (tmp_path / "report.html").read_text()
+
+
+def test_init_checks_a_template_and_the_unit_of_samples(tmp_path):
+    (tmp_path / "cubes.csv").write_text("\n".join(["fc [MPa]", *map(str, SAMPLES)]))
+    text = "directory: study\ncommand: {args: [solver, '{{fk}}']}\ninputs:\n"
+    text += "  fc: {distribution: Empirical, samples: {file: cubes.csv, column: fc}, unit: MPa}"
+    (config := tmp_path / "study.yaml").write_text(text)
+    assert "{{fk}} is not an input" in activerel("init", config).output
+    config.write_text(text.replace("MPa", "psi"))
+    assert "unit for it is 'psi'" in activerel("init", config).output

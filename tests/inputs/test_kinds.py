@@ -131,11 +131,17 @@ class TestField:
         r = cdist(points / lengths, points / lengths) + 1e-30
         s = r * math.sqrt(2 * (nu or 1))
         expected = 2 ** (1 - nu) / math.gamma(nu) * s**nu * special.kv(nu, s) if nu else np.exp(-(r**2))
-        field = ar.RandomField(STANDARD, points, length=lengths, kernel=kernel, variance=variance)
-        found, values = covariance(ar.Inputs([field])), np.linalg.eigvalsh(expected)[::-1]
+        field = ar.RandomField(STANDARD, points, length=lengths, kernel=kernel, keep=variance)
+        found, (values, vectors) = covariance(ar.Inputs([field])), falling_spectrum(expected)
         assert found.trace() / 30 == pytest.approx(field.variance_kept)
-        assert values[: field.terms - 1].sum() / 30 < variance <= field.variance_kept + 1e-9
+        assert variance - 1e-9 <= found.diagonal().min() == pytest.approx(field.least_kept)
+        assert (vectors[:, : field.terms - 1] ** 2 @ values[: field.terms - 1]).min() < variance
         assert np.linalg.norm(found - expected, 2) == pytest.approx([*values, 0][field.terms], abs=1e-9)
+
+    def test_a_finely_meshed_zone_does_not_starve_a_far_point(self):
+        points = [*np.linspace(0, 0.5, 300), 5]
+        field = ar.RandomField(STANDARD, points, length=2, kernel="squared-exponential", keep=0.99)
+        assert covariance(ar.Inputs([field]))[-1, -1] >= 0.99
 
     def test_every_point_has_the_marginal_and_its_own_column(self):
         marginal = stats.weibull_min(2)
@@ -179,6 +185,8 @@ def field(**changes):
         (lambda: ar.Mixture(components=STANDARD), "list of laws"),
         (lambda: ar.Truncated(marginal=SWITCH, lower=0.5), "continuous law"),
         (lambda: ar.Empirical(samples=SAMPLES[:9]), "at least 10 samples, got 9"),
+        (lambda: ar.Empirical(samples=[0] * 90 + [*SAMPLES[:10]]), "90 of the 100 samples are 0.*Mixture"),
+        (lambda: ar.Inputs([SWITCH] * 2, pair(0.99)), "about -0.11"),
         (lambda: ar.Empirical(samples=[1, 2] * 50), "use Discrete"),
         (lambda: ar.Empirical(samples=[*SAMPLES, math.nan]), "1 of 501 are not; the first is number 501"),
         (lambda: ar.Empirical(samples=np.ma.masked_greater(SAMPLES, 125)), "must be finite"),
@@ -205,7 +213,7 @@ def field(**changes):
         (lambda: field(length=0), "length must be a number above 0"),
         (lambda: field(length=[1, 2]), "one for each"),
         (lambda: field(kernel="matern"), "Did you mean 'matern52'"),
-        (lambda: field(variance=95), "below 1"),
+        (lambda: field(keep=95), "below 1"),
     ],
 )
 def test_bad_input_is_refused_by_name_and_no_data_are_shown(make, words):
@@ -217,7 +225,31 @@ def test_bad_input_is_refused_by_name_and_no_data_are_shown(make, words):
 
 def test_a_description_names_its_data_and_does_not_show_them():
     law = ar.Mixture(components=[0, ar.Truncated(marginal=ar.Empirical(samples=SAMPLES), lower=0)])
-    assert len(repr(law)) < 120
+    assert len(repr(law)) < 150
     assert [*law.arrays.values()] == [sorted(SAMPLES)]
     assert repr(ar.Empirical(samples=torch.tensor(SAMPLES[::-1].copy())[:, None])) in repr(law)
     assert repr(ar.Empirical(samples=SAMPLES + 1e-9)) not in repr(law)
+
+
+def test_a_code_for_a_missing_sample_is_pointed_out(caplog):
+    ar.Empirical(samples=SAMPLES)
+    assert not caplog.text
+    ar.Empirical(samples=[*SAMPLES, -999, -999])
+    assert "-999 lies far from all the others" in caplog.text
+
+
+@given(st.lists(st.sampled_from([1e-9, 1e-4, 0.01, 0.5, 1]), min_size=3, max_size=8))
+def test_rare_values_are_moved_with_their_probabilities(weights):
+    p = np.array(weights) / sum(weights)
+    space = ar.Inputs([ar.Discrete(values=range(len(p)), probabilities=p)]).space
+    u = torch.linspace(-8, 8, 160_001, dtype=torch.float64)
+    found = space.from_standard(u[:, None])[:, 0].long().bincount((-(u**2) / 2).softmax(0), len(p))
+    # A cell is at least 0.01 deviations wide, and the grid errs by a step at each end.
+    np.testing.assert_allclose(found, p, rtol=0.02)
+    X = torch.arange(len(p), dtype=torch.float64)[:, None]
+    assert space.from_standard(space.to_standard(X)).equal(X)
+
+
+def test_an_atom_does_not_swallow_a_narrow_component_far_from_zero():
+    inputs = ar.Inputs([ar.Mixture(components=[1e9, ar.Normal(mean=1e9, std=30)])])
+    assert inputs.to_standard([1e9 + 30]).item() == pytest.approx(-special.ndtri(special.ndtr(-1) / 2))

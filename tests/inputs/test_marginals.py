@@ -311,3 +311,20 @@ def test_bad_parameters_are_named(make, message):
 def test_unusable_laws_are_refused_by_name(law, message):
     with pytest.raises((TypeError, ValueError), match=f"'load'.*{message}"):
         ar.Inputs({"load": law})
+
+
+def test_laws_that_differ_only_in_a_far_tail_keep_their_own():
+    laws = [stats.rv_histogram(([5000, 4999, 1], [0, 1, 2, top]), density=False) for top in (30.0, 3.0)]
+    np.testing.assert_allclose(ar.Inputs(laws).from_standard([-special.ndtri(5e-5)] * 2), [16, 2.5])
+
+
+def test_a_scipy_law_that_lies_mostly_on_its_edge():
+    class SeldomThere(stats.rv_continuous):
+        def _cdf(self, x):
+            return 1 - 0.1 * np.exp(-x)
+
+        def _pdf(self, x):
+            return 0.1 * np.exp(-x)
+
+    expected = [0, 0, *(math.log(0.1) - special.log_ndtr([-2, -7]))]
+    np.testing.assert_allclose(quantiles(SeldomThere(a=0)(), -3, 1, 2, 7), expected, atol=1e-8)

@@ -213,14 +213,13 @@ KINDS = {
 
 def test_whole_numbers_and_fields_in_a_template(tmp_path):
     (tmp_path / "in.txt").write_bytes(
-        b"{{n}} {{k:3d}} {{g}} {{#}}\r\n{{E:.1f}}|{{ E[1] }}\r\n{{#+1:2d}}, {{E[*]}}, {{n}}\r\n{{#}} {{E[*]}}"
+        b"{{n}} {{k:3d}} {{g}}\r\n{{E:.1f}}|{{ E[1] }}\r\n{{#+1:2d}}, {{E[*]}}, {{n}}\r\n{{#}} {{E[*]}}"
     )
     command = Command(python("print(0)"), template=tmp_path / "in.txt", workdir=tmp_path / "runs", keep=True)
     ar.Problem(KINDS, command).evaluate([[3, 2, 2, 0.25, -1]])
     (written,) = (tmp_path / "runs").glob("*/in.txt")
     assert (
-        written.read_bytes()
-        == b"3   2 2.0 {{#}}\r\n0.2 -1.0|-1.0\r\n 1, 0.25, 3\r\n 2, -1.0, 3\r\n0 0.25\n1 -1.0"
+        written.read_bytes() == b"3   2 2.0\r\n0.2 -1.0|-1.0\r\n 1, 0.25, 3\r\n 2, -1.0, 3\r\n0 0.25\n1 -1.0"
     )
 
 
@@ -229,6 +228,7 @@ def test_whole_numbers_and_fields_in_a_template(tmp_path):
     [
         ("{{E[2]}}", "from 0 to 1"),
         ("{{F[*]}}", "not a field"),
+        ("{{#}} {{E}}", "line needs a field"),
         ("{{E:d}}", "no valid format"),
         ("", "never see 'E'"),
     ],

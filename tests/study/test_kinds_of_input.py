@@ -154,15 +154,15 @@ def test_failure_beyond_a_vines_reach_gives_a_warning(threshold, words):
 
 
 def test_a_field_that_is_cut_short_gives_a_warning():
-    field = ar.RandomField(STANDARD, np.linspace(0, 1, 30), length=2, variance=0.8)
+    field = ar.RandomField(STANDARD, np.linspace(0, 1, 30), length=2, keep=0.8)
     result = ar.estimate(ar.Problem({"E": field}, lambda X: 2 - X.mean(-1)), budget=7, seed=0)
-    assert any(f"'E' keeps {field.variance_kept:.1%}" in text for text in result.warnings)
+    assert any(f"'E' keeps only {field.least_kept:.1%}" in text for text in result.warnings)
 
 
 @pytest.mark.parametrize(
     ("x", "words"),
     [
-        ([9.8, 1, 0, 0], "g = 9.8, which 9.81 cannot take"),
+        ([9.8, 1, 0, 0], "g = 9.8, but that is the constant 9.81"),
         ([9.81, 0.5, 0, 0], "n = 0.5, which Discrete"),
         ([9.81, 1, 1, -1], "values of E that vary in a way"),
     ],
@@ -176,3 +176,64 @@ def test_a_run_that_cannot_be_is_refused(x, words):
 def test_intrinsic_noise_needs_a_continuous_input():
     with pytest.raises(ValueError, match="not discrete"):
         ar.Study(ar.Problem([stats.poisson(3)], noise="intrinsic"))
+
+
+def worst_in_the_middle(X):
+    return 4.5 - X[:, 1] - 6 * X[:, 0] * (2 - X[:, 0])
+
+
+def test_failure_at_a_rare_value_between_common_ones():
+    law = ar.Discrete(values=[0, 1, 2], probabilities=[0.5, 1e-4, 0.4999])
+    result = ar.estimate(ar.Problem([law, STANDARD], worst_in_the_middle), q=4, seed=0)
+    assert_right(result, 1e-4 * stats.norm.cdf(1.5) + stats.norm.sf(4.5))
+
+
+@pytest.mark.parametrize(
+    "method", ["auto", *(pytest.param(name, marks=slow) for name in ("bss", "psi", "perrin", "metaal-ois"))]
+)
+def test_rare_values_side_by_side_are_told_apart(method):
+    law = ar.Discrete(values=range(5), probabilities=[0.5, 1e-6, 2e-6, 0.5 - 4e-6, 1e-6])
+    result = ar.estimate(
+        ar.Problem([law], lambda X: 0.5 - (X[:, 0] % 3 == 1).double()),
+        method,
+        seed=0,
+    )
+    assert_right(result, 2e-6)
+
+
+@slow
+@pytest.mark.parametrize("kind", ["mixture", "correlated"])
+def test_failure_in_a_thin_slab_is_never_missed_in_silence(kind):
+    weights, pf = [0.5, 1e-4, 0.4999], 1e-4 * stats.norm.cdf(1.5) + stats.norm.sf(4.5)
+    if kind == "mixture":
+        law, options = (
+            ar.Mixture(components=[ar.Normal(mean=k, std=1e-3) for k in range(3)], weights=weights),
+            {},
+        )
+    else:
+        law, options = (
+            ar.Discrete(values=[0, 1, 2], probabilities=weights),
+            {"correlation": [[1, 1e-3], [1e-3, 1]]},
+        )
+    result = ar.estimate(ar.Problem([law, STANDARD], worst_in_the_middle, **options), q=4, budget=60, seed=0)
+    assert result.interval[0] <= pf <= 1.1 * result.interval[1]
+    assert result.status != "converged" or abs(result.pf / pf - 1) < 0.2
+
+
+@pytest.mark.parametrize("lasts", [True, False])
+def test_a_crash_among_few_points_is_run_again(lasts):
+    def margin(a, b):
+        tried.append((a, b))
+        return math.nan if (a, b) == (1, 0) and (lasts or tried.count((a, b)) == 1) else 1.5 - a - b
+
+    tried = []
+    problem = ar.Problem(
+        {"a": stats.bernoulli(0.1), "b": stats.bernoulli(0.2)}, ar.simulators.pointwise(margin)
+    )
+    assert_right(ar.estimate(problem, on_crash="fail", seed=0), 0.1 if lasts else 0.02)
+    assert len(tried) == 5
+
+
+def test_one_point_gives_an_output_and_the_other_crashes():
+    problem = ar.Problem([stats.bernoulli(0.01)], lambda X: (1 - X[:, 0]).where(X[:, 0] == 0, math.nan))
+    assert_right(ar.estimate(problem, on_crash="fail", seed=0), 0.01)

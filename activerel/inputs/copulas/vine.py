@@ -38,9 +38,15 @@ class Vine(Copula):
     """
 
     def __init__(self, model: Any, *, inputs: Sequence[str] | None = None) -> None:
-        self._map = _VineMap(_as_vine(model))
+        self._map = _VineMap(model := _as_vine(model))
         self.reach = self._map.reach
-        self.join(inputs, model=self.named(f"a vine of {self._map.size} variables", self._map.text))
+        families = sorted({family.name for tree in model.families for family in tree}) or ["no"]
+        self.join(
+            inputs,
+            model=self.named(
+                f"{self._map.size} variables with {' and '.join(families)} pairs", self._map.text
+            ),
+        )
 
     def among(self, names: Sequence[str]) -> Dependence:
         if len(names) != self._map.size:
