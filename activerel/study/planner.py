@@ -207,14 +207,16 @@ class Planner:
                     break
                 queries.append(query)
         if shortfall := q - sum(map(len, queries)):
-            spare, space = self.method.design(q + _SPARE_POINTS, self.context, generator), self.context.space
             taken = torch.cat([taken, *map(self._in_cells, queries)])
-            if space.is_discrete:
-                spare = space.as_run(spare[self.data.is_new(spare, taken)])
-                if len(spare) < shortfall:
-                    spare = torch.cat(
-                        [spare, discrete_points(space, q + len(taken) + _SPARE_POINTS, generator)]
-                    )
-                    spare = spare[self.data.is_new(spare, taken)]
+            spare = self._spare(q, taken, generator)
             queries.append(Query(farthest_points(spare, taken, shortfall), Purpose.DESIGN))
         return queries
+
+    def _spare(self, q: int, taken: Tensor, generator: Generator) -> Tensor:
+        """Points to fill a batch of `q` with. Discrete inputs may have fewer left, or none."""
+        spare, space = self.method.design(q + _SPARE_POINTS, self.context, generator), self.context.space
+        if not space.is_discrete:
+            return spare
+        if self.data.is_new(spare, taken).sum() < q:
+            spare = torch.cat([spare, discrete_points(space, q + len(taken) + _SPARE_POINTS, generator)])
+        return space.as_run(spare[self.data.is_new(spare, taken)])

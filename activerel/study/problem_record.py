@@ -73,7 +73,7 @@ def _rebuilt(what: str, text: str, home: Any, arrays: Mapping[str, Any]) -> Desc
             f"{what}, {text:.200}, cannot be rebuilt from its description. "
             f"{error if isinstance(error.__cause__, ImportError) else advice}"
         ) from None
-    made.description = text
+    made.description, made.arrays = text, {name: data for name, data in arrays.items() if name in text}
     return made
 
 

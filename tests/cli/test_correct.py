@@ -43,6 +43,7 @@ def config(tmp_path, monkeypatch):
     return tmp_path / "study.yaml"
 
 
+@pytest.mark.slow
 def test_a_correction_is_run_extended_read_and_reported(config, tmp_path):
     folder, first = tmp_path / "study" / "correction", answer("correct", config, "--checks", 20)
     longer = answer("correct", config, "--checks", 60)

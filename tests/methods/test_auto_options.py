@@ -83,6 +83,7 @@ def test_candidates_are_left_out_by_name():
     assert {name: len(Averaging(without=[name]).candidates(output)) for name in left} == left
 
 
+@pytest.mark.slow
 def test_the_jump_model_is_switched_off():
     method = Auto(surrogate=Averaging(discontinuity=False))
     with_it, without = (ar.estimate(get("jump", 0)[0], m, seed=0, budget=30) for m in (Auto(), method))
@@ -107,6 +108,7 @@ def fit_gp(X, Y):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_takes_the_users_model_in_physical_units_with_its_guards(tmp_path):
     problem, seen = (
         ar.Problem([ar.Normal(mean=50, std=10)] * 2, lambda X: X.sum(-1), threshold=140, fails="above"),

@@ -102,6 +102,7 @@ def test_certain_failure_gives_one(method):
 
 
 @pytest.mark.parametrize("limit_state", [lambda X: 1 + X[:, 0] ** 2, lambda X: 1 + 0 * X[:, 0]])
+@pytest.mark.slow
 def test_no_failure_is_never_called_converged(method, limit_state):
     result = ar.estimate(standard(limit_state, dim=1), method, seed=0, budget=40)
     assert result.status == "no_failure_found"

@@ -99,6 +99,7 @@ def test_a_point_that_is_long_overdue_gets_a_twin_and_either_will_do():
 
 
 @pytest.mark.parametrize("q", [1, 4])
+@pytest.mark.slow
 def test_a_study_finds_a_steep_mode_in_many_inputs(q):
     result = ar.estimate(ar.Problem(INPUTS, two_modes), q=q, seed=0)
     assert result.status == "converged"

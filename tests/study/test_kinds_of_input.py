@@ -48,7 +48,7 @@ def test_the_default_method(name):
     if name == "switch":
         assert [region.point["B"] for region in result.regions] == [1]
     if name.startswith("field"):
-        # The index is 4, of which the load has this part.
+        # The limit state is a plane in the logarithms, on which the load has this share.
         assert result.importance["S"] == pytest.approx(
             (stats.norm.isf(pf) * 0.198 / math.log(problem.inputs.bounds(1e-9)[0, 0] / 0.98058)) ** 2,
             abs=0.05,

@@ -22,6 +22,7 @@ def assert_size(result, size):
 
 
 @pytest.mark.parametrize("size", [0.05, 0.1])
+@pytest.mark.slow
 def test_numerical_scatter_is_found_by_close_pairs_and_left_out_of_pf(size, tmp_path):
     problem, pf = noisy_plane(size, "numerical", 0)
     result = ar.estimate(problem, seed=0, directory=tmp_path)
