@@ -40,12 +40,12 @@ def mean_of(function: Callable[[np.ndarray], np.ndarray], law: stats.rv_continuo
 def layers() -> Case:
     """The mean strength of 20 layers, whose correlation matrix is singular.
 
-    pf is from 4e8 plain draws, with an error of 0.1 %.
+    pf is by importance sampling of the exact lognormal vector in NumPy, with an error of 0.06 %.
     """
     depths = 0.25 * np.arange(20)
     correlation = np.exp(-(((depths[:, None] - depths) / 2) ** 2))
     laws = [ar.LogNormal(mean=23, std=3.45)] * 20
-    return ar.Problem(laws, lambda X: X.mean(-1), correlation=correlation, threshold=16.5), 1.56e-3
+    return ar.Problem(laws, lambda X: X.mean(-1), correlation=correlation, threshold=16.5), 1.570e-3
 
 
 _MEMBER = {"R": ar.LogNormal(mean=10, std=1), "G": ar.Normal(mean=4, std=0.4)}

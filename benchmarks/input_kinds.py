@@ -11,7 +11,11 @@ def run(name: str, method: str, seed: int, device: str) -> runner.Row:
     problem, pf = CASES[name]()
     result = ar.estimate(problem, method, budget=300, seed=seed, device=device)
     repeats = len(result.X) - len(result.X.unique(dim=0))
-    return runner.score(result, pf) | {"pf": pf, "variables": problem.inputs.space.dim, "repeats": repeats}
+    return runner.score(result, float(pf)) | {
+        "pf": float(pf),
+        "variables": problem.inputs.space.dim,
+        "repeats": repeats,
+    }
 
 
 def main() -> None:

@@ -35,16 +35,13 @@ class ModelSpace:
         index = {column: k for k, column in enumerate(original.places)}
         self.space = original
         if moved or terms or original.dim < original.width:
-            laws = [
-                STANDARD_NORMAL
-                if c in terms
-                else _linear(original.laws[c])
-                if c in irregular
-                else original.laws[c]
-                for c in original.places
-            ]
+            changed = dict.fromkeys(terms, STANDARD_NORMAL) | {
+                c: _linear(original.laws[c]) for c in irregular
+            }
+            laws = [changed.get(column, original.laws[column]) for column in original.places]
             self.space = StandardSpace(laws, _renumbered(kept, index))
         if moved:
+            # `from_original` works on these columns alone, since a field beside them may have thousands.
             columns = sorted(moved)
             within = {column: k for k, column in enumerate(columns)}
             blocks = _renumbered([block for block in others if block not in kept], within)
@@ -98,7 +95,7 @@ def _renumbered(blocks: list[Block], index: dict[int, int]) -> list[Block]:
     return [Block([index[column] for column in block.columns], block.dependence) for block in blocks]
 
 
-def _linear(law: Marginal) -> Marginal:
+def _linear(law: Marginal) -> Normal:
     """A normal law of about the same spread, in which even a rare value lies only a few deviations out."""
     body = to_numpy(law.from_standard(torch.special.ndtri(as_float64([(k + 0.5) / 200 for k in range(200)]))))
     ends = to_numpy(law.from_standard(as_float64([[-4, 4], [-8, 8], [-37, 37]])))

@@ -109,6 +109,8 @@ def _thin_slabs(space: StandardSpace) -> Iterator[_Slab]:
 
 def _scores_below(law: Marginal, x: Tensor) -> Tensor:
     """Of the probability below each value, whether or not the law can take it."""
+    if not law.has_atoms:
+        return law.to_standard(x)
     low, high = torch.full_like(x, -2 * _BODY), torch.full_like(x, 2 * _BODY)
     for _ in range(60):
         is_below = law.from_standard(middle := (low + high) / 2) < x
