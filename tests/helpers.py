@@ -2,6 +2,8 @@
 
 import json
 
+import numpy as np
+import pytest
 import torch
 
 import activerel as ar
@@ -21,6 +23,12 @@ def assert_right(result, pf):
     """Within the interval's whole length, which is about four deviations."""
     assert result.status == "converged"
     assert abs(result.pf - pf) < result.interval[1] - result.interval[0]
+
+
+def vine_pair(family, theta):
+    """A model of pyvinecopulib's. The test is skipped where that is not installed."""
+    pv = pytest.importorskip("pyvinecopulib")
+    return pv.Bicop(family=getattr(pv.families, family), parameters=np.array([[float(theta)]]))
 
 
 def purposes(directory):

@@ -6,9 +6,7 @@ import re
 import shutil
 import time
 
-import numpy as np
 import pytest
-import pyvinecopulib as pv
 from scipy import stats
 from typer.testing import CliRunner
 
@@ -17,6 +15,7 @@ from activerel.cli.app import app
 from activerel.cli.columns import read_columns
 from activerel.cli.errors import TableError
 from activerel.study.stored import open_study
+from tests.helpers import vine_pair
 
 SAMPLES = [5, 7, *range(100, 2000, 300), *range(60, 65)]
 
@@ -111,10 +110,6 @@ def activerel(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
-def clayton_vine(theta):
-    return pv.Bicop(family=pv.families.clayton, parameters=np.array([[theta]]))
-
-
 @pytest.mark.parametrize(
     ("text", "copula"),
     [
@@ -124,18 +119,19 @@ def clayton_vine(theta):
             "{family: StudentT, correlation: [[1, 0.5], [0.5, 1]], df: 3}",
             ar.copulas.StudentT(correlation=0.5, df=3),
         ),
-        ("{family: Vine, file: 5.json}", clayton_vine(5.0)),
+        ("{family: Vine, file: 5.json}", "vine"),
     ],
     ids=range(4),
 )
 def test_a_copula_reopens_from_the_directory_and_a_change_is_named(text, copula, tmp_path):
     law = "{distribution: Normal, mean: 0, std: 1}"
-    for theta in (4, 5):
-        clayton_vine(float(theta)).to_file(str(tmp_path / f"{theta}.json"))
+    if copula == "vine":
+        for theta in (4, 5):
+            (copula := vine_pair("clayton", theta)).to_file(str(tmp_path / f"{theta}.json"))
     config = tmp_path / "study.yaml"
     config.write_text(start := f"directory: study\ninputs: {{a: {law}, k: 3, b: {law}}}\ncopula: {text}")
     assert activerel("init", config).exit_code == 0
-    (tmp_path / "5.json").unlink()
+    (tmp_path / "5.json").unlink(missing_ok=True)
     stored, standard = open_study(tmp_path / "study", read_only=True).problem.inputs, ar.Normal(mean=0, std=1)
     assert stored.sample(5, seed=0).equal(
         ar.Inputs({"a": standard, "k": 3, "b": standard}, copula=copula).sample(5, seed=0)

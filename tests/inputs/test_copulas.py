@@ -5,7 +5,6 @@ import pickle
 import mpmath
 import numpy as np
 import pytest
-import pyvinecopulib as pv
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +12,7 @@ from scipy import integrate, special, stats
 
 import activerel as ar
 from activerel.copulas import Clayton, Frank, Gumbel, StudentT, Vine
+from tests.helpers import vine_pair
 
 STANDARD = ar.Normal(mean=0, std=1)
 CORNERS = [*itertools.product((-8.0, 0.3, 8.0), repeat=2)]
@@ -153,9 +153,10 @@ def test_extreme_parameters_in_many_dimensions(copula):
 
 
 def vine_of_three():
+    pv = pytest.importorskip("pyvinecopulib")
     pairs = [
-        pv.Bicop(family=pv.families.clayton, parameters=np.array([[2.0]])),
-        pv.Bicop(family=pv.families.gumbel, parameters=np.array([[1.5]])),
+        vine_pair("clayton", 2.0),
+        vine_pair("gumbel", 1.5),
     ]
     return pv.Vinecop.from_structure(pv.DVineStructure([2, 3, 1]), pair_copulas=[pairs, [pv.Bicop()]])
 
@@ -167,12 +168,12 @@ def vine_of_three():
         Gumbel(theta=2),
         Frank(theta=3),
         StudentT(correlation=0.5, df=4),
-        Vine(vine_of_three()),
+        "vine",
     ],
     ids=range(5),
 )
 def test_gradients_shapes_and_pickling(copula):
-    inputs = pickle.loads(pickle.dumps(joined(copula, 3)))
+    inputs = pickle.loads(pickle.dumps(joined(vine_of_three() if copula == "vine" else copula, 3)))
     U = torch.tensor([[0.2, -1.5, 2.0], [0.0, 0.0, 0.0]], dtype=torch.float64, requires_grad=True)
     for function in (inputs.from_standard, inputs.to_standard, inputs.log_prob):
         assert torch.autograd.gradcheck(function, U, eps=1e-3, atol=1e-4)
@@ -186,7 +187,7 @@ def test_gradients_shapes_and_pickling(copula):
 @settings(max_examples=6)
 @given(theta=st.floats(0.5, 4))
 def test_a_vine_is_exact_as_far_as_it_says(theta):
-    vine = Vine(pv.Bicop(family=pv.families.clayton, parameters=np.array([[theta]])))
+    vine = Vine(vine_pair("clayton", theta))
     assert 4 <= vine.reach < 6.5
     angles = np.linspace(0, 2 * math.pi, 60)
     U = vine.reach * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -243,7 +244,7 @@ THREE, PAIR = dict.fromkeys("abc", STANDARD), [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 
         (lambda: ar.Inputs([STANDARD], copula=Gumbel(theta=2)), "needs two"),
         (lambda: ar.Inputs(THREE, copula=ar.Gumbel(mean=0, std=1)), "activerel.copulas"),
         (lambda: ar.Inputs([STANDARD] * 2, copula=vine_of_three()), "cannot join the 2 inputs"),
-        (lambda: Vine("{"), "not the JSON"),
+        (lambda: Vine(vine_of_three().to_json()[:-1]), "not the JSON"),
         (lambda: ar.Problem(joined(Frank(theta=1)), copula=Frank(theta=2)), "already have a copula"),
     ],
 )

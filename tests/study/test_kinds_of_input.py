@@ -5,14 +5,13 @@ import math
 
 import numpy as np
 import pytest
-import pyvinecopulib as pv
 import torch
 from scipy import stats
 
 import activerel as ar
 from activerel.methods import METHODS
 from benchmarks.input_cases import CASES
-from tests.helpers import assert_right
+from tests.helpers import assert_right, vine_pair
 
 STANDARD = ar.Normal(mean=0, std=1)
 FAULTS = ("switch", "absent_load", "clayton_waves", "constants")
@@ -143,7 +142,7 @@ def test_failure_beyond_the_data_gives_a_warning(threshold, warns):
 )
 @slow
 def test_failure_beyond_a_vines_reach_gives_a_warning(threshold, words):
-    vine = pv.Bicop(family=pv.families.gumbel, parameters=np.array([[2.0]]))
+    vine = vine_pair("gumbel", 2.0)
     result = ar.estimate(
         ar.Problem([STANDARD] * 2, lambda X: threshold - X[:, 0], copula=vine), q=4, budget=40, seed=0
     )
