@@ -3,9 +3,9 @@
 Keeping these in one place is what lets the rest of the package follow a device without testing for it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 
 CPU = torch.device("cpu")
 Device = torch.device | str | None
+T = TypeVar("T")
 
 
 def resolve_device(device: Device) -> torch.device:
@@ -40,6 +41,15 @@ def as_float64(values: Any, device: torch.device | None = None) -> Tensor:
     if isinstance(values, Tensor):
         return values.to(dtype=torch.float64, device=device)
     return torch.from_numpy(np.array(values, dtype=np.float64, order="C")).to(device or CPU)
+
+
+def made_once(cache: dict[torch.device, T], device: torch.device, make: Callable[[], T]) -> T:
+    """The cache's entry for the device, which is made on first use."""
+    if device not in cache:
+        # Tensors made in inference mode would spoil the gradients of every later call.
+        with torch.inference_mode(False):
+            cache[device] = make()
+    return cache[device]
 
 
 def to_numpy(values: Tensor) -> np.ndarray:

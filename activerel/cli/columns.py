@@ -7,7 +7,7 @@ from pathlib import Path
 
 from activerel.cli.cells import read_sheet
 from activerel.cli.errors import TableError
-from activerel.cli.headings import Headings, check_unit, listed
+from activerel.cli.headings import Headings, check_once, check_unit, listed
 from activerel.cli.table import LIKE_A_NUMBER, Body, cell_at
 
 _MOST_COLUMNS = 1000
@@ -46,8 +46,7 @@ def read_columns(
     meanings = headings.meanings(sheet.header)
     if missing := [name for name in names if name not in meanings]:
         raise TableError(f"has no column {listed(missing)}. The nearest row is {listed(sheet.header)}.")
-    if twice := next((name for name in names if meanings.count(name) > 1), None):
-        raise TableError(f"has two columns for {twice!r}. Remove or rename one.")
+    check_once(names, meanings)
     columns = [meanings.index(name) for name in names]
     for column in columns if unit else ():
         check_unit(sheet.header[column], names, str(unit))

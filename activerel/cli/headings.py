@@ -34,6 +34,11 @@ def _without_unit(heading: str) -> str:
     )
 
 
+def check_once(names: Iterable[str | None], meanings: list[str | None]) -> None:
+    if twice := next((name for name in names if name and meanings.count(name) > 1), None):
+        raise TableError(f"has two columns for {twice!r}. Remove or rename one.")
+
+
 def check_unit(heading: str, names: Sequence[str], unit: str) -> None:
     """Refuse a heading with another unit in square brackets. Other brackets may hold a remark."""
 

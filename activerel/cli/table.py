@@ -8,7 +8,7 @@ from pathlib import Path
 
 from activerel.cli.cells import Sheet, read_sheet
 from activerel.cli.errors import TableError
-from activerel.cli.headings import Headings, check_unit, listed
+from activerel.cli.headings import Headings, check_once, check_unit, listed
 from activerel.cli.numbers import Evidence, Written, read_number
 from activerel.storage.state import State
 
@@ -55,8 +55,7 @@ def read_table(
         raise TableError(
             f"has no header with the columns {missing}. The nearest row is {listed(sheet.header)}."
         )
-    if twice := next((name for name in meanings if name and meanings.count(name) > 1), None):
-        raise TableError(f"has two columns for {twice!r}. Remove or rename one.")
+    check_once(meanings, meanings)
     y_columns = headings.output_columns(sheet, meanings)
     x_columns = [meanings.index(name) if name in meanings else None for name in names]
     id_column = meanings.index(headings.id) if headings.id in meanings else None
@@ -76,10 +75,11 @@ def read_table(
 
 def _as_constant(written: Written | None, value: float) -> Written:
     """It may be left out or rounded."""
-    is_same = written is None or abs(written.value - value) <= min(
+    if written is None or abs(written.value - value) <= min(
         written.unit / 2, _CONSTANT_ROUNDING * abs(value)
-    )
-    return Written(value, 0.0, 0.0) if is_same or written is None else written
+    ):
+        return Written(value, 0.0, 0.0)
+    return written
 
 
 class Body:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from activerel._tensors import as_float64
+from activerel._tensors import as_float64, made_once
 from activerel.inputs.atoms import WithAtoms
 from activerel.inputs.base import ClosedForm, Marginal
 from activerel.inputs.columns import Columns
@@ -57,11 +57,7 @@ class StandardSpace:
         return is_linear and all(isinstance(law, ClosedForm) and law.family is NormalFamily for law in laws)
 
     def columns(self, device: torch.device) -> Columns:
-        if device not in self._columns_by_device:
-            # Tensors made in inference mode would spoil the gradients of every later call.
-            with torch.inference_mode(False):
-                self._columns_by_device[device] = Columns(self.laws, device)
-        return self._columns_by_device[device]
+        return made_once(self._columns_by_device, device, lambda: Columns(self.laws, device))
 
     def spread_out(self, U: Tensor) -> Tensor:
         """`... x width`: each variable in its place, and zeros in the others."""

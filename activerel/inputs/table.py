@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from activerel._tensors import as_float64, to_numpy
+from activerel._tensors import as_float64, made_once, to_numpy
 from activerel.inputs.base import Marginal
 from activerel.inputs.interpolation import Pieces, fit_pieces
 from activerel.inputs.tails import FARTHEST
@@ -46,10 +46,7 @@ class Tabulated(Marginal):
         return {}
 
     def _on(self, device: torch.device) -> "Table":
-        if device not in self._tables:
-            with torch.inference_mode(False):  # see `StandardSpace.columns`
-                self._tables[device] = Table([self], device)
-        return self._tables[device]
+        return made_once(self._tables, device, lambda: Table([self], device))
 
     def from_standard(self, u: Tensor) -> Tensor:
         return self._on(u.device).from_standard(u[..., None])[..., 0].clamp(*self.interior)
