@@ -3,6 +3,8 @@
 from pathlib import Path
 
 INPUTS = 1_000
+OUTPUTS = 10_000
+GRADIENT_VALUES = 100_000
 FIELD_POINTS = 5_000
 RUNS = 20_000
 WORKERS = 1_000
@@ -17,6 +19,10 @@ TABLE_CELLS = 5_000_000
 def check_limit(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise ValueError(f"{what} is {size:,}, above the limit of {limit:,}.")
+
+
+def check_gradient_size(outputs: int, columns: int) -> None:
+    check_limit("The size of a run's gradient, outputs times inputs,", outputs * columns, GRADIENT_VALUES)
 
 
 def read_within(path: Path, limit: int, error_type: type[Exception]) -> bytes:

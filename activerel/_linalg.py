@@ -9,6 +9,7 @@ import scipy.optimize  # noqa: F401  (loads SciPy's BLAS, which must be there to
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
+from torch.nn.functional import normalize
 
 
 def chunk_rows(columns: int, device: torch.device) -> int:
@@ -51,6 +52,16 @@ def cholesky_with_jitter(K: Tensor, jitter: float) -> tuple[Tensor, float]:
             return L, jitter
         jitter *= 10
     raise torch.linalg.LinAlgError("A covariance matrix is not positive definite; it may hold NaN.")
+
+
+def principal_axes(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of `rows' rows`, falling, with their `d x min(n, d)` eigenvectors."""
+    if len(rows) >= rows.shape[-1]:
+        values, vectors = torch.linalg.eigh(rows.T @ rows)
+    else:
+        values, vectors = torch.linalg.eigh(rows @ rows.T)
+        vectors = normalize(rows.T @ vectors, dim=0, eps=1e-300)
+    return values.flip(0).clamp_min(0), vectors.flip(1)
 
 
 def over_points(

@@ -1,6 +1,7 @@
 """What a method sees of a study, and how it asks for runs. Points are in standard normal space."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
@@ -16,6 +17,9 @@ from activerel.problem import Problem
 
 SAME_POINT = 2e-5
 """Two points are one if no coordinate differs by more than this."""
+
+HIGH_DIMENSION = 20
+"""With more variables, sampling, models and exploration all look for the few directions that matter."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Purpose(StrEnum):
     LEARN = "learn"
     EXPLORE = "explore"
     VALIDATE = "validate"
+    BOUNDARY = "boundary"
     OUTLIER = "outlier"
     NOISE = "noise"
     CHECK = "check"
@@ -92,6 +97,9 @@ class Dataset:
         told: How many of the study's runs these come from. Some crashes among those are left out.
         calls: How many of those count against the budget.
         checks: What was noted of each check when it was asked for, whether or not it has been run.
+        held_out: `n`: the remote runs that were asked for as tests. No model is fitted to them.
+        gradients: `n x m x d`, of the margins; NaN where a run gave none. None if no run did. As in `X`,
+            the columns are physical. Once `seen_in` a surrogate's space, they are that space's features.
     """
 
     space: StandardSpace
@@ -103,9 +111,11 @@ class Dataset:
     ids: Tensor
     failed: Tensor
     asked: Tensor
+    held_out: Tensor
     told: int = 0
     calls: int = 0
     checks: Sequence[Mapping[str, Any]] = ()
+    gradients: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -117,6 +127,15 @@ class Dataset:
     @cached_property
     def failures(self) -> Tensor:
         return self.visited[self.failed]
+
+    @cached_property
+    def units(self) -> Tensor:
+        """`m`: the deviation of each output over the runs that models see.
+
+        A constant output gets a tiny one, so that it counts as far from its threshold.
+        """
+        margins = self.margins[~self.held_out]
+        return margins.std(0, correction=0).maximum(1e-9 * margins.abs().amax(0)).clamp_min(1e-200)
 
     def find(self, U: Tensor, radius: float = 0.0) -> Tensor:
         """For each of `k x d` points of a query, the row of the run that answers it, or -1. See `match`."""
@@ -135,7 +154,38 @@ class Dataset:
         V = model_space.standard(self.X) if model_space.is_remapped else self.U
         crashed, asked = map(model_space.from_original, (self.crashed, self.asked))
         X = model_space.features(self.X)
-        return replace(self, space=model_space.space, U=V, X=X, crashed=crashed, asked=asked)
+        slopes = None if self.gradients is None else pulled_back(self.gradients, model_space.physical, X)
+        return replace(
+            self, space=model_space.space, U=V, X=X, crashed=crashed, asked=asked, gradients=slopes
+        )
+
+    def where(self, kept: Tensor) -> "Dataset":
+        """With only some of the `n` runs that gave an output, and all the crashes."""
+        rows = torch.cat([kept, kept.new_ones(len(self.crashed))])
+        finished = {name: getattr(self, name)[kept] for name in ("U", "X", "margins", "margin", "held_out")}
+        visited = {name: getattr(self, name)[rows] for name in ("ids", "failed", "asked")}
+        gradients = None if self.gradients is None else self.gradients[kept]
+        return replace(self, **finished, **visited, gradients=gradients)
+
+    def of_output(self, column: int) -> "Dataset":
+        """With the gradients of this output alone."""
+        return self if self.gradients is None else replace(self, gradients=self.gradients[:, [column]])
+
+
+def pulled_back(gradients: Tensor, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """The chain rule: from `n x m x w` gradients at `function(points)` to those at the `n x d` points."""
+    with torch.enable_grad():
+        copies = points.detach()[:, None].repeat(1, gradients.shape[1], 1).requires_grad_()
+        (pulled,) = torch.autograd.grad(function(copies), copies, gradients.nan_to_num())
+    return pulled.where((pulled.isfinite().all(-1) & gradients.isfinite().all(-1))[..., None], torch.nan)
+
+
+def is_remote(U: Tensor) -> Tensor:
+    """Which points lie so far out in many variables at once that they say little of where failure begins."""
+    dim = U.shape[-1]
+    # Four deviations of the squared radius, and a design point as far out as any that is sought.
+    reach = dim + 4 * math.sqrt(2 * dim) + 8**2 if dim > HIGH_DIMENSION else math.inf
+    return U.square().sum(-1) > reach
 
 
 def is_first(U: Tensor) -> Tensor:

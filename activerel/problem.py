@@ -1,15 +1,17 @@
 """A reliability problem: random inputs, a simulator, and the rule that says which outputs are failures."""
 
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from activerel._checks import check_between, check_choice
+from activerel._autograd import differentiate, not_differentiable
+from activerel._checks import check_choice
 from activerel._labels import Labels
+from activerel._limits import check_gradient_size
+from activerel._systems import System, checked_system, checked_threshold, cut_sets_of, join_cut_sets
 from activerel._tensors import CPU, as_float64, to_numpy
 from activerel.inputs import Inputs
 
@@ -32,6 +34,9 @@ class Problem:
             columns, counted from zero. The system fails when all the outputs of some cut set do.
         noise: What scatter in the output means. `"numerical"`: an error of the solver, so pf is that of the
             smooth output. `"intrinsic"`: part of the physics, so it counts towards pf.
+        gradient: `"autograd"` if the limit state is differentiable torch code. `"returned"` if it returns
+            `(Y, dY/dX)`, as an adjoint solver does, with gradients of shape `n x d`, or `n x m x d` for a
+            system. A point with its gradient is one call.
         outputs: The name of the output, or of each of a system's.
         units, descriptions: Texts for tables, plots and the report, by the name of an input or an output.
             Nothing is converted.
@@ -47,8 +52,9 @@ class Problem:
         copula: Any = None,
         threshold: float | Sequence[float] = 0.0,
         fails: str = "below",
-        system: str | Sequence[Sequence[int]] | None = None,
+        system: System = None,
         noise: str = "numerical",
+        gradient: str | None = None,
         outputs: str | Sequence[str] = (),
         units: Mapping[str, str] | None = None,
         descriptions: Mapping[str, str] | None = None,
@@ -60,11 +66,12 @@ class Problem:
         bind = getattr(limit_state, "bind_input_names", None)
         check_choice("fails", fails, ("below", "above"))
         check_choice("noise", noise, ("numerical", "intrinsic"))
+        _check_gradient(gradient, limit_state)
         self.inputs: Inputs = inputs
         self.limit_state: Callable[..., Any] | None = bind(inputs.layout) if bind else limit_state
-        self.fails, self.noise = fails, noise
-        self.system = _checked_system(system)
-        self.threshold = _checked_threshold(threshold, is_system=system is not None)
+        self.fails, self.noise, self.gradient = fails, noise, gradient
+        self.system = checked_system(system)
+        self.threshold = checked_threshold(threshold, is_system=system is not None)
         self.labels = Labels.checked(inputs.layout, outputs, units, descriptions)
         """Not public."""
         if isinstance(self.threshold, tuple):
@@ -82,13 +89,78 @@ class Problem:
 
     def evaluate(self, X: Any) -> Tensor:
         """Run the limit state on `n x d` physical points, and return its `n x m` outputs."""
-        limit_state = self.required_limit_state()
+        limit_state, X = self.required_limit_state(), self._as_points(X)
+        with torch.no_grad():
+            Y = limit_state(X)
+        return self.as_outputs(self.split(Y)[0] if self.gradient == "returned" else Y, len(X))
+
+    def evaluate_with_gradients(self, X: Any) -> tuple[Tensor, Tensor]:
+        """The same, and the `n x m x d` gradients, in one call."""
+        limit_state, X = self.required_limit_state(), self._as_points(X)
+        if self.gradient is None:
+            raise ValueError("This problem has no gradients. Give it gradient='autograd' or 'returned'.")
+        if self.gradient == "returned":
+            with torch.no_grad():
+                Y, gradients = self.split(limit_state(X))
+        else:
+            Y, gradients, fault = differentiate(limit_state, X)
+            if fault is not None:
+                raise not_differentiable(fault)
+        Y = self.as_outputs(Y, len(X))
+        return Y, self.as_gradients(gradients, *Y.shape)
+
+    def _as_points(self, X: Any) -> Tensor:
         X = as_float64(X, CPU).detach()
         if X.ndim != 2 or X.shape[1] != self.inputs.dim:
             raise ValueError(f"X must have shape n x {self.inputs.dim}, got shape {tuple(X.shape)}.")
-        with torch.no_grad():
-            # A copy, since simulators convert units in place.
-            return self.as_outputs(limit_state(X.clone(memory_format=torch.contiguous_format)), len(X))
+        # A copy, since simulators convert units in place.
+        return X.clone(memory_format=torch.contiguous_format)
+
+    def split(self, returned: Any) -> tuple[Any, Any]:
+        """The outputs and the gradients in what the limit state returned. None if it gave no gradients."""
+        if hasattr(self.limit_state, "run_point") and isinstance(returned, list):
+            pairs = [one if _is_pair(one) else (one, None) for one in returned]
+            gradients = [self._by_column(gradient) for _, gradient in pairs]
+            return [y for y, _ in pairs], None if any(one is None for one in gradients) else gradients
+        return returned if _is_pair(returned) else (returned, None)
+
+    def _by_column(self, gradient: Any) -> Any:
+        """One point's gradient may be a dict by the inputs' names, or for a system a list of those."""
+        if isinstance(gradient, list | tuple) and gradient and isinstance(gradient[0], Mapping):
+            return [*map(self._by_column, gradient)]
+        if not isinstance(gradient, Mapping):
+            return gradient
+        if set(gradient) != set(names := self.inputs.layout):
+            return None
+        try:
+            return [value for name in names for value in np.ravel(as_array(gradient[name]))]
+        except (TypeError, ValueError):
+            return None
+
+    def as_gradients(self, gradients: Any, n: int, m: int) -> Tensor:
+        """Those of `n` runs with `m` outputs, as a new `n x m x d` float64 CPU tensor. NaN is unknown."""
+        dim = self.inputs.dim
+        check_gradient_size(m, dim)
+        if gradients is None:
+            raise TypeError(
+                "gradient='returned', so the limit state must return a tuple (Y, dY/dX). A pointwise "
+                "function's gradient is a list, or a dict with every input; a Command's is its gradient_file."
+            )
+        try:
+            array = as_array(gradients)
+        except ValueError:
+            raise ValueError("The gradients have rows of different lengths.") from None
+        if array.dtype.kind not in "fiu":
+            raise TypeError(
+                f"The gradients must be real numbers, with NaN if unknown; got {gradients!r:.200}."
+            )
+        if [size for size in array.shape if size != 1] != [size for size in (n, m, dim) if size != 1]:
+            wanted = f"({n}, {dim})" if m == 1 else f"({n}, {m}, {dim})"
+            raise ValueError(
+                f"The gradients for {n} points have shape {array.shape}, not {wanted}. The last axis has the "
+                "derivative by each column of X, constants included."
+            )
+        return as_float64(array).reshape(n, m, dim)
 
     def as_outputs(self, Y: Any, n: int) -> Tensor:
         """The outputs of `n` runs as a new `n x m` float64 CPU tensor. NaN, a crashed run, passes through."""
@@ -125,16 +197,7 @@ class Problem:
             raise ValueError(f"outputs has {len(self.labels.outputs)} names, but each point has {m} outputs.")
         if self.system is None and m != 1:
             raise ValueError(f"Each point has {m} outputs; say how they combine with system=.")
-        if self.system is None or self.system == "series":
-            return [[column] for column in range(m)]
-        if isinstance(self.system, str):
-            return [list(range(m))]
-        highest = max(map(max, self.system))
-        if highest >= m:
-            raise ValueError(
-                f"system names output {highest}, but each point has {m} outputs. They are counted from zero."
-            )
-        return [list(cut_set) for cut_set in self.system]
+        return cut_sets_of(self.system, m)
 
     def system_margin(self, margins: Tensor) -> Tensor:
         """From `... x m` margins to the system's `...`."""
@@ -143,18 +206,31 @@ class Problem:
     def __repr__(self) -> str:
         system = "" if self.system is None else f", system={self.system!r}"
         noise = "" if self.noise == "numerical" else f", noise={self.noise!r}"
-        return f"Problem({self.inputs!r}, threshold={self.threshold!r}, fails={self.fails!r}{system}{noise})"
-
-
-def join_cut_sets(values: Tensor, cut_sets: Sequence[list[int]]) -> Tensor:
-    """From `... x m` to `...`: the least, over the cut sets, of the largest in each."""
-    return torch.stack([values[..., cut_set].amax(-1) for cut_set in cut_sets]).amin(0)
+        gradient = "" if self.gradient is None else f", gradient={self.gradient!r}"
+        rule = f"threshold={self.threshold!r}, fails={self.fails!r}"
+        return f"Problem({self.inputs!r}, {rule}{system}{noise}{gradient})"
 
 
 def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.")
     return problem
+
+
+def _is_pair(returned: Any) -> bool:
+    return isinstance(returned, tuple) and len(returned) == 2
+
+
+def _check_gradient(gradient: str | None, limit_state: Any) -> None:
+    if gradient is not None:
+        check_choice("gradient", gradient, ("autograd", "returned"))
+    if gradient == "autograd" and getattr(limit_state, "leaves_torch", False):
+        raise not_differentiable(f"{limit_state!r} does not work on tensors")
+    gives_gradients = getattr(limit_state, "gives_gradients", None)
+    if gives_gradients is not None and gives_gradients != (gradient == "returned"):
+        raise ValueError(
+            "A Command's gradient_file and gradient='returned' go together; give both or neither."
+        )
 
 
 def _joined(inputs: Any, correlation: Any, kind: str, copula: Any) -> Inputs:
@@ -170,43 +246,6 @@ def _joined(inputs: Any, correlation: Any, kind: str, copula: Any) -> Inputs:
             return inputs
         correlation, kind = inputs.correlation, inputs.correlation_kind
     return Inputs(inputs.marginals, correlation, correlation_kind=kind, copula=inputs.copula or copula)
-
-
-def _checked_system(system: Any) -> str | list[list[int]] | None:
-    if system is None:
-        return None
-    if isinstance(system, str):
-        check_choice("system", system, ("series", "parallel"))
-        return system
-    try:
-        cut_sets = [list(cut_set) for cut_set in system]
-    except TypeError:
-        cut_sets = []
-    columns = [column for cut_set in cut_sets for column in cut_set]
-    are_columns = all(isinstance(c, Integral) and not isinstance(c, bool) and int(c) >= 0 for c in columns)
-    if not (cut_sets and all(cut_sets) and are_columns):
-        raise ValueError(
-            "system must be 'series', 'parallel' or a list of cut sets such as [[0, 1], [2]], "
-            f"with outputs counted from zero; got {system!r}."
-        )
-    return [sorted(set(map(int, cut_set))) for cut_set in cut_sets]
-
-
-def _checked_threshold(threshold: Any, is_system: bool) -> float | tuple[float, ...]:
-    if isinstance(threshold, Tensor | np.ndarray):
-        threshold = threshold.tolist()
-    if not isinstance(threshold, list | tuple):
-        check_between("threshold", threshold)
-        return float(threshold)
-    for column, value in enumerate(threshold):
-        check_between(f"threshold[{column}]", value)
-    if is_system and threshold:
-        return tuple(map(float, threshold))
-    if len(threshold) != 1:
-        raise ValueError(
-            f"threshold must be one number, or one for each output with system=; got {threshold!r}."
-        )
-    return float(threshold[0])
 
 
 def as_array(Y: Any) -> np.ndarray:

@@ -52,13 +52,13 @@ def report_unfinished(rows: list[runner.Row]) -> None:
         print(f"Runs foreseen after {runner.EARLY_CALLS} calls, within a factor 3: {near} of {len(ended)}")
 
 
-def report(rows: list[runner.Row]) -> None:
+def report(rows: list[runner.Row], with_most: bool = False) -> None:
     groups = {problem: group for (problem,), group in runner.grouped(rows, "problem").items()}
     calls = {problem: median(row["calls"] for row in group) for problem, group in groups.items()}
     lines = [
         [
             problem,
-            f"{calls[problem]:g}",
+            f"{calls[problem]:g}" + (f" ({max(row['calls'] for row in group)})" if with_most else ""),
             PUBLISHED_CALLS.get(problem, ""),
             f"{max(abs(row['ratio'] - 1) for row in group):.0%}",
             *counts(group),

@@ -13,7 +13,7 @@ import activerel as ar
 from benchmarks import runner
 from benchmarks.rough import random_tangents, unit_vectors
 
-DIMS = (2, 3, 5, 7, 10, 15)
+DIMS = (2, 3, 5, 7, 10, 15, 25, 100)
 _MODES, _DRAWS = 4000, 300
 
 
@@ -44,9 +44,13 @@ def run(dim: int, seed: int, device: str) -> runner.Row:
 
 
 def main() -> None:
-    options = runner.parser(__doc__).parse_args()
+    parser = runner.parser(__doc__)
+    parser.add_argument("--inputs", type=int, nargs="+", default=DIMS)
+    options = parser.parse_args()
     cases = [
-        {"dim": d, "seed": seed, "device": options.device} for d in DIMS for seed in runner.seeds(options)
+        {"dim": d, "seed": seed, "device": options.device}
+        for d in options.inputs
+        for seed in runner.seeds(options)
     ]
     lines = [
         [dim, f"{median(row['calls'] for row in rows):g}", f"{mean(row['missed'] for row in rows):.1%}"]

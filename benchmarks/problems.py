@@ -124,9 +124,12 @@ def _with_reference(
 
 
 def sampled_pf(
-    margin: Callable[[np.ndarray], np.ndarray], centres: np.ndarray, rng: np.random.Generator
+    margin: Callable[[np.ndarray], np.ndarray],
+    centres: np.ndarray,
+    rng: np.random.Generator,
+    draws: int = 10**6,
 ) -> float:
-    """Importance sampling from unit Gaussians on the known design points, good to about 0.3 %."""
-    U = centres[np.arange(10**6) % len(centres)] + rng.normal(size=(10**6, centres.shape[-1]))
+    """Importance sampling from unit Gaussians on the known design points, good to about 0.3 % by default."""
+    U = centres[np.arange(draws) % len(centres)] + rng.normal(size=(draws, centres.shape[-1]))
     log_weights = math.log(len(centres)) - logsumexp(U @ centres.T - (centres**2).sum(-1) / 2, axis=-1)
     return float(np.mean(np.exp(log_weights) * (margin(U) <= 0)))

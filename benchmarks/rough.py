@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 import activerel as ar
-from activerel.problem import join_cut_sets
+from activerel._systems import join_cut_sets
 from benchmarks.problems import random_inputs, sampled_pf
 
 

@@ -1,89 +1,96 @@
 # %% [markdown]
 # # Rare failures of a neural network
 #
-# A classifier tells three kinds of wine apart from 13 laboratory measurements. It gets a certain bottle
-# right. But the measurements are noisy: how often would it get that bottle wrong?
+# A classifier reads handwritten digits of 8 by 8 pixels. It gets a certain image right. But the sensor is
+# noisy: how often would it get that image wrong?
 #
 # A test set cannot show an error rate of one in a million, and an adversarial example shows only that an
-# error is possible. This is a failure probability, with the noise as the inputs and the network as the limit
-# state.
+# error is possible. This is a failure probability, with the 64 pixels as the inputs and the network as the
+# limit state. We estimate it from about a hundred calls, and then train the network to make it smaller.
 
 # %%
 import matplotlib.pyplot as plt
 import torch
-from sklearn.datasets import load_wine
+from sklearn.datasets import load_digits
 from torch import nn
 
 import activerel as ar
 
 torch.manual_seed(0)  # for the network's first weights
 
-wine = load_wine()  # it comes with scikit-learn
-features, labels = torch.tensor(wine.data), torch.tensor(wine.target)
-centre, spread = features.mean(0), features.std(0)
+digits = load_digits()  # Alpaydin and Kaynak's (1998) data, which come with scikit-learn
+images, labels = torch.tensor(digits.data / 16).float(), torch.tensor(digits.target)
+train, test = slice(0, 1400), slice(1400, None)
 
-network = nn.Sequential(nn.Linear(13, 16), nn.Tanh(), nn.Linear(16, 3)).double()
-optimiser = torch.optim.Adam(network.parameters(), lr=0.02, weight_decay=0.01)
-for _ in range(200):
+network = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+
+
+def training_loss():
+    return nn.functional.cross_entropy(network(images[train]), labels[train])
+
+
+def accuracy():
+    return (network(images[test]).argmax(-1) == labels[test]).float().mean().item()
+
+
+optimiser = torch.optim.Adam(network.parameters(), lr=0.01, weight_decay=1e-4)
+for _ in range(300):
     optimiser.zero_grad()
-    nn.functional.cross_entropy(network((features - centre) / spread), labels).backward()
+    training_loss().backward()
     optimiser.step()
+print(f"test accuracy {accuracy():.1%}")
 
 # %% [markdown]
 # ## The network as a limit state
 #
-# Any module that maps `n x d` points to outputs will do. It is called under `no_grad` with float64 on the
-# CPU, so a float32 or GPU network needs `X.to(...)` in its `forward`. Put it in `eval` mode: dropout would
-# make the output random.
+# The limit state gets `n x 64` points in float64 on the CPU, so a float32 or GPU network needs `X.to(...)`.
+# Put a network with dropout or batch normalisation in `eval` mode.
 #
-# Return logits and not the predicted class, because they say how near an error is. The bottle is misjudged
-# when either rival overtakes the right class, which makes a series system of two margins.
-
+# Return logits and not the predicted class, because they say how near an error is. The image is misread when
+# the best rival overtakes the right class. With `gradient="autograd"`, each call also gives the slope in all
+# 64 pixels, which would otherwise take 64 calls.
 
 # %%
-class Lead(nn.Module):
-    """How far the right class's logit is ahead of each other one."""
-
-    def __init__(self, network, label):
-        super().__init__()
-        self.network, self.label = network, label
-        self.rivals = [other for other in range(3) if other != label]
-
-    def forward(self, X):
-        logits = self.network((X - centre) / spread)
-        return logits[:, [self.label]] - logits[:, self.rivals]
+NOISE = 0.145
 
 
-bottle = 40
-measurements = zip(wine.feature_names, features[bottle].tolist(), (0.22 * spread).tolist(), strict=True)
-problem = ar.Problem(
-    inputs={name: ar.Normal(mean=value, std=noise) for name, value, noise in measurements},
-    limit_state=Lead(network, int(labels[bottle])).eval(),
-    system="series",
-)
+def misreading(index):
+    label = int(labels[index])
 
-result = ar.estimate(problem, q=8, seed=0)
+    def lead(X):
+        logits = network(X.float())
+        return logits[:, label] - logits[:, torch.arange(10) != label].amax(-1)
+
+    pixels = [ar.Normal(mean=value, std=NOISE) for value in images[index].tolist()]
+    return ar.Problem(pixels, lead, gradient="autograd")
+
+
+index = 0
+problem = misreading(index)
+result = ar.estimate(problem, q=4, seed=0)
 print(result)
 
 # %% [markdown]
 # ## Which noise does it?
 #
-# The importance says which instrument to improve. The design point is the likeliest adversarial example.
+# The design point is the likeliest adversarial example, and the importance says which pixels bring it about.
 
 # %%
-worst = torch.tensor(list(result.regions[0].point.values()), dtype=torch.float64)
-print("the lead over each rival, as measured:", problem.evaluate(features[[bottle]])[0].tolist())
-print("and at the design point:", problem.evaluate(worst[None])[0].tolist())
+worst = torch.tensor(list(result.regions[0].point.values()))
+importance = torch.tensor(list(result.importance.values()))
 
-ar.plots.importance(result)
+_, axes = plt.subplots(1, 3, figsize=(7, 2.7))
+titles = [f"The image: a {labels[index]}", "At the design point", "Importance"]
+for ax, title, picture in zip(axes, titles, [images[index], worst.clamp(0, 1), importance], strict=True):
+    ax.imshow(picture.view(8, 8), cmap="Greys")
+    ax.set(title=title, xticks=[], yticks=[])
 plt.show()
 
 # %% [markdown]
 # ## Is it right?
 #
 # A surrogate pays when a call is costly: a large model, a paid service, or a network inside a simulation.
-# This network is so cheap that sampling it directly is faster, and that is also the way for the thousands of
-# inputs of an image, where a Gaussian process is of no use.
+# This network is so cheap that we can also sample it directly.
 
 # %%
 direct = ar.estimators.importance_sampling(problem, seed=0)
@@ -91,3 +98,31 @@ print(f"direct {direct.pf:.2e} from {direct.n_evaluations:,} calls; {result.pf:.
 
 low, high = result.interval
 assert abs(result.pf - direct.pf) <= high - low + 2 * direct.cov * direct.pf
+
+# %% [markdown]
+# ## Training against the failure probability
+#
+# `log_pf` is a tensor that depends on the weights, so it can join the loss. Say that this image must be
+# misread less than once in a billion times. The penalty acts until that holds with some room, and the usual
+# loss keeps the network good at the rest. For many images, take another one at each step.
+
+# %%
+target, before = torch.tensor(1e-10).log(), accuracy()
+optimiser = torch.optim.Adam(network.parameters(), lr=0.001, weight_decay=1e-4)
+for step in range(20):
+    optimiser.zero_grad()
+    log_pf = ar.estimators.log_pf(problem, samples=2000, seed=step)
+    (training_loss() + 0.01 * (log_pf - target).relu()).backward()
+    optimiser.step()
+    if step % 5 == 0:
+        print(f"step {step}: pf {log_pf.exp().item():.1e}")
+
+# %% [markdown]
+# Training can exploit whatever an estimate overlooks, so the result is checked with a larger search. It
+# holds for this image and this noise alone.
+
+# %%
+after = ar.estimators.importance_sampling(problem, seed=1)
+print(f"pf {direct.pf:.1e} -> {after.pf:.1e}; test accuracy {before:.1%} -> {accuracy():.1%}")
+assert after.pf < 1e-9 < direct.pf
+assert accuracy() > before - 0.02

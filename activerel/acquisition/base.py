@@ -5,9 +5,11 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from activerel._checks import check_between
+from activerel._systems import System
 from activerel._tensors import as_float64
-from activerel.models.botorch_predictor import as_predictor, device_of
+from activerel.acquisition.systems import Threshold, margin_of
+from activerel.models.botorch_predictor import device_of
+from activerel.models.interfaces import Predictor
 
 # The share of its variance that a repeated point keeps, so that a batch's covariance stays invertible.
 _REPEAT_SHARE = 1e-9
@@ -16,11 +18,18 @@ _REPEAT_SHARE = 1e-9
 class Criterion(AcquisitionFunction):
     """An acquisition function that reads its model through a predictor, made once on construction."""
 
-    def __init__(self, model: Model, threshold: float = 0.0, X_pending: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        threshold: Threshold = 0.0,
+        X_pending: Tensor | None = None,
+        *,
+        system: System = None,
+        fails: str = "below",
+    ) -> None:
         super().__init__(model)
-        self.threshold = float(threshold)
-        check_between("threshold", self.threshold)
-        self.predictor, self.device = as_predictor(model), device_of(model)
+        self.predictor, self.threshold = margin_of(model, threshold, system, fails)
+        self.device = device_of(model)
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -33,17 +42,26 @@ class Criterion(AcquisitionFunction):
             return X
         return torch.cat([self.X_pending.to(X).expand(*X.shape[:-2], -1, -1), X], dim=-2)
 
-    def batch_factor(self, X: Tensor, variance: Tensor) -> Tensor:
-        """The `b x q x q` Cholesky factor of the correlation matrix of each batch in `b x q x d`."""
-        if X.shape[-2] == 1:
-            return torch.ones_like(variance)[..., None]
-        precision = variance.rsqrt()
-        correlation = self.predictor.covariance(X, X) * precision[..., None] * precision[..., None, :]
-        return _forgiving_cholesky(correlation)
+
+def run_roots(predictor: Predictor, X: Tensor) -> Tensor | None:
+    """The correlation of a run at each point with the output there; None if runs have no noise."""
+    shares = predictor.run_share(X)
+    return None if shares is None else shares.sqrt()
+
+
+def batch_factor(predictor: Predictor, X: Tensor, variance: Tensor, roots: Tensor | None) -> Tensor:
+    """The `b x q x q` Cholesky factor of the correlation matrix of the runs of each batch in `b x q x d`."""
+    if X.shape[-2] == 1:
+        return torch.ones_like(variance)[..., None]
+    precision = variance.rsqrt() if roots is None else variance.rsqrt() * roots
+    return _forgiving_cholesky(predictor.covariance(X, X) * precision[..., None] * precision[..., None, :])
 
 
 def _forgiving_cholesky(correlation: Tensor) -> Tensor:
-    """Cholesky by columns. Near the data the correlations are mostly rounding, and may not be definite."""
+    """Cholesky by columns, with ones on the diagonal.
+
+    Near the data the correlations are mostly rounding, and may not be definite.
+    """
     size = correlation.shape[-1]
     rows = torch.arange(size, device=correlation.device)
     left = torch.ones_like(correlation[..., 0])

@@ -22,8 +22,9 @@ def register(criterion: type[Criterion]) -> None:
     ) -> dict[str, Any]:
         if objective is not None or constraints or not _only_rescales(posterior_transform):
             raise ValueError(
-                f"{criterion.__name__} reads the model's one output as it is, so it cannot honour an "
-                "objective, constraints or a posterior transform. Fit the model to the quantity that fails."
+                f"{criterion.__name__} reads the model's outputs as they are, so it cannot honour an "
+                "objective, constraints or a posterior transform. Fit the model to the quantities that fail, "
+                "and join them with system=."
             )
         return dict(own.bind(*args, **kwargs).arguments)
 

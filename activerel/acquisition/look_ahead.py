@@ -7,9 +7,21 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from activerel._linalg import chunk_rows, in_chunks
-from activerel.acquisition.base import Criterion
+from activerel.acquisition.base import Criterion, batch_factor, run_roots
+from activerel.models.interfaces import Predictor
 
 _EXHAUSTED, _SHORTLIST = 1e-6, 48
+
+
+def loadings(predictor: Predictor, X: Tensor, nodes: Tensor) -> Tensor:
+    variance, roots = predictor.moments(X)[1], run_roots(predictor, X)
+    precision = variance.rsqrt() if roots is None else variance.rsqrt() * roots
+    covariances = predictor.covariance(X, nodes) * precision[..., None]
+    if X.shape[-2] == 1:
+        return covariances
+    return torch.linalg.solve_triangular(
+        batch_factor(predictor, X, variance, roots), covariances, upper=False
+    )
 
 
 class LookAheadCriterion(Criterion):
@@ -34,11 +46,17 @@ class LookAheadCriterion(Criterion):
         return in_chunks(self._removed, X.flatten(0, -3), rows).view(X.shape[:-2])
 
     def _removed(self, X: Tensor) -> Tensor:
-        _, variance = self.predictor.moments(X)
-        loadings = self.predictor.covariance(X, self.nodes) * variance.rsqrt()[..., None]
-        if X.shape[-2] > 1:
-            loadings = torch.linalg.solve_triangular(self.batch_factor(X, variance), loadings, upper=False)
-        return self._value(self._to_targets(loadings).square().sum(-2))
+        return self._value(self._to_targets(self._loadings(X)).square().sum(-2))
+
+    def _loadings(self, X: Tensor) -> Tensor:
+        """`b x q x nodes`: the nodes' covariances with each run's news, as a variable of unit variance."""
+        return loadings(self.predictor, X, self.nodes)
+
+    def _of_noisy_runs(self, points: Tensor, among: Tensor, to_targets: Tensor) -> tuple[Tensor, Tensor]:
+        """From the correlations of the output at these points to those of runs there."""
+        if (roots := run_roots(self.predictor, points)) is None:
+            return among, to_targets
+        return (among * roots * roots[:, None]).fill_diagonal_(1), to_targets * roots[:, None]
 
     def _greedy(self, among: Tensor, to_targets: Tensor, pending: int, q: int) -> list[int]:
         """Up to `q` candidates, each the best given the pending points and the earlier picks.

@@ -5,9 +5,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from activerel._checks import check_count
+from activerel._systems import System
 from activerel._tensors import make_generator
 from activerel.acquisition.look_ahead import LookAheadCriterion
 from activerel.acquisition.sur import checked_nodes
+from activerel.acquisition.systems import Threshold
 
 _MOST_NODES = 1000
 # Below this share of the two variances, the variance of a difference is rounding.
@@ -22,22 +24,32 @@ class qMisclassification(LookAheadCriterion):
     The risk is the sum over pairs of nodes of `Phi(-|mean(x) - mean(x')| / s)`, where `s` is the deviation
     of `Y(x) - Y(x')` once the batch and the pending points are known. Every candidate is scored on the same
     pairs. They are picked in proportion to their present risk and weighted to stand for all pairs, because
-    a good model is sure of nearly every pair picked at random. Runs are taken to be free of noise.
+    a good model is sure of nearly every pair picked at random. Runs have the model's noise.
 
     The order of two outputs does not depend on a threshold: the nodes alone say where accuracy matters.
 
     Args:
-        model: A fitted single-output Gaussian model.
+        model: A fitted Gaussian model.
         nodes: `m x d` points, such as the `visited` points of a bound. Of more than 1,000 distinct ones, a
             fixed random subset is used.
         pairs: The most pairs that a candidate is scored on.
         X_pending: `p x d` points whose runs have not come back.
+        threshold, system, fails: For a model of several outputs, as for `Problem`. A node then has the
+            margin of the output that decides its state, so the outputs should have like units.
     """
 
     def __init__(
-        self, model: Model, nodes: Tensor, pairs: int = 1000, X_pending: Tensor | None = None
+        self,
+        model: Model,
+        nodes: Tensor,
+        pairs: int = 1000,
+        X_pending: Tensor | None = None,
+        *,
+        threshold: Threshold = 0.0,
+        system: System = None,
+        fails: str = "below",
     ) -> None:
-        super().__init__(model, 0.0, X_pending)
+        super().__init__(model, threshold, X_pending, system=system, fails=fails)
         check_count("pairs", pairs)
         nodes = checked_nodes(nodes, None, self.device)[0].unique(dim=0)
         if len(nodes) < 2:
@@ -79,7 +91,7 @@ class qMisclassification(LookAheadCriterion):
         points = torch.cat([candidates, pending])
         precision = self.predictor.moments(points)[1].rsqrt()
         to_gaps = self._to_targets(self.predictor.covariance(points, self.nodes) * precision[:, None])
-        among = self.predictor.correlations(points, precision)
+        among, to_gaps = self._of_noisy_runs(points, self.predictor.correlations(points, precision), to_gaps)
         return points[self._greedy(among, to_gaps, len(pending), q)]
 
 

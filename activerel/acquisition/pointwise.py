@@ -8,7 +8,7 @@ from botorch.utils.probability.utils import log_phi, ndtr, phi
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from activerel.acquisition.base import Criterion
+from activerel.acquisition.base import Criterion, batch_factor
 
 _BAND = 2.0
 _FAR = 20.0
@@ -17,8 +17,9 @@ _FAR = 20.0
 class PointwiseCriterion(Criterion):
     """A criterion of one point's mean and deviation, extended to batches.
 
-    Each point is scored with the deviation that remains once the pending points and those before it in the
-    batch are known. The batch's value is the mean of the scores.
+    Each point is scored with the deviation that would remain if the output were known at the pending points
+    and at those before it in the batch. That spreads a batch out, on a noisy model too. The batch's value is
+    the mean of the scores. In a system, the output that decides the point's state counts.
     """
 
     @abstractmethod
@@ -31,7 +32,7 @@ class PointwiseCriterion(Criterion):
         q = X.shape[-2]
         X = self.behind_pending(X)
         mean, variance = self.predictor.moments(X)
-        share = self.batch_factor(X, variance).diagonal(dim1=-2, dim2=-1)
+        share = batch_factor(self.predictor, X, variance, None).diagonal(dim1=-2, dim2=-1)
         return self._score((mean - self.threshold).abs(), variance.sqrt(), share)[..., -q:].mean(-1)
 
 
@@ -43,9 +44,10 @@ class UFunction(PointwiseCriterion):
     any deviation, would be picked again and again.
 
     Args:
-        model: A fitted single-output Gaussian model.
+        model: A fitted Gaussian model.
         threshold: The output level that separates safe from failed.
         X_pending: `p x d` points whose runs have not come back.
+        system, fails: For a model of several outputs, as for `Problem`. Each may have its own threshold.
     """
 
     def _score(self, distance: Tensor, std: Tensor, share: Tensor) -> Tensor:
@@ -59,9 +61,10 @@ class ExpectedFeasibility(PointwiseCriterion):
     points or in a batch, `std` is what remains after the earlier points.
 
     Args:
-        model: A fitted single-output Gaussian model.
+        model: A fitted Gaussian model.
         threshold: The output level that separates safe from failed.
         X_pending: `p x d` points whose runs have not come back.
+        system, fails: For a model of several outputs, as for `Problem`. Each may have its own threshold.
     """
 
     _log = True

@@ -8,8 +8,10 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from activerel._checks import check_between
+from activerel._systems import System
 from activerel._tensors import as_float64
 from activerel.acquisition.base import Criterion
+from activerel.acquisition.systems import Threshold
 from activerel.inputs import Inputs
 from activerel.models.botorch_predictor import training_points
 
@@ -42,25 +44,28 @@ class Psi(Criterion):
     with that ratio. It stays finite, so an optimiser can find its way out.
 
     Args:
-        model: A fitted single-output Gaussian model over physical inputs.
+        model: A fitted Gaussian model over physical inputs.
         inputs: The inputs' law, as in `problem.inputs`.
         threshold: The output level that separates safe from failed.
         X_pending: `p x d` points whose runs have not come back.
         censoring: The paper's `t`. Zero keeps every candidate.
         X_observed: `n x d` physical points of the runs. By default, the model's training points.
+        system, fails: For a model of several outputs, as for `Problem`. Each may have its own threshold.
     """
 
     def __init__(
         self,
         model: Model,
         inputs: Inputs,
-        threshold: float = 0.0,
+        threshold: Threshold = 0.0,
         X_pending: Tensor | None = None,
         *,
         censoring: float = 1.0,
         X_observed: Tensor | None = None,
+        system: System = None,
+        fails: str = "below",
     ) -> None:
-        super().__init__(model, threshold, X_pending)
+        super().__init__(model, threshold, X_pending, system=system, fails=fails)
         if not isinstance(inputs, Inputs):
             raise TypeError(f"inputs must be a problem's `inputs`, got {type(inputs).__name__}.")
         if censoring != 0:

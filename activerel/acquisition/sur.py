@@ -9,8 +9,11 @@ from torch import Tensor
 
 from activerel._checks import check_choice
 from activerel._linalg import chunk_rows, in_chunks
+from activerel._systems import System
 from activerel._tensors import as_float64
-from activerel.acquisition.look_ahead import LookAheadCriterion
+from activerel.acquisition.look_ahead import LookAheadCriterion, loadings
+from activerel.acquisition.systems import Threshold
+from activerel.models.system import SystemPredictor
 
 LOSSES = ("misclassification", "variance")
 
@@ -25,15 +28,17 @@ class qSUR(LookAheadCriterion):
     The uncertainty is the weighted sum over the nodes of `min(p, 1 - p)` (Bect et al., 2012) or of
     `p (1 - p)`, where `p` is the probability that the node lies below the threshold. Its expectation after
     the batch and the pending points is exact but for a one-dimensional quadrature; no fantasies are drawn.
-    Runs are taken to be free of noise.
+    Runs have the model's noise. In a system, each node counts by the output that decides its state, and every
+    run informs all the outputs.
 
     Args:
-        model: A fitted single-output Gaussian model.
+        model: A fitted Gaussian model.
         nodes: `m x d` integration points, such as draws of the inputs.
         weights: `m` non-negative weights of any scale; equal by default.
         threshold: The output level that separates safe from failed.
         X_pending: `p x d` points whose runs have not come back.
         loss: `"misclassification"` or `"variance"`.
+        system, fails: For a model of several outputs, as for `Problem`. Each may have its own threshold.
     """
 
     def __init__(
@@ -41,12 +46,14 @@ class qSUR(LookAheadCriterion):
         model: Model,
         nodes: Tensor,
         weights: Tensor | None = None,
-        threshold: float = 0.0,
+        threshold: Threshold = 0.0,
         X_pending: Tensor | None = None,
         *,
         loss: str = "misclassification",
+        system: System = None,
+        fails: str = "below",
     ) -> None:
-        super().__init__(model, threshold, X_pending)
+        super().__init__(model, threshold, X_pending, system=system, fails=fails)
         check_choice("loss", loss, LOSSES)
         self.loss = loss
         nodes, weights = checked_nodes(nodes, weights, self.device)
@@ -61,6 +68,9 @@ class qSUR(LookAheadCriterion):
         self.nodes, self._precision = nodes[keep], variance[keep].rsqrt()
         self._distance, self._log_loss, self.shares = distance[keep], log_loss[keep], shares[keep]
         self._already = self._wedge(torch.full_like(self._distance, 0.5)) if loss == "variance" else 0.0
+        self._deciding = None
+        if system is not None and isinstance(self.predictor, SystemPredictor):
+            self._outputs, self._deciding = self.predictor.components, self.predictor.deciding(self.nodes)
 
     @torch.no_grad()
     def best_nodes(self, q: int, pending: Tensor, others: Tensor | None = None) -> Tensor:
@@ -70,11 +80,17 @@ class qSUR(LookAheadCriterion):
         if len(extra):
             precision = torch.cat([precision, self.predictor.moments(extra)[1].rsqrt()])
         among = self.predictor.correlations(points, precision)
-        to_nodes = among[:, : len(self.nodes)]
-        if (shares := self.predictor.run_share(points)) is not None:
-            to_nodes = to_nodes * shares.sqrt()[:, None]
-            among = (among * shares.sqrt() * shares.sqrt()[:, None]).fill_diagonal_(1)
+        among, to_nodes = self._of_noisy_runs(points, among, among[:, : len(self.nodes)])
         return points[self._greedy(among, to_nodes, len(pending), q)]
+
+    def _loadings(self, X: Tensor) -> Tensor:
+        if self._deciding is None:
+            return super()._loadings(X)
+        parts = X.new_empty(*X.shape[:-1], len(self.nodes))
+        for index in self._deciding.unique().tolist():
+            is_its = self._deciding == index
+            parts[..., is_its] = loadings(self._outputs[index], X, self.nodes[is_its])
+        return parts
 
     def _to_targets(self, covariances: Tensor) -> Tensor:
         return covariances * self._precision

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,22 +13,24 @@ from torch import Generator, Tensor
 
 from activerel._linalg import one_scipy_thread
 from activerel._tensors import as_float64, no_autograd, to_numpy
-from activerel.analysis.sensitivity import input_importance
-from activerel.data import Dataset
+from activerel.analysis.sensitivity import input_importance, output_shares
+from activerel.data import HIGH_DIMENSION
 from activerel.estimators.posterior import locate, sample_precisely
 from activerel.inputs import Inputs
 from activerel.inputs.space import StandardSpace
 from activerel.inputs.tails import FARTHEST
-from activerel.models.interfaces import Posterior, Predictor
+from activerel.models.interfaces import Predictor
 from activerel.models.transforms import gradients
 from activerel.sampling.designs import farthest_points
 from activerel.sampling.resampling import systematic
+from activerel.surrogates.builder import Surrogate
 
 _COV = 0.015
 # In deviations, so that the search's own tolerance leaves a point in its cell.
 _CELL_INSET = 1e-3
 _NEXT_CELL = 1.5
 _DRAWS, _STARTS = 4000, 24
+_STARTS_OF_MANY, _PLANE_STEPS = 200, 60
 _SAME_REGION, _LEAST_SHARE = 0.4, 0.005
 
 
@@ -47,29 +49,37 @@ class Region:
     distance: float
 
 
+class Analysis(NamedTuple):
+    """The regions and the outputs that decide failure, both largest first, and each input's importance."""
+
+    regions: tuple[Region, ...]
+    importance: dict[str, float]
+    outputs: dict[int, float]
+
+
 @no_autograd()
-def analyse_failures(
-    posterior: Posterior, data: Dataset, inputs: Inputs, generator: Generator
-) -> tuple[tuple[Region, ...], dict[str, float]]:
-    """The regions, largest first, and each input's importance."""
-    proposal = locate(posterior, data.failures, generator)
+def analyse_failures(surrogate: Surrogate, generator: Generator) -> Analysis:
+    posterior, inputs = surrogate.posterior, surrogate.context.problem.inputs
+    proposal = locate(posterior, surrogate.data.failures, generator)
     nodes, log_failure = sample_precisely(posterior, proposal, _COV, generator)
     drawn = systematic(nodes.log_weights + log_failure, _DRAWS, generator)
     failing = nodes.U[drawn]
     likely = failing[log_failure[drawn] > -math.log(2)]
-    return _regions(posterior.members[0], likely, failing, inputs), input_importance(failing, inputs)
+    regions = _regions(posterior.members[0], likely, failing, inputs)
+    return Analysis(regions, input_importance(failing, inputs), output_shares(failing, surrogate))
 
 
 def _regions(margin: Predictor, likely: Tensor, failing: Tensor, inputs: Inputs) -> tuple[Region, ...]:
     if not len(likely):
         return ()
-    cells = torch.cdist(likely, farthest_points(likely, likely[:0], _STARTS)).argmin(-1)
-    members = [likely[cells == cell] for cell in cells.unique()]
-    scale = float(margin.mean(likely).abs().median()) or 1.0
-    with one_scipy_thread():
-        found = torch.stack(
-            [_design_point(margin, U[U.norm(dim=-1).argmin()], scale, inputs.space) for U in members]
-        )
+    if likely.shape[-1] > HIGH_DIMENSION:
+        found = _by_tangent_planes(margin, likely[:: math.ceil(len(likely) / _STARTS_OF_MANY)], inputs.space)
+    else:
+        cells = torch.cdist(likely, farthest_points(likely, likely[:0], _STARTS)).argmin(-1)
+        starts = [U[U.norm(dim=-1).argmin()] for U in (likely[cells == cell] for cell in cells.unique())]
+        scale = float(margin.mean(likely).abs().median()) or 1.0
+        with one_scipy_thread():
+            found = torch.stack([_design_point(margin, start, scale, inputs.space) for start in starts])
     points, found = found[:0], found[found.norm(dim=-1).argsort()]
     if inputs.space.has_atoms:
         # Each cell along a region's edge has a best point. Only one with no likelier neighbour counts.
@@ -87,6 +97,18 @@ def _regions(margin: Predictor, likely: Tensor, failing: Tensor, inputs: Inputs)
         Region(share, dict(zip(inputs.names, x, strict=True)), float(u.norm())) for share, x, u in rows
     ]
     return tuple(sorted(regions, key=lambda region: -region.share))
+
+
+def _by_tangent_planes(margin: Predictor, U: Tensor, space: StandardSpace) -> Tensor:
+    """From all the starts at once, by ever shorter steps of Hasofer and Lind's. Atoms stay where they are."""
+    is_free = U.new_tensor([column not in space.atoms for column in space.places]).bool()
+    for step in range(_PLANE_STEPS):
+        slopes = gradients(margin, U) * is_free
+        lengths = ((slopes * U).sum(-1) - margin.mean(U)) / slopes.square().sum(-1)
+        nearest = slopes * lengths[:, None]
+        nearest = nearest * (FARTHEST / nearest.norm(dim=-1, keepdim=True)).clamp_max(1)
+        U = U.lerp(nearest.where(is_free & nearest.isfinite(), U), 2 / (step + 4))
+    return U
 
 
 def _design_point(margin: Predictor, start: Tensor, scale: float, space: StandardSpace) -> Tensor:

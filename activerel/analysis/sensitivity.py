@@ -1,10 +1,13 @@
-"""How much failure depends on each input."""
+"""How much failure depends on each input, and on each output."""
 
 import torch
 from torch import Tensor
 
 from activerel.inputs import Inputs, RandomField
 from activerel.inputs.space import put
+from activerel.surrogates.builder import Surrogate
+
+_LEAST_SHARE = 0.001
 
 
 def input_importance(failing: Tensor, inputs: Inputs) -> dict[str, float]:
@@ -25,4 +28,24 @@ def input_importance(failing: Tensor, inputs: Inputs) -> dict[str, float]:
     return {
         name: sum(distances[span.start : span.stop]) / sum(distances)
         for name, span in inputs.layout.spans.items()
+    }
+
+
+def output_shares(failing: Tensor, surrogate: Surrogate) -> dict[int, float]:
+    """By column, largest first: the share of the failing points that each output decides.
+
+    A method that models only the combined margin takes each point's outputs from the nearest failed run.
+    """
+    data = surrogate.data
+    if len(surrogate.fits) == data.margins.shape[-1]:
+        margins = surrogate.median_margins(failing)
+    elif (failed := data.margin <= 0).any():
+        margins = data.margins[failed][torch.cdist(failing, data.U[failed]).argmin(-1)]
+    else:
+        return {}
+    shares, columns = (surrogate.deciding(margins).bincount().double() / len(failing)).sort(
+        descending=True, stable=True
+    )
+    return {
+        k: share for k, share in zip(columns.tolist(), shares.tolist(), strict=True) if share >= _LEAST_SHARE
     }

@@ -22,7 +22,7 @@ from activerel.simulators.job import SimulatorError
 if TYPE_CHECKING:
     from activerel.study import Result, Study
 
-_RULE = ("threshold", "fails", "system", "noise")
+_RULE = ("threshold", "fails", "system", "noise", "gradient")
 _OPTIONS = ("budget", "rtol", "q", "seed", "device", "directory", "on_crash")
 
 

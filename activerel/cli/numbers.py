@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from activerel.cli.cells import Typed
-from activerel.simulators.outputs import standard_spelling
+from activerel.simulators.numbers import standard_spelling
 
 _OTHER = {".": ",", ",": "."}
 # 1,234 is a little over one in Paris and over a thousand in London.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, StrictInt, ValidationError, model_validator
 
 from activerel import _limits
 from activerel.cli.errors import ConfigError
@@ -40,7 +40,9 @@ class CommandSection(Section):
     output_file: Word | None = None
     pattern: Words | None = None
     json_key: Words | None = None
+    column: StrictInt | Word | list[StrictInt | Word] | None = None
     parse: str | None = None
+    gradient_file: Word | None = None
     timeout: Number | None = None
     retries: Count = 0
     workdir: Word | None = None
@@ -98,6 +100,7 @@ class Config(Section):
     fails: Annotated[str, one_of("below", "above")] | None = None
     system: Annotated[str, one_of("series", "parallel")] | list[list[Count]] | None = None
     noise: Annotated[str, one_of("numerical", "intrinsic")] | None = None
+    gradient: Annotated[str, one_of("autograd", "returned")] | None = None
     method: Annotated[MethodChoice, BeforeValidator(_name_as_mapping)] = MethodChoice(name="auto")
     budget: Count | None = None
     rtol: Number | None = None

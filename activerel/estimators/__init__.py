@@ -1,6 +1,7 @@
 """Failure probabilities of a cheap limit state, or of a fitted model that stands in for it."""
 
 from activerel.estimators.bound import Bound, upper_bound
+from activerel.estimators.differentiable import log_pf
 from activerel.estimators.importance import importance_sampling
 from activerel.estimators.monte_carlo import monte_carlo
 from activerel.estimators.radial import radial_importance_sampling
@@ -13,6 +14,7 @@ __all__ = [
     "Bound",
     "Estimate",
     "importance_sampling",
+    "log_pf",
     "mixture_importance_sampling",
     "monte_carlo",
     "poisson_walk",

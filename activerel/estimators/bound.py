@@ -13,7 +13,9 @@ from torch import Generator, Tensor
 from activerel._checks import check_between, check_count
 from activerel._state import stored
 from activerel._tensors import CPU, Device, randn
+from activerel.estimators.joint_draws import drawn_pfs
 from activerel.estimators.posterior import locate
+from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.estimators.target import seeded
 from activerel.estimators.walk import FEWEST_WALKS, ideal_cov, run_walks
 from activerel.inputs import Inputs
@@ -23,7 +25,7 @@ from activerel.models.pathwise.dispatch import draw_paths
 from activerel.models.pathwise.matheron import Paths
 from activerel.models.transforms import MappedPredictor
 from activerel.problem import Problem
-from activerel.sampling.mixture import GaussianMixture, standard_log_density
+from activerel.sampling.mixture import Proposal, standard_log_density
 
 _DEFAULT_COV = 0.1
 _FIRST_WALKS, _MOST_DEFAULT_WALKS = 100, 1000
@@ -149,7 +151,7 @@ def bound_of_posterior(
     cov: float | None = None,
     drop_early: bool = True,
     moves: int = 8,
-    proposal: GaussianMixture | None = None,
+    proposal: Proposal | None = None,
 ) -> Bound:
     """`upper_bound` for a posterior over standard normal space, where the visited points then lie too.
 
@@ -185,7 +187,6 @@ def bound_of_posterior(
             break
         walks = enough_for(value / 1.5)
     fails_somewhere = walked.finished | (floors > 0)
-    cautions = {_CAPPED: capped, _NOT_GAUSSIAN: not posterior.is_gaussian, _HIGH_RISK: max(alpha, beta) > 0.5}
     return Bound(
         value=value,
         alpha=float(alpha),
@@ -196,8 +197,35 @@ def bound_of_posterior(
         cov=ideal_cov(value, walks),
         visited=walked.visited[(walked.owners < 0) | fails_somewhere[walked.owners]],
         capped=capped,
-        warnings=tuple(message for message, applies in cautions.items() if applies),
+        warnings=_cautions(posterior, capped, alpha, beta),
     )
+
+
+@torch.no_grad()
+def bound_by_draws(
+    posterior: Posterior, failures: Tensor, generator: Generator, alpha: float, beta: float
+) -> Bound:
+    """The same order statistic for many inputs, of joint draws at importance nodes. It has no walks."""
+    rank, paths = bound_rank(alpha, beta, None)
+    estimates, cov = drawn_pfs(posterior, locate(posterior, failures, generator), paths, generator)
+    estimates = estimates.clamp_min(math.exp(LOG_SAMPLER_FLOOR))
+    return Bound(
+        value=_ranked(estimates, rank),
+        alpha=float(alpha),
+        beta=float(beta),
+        estimates=estimates,
+        finished=torch.ones_like(estimates).bool(),
+        walks=0,
+        cov=cov,
+        visited=failures[:0],
+        capped=False,
+        warnings=_cautions(posterior, False, alpha, beta),
+    )
+
+
+def _cautions(posterior: Posterior, capped: bool, alpha: float, beta: float) -> tuple[str, ...]:
+    cautions = {_CAPPED: capped, _NOT_GAUSSIAN: not posterior.is_gaussian, _HIGH_RISK: max(alpha, beta) > 0.5}
+    return tuple(message for message, applies in cautions.items() if applies)
 
 
 def check_effort(walks: int | None, cov: float | None) -> None:
@@ -221,9 +249,7 @@ def _walked_pf(counts: Tensor, walks: int) -> Tensor:
     return ((1 / 3 - counts.double()) / walks).exp().clamp_max(1)
 
 
-def _sampled_pf(
-    functions: Paths, count: int, proposal: GaussianMixture, size: int, generator: Generator
-) -> Tensor:
+def _sampled_pf(functions: Paths, count: int, proposal: Proposal, size: int, generator: Generator) -> Tensor:
     """Importance sampling on each path, with draws of its own, from wherever the posterior allows failure.
 
     Walks follow the slope, and lose a region that looks unpromising on the way. This estimate does not, and

@@ -16,7 +16,7 @@ from activerel._state import stored
 from activerel._tensors import rand
 from activerel.estimators.target import Z_95
 from activerel.models.interfaces import Posterior, log_misclassification
-from activerel.sampling.mixture import GaussianMixture, draw_nodes, standard_log_density
+from activerel.sampling.mixture import Proposal, draw_nodes, standard_log_density
 from activerel.sampling.spheres import on_spheres, probability_outside
 
 # The root of the chance that the model is wrong where it is sure of failure.
@@ -126,15 +126,14 @@ class CorrectionDensity:
     def __init__(
         self,
         model: Posterior,
-        mixture: GaussianMixture,
+        mixture: Proposal,
         defensive_share: float,
         has_seen_failure: bool,
         target_cov: float,
         generator: Generator,
     ) -> None:
         # Copies nearer to the origin cover a region that begins well before the model says.
-        nearer = [replace(mixture, means=factor * mixture.means) for factor in _NEARER]
-        mixture = mixture.blend(nearer[0].blend(nearer[1], 0.5), _NEARER_SHARE)
+        mixture = mixture.with_copies(_NEARER, _NEARER_SHARE)
         self.model, self.mixture, self.share = model, mixture, defensive_share
         self.dim = mixture.means.shape[-1]
         nodes = draw_nodes(mixture, _BLOCK, generator)

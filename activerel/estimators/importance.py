@@ -43,7 +43,7 @@ def importance_sampling(
         last, failed = run_levels(margin, generator)
         if not failed.any():
             return nothing_found(last, margin.n_evaluations)
-        proposal = cover(margin.log_failure, last.U[failed], last.U[:0], generator)
+        proposal = cover(margin.log_failure, last.U[failed], last.U[:0], generator, margin.slopes)
     else:
         X = as_float64(centres, generator.device)
         if not problem.inputs.to_standard(X).isfinite().all():

@@ -8,10 +8,12 @@ from torch import Generator, Tensor
 
 from activerel._state import Stateful, stored
 from activerel._tensors import randn
-from activerel.estimators.proposal import adapt, cover, temper, working_size
+from activerel.estimators.proposal import Slopes, adapt, cover, temper, working_size
 from activerel.estimators.target import Z_95
 from activerel.models.interfaces import Posterior, log_misclassification
-from activerel.sampling.mixture import GaussianMixture, Nodes, draw_nodes, integrate
+from activerel.models.transforms import gradients
+from activerel.sampling.kernels import log_indicator
+from activerel.sampling.mixture import Nodes, Proposal, draw_nodes, integrate
 from activerel.sampling.resampling import effective_size, thin
 
 _DRAWS = 600
@@ -20,7 +22,7 @@ _MAX_VALUES = 10_000_000
 
 SAMPLING_SHARE = 0.1
 """A final estimate's coefficient of variation over `rtol`: so small that the model sets the interval."""
-_LEAST_EFFECTIVE_SIZE = 60
+_LEAST_EFFECTIVE_SIZE, _AROUND_FAILURES = 60, 400
 
 
 @stored
@@ -100,14 +102,18 @@ def summarise(
     return PfEstimate(pf, interval, cov, total / pf, nodes, log_failure, median, classified)
 
 
-def locate(model: Posterior, failures: Tensor, generator: Generator) -> GaussianMixture:
+def slopes_of(model: Posterior) -> Slopes:
+    return lambda U: gradients(model.members[0], U)
+
+
+def locate(model: Posterior, failures: Tensor, generator: Generator) -> Proposal:
     """A proposal for wherever the model allows failure. `failures` are `k x d` points known to fail."""
     particles = temper(model.log_failure, failures.shape[-1], generator)
-    return cover(model.log_failure, particles, failures, generator)
+    return cover(model.log_failure, particles, failures, generator, slopes_of(model))
 
 
 def sample_precisely(
-    model: Posterior, proposal: GaussianMixture, target_cov: float, generator: Generator
+    model: Posterior, proposal: Proposal, target_cov: float, generator: Generator
 ) -> tuple[Nodes, Tensor]:
     """Nodes and their log failure probabilities, as many as a pilot sample says the target needs."""
     dim = proposal.means.shape[-1]
@@ -119,7 +125,7 @@ def sample_precisely(
         if cov <= target_cov or pf == 0 or size >= _MAX_VALUES // (dim + 8):
             break
         size = min(math.ceil(1.3 * size * min(cov / target_cov, 5) ** 2), _MAX_VALUES // (dim + 8))
-        proposal = adapt(nodes, log_failure, generator) or proposal
+        proposal = adapt(nodes, log_failure, generator, slopes_of(model)) or proposal
         nodes = draw_nodes(proposal, size, generator)
         log_failure = model.log_failure(nodes.U)
     if integrate(nodes.log_weights + log_failure)[0] > 0.5:
@@ -128,7 +134,7 @@ def sample_precisely(
     return nodes, log_failure
 
 
-def estimate_pf(model: Posterior, proposal: GaussianMixture, cov: float, generator: Generator) -> PfEstimate:
+def estimate_pf(model: Posterior, proposal: Proposal, cov: float, generator: Generator) -> PfEstimate:
     """Importance sampling to this coefficient of variation, and the interval."""
     return summarise(model, *sample_precisely(model, proposal, cov, generator), generator)
 
@@ -136,6 +142,38 @@ def estimate_pf(model: Posterior, proposal: GaussianMixture, cov: float, generat
 def integrate_model(model: Posterior, failures: Tensor, cov: float, generator: Generator) -> PfEstimate:
     """The same from nothing but `k x d` points known to fail: the failure regions are found first."""
     return estimate_pf(model, locate(model, failures, generator), cov, generator)
+
+
+def with_likely_failures(
+    model: Posterior, estimate: PfEstimate, failures: Tensor, generator: Generator
+) -> PfEstimate:
+    """With the median and the interval from a sample that also covers where failure is likelier than not.
+
+    While a posterior is vague, its mean and so all the nodes can lie where failure is only a remote chance.
+    """
+    nodes, is_likely = estimate.nodes, estimate.log_failure > -math.log(2)
+    if (
+        not len(failures)
+        or effective_size(nodes.log_weights + log_indicator(is_likely)) >= _LEAST_EFFECTIVE_SIZE
+    ):
+        return estimate
+    starts = failures.repeat(math.ceil(_AROUND_FAILURES / len(failures)), 1)
+    own = Nodes(starts + randn(*starts.shape, generator=generator) / 2, torch.zeros_like(starts[:, 0]))
+    log_failure = model.log_failure(own.U)
+    for _ in range(2):
+        proposal = adapt(own, log_indicator(log_failure > -math.log(2)), generator, slopes_of(model))
+        if proposal is None:
+            return estimate
+        own = draw_nodes(proposal, working_size(failures.shape[-1]) // 2, generator)
+        log_failure = model.log_failure(own.U)
+    parts = (nodes.U, own.U), (nodes.log_weights, own.log_weights), (estimate.log_failure, log_failure)
+    U, log_weights, both = (
+        torch.cat([old[~is_likely], new[log_failure > -math.log(2)]]) for old, new in parts
+    )
+    found = summarise(model, Nodes(U, log_weights), both, generator, estimate.cov)
+    return replace(estimate, median=found.median, plug_in=found.plug_in, interval=found.interval).including(
+        estimate.pf, estimate.pf
+    )
 
 
 class AdaptiveSampler(Stateful):
@@ -147,7 +185,7 @@ class AdaptiveSampler(Stateful):
 
     def __init__(self, search_growth: float) -> None:
         self._search_growth, self._searched_at = search_growth, 0
-        self.proposal: GaussianMixture | None = None
+        self.proposal: Proposal | None = None
 
     def search(
         self, posterior: Posterior, failures: Tensor, runs: int, cov: float, generator: Generator
@@ -162,7 +200,7 @@ class AdaptiveSampler(Stateful):
             for _ in range(2):
                 nodes = draw_nodes(self.proposal, working_size(failures.shape[-1]), generator)
                 log_failure = posterior.log_failure(nodes.U)
-                self.proposal = adapt(nodes, log_failure, generator) or self.proposal
+                self.proposal = adapt(nodes, log_failure, generator, slopes_of(posterior)) or self.proposal
                 if effective_size(nodes.log_weights + log_failure) >= _LEAST_EFFECTIVE_SIZE:
                     return summarise(posterior, nodes, log_failure, generator)
         return self.search(posterior, failures, runs, math.inf, generator)

@@ -1,6 +1,7 @@
 """Finding an importance density for the standard normal law times a likelihood."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -8,11 +9,13 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import rand, randn
+from activerel.data import HIGH_DIMENSION, is_remote
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.sampling.kernels import CrankNicolson, LogLikelihood, Population, move
-from activerel.sampling.mixture import GaussianMixture, Nodes, draw_nodes, fit_mixture
+from activerel.sampling.mixture import GaussianMixture, Nodes, Proposal, draw_nodes, fit_mixture
 from activerel.sampling.resampling import effective_size, thin
 from activerel.sampling.smc import advance, from_prior
+from activerel.sampling.subspace import SubspaceMixture, span_of_normals, span_of_points
 
 _PARTICLES, _MOVES = 600, 5
 _KEPT_SHARE = 0.15
@@ -21,7 +24,10 @@ _CHAINS, _CHAIN_MOVES = 150, 20
 _CHAIN_DRAWS = 3000
 _CHAIN_SHARE = 0.3
 _DEFENSIVE_SHARE = 0.12
-_FIT_POINTS = 1500
+_FIT_POINTS, _SLOPES = 1500, 120
+
+Slopes = Callable[[Tensor], Tensor]
+"""From `n x d` points to the gradients of the margin behind a likelihood. Used with many inputs alone."""
 
 
 def temper(log_likelihood: LogLikelihood, dim: int, generator: Generator) -> Tensor:
@@ -29,7 +35,7 @@ def temper(log_likelihood: LogLikelihood, dim: int, generator: Generator) -> Ten
 
     Only the failure probability is needed, so neither the output's scale nor the kind of model matters.
     """
-    particles, power = from_prior(_PARTICLES + 4 * dim, dim, generator), 0.0
+    particles, power = from_prior(_PARTICLES + 4 * min(dim, HIGH_DIMENSION), dim, generator), 0.0
     values = log_likelihood(particles.U)
     for _ in range(_MAX_STAGES):
         power += largest_power(values, _KEPT_SHARE * len(values), 1 - power)
@@ -59,19 +65,30 @@ def largest_power(log_weights: Tensor, size: float, limit: float) -> float:
 
 
 def cover(
-    log_likelihood: LogLikelihood, particles: Tensor, failures: Tensor, generator: Generator
-) -> GaussianMixture:
+    log_likelihood: LogLikelihood,
+    particles: Tensor,
+    failures: Tensor,
+    generator: Generator,
+    slopes: Slopes,
+) -> Proposal:
     """A proposal from particles of the target, and from chains that seek the regions they missed.
 
     Resampling loses a region that looks unpromising on the way. The chains start at `failures` and far
     points that fail, and are never resampled; importance weights then give each region its true share.
     """
-    proposal = _fit(particles, particles.new_zeros(len(particles)), generator)
-    chains = _independent_chains(log_likelihood, failures, generator)
-    if len(chains):
-        proposal = proposal.blend(_fit(chains, chains.new_zeros(len(chains)), generator, 10), _CHAIN_SHARE)
-    nodes = draw_nodes(defended(proposal), working_size(particles.shape[-1]), generator)
-    return adapt(nodes, log_likelihood(nodes.U), generator) or defended(proposal)
+    dim = particles.shape[-1]
+    if dim > HIGH_DIMENSION:
+        chains = _independent_chains(log_likelihood, failures[~is_remote(failures)], generator)
+        shares = [(particles, 1 - _CHAIN_SHARE), (chains[~is_remote(chains)], _CHAIN_SHARE)]
+        weights = torch.cat([torch.full_like(U[:, 0], share / max(len(U), 1)) for U, share in shares])
+        proposal = _fit_in_subspace(torch.cat([U for U, _ in shares]), weights.log(), generator, slopes)
+    else:
+        mixture = _fit(particles, particles.new_zeros(len(particles)), generator)
+        if len(chains := _independent_chains(log_likelihood, failures, generator)):
+            mixture = mixture.blend(_fit(chains, chains.new_zeros(len(chains)), generator, 10), _CHAIN_SHARE)
+        proposal = defended(mixture)
+    nodes = draw_nodes(proposal, working_size(dim), generator)
+    return adapt(nodes, log_likelihood(nodes.U), generator, slopes) or proposal
 
 
 def _independent_chains(log_likelihood: LogLikelihood, failures: Tensor, generator: Generator) -> Tensor:
@@ -86,16 +103,30 @@ def _independent_chains(log_likelihood: LogLikelihood, failures: Tensor, generat
     return move(chains, CrankNicolson(log_likelihood, generator), _CHAIN_MOVES).U
 
 
-def adapt(nodes: Nodes, log_likelihood: Tensor, generator: Generator) -> GaussianMixture | None:
+def adapt(nodes: Nodes, log_likelihood: Tensor, generator: Generator, slopes: Slopes) -> Proposal | None:
     """A proposal fitted to weighted nodes; None if too few of them have any weight."""
-    terms = nodes.log_weights + log_likelihood
-    U, terms = nodes.U[terms.isfinite()], terms[terms.isfinite()]
-    if len(U) < 10:
+    terms, dim = nodes.log_weights + log_likelihood, nodes.U.shape[-1]
+    rows = terms.isfinite().nonzero()[:, 0]
+    if len(rows) < 10:
         return None
     # Flattening the weights keeps a few heavy nodes from taking the whole fit.
-    terms = terms * largest_power(terms, min(len(U) / 2, 100 + 5 * U.shape[-1]), 1.0)
+    terms = terms[rows] * largest_power(
+        terms[rows], min(len(rows) / 2, 100 + 5 * min(dim, HIGH_DIMENSION)), 1.0
+    )
     kept, weights = thin(terms, _FIT_POINTS, generator)
-    return defended(_fit(U[kept], weights.log(), generator))
+    U, log_weights = nodes.U[rows[kept]], weights.log()
+    return (
+        _fit_in_subspace(U, log_weights, generator, slopes)
+        if dim > HIGH_DIMENSION
+        else defended(_fit(U, log_weights, generator))
+    )
+
+
+def _fit_in_subspace(U: Tensor, log_weights: Tensor, generator: Generator, slopes: Slopes) -> Proposal:
+    kept, shares = thin(log_weights, _SLOPES, generator)
+    basis = span_of_normals(slopes(U[kept]), shares)
+    basis = span_of_points(U, log_weights.softmax(0)) if basis is None else basis
+    return SubspaceMixture(basis, defended(_fit(U @ basis, log_weights, generator)))
 
 
 def _fit(
@@ -118,4 +149,4 @@ def defended(mixture: GaussianMixture) -> GaussianMixture:
 
 def working_size(dim: int) -> int:
     """Enough nodes to fit the next proposal and to steer a search."""
-    return 2500 + 40 * dim
+    return 2500 + 40 * min(dim, HIGH_DIMENSION)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from botorch.models.model import Model
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from activerel._checks import check_seed
 from activerel._tensors import Device, make_generator, resolve_device
@@ -14,6 +15,7 @@ from activerel.problem import Problem, checked_problem
 from activerel.sampling.kernels import log_indicator
 
 Z_95 = 1.959963984540054
+_STEP = 0.1
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,12 @@ class Margin:
                 "there, or use activerel.estimate, which accounts for crashes."
             )
         return margin.to(U).view(U.shape[:-1])
+
+    def slopes(self, U: Tensor) -> Tensor:
+        """At `n x d` points, by forward differences over a step too long for rounding to spoil."""
+        steps = pad(_STEP * torch.ones_like(U[0]).diag(), (0, 0, 1, 0))
+        values = torch.stack([self(point + steps) for point in U])
+        return ((values[:, 1:] - values[:, :1]) / _STEP).nan_to_num(posinf=0.0, neginf=0.0)
 
     def log_failure(self, U: Tensor) -> Tensor:
         return log_indicator(self(U) <= 0)

@@ -51,6 +51,8 @@ class Dispatcher:
         self._ended: queue.SimpleQueue[_Ended] = queue.SimpleQueue()
         self._in_batches = job.is_vectorised
         self._is_interrupted = self._is_draining = self._one_runs_alone = False
+        self.has_gradients = False
+        """Until a run has given one, a missing gradient stops the study."""
         self._kills: Counter[int] = Counter()
         self._suspects: set[int] = set()
 
@@ -196,6 +198,14 @@ class Dispatcher:
             raise
 
     def _save(self, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome) -> None:
-        runs = runs_from(self.problem, ids, points, outcome)
+        runs, fault = runs_from(self.problem, ids, points, outcome)
+        if isinstance(fault, ValueError) and self.problem.system and not self.has_gradients:
+            fault.add_note("The run stays pending, since a tuple of two outputs would look the same.")
+            raise fault
         self.save(runs)
         self.errors.update({run.id: outcome.error for run in runs if run.crashed})
+        self.has_gradients |= any(run.gradient for run in runs)
+        if fault is not None and not self.has_gradients:
+            raise fault
+        if fault is not None:
+            logging.getLogger("activerel").warning("Run %d counts without a gradient. %s", ids[0], fault)

@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
+from activerel._autograd import Differentiated, not_differentiable
 from activerel._tensors import as_float64
 from activerel.problem import Problem, as_array
-from activerel.simulators.job import Outcome
+from activerel.simulators.job import MissingGradient, Outcome, SimulatorError
 from activerel.storage.state import Run
 
 _Result = tuple[list[float], str | None]
@@ -14,8 +15,23 @@ _Result = tuple[list[float], str | None]
 
 def runs_from(
     problem: Problem, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome
-) -> list[Run]:
-    """Raises what is no crash but a fault of the limit state, such as a wrong shape."""
+) -> tuple[list[Run], Exception | None]:
+    """The runs, and why they lack the gradients that they should have. Their outputs count even so.
+
+    Raises what is no crash but a fault of the limit state, such as a wrong shape.
+    """
+    gradients: Any = None
+    fault: Exception | None = None
+    if isinstance(outcome.outputs, Differentiated):
+        outputs, gradients, why = outcome.outputs
+        outcome, fault = Outcome(outputs), not_differentiable(why) if why else None
+        if fault and outputs is None:
+            raise fault
+    elif problem.gradient == "returned" and outcome.outputs is not None:
+        outputs, gradients = problem.split(outcome.outputs)
+        outcome = Outcome(outputs)
+        if isinstance(gradients, list) and gradients and isinstance(gradients[0], MissingGradient):
+            fault = SimulatorError(f"A run gave its outputs, but {gradients[0]}.")
     try:
         results = _results(problem, len(ids), outcome)
     except (TypeError, ValueError) as error:
@@ -23,7 +39,16 @@ def runs_from(
             point = problem.inputs.layout.text(points[0])
             error.add_note(f"This is the run at {point}. It stays pending.")
         raise
-    return [Run(id, x, tuple(y), cause) for id, x, (y, cause) in zip(ids, points, results, strict=True)]
+    runs = [Run(id, x, tuple(y), cause) for id, x, (y, cause) in zip(ids, points, results, strict=True)]
+    if problem.gradient is None or all(run.crashed for run in runs):
+        return runs, None
+    if fault:
+        return runs, fault
+    try:
+        checked = problem.as_gradients(gradients, len(runs), max(len(run.y) for run in runs))
+    except (TypeError, ValueError) as error:
+        return runs, error
+    return [run.with_gradient(rows) for run, rows in zip(runs, checked.tolist(), strict=True)], None
 
 
 def _results(problem: Problem, n: int, outcome: Outcome) -> list[_Result]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -75,7 +76,7 @@ def as_marginal(law: Any) -> Marginal:
     if isinstance(law, Distribution):
         return _from_torch(law)
     if isinstance(as_number(law), Real):
-        return Constant(as_number(law))
+        return _constant(value=law)
     generator = getattr(law, "dist", law)
     if isinstance(law, stats.rv_histogram) or hasattr(law, "xk"):  # it has no parameters left to freeze
         return _from_frozen(law())
@@ -181,17 +182,29 @@ def _from_torch(law: Distribution) -> Marginal:
     # By name and through the bases, which covers Pyro's subclasses without importing Pyro.
     for base in type(law).__mro__:
         if base.__name__ in TORCH_LAWS and base.__module__.startswith(("torch.", "pyro.")):
-            names, in_scipy = TORCH_LAWS[base.__name__]
-            parameters = {name: _as_typed(getattr(law, name)) for name in names.split()}
-            return _from_frozen(
-                in_scipy(*parameters.values()), describe(f"torch.{base.__name__}", parameters)
-            )
+            parameters = {
+                name: _as_typed(getattr(law, name)) for name in TORCH_LAWS[base.__name__][0].split()
+            }
+            marginal = _restated(base.__name__, **parameters)
+            tensors = {name: getattr(law, name) for name in parameters}
+            marginal.note_tensors(partial(_restated, base.__name__), tensors)
+            return marginal
     if getattr(law.support, "is_discrete", False):
         raise TypeError(f"{title} is not supported. Use the same law from scipy.stats, or Discrete.")
     raise TypeError(
         f"torch cannot give the tails of {title} exactly. Use the same law from scipy.stats, or one of "
         f"{', '.join(TORCH_LAWS)}."
     )
+
+
+def _restated(name: str, /, **parameters: float) -> Marginal:
+    return _from_frozen(TORCH_LAWS[name][1](*parameters.values()), describe(f"torch.{name}", parameters))
+
+
+def _constant(value: Any) -> Marginal:
+    constant = Constant(as_number(value))
+    constant.note_tensors(_constant, {"value": value})
+    return constant
 
 
 def _as_typed(parameter: Tensor | float) -> float:

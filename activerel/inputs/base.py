@@ -41,6 +41,31 @@ class Marginal(Described, ABC):
     support: tuple[float, float] = (-math.inf, math.inf)
     is_irregular = has_atoms = is_constant = is_whole = False
     sample_size = 0
+    _made_by: tuple[Callable[..., "Marginal"], dict[str, Any]] | None = None
+
+    def note_tensors(self, make: Callable[..., "Marginal"], arguments: dict[str, Any]) -> None:
+        """Keep the arguments from which `make` made it, if gradients are wanted of any."""
+        if any(map(_is_trainable, arguments.values())):
+            self._made_by = make, arguments
+            self._values = {
+                name: v.item() if isinstance(v, Tensor) and v.numel() == 1 else v
+                for name, v in arguments.items()
+            }
+
+    @property
+    def trainable(self) -> dict[str, tuple[Tensor, float]]:
+        """Those arguments, each with the value that it had."""
+        arguments = self._made_by[1] if self._made_by else {}
+        return {
+            name: (value, self._values[name]) for name, value in arguments.items() if _is_trainable(value)
+        }
+
+    def remade(self, name: str, value: float) -> "Marginal":
+        assert self._made_by is not None
+        return self._made_by[0](**self._values | {name: value})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_made_by": None}  # a tensor in a graph cannot be copied
 
     @abstractmethod
     def from_standard(self, u: Tensor) -> Tensor: ...
@@ -70,6 +95,10 @@ class Marginal(Described, ABC):
         )
 
 
+def _is_trainable(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad and value.numel() == 1
+
+
 def explains_keywords(init: Init) -> Init:
     """For a constructor: a wrong call is told the arguments that it takes."""
     names = list(inspect.signature(init).parameters)[1:]
@@ -85,6 +114,8 @@ def explains_keywords(init: Init) -> Init:
                 f"its arguments are {', '.join(names)}."
             )
         init(self, **keywords)
+        if isinstance(self, Marginal):
+            self.note_tensors(type(self), keywords)
 
     return cast(Init, checked)
 

@@ -12,12 +12,19 @@ from torch.nn.functional import pad
 
 from activerel._options import Options, count, flag, number, options_of, resolve, setting, several
 from activerel.acquisition.optimize import sur_batch
-from activerel.data import Context, Dataset, Query
-from activerel.estimators.posterior import SAMPLING_SHARE, AdaptiveSampler, PfEstimate, summarise
+from activerel.data import HIGH_DIMENSION, Context, Dataset, Query
+from activerel.estimators.posterior import (
+    SAMPLING_SHARE,
+    AdaptiveSampler,
+    PfEstimate,
+    summarise,
+    with_likely_failures,
+)
 from activerel.estimators.target import Z_95
 from activerel.methods.base import Learner, Method
 from activerel.stopping import STOPPING
 from activerel.stopping.base import Assessment, StoppingOptions, StoppingRule
+from activerel.stopping.boundary import BoundarySample
 from activerel.stopping.exploration import Exploration
 from activerel.stopping.noise import ClosePairs
 from activerel.stopping.outliers import Outliers
@@ -34,6 +41,9 @@ from activerel.surrogates.selection import check_model
 _CHANGED = "The method's {} options are not the defaults, so its published accuracy may not hold."
 # Beyond one for each input. With fewer, a trend can pass for intrinsic scatter, and scatter for a trend.
 _RUNS_FOR_SCATTER = 25
+# In sampling errors.
+_AGREEMENT = 3.0
+_DESIGN_OF_MANY, _DESIGN_WITH_GRADIENTS, _DESIGN_OF_MANY_WITH_GRADIENTS = 24, 6, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +77,8 @@ class Auto(Method):
     An option object can also be given by its name, or as a dict of `name` and its settings.
 
     Args:
-        initial_points: The size of the initial design. By default `2 d + 2`, within 7 and `d + 10`.
+        initial_points: The size of the initial design. By default `2 d + 2`, within 7 and `d + 10`. It is
+            24 for more than 20 inputs, and 6 or 4 with gradients.
         model: Replaces the kriging models: a function from `n x d` physical inputs and `n x 1` outputs to a
             fitted single-output Gaussian BoTorch model. It is called for each output of a system.
         surrogate: An `Averaging`.
@@ -96,10 +107,25 @@ class Auto(Method):
             )
 
     def design_size(self, dim: int) -> int:
-        return self.initial_points or max(7, min(2 * dim + 2, dim + 10))
+        return self.initial_points or (
+            max(7, min(2 * dim + 2, dim + 10)) if dim <= HIGH_DIMENSION else _DESIGN_OF_MANY
+        )
+
+    def design_size_with_gradients(self, dim: int) -> int:
+        surrogate = self.surrogate
+        if not (isinstance(surrogate, Averaging) and surrogate.gradients) or self.model or surrogate.model:
+            return self.design_size(dim)
+        return self.initial_points or (
+            _DESIGN_WITH_GRADIENTS if dim <= HIGH_DIMENSION else _DESIGN_OF_MANY_WITH_GRADIENTS
+        )
 
     def design(self, n: int, context: Context, generator: Generator) -> Tensor:
-        """The median point, which a wide design would leave out, and the wide design."""
+        """The median point, which a wide design would leave out, and the wide design.
+
+        With many inputs the median is far from every point that is likely, and is left out.
+        """
+        if context.dim > HIGH_DIMENSION:
+            return super().design(n, context, generator)
         wide = super().design(n - 1, context, generator)
         return torch.cat([torch.zeros_like(wide[:1]), wide])
 
@@ -123,12 +149,22 @@ class _AutoLearner(Learner[Auto]):
         surrogate = settings.surrogate
         if settings.model is not None and isinstance(surrogate, Averaging):
             surrogate = replace(surrogate, model=settings.model)
-        self.builder = SurrogateBuilder(context, surrogate.start, per_output=True)
+        sharing = None
+        if isinstance(surrogate, Averaging) and surrogate.shared_kernels and surrogate.model is None:
+            is_plain = context.problem.noise != "intrinsic" and not context.space.is_discrete
+            sharing = surrogate.calibration if is_plain else None
+        self.builder = SurrogateBuilder(context, surrogate.start, True, sharing)
         self.sampler = AdaptiveSampler(settings.estimation.search_growth)
+        self.boundary = BoundarySample()
         rtol, share = context.rtol, settings.estimation.model_share
         fewest = context.dim + _RUNS_FOR_SCATTER if context.problem.noise == "intrinsic" else 0
         precision = Precision(
-            lambda s: s.estimate.model_error / rtol if len(s.data) >= fewest else math.inf, share
+            lambda s: (
+                s.estimate.model_error / rtol
+                if len(s.data) >= fewest and not self.boundary.is_too_small
+                else math.inf
+            ),
+            share,
         )
         guards = [options.start(context, generator) for options in settings.stopping]
         changed = " and ".join(
@@ -142,7 +178,7 @@ class _AutoLearner(Learner[Auto]):
         (posterior, _, failures), runs = surrogate.joint, len(data)
         state = self._assess(surrogate, self.sampler.follow(posterior, failures, runs, generator), generator)
         if not state.done:
-            return unfinished(state)
+            return self._unfinished(state, generator)
         # Before a stop, the regions are sought afresh and sampled precisely, and all must hold again.
         precise = self.sampler.search(posterior, failures, runs, SAMPLING_SHARE * rtol, generator)
         state = self._assess(surrogate, precise, generator)
@@ -161,7 +197,22 @@ class _AutoLearner(Learner[Auto]):
             state = replace(state, estimate=of_inputs, with_scatter=estimate)
         else:
             state = replace(state, proposal=self.sampler.proposal)
+            if self.context.dim > HIGH_DIMENSION:
+                state = self.boundary.apply(state, generator)
         return self.rule.apply(state, generator)
+
+    def _unfinished(self, state: Assessment, generator: Generator) -> Assessment:
+        estimate, (posterior, _, failures) = state.with_scatter or state.estimate, state.surrogate.joint
+        if (
+            not state.is_checked
+            and (found := with_likely_failures(posterior, estimate, failures, generator)) is not estimate
+        ):
+            found = self._floored(found, state.surrogate)
+            figures = replace(
+                state.estimate, median=found.median, plug_in=found.plug_in, interval=found.interval
+            )
+            state = replace(state, estimate=figures)
+        return unfinished(state)
 
     def _floored(self, estimate: PfEstimate, surrogate: Surrogate) -> PfEstimate:
         if estimate.pf == 0 or not self.settings.estimation.interval_floor:
@@ -182,14 +233,16 @@ class _AutoLearner(Learner[Auto]):
         return is_narrow or estimate.pf - if_safe.pf > rtol * estimate.pf
 
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
-        if state.done:
+        """The last step's answer, unless a fresh search finds that its sample had missed something."""
+        if state.done or state.is_checked:
             return state
-        return unfinished(
-            replace(state, estimate=self._floored(self.resampled(state, generator).estimate, state.surrogate))
-        )
+        step, fresh = state.estimate, self.resampled(state, generator).estimate
+        if step.pf > 0 and abs(fresh.pf - step.pf) <= _AGREEMENT * math.hypot(step.cov, fresh.cov) * step.pf:
+            return state
+        return self._unfinished(replace(state, estimate=self._floored(fresh, state.surrogate)), generator)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
-        if query := self.rule.queries(state, q, pending):
+        if query := self.rule.queries(state, q, pending) or self.boundary.queries(state.data, q, pending):
             return query
         estimate, size = state.with_scatter or state.estimate, self.settings.estimation.sur_nodes
         nodes, log_failure = estimate.nodes, estimate.log_failure

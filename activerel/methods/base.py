@@ -50,6 +50,10 @@ class Method(Options, ABC):
     def design_size(self, dim: int) -> int:
         """The number of runs before the first model."""
 
+    def design_size_with_gradients(self, dim: int) -> int:
+        """The same when the runs come with gradients, which only the default method uses."""
+        return self.design_size(dim)
+
     def design(self, n: int, context: Context, generator: Generator) -> Tensor:
         """`n x d` points to run before there is a model. A wide design reveals far failure regions."""
         cube = maximin_latin_hypercube(n, context.dim, generator)

@@ -1,10 +1,13 @@
 """The predictor interface for any single-output Gaussian BoTorch model."""
 
 import math
+from functools import partial
 from itertools import chain
+from typing import Any
 
 import torch
-from botorch.models.model import Model
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model, ModelList
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
@@ -23,6 +26,8 @@ def as_predictor(model: Model | Predictor) -> Predictor:
         return model
     if not isinstance(model, Model):
         raise TypeError(f"model must be a fitted BoTorch model, got {type(model).__name__}.")
+    if isinstance(model, ModelList) and len(model.models) == 1:
+        return as_predictor(model.models[0])
     if model.num_outputs != 1:
         raise ValueError(f"model must have one output, got {model.num_outputs}; use `model.subset_output`.")
     return model.predictor() if isinstance(model, Kriging) else PosteriorPredictor(model)
@@ -37,13 +42,16 @@ def device_of(model: Model | Predictor) -> torch.device | None:
 class PosteriorPredictor(Predictor):
     """Reads everything from `model.posterior`, so transforms and custom models are honoured."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, column: int | None = None) -> None:
+        """`column` picks one output of a model that cannot be split."""
+        self.model, self._column = model, column
         self._dtype = next((p.dtype for p in model.parameters()), torch.float64)
 
-    def _joint(self, X: Tensor) -> MultivariateNormal:
-        posterior = self.model.posterior(X.to(self._dtype))
+    def _joint(self, X: Tensor, **options: Any) -> MultivariateNormal:
+        posterior = self.model.posterior(X.to(self._dtype), **options)
         joint = getattr(posterior, "distribution", None)
+        if self._column is not None and isinstance(joint, MultivariateNormal):
+            joint = joint[..., self._column]
         if not isinstance(joint, MultivariateNormal) or joint.mean.shape != X.shape[:-1]:
             raise TypeError(
                 f"model must give one Gaussian posterior, but {type(self.model).__name__} gives a "
@@ -52,14 +60,22 @@ class PosteriorPredictor(Predictor):
             )
         return joint
 
-    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        joint = self._joint(X[:, None])
+    def _moments(self, X: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
+        joint = self._joint(X[:, None], **options)
         # Not `.variance`, which has a floor in the user's units.
         return joint.mean[:, 0].to(X), joint.covariance_matrix[:, 0, 0].to(X)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = over_points(self._moments, X, 8 * _BLOCK)
         return mean, variance.maximum((1e-14 * mean.detach()).square() + 1e-200)
+
+    def run_share(self, X: Tensor) -> Tensor | None:
+        try:
+            noisy = over_points(partial(self._moments, observation_noise=True), X, 8 * _BLOCK)[1]
+        except (NotImplementedError, TypeError, UnsupportedError):  # the model has no idea of noise
+            return None
+        variance = self.moments(X)[1]
+        return variance / noisy.maximum(variance)
 
     def _cross(self, A: Tensor, B: Tensor) -> Tensor:
         split = A.shape[-2]
@@ -79,7 +95,14 @@ class PosteriorPredictor(Predictor):
 
 def training_points(model: Model) -> Tensor | None:
     """In physical units, if the model shows them. BoTorch sets them aside once it has transformed them."""
+    if isinstance(model, ModelList):
+        parts = [training_points(part) for part in model.models]
+        return None if any(part is None for part in parts) else torch.cat(parts).unique(dim=0)  # type: ignore[arg-type]
     points = getattr(model, "_original_train_inputs", None)
     if points is None:
         points = (getattr(model, "train_inputs", None) or [None])[0]
-    return None if points is None else as_float64(points).detach()
+    if points is None:
+        return None
+    # A model of several outputs holds a copy for each.
+    has_copies = points.ndim == 3 and len(points) == model.num_outputs
+    return as_float64(points[0] if has_copies else points).detach()

@@ -51,7 +51,7 @@ class Predictor(Posterior):
 
     def inflated(self, factor: float) -> "Predictor":
         """The same mean and correlations, with every deviation multiplied."""
-        return InflatedPredictor(self, partial(_constant, factor**2))
+        return InflatedPredictor.by(self, factor)
 
     @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,12 +119,23 @@ class InflatedPredictor(Predictor):
         self.predictor, self.variance_factor = predictor, variance_factor
         self.is_gaussian = predictor.is_gaussian
 
+    @classmethod
+    def by(cls, predictor: Predictor, factor: float) -> "InflatedPredictor":
+        """With every deviation multiplied."""
+        return cls(predictor, partial(_constant, factor**2))
+
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self.shared_moments(X, {})
 
     def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
         mean, variance = self.predictor.shared_moments(X, known)
         return mean, variance * self.variance_factor(X)
+
+    def mean(self, X: Tensor) -> Tensor:
+        return self.predictor.mean(X)
+
+    def run_share(self, X: Tensor) -> Tensor | None:
+        return self.predictor.run_share(X)
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         left, right = self.variance_factor(A).sqrt(), self.variance_factor(B).sqrt()

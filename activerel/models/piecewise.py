@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Generator, Tensor
 
+from activerel._systems import join_cut_sets
 from activerel._tensors import rand, randn
 from activerel.models.interfaces import HiddenPiece, Predictor
 from activerel.models.system import SystemPredictor
-from activerel.models.transforms import MappedPredictor, WarpedPredictor, shift_warped, shifted
-from activerel.problem import join_cut_sets
+from activerel.models.transforms import MappedPredictor, WarpedPredictor, median, shift_warped, shifted
 
 # What a run is worth, as a share of the variance, if it shows only that the piece lies beyond another.
 _INEQUALITY_SHARE = 0.1
@@ -67,9 +67,7 @@ class _Piece(HiddenPiece):
     def _chances_below(self, X: Tensor) -> list[Tensor]:
         """Of the two ends of the range in which it sets the output, with the others at their medians."""
         own, (mean, variance), chances = self._piece, self.moments(X), []
-        medians = torch.stack(
-            [p.warp.inverse(p.mean(X) + p.offset) - p.level for p in self._system.pieces], -1
-        )
+        medians = torch.stack([median(piece, X) for piece in self._system.pieces], -1)
         for extreme in (-torch.inf, torch.inf):
             medians[..., self._index] = extreme
             end = own.warp(join_cut_sets(medians, self._system.cut_sets) + own.level) - own.offset
@@ -99,6 +97,11 @@ class _Piece(HiddenPiece):
 def _shift_pieces(margin: PiecewisePredictor, level: float) -> Predictor:
     pieces = [shift_warped(piece, level) for piece in margin.pieces]
     return PiecewisePredictor(pieces, margin.slopes, margin.runs, margin.cut_sets)
+
+
+@median.register
+def _median_of_pieces(margin: PiecewisePredictor, X: Tensor) -> Tensor:
+    return join_cut_sets(torch.stack([median(piece, X) for piece in margin.pieces], -1), margin.cut_sets)
 
 
 class InOwnUnits(SystemPredictor):

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from activerel._systems import join_cut_sets
 from activerel.models.interfaces import HiddenPiece, Predictor
-from activerel.problem import join_cut_sets
 
 
 class SystemPredictor(Predictor):
@@ -48,9 +48,9 @@ class SystemPredictor(Predictor):
         deciding_a = self.deciding(A)
         deciding_b = deciding_a if B is A else self.deciding(B)
         total = A.new_zeros(())
-        for index, component in enumerate(self.components):
+        for index in deciding_a.unique().tolist():
             is_its = (deciding_a == index)[..., :, None] & (deciding_b == index)[..., None, :]
-            total = total + component.covariance(A, B) * is_its
+            total = total + self.components[index].covariance(A, B) * is_its
         return total
 
     def run_share(self, X: Tensor) -> Tensor | None:

@@ -142,7 +142,9 @@ class WarpedPredictor(MappedPredictor):
         return mean, variance if self.noise is None else variance + self.noise(X)
 
     def run_share(self, X: Tensor) -> Tensor | None:
-        return None if self.noise is None else 1 / (1 + self.noise(X) / self.moments(X)[1])
+        if self.noise is None:
+            return super().run_share(X)
+        return 1 / (1 + self.noise(X) / self.moments(X)[1])
 
     def scatter(self, X: Tensor, y: Tensor) -> Tensor:
         """The noise's deviation in the margin's units, where the margin is `y`."""
@@ -161,6 +163,17 @@ def shift_warped(margin: WarpedPredictor, level: float) -> WarpedPredictor:
     return WarpedPredictor(
         margin.predictor, margin.transform, margin.warp, margin.level + level, margin.noise
     )
+
+
+@singledispatch
+def median(margin: Predictor, X: Tensor) -> Tensor:
+    """The margin's central value at `... x d` points, in its own units."""
+    return margin.mean(X)
+
+
+@median.register
+def _warped_median(margin: WarpedPredictor, X: Tensor) -> Tensor:
+    return margin.warp.inverse(margin.mean(X) + margin.offset) - margin.level
 
 
 def gradients(margin: Predictor, X: Tensor) -> Tensor:

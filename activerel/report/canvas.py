@@ -1,7 +1,6 @@
 """What the plots share: their axes, colours and refusals."""
 
-from botorch.models import ModelListGP
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
 from matplotlib.axes import Axes
 
 from activerel.study import Result
@@ -31,7 +30,7 @@ def surrogate_of(result: Result) -> Surrogate:
 
 def models_of(result: Result) -> list[Model]:
     """One for each output that the method modelled. A classifier of failures leaves none."""
-    if isinstance(result.model, ModelListGP):
+    if isinstance(result.model, ModelList):
         return list(result.model.models)
     return [] if result.model is None else [result.model]
 

@@ -20,10 +20,12 @@ from activerel import __version__
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
 from activerel.methods import Correction
+from activerel.models import Kriging
 from activerel.report import plots, wording
 from activerel.report.answer_plots import draw_bound
 from activerel.report.canvas import NothingToPlot, check_result, models_of
 from activerel.study import Result
+from activerel.surrogates.shared import MOST_APART
 
 _LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy")
 _MOST_REGIONS = 8
@@ -153,8 +155,14 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
                 "or in pieces.",
                 partial(plots.leave_one_out, result, output),
             )
-            for output in range(outputs)
+            for output in (range(outputs) if outputs <= MOST_APART else _with_own_models(result))
         ),
+    ]
+
+
+def _with_own_models(result: Result) -> list[int]:
+    return [column for column, model in enumerate(models_of(result)) if isinstance(model, Kriging)][
+        :MOST_APART
     ]
 
 

@@ -256,12 +256,12 @@ def leave_one_out(result: Result, output: int = 0, *, ax: Axes | None = None) ->
     surrogate_of(result)
     check_count("output", output, minimum=0)
     models = models_of(result)
-    if not (models and isinstance(models[0], Kriging)):
-        raise NothingToPlot(
-            "Leave-one-out checks need the built-in kriging model, and this study used another."
-        )
-    if output >= len(models):
+    if models and output >= len(models):
         raise ValueError(f"output={output} is too large: the model has {len(models)}, counted from zero.")
+    if not (models and isinstance(models[output], Kriging)):
+        raise NothingToPlot(
+            "Leave-one-out checks need the built-in kriging model of the values, and this study used another."
+        )
     predictor = models[output].normalised_predictor()
     mean, variance = predictor.leave_one_out()
     simulated, predicted, reach = map(to_numpy, (predictor.fit.y, mean, Z_95 * variance.sqrt()))

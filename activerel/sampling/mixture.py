@@ -1,9 +1,9 @@
 """Importance sampling from Gaussian mixtures, in standard normal space."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import torch
 from torch import Generator, Tensor
@@ -18,6 +18,21 @@ _LOG_2PI = math.log(2 * math.pi)
 
 def standard_log_density(U: Tensor) -> Tensor:
     return -(U.square().sum(-1) + U.shape[-1] * _LOG_2PI) / 2
+
+
+class Proposal(Protocol):
+    """An importance density."""
+
+    @property
+    def means(self) -> Tensor:
+        """`k x d`: the centres of its components."""
+
+    def sample(self, n: int, generator: Generator) -> Tensor: ...
+
+    def log_prob(self, U: Tensor) -> Tensor: ...
+
+    def with_copies(self, factors: tuple[float, float], share: float) -> "Proposal":
+        """With this share of its mass given to two copies, whose means are multiplied by the factors."""
 
 
 @stored
@@ -42,6 +57,10 @@ class GaussianMixture:
             torch.cat([self.means, other.means]),
             torch.cat([self.factors, other.factors]),
         )
+
+    def with_copies(self, factors: tuple[float, float], share: float) -> "GaussianMixture":
+        first, second = (replace(self, means=factor * self.means) for factor in factors)
+        return self.blend(first.blend(second, 0.5), share)
 
     def sample(self, n: int, generator: Generator) -> Tensor:
         """`n x d` draws, grouped by component, each of which gets its share to within one draw."""
@@ -126,7 +145,7 @@ class Nodes:
     log_weights: Tensor
 
 
-def draw_nodes(proposal: GaussianMixture, n: int, generator: Generator) -> Nodes:
+def draw_nodes(proposal: Proposal, n: int, generator: Generator) -> Nodes:
     U = proposal.sample(n, generator)
     return Nodes(U, standard_log_density(U) - proposal.log_prob(U) - math.log(n))
 

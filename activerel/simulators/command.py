@@ -17,10 +17,11 @@ from activerel._checks import check_between, check_count
 from activerel._layout import Layout, Value
 from activerel.simulators.checksums import of_path, of_text, parts_of
 from activerel.simulators.functions import rows_of
-from activerel.simulators.job import KilledError, SimulatorError
+from activerel.simulators.job import KilledError, MissingGradient, SimulatorError
 from activerel.simulators.outputs import OutputReader
 from activerel.simulators.process import STDERR, STDOUT, last_lines, run_program, was_killed
 from activerel.simulators.template import fill, names_in
+from activerel.simulators.vectors import Column, read_array
 
 PathLike = str | os.PathLike[str]
 # In seconds, after a failed attempt. Between the two, the pause is as long as the attempt was.
@@ -38,7 +39,10 @@ class Command:
         output_file: The file that holds the outputs. By default, standard output.
         pattern: A regular expression, or several. The groups of its last match are the outputs.
         json_key: Instead, a key such as `"stress.max"`, or several.
+        column: Instead, a table's column or columns, by heading or by place from zero. A cell is an output.
         parse: Instead, a function from the text to the outputs.
+        gradient_file: For `gradient="returned"`: a file with a row for each output, and a number in it for
+            each input. It may be a table, a JSON list or a NumPy `.npy` file.
         timeout: Seconds after which an attempt is ended, with every process of its group.
         retries: Further attempts after one that gave no output.
         workdir: Where the runs' folders are made. By default, among the system's temporary files.
@@ -48,6 +52,8 @@ class Command:
     Example:
         >>> solver = Command(["ccx", "beam"], template="beam.inp", output_file="beam.dat", pattern=r"(\S+)$")
     """
+
+    leaves_torch = True
 
     def __init__(
         self,
@@ -59,6 +65,8 @@ class Command:
         pattern: str | Sequence[str] | None = None,
         json_key: str | Sequence[str] | None = None,
         parse: Callable[[str], Any] | None = None,
+        column: Column | Sequence[Column] | None = None,
+        gradient_file: str | None = None,
         timeout: float | None = None,
         retries: int = 0,
         workdir: PathLike | None = None,
@@ -68,15 +76,16 @@ class Command:
         if timeout is not None:
             check_between("timeout", timeout, low=0)
         check_count("retries", retries, minimum=0)
-        self._args, self._read = _checked_args(args), OutputReader(pattern, json_key, parse)
+        self._args, self._read = _checked_args(args), OutputReader(pattern, json_key, parse, column)
         templates, self._files = _paths("template", template), _paths("files", files)
         self._templates = {path.name.removesuffix(".template"): _template(path) for path in templates}
         given = [path.name.removesuffix(".template") for path in templates] + [p.name for p in self._files]
         if clash := next((name for name in given if [*given, STDOUT, STDERR].count(name) > 1), None):
             raise ValueError(f"Two files in a run's folder would be called {clash!r}; rename one.")
-        self._output_file = STDOUT if output_file is None else os.fspath(output_file)
-        if Path(self._output_file).is_absolute() or ".." in Path(self._output_file).parts:
-            raise ValueError(f"output_file must lie inside the run's own folder, got {output_file!r}.")
+        self._output_file = STDOUT if output_file is None else _inside("output_file", output_file)
+        self._gradient_file = None if gradient_file is None else _inside("gradient_file", gradient_file)
+        # `parse` may return the gradient along with the outputs.
+        self.gives_gradients = None if parse and gradient_file is None else gradient_file is not None
         self._timeout, self._retries, self._keep = timeout, retries, keep
         self._workdir = None if workdir is None else Path(workdir).expanduser().resolve()
         self._env = {name: str(value) for name, value in (env or {}).items()}
@@ -84,10 +93,10 @@ class Command:
 
     @property
     def fingerprint(self) -> str:
-        """Changes with the templates, `pattern` and `json_key`, but not with where the solver lives."""
+        """Changes with the templates and the rules for the outputs, but not with where the solver lives."""
         templates = [text.split() for _, text in sorted(self._templates.items())]
         filled_args = [argument for argument in self._args if "{{" in argument]
-        rules = [pattern.pattern for pattern in self._read.patterns], self._read.keys
+        rules = [pattern.pattern for pattern in self._read.patterns], self._read.keys, *self._read.columns
         digest = hashlib.sha256(json.dumps([templates, filled_args, rules]).encode()).hexdigest()
         return f"a command whose templates and output rules have the checksum {digest[:12]}"
 
@@ -134,7 +143,8 @@ class Command:
                 # A solver that traps a queue's SIGTERM seems to crash. The study is about to get it too.
                 time.sleep(min(max(time.monotonic() - start, _SHORTEST_PAUSE), _LONGEST_PAUSE))
                 continue
-            if not self._keep:
+            lacks_gradient = isinstance(outputs, tuple) and isinstance(outputs[-1], MissingGradient)
+            if not (self._keep or lacks_gradient):
                 shutil.rmtree(folder, ignore_errors=True)
             return outputs
         attempts = f" in each of {self._retries + 1} attempts" if self._retries else ""
@@ -151,8 +161,9 @@ class Command:
         for name, text in self._templates.items():
             (folder / name).write_bytes(fill(text, point).encode(errors="surrogateescape"))
         # One that came with the copied files must not pass for this run's.
-        if self._output_file not in self._templates:
-            (folder / self._output_file).unlink(missing_ok=True)
+        for name in filter(None, (self._output_file, self._gradient_file)):
+            if name not in self._templates:
+                (folder / name).unlink(missing_ok=True)
         return folder
 
     def _attempt(self, point: Mapping[str, Value], folder: Path) -> Any:
@@ -166,7 +177,7 @@ class Command:
             words = f"exit code {code}" if code > 0 else f"ended by signal {signal.strsignal(-code)}"
             raise KilledError(words) if was_killed(code) else SimulatorError(words)
         try:
-            outputs = self._read(_text_of(folder / self._output_file))
+            outputs = self._read((folder / self._output_file).read_bytes())
         except SimulatorError:
             raise
         except Exception as error:
@@ -176,7 +187,19 @@ class Command:
         values = outputs if isinstance(outputs, list | tuple) else [outputs]
         if any(isinstance(value, float) and math.isnan(value) for value in values):
             raise SimulatorError("the output is NaN")
-        return outputs
+        if self._gradient_file is None:
+            return outputs
+        try:
+            numbers, width = (
+                read_array((folder / self._gradient_file).read_bytes()),
+                len(self.input_names.columns),
+            )
+        except (OSError, SimulatorError, TypeError, ValueError) as error:
+            return outputs, MissingGradient(f"{self._gradient_file} cannot be read ({error}), in {folder}")
+        if len(numbers) != len(values) * width:
+            words = f"has {len(numbers)} numbers, not {len(values)} rows of {width}"
+            return outputs, MissingGradient(f"{self._gradient_file} {words}, in {folder}")
+        return outputs, [numbers[start : start + width] for start in range(0, len(numbers), width)]
 
     def __repr__(self) -> str:
         return f"Command({self._args})"
@@ -193,6 +216,12 @@ def _checked_args(args: Any) -> list[str]:
     if os.path.dirname(program):
         program = os.path.abspath(os.path.expanduser(program))
     return [program, *rest]
+
+
+def _inside(name: str, path: PathLike) -> str:
+    if Path(path).is_absolute() or ".." in Path(path).parts:
+        raise ValueError(f"{name} must lie inside the run's own folder, got {path!r}.")
+    return os.fspath(path)
 
 
 def _is_script(path: Path) -> bool:
@@ -218,11 +247,6 @@ def _template(path: Path) -> str:
     if b"\0" in raw:
         raise ValueError(f"template: {path} is UTF-16 or not text. Save it as UTF-8.")
     return raw.decode(errors="surrogateescape")
-
-
-def _text_of(path: Path) -> str:
-    raw = path.read_bytes()
-    return raw.decode(json.detect_encoding(raw), errors="replace").replace("\r\n", "\n")
 
 
 def _last_words(folder: Path) -> str:

@@ -38,6 +38,8 @@ def rows_of(X: Any) -> list[list[float]]:
 
 
 class _Wrapper:
+    leaves_torch = True
+
     def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function):
             raise TypeError(f"A simulator must be a function, got {function!r}.")

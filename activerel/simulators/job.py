@@ -21,6 +21,10 @@ class KilledError(SimulatorError):
     """A run was ended from outside, as by a time limit, which says nothing of its point."""
 
 
+class MissingGradient(str):
+    """Stands in for the gradient of a run that gave its outputs, and says what went wrong."""
+
+
 @dataclass
 class Outcome:
     """The limit state's own return value for some points, or what it raised.
@@ -76,8 +80,8 @@ def _unpack(packed: bytes, cause: str | None) -> Outcome:
 class Job:
     """Calls a limit state on rows of floats. A simulator with `run_point` does one run after another."""
 
-    def __init__(self, limit_state: Callable[..., Any]) -> None:
-        self.limit_state = limit_state
+    def __init__(self, limit_state: Callable[..., Any], by_autograd: bool = False) -> None:
+        self.limit_state, self.by_autograd = limit_state, by_autograd
 
     @property
     def is_vectorised(self) -> bool:
@@ -90,8 +94,11 @@ class Job:
                 return Outcome(None if outputs[0] is None else outputs)
             import torch
 
+            from activerel._autograd import differentiate
             from activerel._tensors import as_float64
 
+            if self.by_autograd:
+                return Outcome(differentiate(self.limit_state, as_float64(rows)))
             with torch.no_grad():
                 return Outcome(self.limit_state(as_float64(rows)))
         except (Exception, SystemExit) as error:
@@ -99,7 +106,7 @@ class Job:
 
     # Through cloudpickle, so that a lambda reaches the workers of any executor.
     def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(self.limit_state)
+        return cloudpickle.dumps((self.limit_state, self.by_autograd))
 
     def __setstate__(self, state: bytes) -> None:
-        self.limit_state = cloudpickle.loads(state)
+        self.limit_state, self.by_autograd = cloudpickle.loads(state)

@@ -7,50 +7,42 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from activerel.simulators.job import SimulatorError
-
-# Fortran writes 1.0D-03, and drops the letter when the exponent has three digits.
-_NUMBER = re.compile(
-    r"(?P<mantissa>[-+]?(\d+\.?\d*|\.\d+))([eEdD](?P<exponent>[-+]?\d+)|(?<=\d)(?P<bare>[-+]\d{3}))?",
-    re.ASCII,
-)
-_SPECIAL = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
-
-
-def standard_spelling(text: str) -> str | None:
-    """A number as `float` and `Decimal` read it, or None if the text is not one."""
-    if _SPECIAL.fullmatch(text):
-        return text
-    match = _NUMBER.fullmatch(text)
-    if match is None or (match["bare"] and "." not in text):
-        return None
-    return f"{match['mantissa']}e{match['exponent'] or match['bare'] or 0}"
+from activerel.simulators.numbers import as_number
+from activerel.simulators.vectors import Column, as_text, is_array, read_array, read_columns
 
 
 class OutputReader:
-    """One of `pattern`, `json_key` and `parse`. With none, the text holds the numbers and nothing else."""
+    """One of `pattern`, `json_key`, `column` and `parse`. With none, the file holds numbers alone."""
 
     def __init__(
         self,
         pattern: str | Sequence[str] | None,
         json_key: str | Sequence[str] | None,
         parse: Callable[[str], Any] | None,
+        column: Column | Sequence[Column] | None = None,
     ) -> None:
-        if sum(rule is not None for rule in (pattern, json_key, parse)) > 1:
-            raise ValueError("Give only one of pattern, json_key and parse.")
+        if sum(rule is not None for rule in (pattern, json_key, parse, column)) > 1:
+            raise ValueError("Give only one of pattern, json_key, column and parse.")
         if parse is not None and not callable(parse):
             raise TypeError(f"parse must be a function of the solver's text, got {parse!r}.")
         self.patterns = [_compiled(text) for text in _texts("pattern", pattern)]
         self.keys, self.parse = _texts("json_key", json_key), parse
+        self.columns = _checked_columns(column)
 
-    def __call__(self, text: str) -> Any:
+    def __call__(self, raw: bytes) -> Any:
+        if is_array(raw) and not (self.parse or self.keys or self.patterns or self.columns):
+            return read_array(raw)
+        text = as_text(raw)
+        if self.columns:
+            return read_columns(text, self.columns)
         if self.parse is not None:
             return self.parse(text)
         if self.keys:
             document = _json_in(text)
-            return [_number(value) for key in self.keys for value in _look_up(document, key)]
+            return [as_number(value) for key in self.keys for value in _look_up(document, key)]
         if self.patterns:
-            return [_number(found) for pattern in self.patterns for found in _last_match(pattern, text)]
-        return [_number(word) for word in text.split() or [""]]
+            return [as_number(found) for pattern in self.patterns for found in _last_match(pattern, text)]
+        return [as_number(word) for word in text.split() or [""]]
 
 
 def _texts(name: str, value: str | Sequence[str] | None) -> list[str]:
@@ -60,6 +52,20 @@ def _texts(name: str, value: str | Sequence[str] | None) -> list[str]:
     if not isinstance(texts, Sequence) or not texts or not all(isinstance(t, str) and t for t in texts):
         raise TypeError(f"{name} must be a text, or a list with one for each output; got {value!r}.")
     return list(texts)
+
+
+def _checked_columns(column: Column | Sequence[Column] | None) -> list[Column]:
+    columns = [column] if isinstance(column, str | int) else column
+    if columns is None:
+        return []
+    is_list = isinstance(columns, Sequence) and len(columns) > 0
+    if not is_list or not all(
+        (isinstance(one, str) and one) or (type(one) is int and one >= 0) for one in columns
+    ):
+        raise TypeError(
+            f"column must be a heading, a place counted from zero, or a list of them; got {column!r}."
+        )
+    return list(columns)
 
 
 def _compiled(text: str) -> re.Pattern[str]:
@@ -117,10 +123,3 @@ def _look_up(document: Any, key: str) -> list[Any]:
         except (LookupError, TypeError, ValueError):
             raise SimulatorError(f"the JSON has no key {key!r}") from None
     return document if isinstance(document, list) and document else [document]
-
-
-def _number(value: Any) -> float:
-    spelling = standard_spelling(str(value).strip())
-    if spelling is None:
-        raise SimulatorError(f"the output {value!r:.80} is not a number")
-    return float(spelling)

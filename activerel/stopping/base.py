@@ -1,9 +1,11 @@
 """The interface of a stopping criterion, and how several decide together."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from scipy.special import ndtri
 from torch import Generator, Tensor
 
 from activerel._options import Options
@@ -11,11 +13,13 @@ from activerel._state import Stateful, stored
 from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate
 from activerel.models.interfaces import Posterior
-from activerel.sampling.mixture import GaussianMixture
+from activerel.sampling.mixture import Proposal
 from activerel.surrogates.builder import Surrogate
 
 NEGLIGIBLE_PF = 1e-14
 """No study looks for a failure that is rarer."""
+UNSEEN_MODES = 1.5
+"""Room for another mode or two as large as those that are known, or for a kink that was smoothed over."""
 
 
 @stored
@@ -42,7 +46,7 @@ class Assessment:
     is_checked: bool = False
     warnings: tuple[str, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
-    proposal: GaussianMixture | None = None
+    proposal: Proposal | None = None
     unseen: float = 0.0
     best_guess: float | None = None
     runs_needed: int | None = None
@@ -128,3 +132,12 @@ class StoppingRule(Stateful):
             if query := guard.queries(state, q, pending):
                 return query
         return self.precision.queries(state, q, pending)
+
+
+def distance_that_matters(state: Assessment) -> float:
+    """From the origin to a half-space that holds the probability `rtol * pf`."""
+    return -float(ndtri(min(max(state.surrogate.context.rtol * state.estimate.pf, NEGLIGIBLE_PF), 0.1)))
+
+
+def looks_safe(posterior: Posterior, U: Tensor) -> Tensor:
+    return posterior.log_failure(U) < -math.log(2)

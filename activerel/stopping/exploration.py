@@ -5,17 +5,24 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from scipy.special import log_ndtr, ndtri
+from scipy.special import log_ndtr
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from activerel._options import count, number
 from activerel._tensors import rand, randn
-from activerel.data import SAME_POINT, Context, Purpose, Query
-from activerel.models.interfaces import Posterior
+from activerel.data import HIGH_DIMENSION, SAME_POINT, Context, Purpose, Query
 from activerel.sampling.atoms import switches_together
 from activerel.sampling.designs import gaps_to
-from activerel.stopping.base import NEGLIGIBLE_PF, Assessment, StoppingCriterion, StoppingOptions
+from activerel.stopping.base import (
+    UNSEEN_MODES,
+    Assessment,
+    StoppingCriterion,
+    StoppingOptions,
+    distance_that_matters,
+    looks_safe,
+)
+from activerel.stopping.groups import GroupExploration
 
 # Candidates are aimed along no more directions than this, besides the inputs' own.
 _MOST_AIMS = 480
@@ -42,6 +49,8 @@ class Exploration(StoppingOptions):
             that overlaps a known one can still reach out beyond it.
         curvature: A mode across several inputs may bend away by this times the mean square of the other
             coordinates, over its distance. A run must lie so much deeper in its half-space.
+        least_groups: With more than 20 inputs, they are tried in groups instead, in about so many runs.
+            Of the other settings, only `start_misclassified`, `nearest` and `overlap` then apply.
     """
 
     name: ClassVar[str] = "exploration"
@@ -52,8 +61,11 @@ class Exploration(StoppingOptions):
     farthest: float = number(4.0, 1)
     overlap: float = number(0.8, -math.inf)
     curvature: float = number(0.3, -math.inf)
+    least_groups: int = count(24, minimum=0)
 
     def start(self, context: Context, generator: Generator) -> StoppingCriterion:
+        if context.dim > HIGH_DIMENSION:
+            return GroupExploration(self, context)
         return ExplorationCriterion(self, context, generator)
 
 
@@ -62,8 +74,7 @@ LIGHT_EXPLORATION = Exploration(directions=150, least_share=0.02, farthest=3.0, 
 
 
 class ExplorationCriterion(StoppingCriterion):
-    # Room for another mode or two as large as those that are known, or for a kink that was smoothed over.
-    unseen = 1.5
+    unseen = UNSEEN_MODES
 
     def __init__(
         self, options: Exploration, context: Context, generator: Generator, radius: float = math.inf
@@ -178,12 +189,3 @@ def _in_groups(axes: Tensor, size: int) -> Tensor:
     sums = torch.cat([axes, axes]).cumsum(0)
     sizes = sorted({min(size, len(axes)), min(size // 2, len(axes))} - {0, 1})
     return torch.cat([axes[:0], *(sums[k : k + len(axes)] - sums[: len(axes)] for k in sizes)])
-
-
-def distance_that_matters(state: Assessment) -> float:
-    """From the origin to a half-space that holds the probability `rtol * pf`."""
-    return -float(ndtri(min(max(state.surrogate.context.rtol * state.estimate.pf, NEGLIGIBLE_PF), 0.1)))
-
-
-def looks_safe(posterior: Posterior, U: Tensor) -> Tensor:
-    return posterior.log_failure(U) < -math.log(2)

@@ -11,9 +11,16 @@ from torch.nn.functional import normalize
 from activerel._options import count, number
 from activerel._state import stored
 from activerel._tensors import randn
-from activerel.data import Context, Dataset, Purpose, Query
-from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
-from activerel.stopping.exploration import ExplorationCriterion, distance_that_matters, looks_safe
+from activerel.data import HIGH_DIMENSION, Context, Purpose, Query, pulled_back
+from activerel.stopping.base import (
+    UNSEEN_MODES,
+    Assessment,
+    StoppingCriterion,
+    StoppingOptions,
+    distance_that_matters,
+    looks_safe,
+)
+from activerel.stopping.design_point_step import NEAR_ENOUGH, DesignPointStep
 from activerel.surrogates.outliers import Outlier
 
 _FOUND_A_MODE = (
@@ -21,8 +28,9 @@ _FOUND_A_MODE = (
     "several failure modes, and then another could still be hidden or only partly learnt. If you can, return "
     "each mode as an output of its own and set system=."
 )
-# In standard deviations: a run this near to a wanted point will do, and a twin lies this far off.
-_NEAR_ENOUGH, _TWIN_GAP = 0.15, 0.01
+# With many inputs every run is predicted roughly, so an outlier must be so many times worse.
+_MISFIT_OF_MANY = 10.0
+_AROUND_FOUND, _MOSTLY, _MOST_SAFE = 16, 0.75, 4
 
 
 @stored
@@ -33,7 +41,7 @@ class Outliers(StoppingOptions):
     With many inputs, a mode that is steeper than the known ones shows only in a run or two, far out. A smooth
     model bends to them, or they make a piece of unknown slope, and either way the model stays sure of itself.
     So the slope there is measured by runs, and if the tangent plane comes near enough to the origin to
-    matter, a run goes just beyond its nearest point.
+    matter, a run goes just beyond its nearest point. A run's own gradient spares those for the slope.
 
     Args:
         fewest_inputs: With fewer, exploration leaves no room for a mode to hide, and this does nothing.
@@ -41,6 +49,7 @@ class Outliers(StoppingOptions):
             prediction, `s` that prediction's deviation, and `g0` the margin at the median point.
         at_once: So many are taken up together, so that a batch need not wait for each in turn.
         fruitless_steps: The search ends after this many times `d + 2` runs in a row without a new failure.
+            With gradients, `d` is left out.
         step: The distance, in deviations, over which the slope is measured.
         trial_runs: So many runs test the model's own slope. If it holds, the others are spared.
         slope_tolerance: It holds if it is right to within this share.
@@ -54,7 +63,7 @@ class Outliers(StoppingOptions):
     least_misfit: float = number(0.15)
     at_once: int = count(4)
     fruitless_steps: int = count(3)
-    step: float = number(0.5, 2 * _NEAR_ENOUGH)
+    step: float = number(0.5, 2 * NEAR_ENOUGH)
     trial_runs: int = count(2)
     slope_tolerance: float = number(0.3)
     curvature_allowance: float = number(1.0)
@@ -66,12 +75,15 @@ class Outliers(StoppingOptions):
 
 
 class _OutlierCriterion(StoppingCriterion):
-    unseen = ExplorationCriterion.unseen
+    unseen = UNSEEN_MODES
 
     def __init__(self, options: Outliers) -> None:
         self._options, self._fruitless_runs = options, 0
-        self._open: list[_DesignPointStep] = []
+        self._open: list[DesignPointStep] = []
         self._ended: list[Tensor] = []
+        self._found: list[tuple[Tensor, int]] = []
+        """Each failure that a step found, and how many runs around it have been safe."""
+        self._unlearnt: dict[int, Tensor] = {}
 
     def update(self, state: Assessment, generator: Generator) -> None:
         for step in self._open:
@@ -79,102 +91,82 @@ class _OutlierCriterion(StoppingCriterion):
         if ended := [step for step in self._open if not len(step.wanted)]:
             self._ended += [step.point for step in ended]
             self._fruitless_runs += sum(step.spent for step in ended)
-            if any(step.found_failure for step in ended):
+            if found := [step.failure for step in ended if step.failure is not None]:
                 self._fruitless_runs, self.warnings = 0, (_FOUND_A_MODE,)
+                self._found = [*self._found, *((point, 0) for point in found)]
             # What was learnt may explain the outliers that have not begun. If not, they are taken up again.
             self._open = [step for step in self._open if step.spent and len(step.wanted)]
         options, dim = self._options, state.data.space.dim
-        may_go_on = self._fruitless_runs < options.fruitless_steps * (dim + 2)
+        may_go_on = self._fruitless_runs < options.fruitless_steps * (2 + (not _uses_gradients(state)) * dim)
         has_slopes = dim >= options.fewest_inputs and not state.data.space.is_discrete
-        if state.done and may_go_on and has_slopes and not self._open:
-            self._take_up(state, generator)
-        self.is_met = not self._open
+        if has_slopes and not self._open and state.done and may_go_on:
+            outliers = [(k, run) for k, fit in enumerate(state.surrogate.fits) for run in fit.outliers()]
+            self._take_up(state, outliers + _held_out(state, options.curvature_allowance), generator)
+        elif has_slopes and not self._open and _uses_gradients(state):
+            # With its gradient, a run that failed against the model's word is the quickest way to its mode.
+            self._take_up(state, _held_out(state, -math.inf), generator)
+        self._unlearnt = self._beside_found(state, generator) if dim > HIGH_DIMENSION else {}
+        self.is_met = not (self._open or self._unlearnt)
 
-    def _take_up(self, state: Assessment, generator: Generator) -> None:
-        options = self._options
-        outliers = [
-            (output, run) for output, fit in enumerate(state.surrogate.fits) for run in fit.outliers()
-        ]
+    def _beside_found(self, state: Assessment, generator: Generator) -> dict[int, Tensor]:
+        """A typical point of each mode that was found, if the model takes most such points to be safe.
+
+        With many inputs, a model can bend to one failed run and to none of the points around it.
+        """
+        points = {}
+        for index, (failure, safe) in enumerate(self._found):
+            if index in self._unlearnt and (row := int(state.data.find(self._unlearnt[index]))) >= 0:
+                self._found[index] = failure, (safe := safe + int(not state.data.failed[row]))
+            across, axis = randn(_AROUND_FOUND, len(failure), generator=generator), normalize(failure, dim=0)
+            around = failure + across - (across @ axis).outer(axis)
+            if (
+                safe < _MOST_SAFE
+                and (is_safe := looks_safe(state.posterior, around)).double().mean() > _MOSTLY
+            ):
+                points[index] = around[is_safe][:1]
+        return points
+
+    def _take_up(self, state: Assessment, outliers: list[tuple[int, Outlier]], generator: Generator) -> None:
+        options, surrogate = self._options, state.surrogate
+        is_high = state.data.space.dim > HIGH_DIMENSION
+        least = options.least_misfit * (_MISFIT_OF_MANY if is_high else 1)
         for output, run in sorted(outliers, key=lambda outlier: -outlier[1].misfit):
-            if run.misfit <= options.least_misfit or len(self._open) == options.at_once:
+            if run.misfit <= least or len(self._open) == options.at_once:
                 break
             starts = [*self._ended, *(step.point for step in self._open)]
-            point = state.surrogate.context.model_space.to_original(run.point)
+            point = surrogate.context.model_space.to_original(run.point)
             if all((point - other).norm() > 2 * options.step for other in starts):
-                self._open.append(_DesignPointStep(options, state, output, run, generator))
+                step = DesignPointStep(options, state, output, run, generator)
+                self._open += [step] if len(step.wanted) else []
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
-        U = torch.cat([pending[:0], *(step.missing(state.data) for step in self._open)])
+        U = torch.cat(
+            [pending[:0], *self._unlearnt.values(), *(step.missing(state.data) for step in self._open)]
+        )
         return Query(U[state.data.is_new(U, pending)][:q], Purpose.OUTLIER)
 
 
-@stored
-class _DesignPointStep:
-    """From one run of one output, in three stages: trial runs, the rest of the slope, and the design point.
+def _uses_gradients(state: Assessment) -> bool:
+    return any(fit.uses_gradients for fit in state.surrogate.fits)
 
-    It is judged by the settled `state` that it began with, since its own runs unsettle later ones.
 
-    Attributes:
-        wanted: The points of the present stage; none once it has ended.
-    """
-
-    def __init__(
-        self, options: Outliers, state: Assessment, output: int, run: Outlier, generator: Generator
-    ) -> None:
-        inputs = state.surrogate.context.model_space
-        point, margin = inputs.to_original(run.point), run.margin
-        self._options, self._output, self.point, self._margin = options, output, point, margin
-        self._settled, self._reach = state.surrogate, distance_that_matters(state)
-        others = randn(len(point) - 1, len(point), generator=generator)
-        axes = torch.linalg.qr(torch.cat([point[None], others]).T).Q.T
-        # The first run is towards the origin, and the others are across that.
-        steps = options.step * (axes if axes[0] @ point > 0 else -axes)
-        self._beside = state.data.space.as_run(point - steps)
-        self._expected = run.expected_changes(inputs.from_original(self._beside))
-        self._found, self._targets = margin + self._expected, self._beside[:0]
-        self.wanted, self._asked_at = self._beside[: options.trial_runs].clone(), len(state.data)
-        self.spent, self.found_failure = 0, False
-
-    def read(self, data: Dataset) -> None:
-        """Go through every stage whose runs are all in."""
-        while len(self.wanted) and ((rows := data.find(self.wanted, _NEAR_ENOUGH)) >= 0).all():
-            crashes = torch.full_like(data.crashed[:, 0], math.nan)
-            margins = torch.cat([data.margins[:, self._output], crashes])[rows]
-            if not len(self._targets):
-                wanted = self._read_slope(data.visited[rows], margins)
-            elif margins <= 0:
-                # One output of a system can fail while the system holds.
-                self.found_failure = bool(
-                    data.failed[rows] & looks_safe(self._settled.posterior, self._targets[:1])
-                )
-                wanted = self._targets[:0]
-            else:
-                self._targets = self._targets[1:]
-                wanted = self._targets[:1]
-            self.wanted = data.space.as_run(wanted) if len(self._targets) else wanted
-            self._asked_at = len(data)
-            self.spent += len(rows)
-
-    def _read_slope(self, points: Tensor, margins: Tensor) -> Tensor:
-        """Take in runs beside the outlier, with NaN for a crash. Returns the next points."""
-        options, point, expected, end = self._options, self.point, self._expected, self.spent + len(points)
-        self._beside[self.spent : end], self._found[self.spent : end] = points, margins
-        changes = self._found - self._margin
-        error = (changes - expected)[:end].square().nanmean()
-        if end < len(point) and error > options.slope_tolerance**2 * expected.square().mean():
-            return self._beside[end:].clone()
-        slope = torch.linalg.pinv(self._beside - point) @ expected.where(changes.isnan(), changes)
-        downhill, distance = -slope / slope.norm(), float((self._margin - slope @ point) / slope.norm())
-        nearest = (min(max(distance, 0.0), self._reach) + options.overshoot) * downhill
-        if distance < self._reach + options.curvature_allowance and looks_safe(
-            self._settled.posterior, nearest[None]
-        ):
-            # A curved mode tilts the plane too far, and then the truth lies on the way back to the run.
-            self._targets = torch.stack([nearest, nearest + 0.4 * (point - (point @ downhill) * downhill)])
-        return self._targets[:1]
-
-    def missing(self, data: Dataset) -> Tensor:
-        """The wanted points that no run answers. Those long overdue are moved, and so are asked for again."""
-        missing = self.wanted[data.find(self.wanted, _NEAR_ENOUGH) < 0]
-        twins = ((len(data) - self._asked_at) // (self._options.patience + len(self.wanted))).bit_length()
-        return data.space.as_run(missing - twins * _TWIN_GAP * normalize(missing, dim=-1))
+def _held_out(state: Assessment, allowance: float) -> list[tuple[int, Outlier]]:
+    """The runs that no model is fitted to, if they failed against its word or their tangent plane is near."""
+    data, surrogate = state.data, state.surrogate
+    if not data.held_out.any():
+        return []
+    rows, outputs = torch.arange(len(data.U), device=data.U.device), surrogate.deciding(data.margins)
+    margins, slopes = data.margins[rows, outputs], torch.full_like(data.U, math.nan)
+    if data.gradients is not None and _uses_gradients(state):
+        slopes = pulled_back(data.gradients[rows, outputs, None], data.space.from_standard, data.U)[:, 0]
+    distances = (margins - (slopes * data.U).sum(-1)) / slopes.norm(dim=-1)
+    is_near = distances < distance_that_matters(state) + allowance
+    is_surprise = (data.margin <= 0) & looks_safe(state.posterior, data.U)
+    points, outliers = surrogate.context.model_space.from_original(data.U), []
+    for row in distances.argsort().tolist():
+        if data.held_out[row] and (is_near[row] or is_surprise[row]):
+            slope = slopes[row] if distances[row].isfinite() else None
+            outliers.append(
+                (int(outputs[row]), Outlier(points[row], margins[row], math.inf, None, 1.0, slope))
+            )
+    return outliers

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from activerel._checks import check_between
 from activerel._options import count, number
-from activerel.data import Context, Purpose, Query
+from activerel.data import HIGH_DIMENSION, Context, Purpose, Query
 from activerel.sampling.designs import gaps_to
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
@@ -64,10 +64,12 @@ class _ValidationCriterion(StoppingCriterion):
                 is_wrong |= bool(((outcomes != side) & ~_could_be(side, state)[rows[rows >= 0]]).any())
                 self._passed.add(side)
                 del self._open[side]
-        is_lost = error > self._options.reset_error or state.rules_out_failure
+        is_lost = error > self._options.reset_error or state.rules_out_failure or state.is_checked
         if is_wrong or is_lost:
             self._open, self._passed = {}, set()
-        if not is_lost and error <= self._options.start_error:
+        # With many inputs these runs would be wasted if the boundary sample ends the study.
+        is_due = state.done if state.data.space.dim > HIGH_DIMENSION else error <= self._options.start_error
+        if is_due and not is_lost:
             self._plan(state, generator)
         self.is_met = not self._open
 

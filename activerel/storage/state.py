@@ -2,8 +2,9 @@
 
 import json
 import math
-from dataclasses import dataclass
-from itertools import pairwise
+from array import array
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 from operator import attrgetter
 from typing import Any
 
@@ -40,6 +41,13 @@ class Run:
     cause: str | None = None
     is_data: bool = False
     """The user already had it, so it does not count against the budget."""
+    gradient: array | None = None
+    """The derivatives of each output in turn, by every column. NaN is unknown."""
+
+    def with_gradient(self, rows: list[list[float]]) -> "Run":
+        """A crash keeps none, and neither does a run of which no derivative is known."""
+        flat = array("d", map(float, chain.from_iterable(rows)))
+        return self if self.crashed or not any(map(math.isfinite, flat)) else replace(self, gradient=flat)
 
     @property
     def crashed(self) -> bool:
@@ -49,6 +57,9 @@ class Run:
         entry: Record = {"id": self.id, "x": self.x, "y": self.y}
         if self.crashed:
             entry["cause"] = self.cause or "the output is NaN"
+        if self.gradient is not None:
+            flat, width = self.gradient.tolist(), len(self.x)
+            entry["gradient"] = [flat[start : start + width] for start in range(0, len(flat), width)]
         return entry | {"data": True} if self.is_data else entry
 
 
@@ -66,6 +77,7 @@ class State:
         """Every point that was ever pending, by id. It may have been told rounded."""
         self.asked: dict[int, tuple[float, ...]] = {}
         """The same as the method wanted them, which differs if they were handed out rounded."""
+        self.purposes: dict[int, str | None] = {}
         self.superseded: dict[int, list[Run]] = {}
         """By id, what was told of a run before it was replaced or tried again."""
         self.revisions = 0
@@ -115,6 +127,10 @@ class State:
         return sum(not run.is_data for run in self._runs)
 
     @property
+    def has_gradients(self) -> bool:
+        return any(run.gradient for run in self._runs)
+
+    @property
     def lasting_result(self) -> Record | None:
         """The final answer, unless the method has a user's function: that may have changed since, unseen."""
         return None if holds_python(self.options.get("method")) else self.result
@@ -157,6 +173,7 @@ class State:
                     id = self._claim(point["id"])
                     self.pending[id] = self.handed_out[id] = self._point(point["x"])
                     self.asked[id] = self._point(point.get("wanted", point["x"]))
+                    self.purposes[id] = point.get("purpose")
                     self.checks += [self._check(point["check"])] if "check" in point else []
             case "tell":
                 for entry in record["runs"]:
@@ -179,6 +196,7 @@ class State:
 
     def _set_options(self, record: Record) -> None:
         options = {key: record[key] for key in ("method", "budget", "rtol", "q", "on_crash", "simulator")}
+        options |= {"gradient": record["gradient"]} if "gradient" in record else {}
         changed = {key for key in options if options[key] != self.options.get(key)}
         if "method" in changed:
             # Under other settings of the same method, the latest checks still count.
@@ -224,7 +242,12 @@ class State:
             if not y or self.width not in (None, len(y)):
                 raise ValueError(f"run {entry['id']} has {len(y)} outputs")
             self.width = len(y)
-        return Run(entry["id"], x, y, entry.get("cause"), entry.get("data", False))
+        run = Run(entry["id"], x, y, entry.get("cause"), entry.get("data", False))
+        if "gradient" not in entry:
+            return run
+        if [*map(len, entry["gradient"])] != [len(x)] * len(y):
+            raise ValueError(f"the gradient of run {run.id} does not have a row of {len(x)} for each output")
+        return run.with_gradient(entry["gradient"])
 
     def _add(self, run: Run) -> None:
         self._finished.add(self._claim(run.id))

@@ -33,7 +33,7 @@ def estimate(
     rtol: float = 0.1,
     q: int = 1,
     seed: int | None = None,
-    data: tuple[Any, Any] | None = None,
+    data: tuple[Any, ...] | None = None,
     directory: str | os.PathLike[str] | None = None,
     executor: Any = None,
     workers: int | None = None,
@@ -52,7 +52,7 @@ def estimate(
         rtol: The wanted half-width of the 95 % interval, relative to pf.
         q: The number of points that are chosen, and run, at a time. With `workers`, one for each by default.
         seed: Repeats a study exactly. By default a fresh one is drawn, and kept in the result.
-        data: `(X, Y)`: runs that you already have. They do not count against the budget.
+        data: `(X, Y)` or `(X, Y, gradients)`: runs that you already have. They are free of the budget.
         directory: A folder in which each run is saved as it ends. The same call resumes from it.
         executor: Where the runs take place, one point a task: a `concurrent.futures` executor, a Dask
             client, or the address of a Dask scheduler.
@@ -66,7 +66,7 @@ def estimate(
     Whatever stops the study early, Ctrl-C included, carries the finished runs as `error.runs`, for `data`.
     """
     q = batch_size(q, executor, workers, asynchronous)
-    job = Job(checked_problem(problem).required_limit_state())
+    job = Job(checked_problem(problem).required_limit_state(), by_autograd=problem.gradient == "autograd")
     start = partial(Study, problem, method, budget=budget, rtol=rtol, q=q, seed=seed, on_crash=on_crash)
     is_quiet = None if progress is None else not progress
     with (
@@ -75,6 +75,7 @@ def estimate(
         tqdm(total=budget, initial=study.n_calls, unit="call", leave=False, disable=is_quiet) as bar,
     ):
         dispatcher = Dispatcher(problem, study.store.receive, job, pool, workers or q)
+        dispatcher.has_gradients = study.store.state.has_gradients
         return _Loop(study, dispatcher, asynchronous, bar).run()
 
 
@@ -176,7 +177,7 @@ class _Loop:
     def _say_how_to_go_on(self, error: BaseException) -> None:
         store = self.study.store
         store.absorb()
-        vars(error)["runs"] = store.table(store.state.runs)
+        vars(error)["runs"] = store.as_data()
         if store.journal is not None:
             error.add_note(
                 f"The {len(store)} finished runs are saved in {store.journal.directory}. "
@@ -217,4 +218,5 @@ def correct(
         raise TypeError(f"correct() takes no {name}: it goes on from the result's own.")
     options.setdefault("on_crash", result.on_crash)
     options.setdefault("device", method.result.surrogate.data.U.device)
-    return estimate(result.problem, method, budget=budget, data=(result.X, result.Y), **options)
+    data = result.X, result.Y, result.gradients
+    return estimate(result.problem, method, budget=budget, data=data, **options)

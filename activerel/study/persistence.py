@@ -40,7 +40,7 @@ def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
     if not store.state.header:
         header = {"type": "study", "format": FORMAT, "release": __version__, "seed": seed}
         store.write(header | {"problem": describe_problem(store.problem)})
-    options = {
+    options: Record = {
         "method": describe_method(method),
         "budget": store.budget,
         "rtol": store.context.rtol,
@@ -48,6 +48,9 @@ def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
         "on_crash": store.context.on_crash,
         "simulator": fingerprint_of(store.problem.limit_state) or store.state.options.get("simulator"),
     }
+    if store.problem.gradient is not None:
+        store.upgrade()
+        options["gradient"] = store.problem.gradient
     if options != store.state.options:
         store.write({"type": "options"} | options)
     if store.problem.labels != store.state.labels:

@@ -2,7 +2,6 @@
 
 import math
 from enum import IntEnum
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -41,7 +40,7 @@ class Planner:
     def __init__(self, method: Method, store: RunStore, seed: int) -> None:
         self.method, self.store, self.seed, self.context = method, store, seed, store.context
         space = self.context.space
-        self.design_size = int(min(method.design_size(space.dim), space.count))
+        self._designs: dict[int, Tensor] = {}
         if self.context.problem.noise == "intrinsic" and math.isfinite(space.count):
             raise ValueError(
                 "noise='intrinsic' needs an input that is not discrete, since no point is run twice. Make "
@@ -56,6 +55,13 @@ class Planner:
         self.learner: Learner[Any] | None = None
         self.latest: Assessment | None = None
         self._restart()
+
+    @property
+    def design_size(self) -> int:
+        space, method = self.context.space, self.method
+        has_gradients = self.context.problem.gradient is not None or self.store.state.has_gradients
+        size = method.design_size_with_gradients if has_gradients else method.design_size
+        return int(min(size(space.dim), space.count))
 
     def generator(self, *keys: int) -> Generator:
         return make_generator(self.seed, *keys, device=self.context.device)
@@ -90,6 +96,7 @@ class Planner:
     def _record(self, latest: Assessment) -> None:
         counts = {"runs": self._learnt, "calls": self.store.state.n_calls}
         diagnostics = {key: v if type(v) is int else float(v) for key, v in latest.diagnostics.items()}
+        diagnostics["sampling_cov"] = float(latest.estimate.cov)
         figures = {"pf": float(latest.pf), "interval": [float(end) for end in latest.estimate.interval]}
         self.store.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
 
@@ -146,10 +153,15 @@ class Planner:
         U = self.store.standard([run.x for run in runs])
         return untested_crashes(U, U.new_tensor([run.crashed for run in runs]).bool())
 
-    @cached_property
+    @property
     def _design(self) -> Tensor:
-        design = self.method.design(self.design_size, self.context, self.generator(Stream.DESIGN))
-        return with_every_atom(design, self.context.space) if self.context.space.has_atoms else design
+        if (size := self.design_size) not in self._designs:
+            design, space = (
+                self.method.design(size, self.context, self.generator(Stream.DESIGN)),
+                self.context.space,
+            )
+            self._designs[size] = with_every_atom(design, space) if space.has_atoms else design
+        return self._designs[size]
 
     def _missing_design(self) -> Tensor:
         """What the runs leave out of the initial design, and ordinary points as long as every run has failed.

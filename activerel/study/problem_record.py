@@ -52,7 +52,7 @@ def side_by_side(old: Record, new: Record) -> dict[str, tuple[Any, Any]]:
     return pairs | {key: (old[key], new[key]) for key in _KEYS}
 
 
-def rebuild_problem(described: Record, labels: Labels) -> Problem:
+def rebuild_problem(described: Record, labels: Labels, gradient: str | None = None) -> Problem:
     """The problem without its simulator."""
     described = _USUAL | described
     arrays = described["arrays"]
@@ -60,7 +60,9 @@ def rebuild_problem(described: Record, labels: Labels) -> Problem:
         e["name"]: _rebuilt(f"Input {e['name']!r}", e["law"], inputs, arrays) for e in described["inputs"]
     }
     copula = [_rebuilt("The copula", text, copulas, arrays) for text in described["copula"]]
-    return Problem(laws, copula=copula, **{key: described[key] for key in _KEYS}, **labels.as_record())
+    return Problem(
+        laws, copula=copula, gradient=gradient, **{key: described[key] for key in _KEYS}, **labels.as_record()
+    )
 
 
 def _rebuilt(what: str, text: str, home: Any, arrays: Mapping[str, Any]) -> Described:

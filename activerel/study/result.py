@@ -15,8 +15,9 @@ from torch import Tensor
 from activerel._checks import check_seed
 from activerel._tensors import make_generator, no_autograd
 from activerel._text import labelled
-from activerel.analysis.design_points import Region, analyse_failures
-from activerel.estimators.bound import Bound, bound_of_posterior
+from activerel.analysis.design_points import Analysis, Region, analyse_failures
+from activerel.data import HIGH_DIMENSION
+from activerel.estimators.bound import Bound, bound_by_draws, bound_of_posterior
 from activerel.problem import Problem
 from activerel.storage.journal import strict_json
 from activerel.surrogates.builder import Surrogate
@@ -71,6 +72,7 @@ class Result:
         n_calls: The runs told to the study. Those passed as `data` are not counted.
         X: `n x d` physical points of all the runs, in the order that the study got them.
         Y: Their `n` outputs, or `n x m` for a system. NaN marks a crash.
+        gradients: `n x d`, or `n x m x d` for a system, with NaN where a run had none. None if none had.
         history: One `Step` for each time that the model was updated.
         problem: The problem that was solved.
         method: The method's name.
@@ -88,6 +90,7 @@ class Result:
     n_calls: int
     X: Tensor = field(repr=False)
     Y: Tensor = field(repr=False)
+    gradients: Tensor | None = field(default=None, repr=False)
     history: tuple[Step, ...] = field(repr=False)
     problem: Problem = field(repr=False)
     method: str
@@ -117,20 +120,29 @@ class Result:
     @property
     def regions(self) -> tuple[Region, ...]:
         """The separate failure regions of the model, largest first. Empty until a run has failed."""
-        return self._analysis[0]
+        return self._analysis.regions
 
     @property
     def importance(self) -> dict[str, float]:
         """Each input's share in bringing failure about; they sum to one. Empty until a run has failed."""
-        return dict(self._analysis[1])
+        return dict(self._analysis.importance)
+
+    @property
+    def governing_outputs(self) -> dict[str | int, float]:
+        """Of a system: the share of pf that each output decides, largest first, by its name or its column.
+
+        Those below 0.1 % are left out. Empty until a run has failed.
+        """
+        names, shares = self.problem.labels.outputs, self._analysis.outputs if self.problem.system else {}
+        return {names[column] if names else column: share for column, share in shares.items()}
 
     @cached_property
-    def _analysis(self) -> tuple[tuple[Region, ...], dict[str, float]]:
+    def _analysis(self) -> Analysis:
         surrogate = self.surrogate
         if surrogate is None or not len(surrogate.data.failures) or not 0 < self.pf < _NEARLY_CERTAIN:
-            return (), {}
+            return Analysis((), {}, {})
         generator = make_generator(self.seed, device=surrogate.data.U.device)
-        return analyse_failures(surrogate.posterior, surrogate.data, self.problem.inputs, generator)
+        return analyse_failures(surrogate, generator)
 
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
@@ -153,7 +165,10 @@ class Result:
             # No path is dropped, which would change the draws: a plot of them all must show this very bound.
             posterior, _, failures = self.surrogate.joint
             generator = make_generator(key[-1], device=failures.device)
-            bound = bound_of_posterior(posterior, failures, generator, alpha, beta, drop_early=False)
+            if failures.shape[-1] > HIGH_DIMENSION:
+                bound = bound_by_draws(posterior, failures, generator, alpha, beta)
+            else:
+                bound = bound_of_posterior(posterior, failures, generator, alpha, beta, drop_early=False)
             if self.is_checked and bound.value < self.interval[1]:
                 is_stricter = alpha + beta - alpha * beta < 0.025
                 warnings = (*bound.warnings, _RISK_NOT_MET) if is_stricter else bound.warnings
@@ -163,12 +178,13 @@ class Result:
         return self._bounds[key]
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the model and the problem, as strict JSON: NaN and infinity become None."""
+        """All but the model, the problem and the gradients, as strict JSON: NaN and infinity become None."""
         scalars = ("pf", "interval", "reliability_index", "status", "warnings", "n_calls", "method", "seed")
         entries = {name: getattr(self, name) for name in scalars} | {
             "status": self.status.value,
             "regions": [vars(region) for region in self.regions],
             "importance": self.importance,
+            "governing_outputs": {str(output): share for output, share in self.governing_outputs.items()},
             "noise_std": self.noise_std,
             "names": self.problem.inputs.names,
             **self.problem.labels.as_record(),
@@ -198,6 +214,13 @@ class Result:
         if self.importance:
             ranked = sorted(self.importance.items(), key=lambda item: -item[1])[:4]
             rows["Main inputs"] = ", ".join(f"{name} {share:.0%}" for name, share in ranked if share >= 0.005)
+        if governing := [*self.governing_outputs.items()]:
+            shown = [
+                f"{key if isinstance(key, str) else f'output {key}'} {share:.0%}"
+                for key, share in governing[:4]
+                if share >= 0.005
+            ]
+            rows["Governing outputs"] = ", ".join(shown) + (", ..." if len(governing) > 4 else "")
         if len(self.regions) > 1:
             shares = ", ".join(f"{region.share:.0%}" for region in self.regions[:8])
             more = ", ..." if len(self.regions) > 8 else ""

@@ -6,14 +6,16 @@ import threading
 from collections import deque
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from activerel import __version__, _limits
 from activerel._tensors import CPU, as_float64
-from activerel.data import Context, Dataset, Purpose, Query, match
+from activerel.data import Context, Dataset, Purpose, Query, is_remote, match
 from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
@@ -22,6 +24,7 @@ from activerel.study.crashes import crash_places, first_crashes, lasting_crashes
 from activerel.study.rounding import rounded
 
 _ROW_OF_X = "Row {} of X".format
+_TESTS = (Purpose.EXPLORE, Purpose.OUTLIER, Purpose.REPEAT)
 
 
 class RunStore:
@@ -48,6 +51,19 @@ class RunStore:
         Y = [run.y if len(run.y) == width else (math.nan,) * width for run in runs]
         return self.points([run.x for run in runs]), as_float64(Y).reshape(len(runs), width)
 
+    def gradients(self, runs: Sequence[Run]) -> Tensor | None:
+        """`n x m x d`, with NaN where a run has none. None if no run has any."""
+        if not any(run.gradient for run in runs):
+            return None
+        shape = self.state.width or 1, self.problem.inputs.dim
+        unknown = np.full(shape, math.nan)
+        return as_float64([np.reshape(run.gradient, shape) if run.gradient else unknown for run in runs])
+
+    def as_data(self) -> tuple[Tensor, ...]:
+        """All the runs, as `data` takes them."""
+        table, gradients = self.table(self.state.runs), self.gradients(self.state.runs)
+        return table if gradients is None else (*table, gradients)
+
     @property
     def spare_budget(self) -> int:
         return self.budget - self.state.n_calls - len(self.state.pending)
@@ -69,6 +85,12 @@ class RunStore:
         if len(margins):
             margins = _with_finite_stand_ins(self.problem.margins(margins))
             margin = self.problem.system_margin(margins)
+        if (gradients := self.gradients(runs)) is not None:
+            is_constant = finished.new_tensor([law.is_constant for law in space.laws])
+            gradients = gradients.to(X)[finished].masked_fill(is_constant, 0.0)
+            is_usable = (Y[finished].abs() < LARGEST_VALUE)[..., None] & (gradients.square() < LARGEST_VALUE)
+            gradients = gradients.where(is_usable, math.nan)
+            gradients = gradients if self.problem.fails == "below" else -gradients
         asked = self.as_asked(runs)
         places = crash_places(U, asked, ~finished)
         apart = places[~finished], places[finished]
@@ -80,7 +102,15 @@ class RunStore:
         failed = torch.cat([margin <= 0, is_kept[is_kept] & (self.context.on_crash != "safe")])
         table = U[finished], X[finished], margins, margin, U[~finished][is_kept]
         calls = sum(not run.is_data for run in runs)
-        return Dataset(space, *table, ids[rows], failed, asked[rows], count, calls, tuple(self.state.checks))
+        is_test = finished.new_tensor([self.state.purposes.get(run.id) in _TESTS for run in runs])
+        # The runs of an earlier study come back as data, with no purposes.
+        is_test |= finished.new_tensor([run.is_data for run in runs]) & (
+            (finished & ~is_remote(U)).cumsum(0) >= 3
+        )
+        held_out, checks = (is_test & is_remote(U))[finished], tuple(self.state.checks)
+        return Dataset(
+            space, *table, ids[rows], failed, asked[rows], held_out, count, calls, checks, gradients
+        )
 
     def count_open_crashes(self) -> int:
         """The crashes at places where no run has given an output."""
@@ -100,11 +130,14 @@ class RunStore:
             raise ValueError(f"X must have shape n x {dim}, one column an input; got {tuple(X.shape)}.")
         return X
 
-    def as_rows(self, X: Any, Y: Any) -> list[tuple[tuple[float, ...], tuple[float, ...]]]:
-        """The user's points, each with its outputs."""
+    def as_runs(self, X: Any, Y: Any, gradients: Any = None) -> list[Run]:
+        """The user's points, each with its outputs and any gradients, and no id yet."""
         X = self.as_points(X)
         Y = self.problem.as_outputs(Y, len(X)) if len(X) else X
-        return [(tuple(x), tuple(y)) for x, y in zip(X.tolist(), Y.tolist(), strict=True)]
+        runs = [Run(0, tuple(x), tuple(y)) for x, y in zip(X.tolist(), Y.tolist(), strict=True)]
+        if gradients is None or not runs:
+            return runs
+        return [*map(Run.with_gradient, runs, self.problem.as_gradients(gradients, *Y.shape).tolist())]
 
     def check(self, rows: Sequence[Sequence[float]], label: Callable[[int], str] = _ROW_OF_X) -> None:
         """Refuse too many new points, and values that their inputs cannot take. `label` names a row."""
@@ -127,6 +160,8 @@ class RunStore:
                     "study, and correct the study anew. Nothing was recorded."
                 )
             self.upgrade()
+        if any(run.gradient for run in runs) and self.state.header:
+            self.upgrade()
         if runs:
             with _uninterrupted():
                 self.receive(runs, replaced)
@@ -142,16 +177,16 @@ class RunStore:
 
     def new_data(self, data: Any) -> list[Run]:
         """The rows of `data` that the study does not hold yet, so that the same call can resume it."""
-        if not isinstance(data, tuple | list) or len(data) != 2:
-            raise TypeError("data must be a pair (X, Y) of points and their outputs.")
-        rows = self.as_rows(*data)
-        self.check([x for x, _ in rows])
+        if not isinstance(data, tuple | list) or len(data) not in (2, 3):
+            raise TypeError("data must be a pair (X, Y) of points and their outputs, or (X, Y, gradients).")
+        given = self.as_runs(*data)
+        self.check([run.x for run in given])
         stored: dict[tuple[float, ...], list[Run]] = {}
         for run in self.state.runs:
             stored.setdefault(run.x, []).extend([run, *self.state.superseded.get(run.id, ())])
         new: list[Run] = []
-        for row, (x, y) in enumerate(rows):
-            run = Run(self.state.next_id + len(new), x, y, is_data=True)
+        for row, run in enumerate(given):
+            run, x, y = replace(run, id=self.state.next_id + len(new), is_data=True), run.x, run.y
             outputs = [old.y for old in stored.get(x, ()) if not old.crashed]
             if outputs and not run.crashed and y not in outputs:
                 raise StudyError(
@@ -219,6 +254,7 @@ class RunStore:
                     if width not in (None, len(run.y)):
                         raise ValueError(f"Y has {len(run.y)} outputs a point, but earlier runs had {width}.")
                     width = len(run.y)
+                    _limits.check_limit("The number of outputs", width, _limits.OUTPUTS)
             entries = [run.as_entry() | ({"replaces": True} if run.id in replaced else {}) for run in runs]
             record = {"type": "tell", "runs": entries}
             if self.journal is not None:

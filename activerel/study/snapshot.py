@@ -83,4 +83,5 @@ def _key(store: RunStore, learner: Learner[Any], count: int) -> str | None:
     runs = [(run.id, run.x, run.y, state.asked.get(run.id)) for run in state.runs[:count]]
     updates = state.updates[: state.updates.index(count)]
     facts = [_CODE, state.header, method, context.rtol, context.on_crash, updates, runs]
-    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+    gradients = (b"-" if run.gradient is None else run.gradient.tobytes() for run in state.runs[:count])
+    return hashlib.sha256(b"".join([json.dumps(facts).encode(), *gradients])).hexdigest()

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 from activerel.analysis.input_limits import input_warnings
+from activerel.data import Dataset
 from activerel.estimators.posterior import PfEstimate
+from activerel.problem import Problem
 from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
 from activerel.study.planner import Planner, Stream
 from activerel.study.result import Status
@@ -63,7 +65,11 @@ def final_answer(planner: Planner) -> Answer:
         if_safe = planner.learner.if_crashes_are_safe(state, generator)
         answer = _judge(state, planner.context.rtol, planner.has_ended, if_safe)
         answer = replace(answer, warnings=answer.warnings + input_warnings(state.surrogate, generator))
-    warnings = answer.warnings + _crash_warnings(planner.store, len(planner.data.crashed))
+    warnings = (
+        answer.warnings
+        + _crash_warnings(planner.store, len(planner.data.crashed))
+        + _gradient_warnings(planner.data, planner.context.problem)
+    )
     return replace(answer, warnings=warnings)
 
 
@@ -117,6 +123,13 @@ def _unsettled(state: Assessment) -> str:
     words = _UNSETTLED.format(f"Roughly {needed} more runs may be needed. " if needed else "")
     may_split = state.data.margins.shape[-1] == 1 and not fits[0].noise_std
     return words + _SPLIT_THE_OUTPUT if may_split else words
+
+
+def _gradient_warnings(data: Dataset, problem: Problem) -> tuple[str, ...]:
+    usable = 0 if data.gradients is None else int(data.gradients.isfinite().all(-1).any(-1).sum())
+    if problem.gradient is None or 2 * usable >= len(data.U):
+        return ()
+    return (f"Only {usable} of the {len(data.U)} runs have a gradient that is finite in every input.",)
 
 
 def _crash_warnings(store: RunStore, n_counted: int) -> tuple[str, ...]:

@@ -27,7 +27,8 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
     """
     state = read_study(directory)
     options = {key: state.options[key] for key in ("budget", "rtol", "q", "on_crash")}
-    problem, described = rebuild_problem(state.header["problem"], state.labels), state.options["method"]
+    problem = rebuild_problem(state.header["problem"], state.labels, state.options.get("gradient"))
+    described = state.options["method"]
     if described["name"] == Correction.name:
         result = _corrected_result(Path(directory).expanduser().resolve().parent, problem, state)
         method: Method = Correction(result=result, **described["settings"])

@@ -47,7 +47,7 @@ class Study:
         rtol: float = 0.1,
         q: int = 1,
         seed: int | None = None,
-        data: tuple[Any, Any] | None = None,
+        data: tuple[Any, ...] | None = None,
         directory: str | os.PathLike[str] | None = None,
         on_crash: str = "unknown",
         device: Device = None,
@@ -60,12 +60,7 @@ class Study:
         check_seed(seed)
         check_choice("on_crash", on_crash, ON_CRASH)
         _limits.check_limit("budget", budget, _limits.RUNS)
-        _limits.check_limit("The number of inputs", len(problem.inputs.marginals), _limits.INPUTS)
-        _limits.check_limit(
-            "The number of random variables, with the fields' terms,",
-            problem.inputs.space.dim,
-            _limits.INPUTS,
-        )
+        _check_size(problem)
         self.problem, self.method, self.q = problem, as_method(method), int(q)
         self._callbacks, self._stopped = _checked_callbacks(callbacks), False
         context = Context(problem, float(rtol), on_crash, resolve_device(device))
@@ -152,29 +147,39 @@ class Study:
         return self.store.points(list(points.values()))
 
     def tell(
-        self, X: Any, Y: Any, *, cause: str | Sequence[str | None] | None = None, replace: bool = False
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        gradients: Any = None,
+        cause: str | Sequence[str | None] | None = None,
+        replace: bool = False,
     ) -> None:
         """Record the outputs `Y` of runs at the physical points `X`. NaN marks a run that crashed.
 
         Args:
+            gradients: `dY/dX`, of shape `n x d`, or `n x m x d` for a system. NaN marks one that is unknown.
             cause: Why: one text for all the crashes in `Y`, or one for each row.
             replace: Correct the outputs that were recorded for these points, at no cost to the budget. The
                 journal keeps both, and the steps of the history that rested on the old ones are dropped.
         """
-        rows = self.store.as_rows(X, Y)
+        rows = self.store.as_runs(X, Y, gradients)
         causes = [cause] * len(rows) if cause is None or isinstance(cause, str) else cause
         if not isinstance(causes, Sequence) or len(causes) != len(rows):
             raise ValueError(f"cause must be one text, or a list with one for each of the {len(rows)} rows.")
         if not isinstance(replace, bool):
             raise TypeError(f"replace must be True or False, got {replace!r}.")
-        points = [x for x, _ in rows]
+        points = [run.x for run in rows]
         if replace:
             keys = [(run.id, run.x, run.is_data) for run in finished_runs(self.store, points)]
         else:
             keys = [(id, x, False) for id, x in zip(told_ids(self.store, points), points, strict=True)]
         told = zip(keys, rows, causes, strict=True)
         self.store.tell(
-            [Run(id, x, y, str(why) if why else None, is_data) for (id, x, is_data), (_, y), why in told]
+            [
+                Run(id, x, run.y, str(why) if why else None, is_data, run.gradient)
+                for (id, x, is_data), run, why in told
+            ]
         )
 
     def cancel(self, X: Any) -> None:
@@ -196,12 +201,14 @@ class Study:
         answer, (X, Y) = final_answer(self.planner), store.table(store.state.runs)
         if answer.status is not Status.RUNNING and store.state.result is None:
             store.note({"type": "result", "runs": len(store)} | vars(answer))
+        gradients = store.gradients(store.state.runs)
         answer = dataclasses.replace(answer, warnings=store.state.simulator_warnings + answer.warnings)
         return Result(
             **vars(answer),
             n_calls=self.n_calls,
             X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,
+            gradients=gradients[:, 0] if gradients is not None and self.problem.system is None else gradients,
             history=history,
             problem=self.problem,
             method=self.method.name,
@@ -216,6 +223,22 @@ class Study:
         if self.planner.update():
             answers = [callback(self) for callback in self._callbacks]
             self._stopped = self._stopped or any(answer is True for answer in answers)
+
+
+def _check_size(problem: Problem) -> None:
+    """The outputs count as far as the problem shows them before a run."""
+    inputs, threshold, system = problem.inputs, problem.threshold, problem.system
+    _limits.check_limit("The number of inputs", len(inputs.marginals), _limits.INPUTS)
+    variables = "The number of random variables, with the fields' terms,"
+    _limits.check_limit(variables, inputs.space.dim, _limits.INPUTS)
+    outputs = max(
+        len(threshold) if isinstance(threshold, tuple) else 1,
+        max(map(max, system)) + 1 if isinstance(system, list) else 1,
+        len(problem.labels.outputs),
+    )
+    _limits.check_limit("The number of outputs", outputs, _limits.OUTPUTS)
+    if problem.gradient is not None:
+        _limits.check_gradient_size(outputs, inputs.dim)
 
 
 def _checked_callbacks(callbacks: Iterable[Callback]) -> tuple[Callback, ...]:

@@ -1,13 +1,17 @@
 """The default surrogate: several kriging models of each margin, weighed by their evidence and calibrated."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
 from activerel._checks import check_choice
 from activerel._options import flag, number, options_of, several
+from activerel.data import HIGH_DIMENSION
+from activerel.inputs.space import StandardSpace
 from activerel.models.kriging.hyperparameters import KrigingSpec
+from activerel.models.transforms import Coordinates
 from activerel.surrogates.base import MarginModel, Output, SurrogateOptions
 from activerel.surrogates.calibration import Calibration
 from activerel.surrogates.candidates import (
@@ -16,15 +20,20 @@ from activerel.surrogates.candidates import (
     Candidate,
     SortedCandidate,
     WarpedCandidate,
+    WarpScales,
     plausible_scales,
 )
-from activerel.surrogates.coordinates import WithSquares
+from activerel.surrogates.coordinates import Logarithms, WithSquares
 from activerel.surrogates.discontinuity import JUMP_RATIO
+from activerel.surrogates.gradients.model import GradientModel
 from activerel.surrogates.margin import AveragedModel
 from activerel.surrogates.selection import ModelSelection, Selection
 
 _IN_ANY_COORDINATES = ("matern32", "quadratic", "rbf", "noisy", "warped")
 _OPTIONAL = (*_IN_ANY_COORDINATES, "physical", "active-subspace", "additive", "squares", "sorted")
+_SINGLED_OUT = 8
+
+Frames = Sequence[Coordinates | None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +60,8 @@ class Averaging(Selection, SurrogateOptions):
         jump_ratio: Where the failed runs all give one value, or `pieces` is off, the margin jumps at zero if
             it is so many times steeper across zero than on either side.
         pieces: Allow for a margin that is the least or the greatest of several smooth ones.
+        gradients: Use those that come with the runs.
+        shared_kernels: Of more than twelve outputs, only two get models of their own.
     """
 
     name: ClassVar[str] = "averaging"
@@ -61,9 +72,14 @@ class Averaging(Selection, SurrogateOptions):
     discontinuity: bool = flag(True)
     jump_ratio: float = number(JUMP_RATIO, 1)
     pieces: bool = flag(True)
+    gradients: bool = flag(True)
+    shared_kernels: bool = flag(True)
 
     def start(self, output: Output) -> MarginModel:
-        return AveragedModel(self, output)
+        may_use_gradients = (
+            self.gradients and self.model is None and not (output.is_random or output.is_discrete)
+        )
+        return GradientModel(self, output) if may_use_gradients else AveragedModel(self, output)
 
     def selection(self, output: Output) -> ModelSelection:
         return ModelSelection(self.candidates(output), self, output, output.space.from_standard)
@@ -73,10 +89,40 @@ class Averaging(Selection, SurrogateOptions):
         return not (output.space.is_gaussian or "physical" in self.without)
 
     def candidates(self, output: Output) -> list[Candidate]:
-        space, linear = output.space, KrigingSpec("matern52", "linear")
-        scales = partial(plausible_scales, -output.sign * output.threshold)
+        space, scales = output.space, partial(plausible_scales, -output.sign * output.threshold)
+        frames = [None, space.from_standard] if self.has_physical(output) else [None]
+        named = (
+            self._of_many(space, frames, scales)
+            if space.dim > HIGH_DIMENSION
+            else self._of_few(space, frames, scales)
+        )
+        return [candidate for name, candidate in named if name not in self.without]
+
+    def _of_many(
+        self, space: StandardSpace, frames: Frames, scales: WarpScales
+    ) -> list[tuple[str, Candidate]]:
+        linear, quadratic = (KrigingSpec("matern52", trend) for trend in ("linear", "quadratic"))
         named: list[tuple[str, Candidate]] = []
-        for to in [None, space.from_standard] if self.has_physical(output) else [None]:
+        for to in frames:
+            named += [
+                ("matern52", Candidate(linear, to, singled_out=0)),
+                ("quadratic", Candidate(quadratic, to, self.parameter_price, singled_out=_SINGLED_OUT)),
+                ("warped", WarpedCandidate(linear, to, 2 * self.parameter_price, scales, _SINGLED_OUT)),
+            ]
+        if len(frames) > 1 and Logarithms.suits(space):
+            powers = WarpedCandidate(
+                quadratic, Logarithms(space), 2 * self.parameter_price, scales, _SINGLED_OUT
+            )
+            named.append(("warped", powers))
+        noisy = Candidate(replace(linear, noisy=True), None, self.parameter_price, singled_out=0)
+        return [*named, ("noisy", noisy), ("squares", Candidate(linear, WithSquares(), 0.0, False, 0))]
+
+    def _of_few(
+        self, space: StandardSpace, frames: Frames, scales: WarpScales
+    ) -> list[tuple[str, Candidate]]:
+        linear = KrigingSpec("matern52", "linear")
+        named: list[tuple[str, Candidate]] = []
+        for to in frames:
             named += [
                 ("matern52", Candidate(KrigingSpec("matern52"), to)),
                 ("matern32", Candidate(KrigingSpec("matern32", "linear"), to)),
@@ -99,4 +145,4 @@ class Averaging(Selection, SurrogateOptions):
             named.append(("squares", Candidate(linear, WithSquares(), is_plain=False)))
         if SortedCandidate.suits(space):
             named.append(("sorted", SortedCandidate(linear, space, self.parameter_price)))
-        return [candidate for name, candidate in named if name not in self.without]
+        return named

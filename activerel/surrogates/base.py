@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from botorch.models.model import Model
 from torch import Generator, Tensor
@@ -13,11 +13,15 @@ from activerel._state import Stateful
 from activerel.data import Dataset
 from activerel.inputs.model_space import ModelSpace
 from activerel.inputs.space import StandardSpace
-from activerel.models.interfaces import Posterior
+from activerel.models.interfaces import Posterior, Predictor
 from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.model import Kriging
+from activerel.models.view import OutputModel
 from activerel.problem import Problem
 from activerel.surrogates.outliers import Outlier
+
+if TYPE_CHECKING:
+    from activerel.surrogates.pieces.priors import Prior
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,10 @@ class Output:
         coordinates = None if self.space is inputs.original else inputs.features
         return Kriging.from_fit(fit, inputs.physical(fit.X), coordinates)
 
+    def as_model(self, margin: Predictor, X: Tensor) -> OutputModel:
+        """The same view of any other model of the margin, which was fitted to runs at `X`."""
+        return OutputModel(margin, self.inputs.standard, self.sign, self.threshold, self.inputs.physical(X))
+
 
 @dataclass(frozen=True)
 class MarginFit:
@@ -83,6 +91,8 @@ class MarginFit:
         noise_std: The deviation of the runs' scatter near failure, if they are known to scatter.
         doubted_run: `1 x d`: if they may scatter, the point beside which a run would help to tell.
         doubt_is_urgent: Whether that run is due now, and not only before a stop.
+        uses_gradients: Whether the runs' gradients passed their check, and went into it.
+        priors: Lists its fitted kernels, for other outputs to share.
     """
 
     posterior: Posterior
@@ -95,6 +105,8 @@ class MarginFit:
     noise_std: float = 0.0
     doubted_run: Tensor | None = None
     doubt_is_urgent: bool = False
+    uses_gradients: bool = False
+    priors: Callable[[], Sequence["Prior"]] = tuple
 
 
 class MarginModel(ABC):
@@ -104,7 +116,9 @@ class MarginModel(ABC):
     def fit(self, data: Dataset, y: Tensor, generator: Generator) -> MarginFit:
         """Fit to the `n` margins `y` at `data.U`. Each call has the runs of the one before as its first.
 
-        Gradients are off. Code that needs them, or torch's global generator, goes under `torch.enable_grad()`
+        Any `data.gradients` are this margin's alone.
+
+        Autograd is off. Code that needs it, or torch's global generator, goes under `torch.enable_grad()`
         and `borrowed_global_rng(generator)`.
         """
 

@@ -1,7 +1,7 @@
 """The one way from a dataset to a posterior: models of the outputs, the system's logic, and crashes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from activerel._state import StateDict, Stateful, stored
+from activerel._systems import deciding_column
 from activerel.data import Context, Dataset, match
 from activerel.models.ensemble import Ensemble, combine
 from activerel.models.interfaces import Posterior, Predictor
@@ -21,11 +22,14 @@ from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.piecewise import in_own_units
 from activerel.models.remapped import KnownAtRuns, Remapped
 from activerel.models.scatter import OfOneRun, ScatterAsInput
+from activerel.models.shared import Deciding
 from activerel.models.system import SystemPredictor
-from activerel.models.transforms import MappedPredictor, shifted
+from activerel.models.transforms import MappedPredictor, median, shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output, StatefulModel
+from activerel.surrogates.calibration import Calibration
 from activerel.surrogates.crashes import Readings, crash_readings
 from activerel.surrogates.noise import failure_level, rounding_step
+from activerel.surrogates.shared import MOST_APART, SharedFits, SharedOutputs
 
 
 class Joint(NamedTuple):
@@ -52,6 +56,8 @@ class Surrogate:
     Attributes:
         posterior: Of the system's margin over standard normal space, with crashes read as `on_crash` says.
         if_crashes_are_safe: The other reading, when crashes are of unknown meaning.
+        of_outputs: The same with no regard to crashes, over the outputs' own space.
+        medians: From `n x d` points of that space to each output's margin, in its own units.
         fits: One for each of the `m` `outputs`, over their own space.
             A published method models only a system's combined margin.
         build_model: Makes the user's view: a BoTorch model of the output over physical inputs.
@@ -62,6 +68,8 @@ class Surrogate:
     data: Dataset
     posterior: Posterior
     if_crashes_are_safe: Posterior | None
+    of_outputs: Posterior
+    medians: Callable[[Tensor], Tensor]
     outputs: Sequence[Output]
     fits: Sequence[MarginFit]
     build_model: Callable[[], Model | None]
@@ -86,7 +94,17 @@ class Surrogate:
             fit.posterior.map(partial(ScatterAsInput, dim=context.dim, column=column, size_error=error))
             for column, fit in enumerate(self.fits, start=context.dim)
         ]
-        return Joint(*_readings(margins, data, context), pad(data.failures, (0, len(margins))))
+        return Joint(
+            *_readings(_system(margins, context), data, context), pad(data.failures, (0, len(margins)))
+        )
+
+    def median_margins(self, U: Tensor) -> Tensor:
+        """`n x m`: each output's margin in its own units, at `n x d` standard normal points."""
+        return self.medians(self.context.model_space.from_original(U))
+
+    def deciding(self, margins: Tensor) -> Tensor:
+        """For `n x m` margins, the output that decides the system's state, whatever the outputs' units."""
+        return deciding_column(margins / self.data.units, self.context.problem.cut_sets(margins.shape[-1]))
 
     def log_below(self, X: Tensor, level: float | Sequence[float]) -> Tensor:
         """`... x m`: the log probability that each output is at or below a level, at physical `... x d`.
@@ -121,7 +139,7 @@ class Surrogate:
         values = data.margins - shifts if len(shifts) > 1 else data.margin[:, None] - shifts
         margin = self.context.problem.system_margin(values) if len(shifts) > 1 else values[:, 0]
         failed = torch.cat([margin <= 0, data.failed[len(margin) :]])
-        return _readings(margins, replace(data, failed=failed), self.context)
+        return _readings(_system(margins, self.context), replace(data, failed=failed), self.context)
 
     def _shifts(self, level: float | Sequence[float]) -> list[float]:
         """Each output's margin at the level."""
@@ -144,52 +162,116 @@ class SurrogateBuilder(Stateful):
     Args:
         start: Makes the model of one margin.
         per_output: Whether each output of a system gets a model, or only their combined margin.
+        sharing: If many outputs may share kernels, how those models are calibrated.
     """
 
     unsaved = ("_context", "_start")
 
     def __init__(
-        self, context: Context, start: Callable[[Output], MarginModel], per_output: bool = False
+        self,
+        context: Context,
+        start: Callable[[Output], MarginModel],
+        per_output: bool = False,
+        sharing: Calibration | None = None,
     ) -> None:
         self._context, self._start, self._per_output = context, start, per_output
+        self._sharing, self._shared = sharing, SharedOutputs(context, sharing or Calibration())
+        self._columns: list[int] = []
         self._models: list[MarginModel] = []
 
     def load_state_dict(self, state: StateDict) -> None:
-        self._models = [*map(self._start, self._outputs(len(state["_models"])))]
+        self._models = [self._start(self._output(column)) for column in state["_columns"]]
         super().load_state_dict(state)
 
     def build(self, data: Dataset, generator: Generator) -> Surrogate:
-        values, seen = self._values(data), data.seen_in(self._context.model_space)
+        seen = self._seen(data)
+        values = self._values(seen)
         # The number of outputs is not known before the first run.
-        self._models = self._models or [*map(self._start, self._outputs(len(values)))]
-        fits = [model.fit(seen, y, generator) for model, y in zip(self._models, values, strict=True)]
-        return self._joined(fits, Origin(data, self.state_dict()))
+        shares = self._sharing is not None and values.shape[-1] > MOST_APART
+        columns = self._shared.own_columns(seen, self._columns) if shares else [*range(values.shape[-1])]
+        former = dict(zip(self._columns, self._models, strict=True))
+        self._columns, self._models = (
+            columns,
+            [former.get(k) or self._start(self._output(k)) for k in columns],
+        )
+        pairs = zip(columns, self._models, strict=True)
+        fits = {k: model.fit(seen.of_output(k), values[:, k], generator) for k, model in pairs}
+        if shares:
+            self._shared.update(seen, [*fits.values()])
+        return self._joined(fits, seen, Origin(data, self.state_dict()))
 
     def rebuild(self, origin: Origin) -> Surrogate:
         """A surrogate that was built earlier, with no fitting. This builder stays as it is."""
-        earlier = SurrogateBuilder(self._context, self._start, self._per_output)
+        earlier = SurrogateBuilder(self._context, self._start, self._per_output, self._sharing)
         earlier.load_state_dict(origin.state)
         return earlier.current(origin)
 
     def current(self, origin: Origin) -> Surrogate:
-        pairs = zip(cast(list[StatefulModel], self._models), self._values(origin.data), strict=True)
-        seen = origin.data.seen_in(self._context.model_space)
-        return self._joined([model.current(seen, y) for model, y in pairs], origin)
+        seen = self._seen(origin.data)
+        values, pairs = (
+            self._values(seen),
+            zip(self._columns, cast(list[StatefulModel], self._models), strict=True),
+        )
+        return self._joined(
+            {k: model.current(seen.of_output(k), values[:, k]) for k, model in pairs}, seen, origin
+        )
 
-    def _values(self, data: Dataset) -> list[Tensor]:
-        return list(data.margins.T) if self._per_output else [data.margin]
+    def _seen(self, data: Dataset) -> Dataset:
+        if not self._per_output:
+            data = replace(data, gradients=None)
+        elif data.held_out.any():
+            data = data.where(~data.held_out)
+        return data.seen_in(self._context.model_space)
 
-    def _outputs(self, count: int) -> list[Output]:
-        return [Output.of(self._context.problem, k if self._per_output else None) for k in range(count)]
+    def _values(self, data: Dataset) -> Tensor:
+        return data.margins if self._per_output else data.margin[:, None]
 
-    def _joined(self, fits: Sequence[MarginFit], origin: Origin) -> Surrogate:
-        context, data, outputs = self._context, origin.data, self._outputs(len(fits))
+    def _output(self, column: int) -> Output:
+        return Output.of(self._context.problem, column if self._per_output else None)
+
+    def _joined(self, own: dict[int, MarginFit], seen: Dataset, origin: Origin) -> Surrogate:
+        context, data, values = self._context, origin.data, self._values(seen)
+        outputs = [*map(self._output, range(values.shape[-1]))]
         if data.space.is_discrete:
-            fits = [*map(_between_values, fits, self._values(data))]
-        posterior, if_safe = _readings(_of_one_run([fit.posterior for fit in fits], context), data, context)
-        warnings, trusted = sum((fit.warnings for fit in fits), ()), all(fit.trusted for fit in fits)
+            own = {k: _between_values(fit, values[:, k]) for k, fit in own.items()}
+        margins = {k: fit.posterior for k, fit in own.items()}
+        if len(own) == len(outputs):
+            fits, shared = [*own.values()], None
+            of_outputs = _system(_of_one_run([*margins.values()], context), context)
+        else:
+            shared = self._shared.current(seen, [*own])
+            fits = [fit for _, fit in sorted((own | shared.fits(outputs, seen.X)).items())]
+            of_outputs = _system_with_shared(margins, shared, context)
+        readings, medians = (
+            _readings(of_outputs, data, context),
+            partial(_medians, margins, shared, len(fits)),
+        )
+        warnings, trusted = sum((fit.warnings for fit in own.values()), ()), all(fit.trusted for fit in fits)
         model = partial(_user_model, fits)
-        return Surrogate(context, data, posterior, if_safe, outputs, fits, model, warnings, trusted, origin)
+        return Surrogate(
+            context, data, *readings, of_outputs, medians, outputs, fits, model, warnings, trusted, origin
+        )
+
+
+def _medians(own: Mapping[int, Posterior], shared: SharedFits | None, count: int, V: Tensor) -> Tensor:
+    medians = V.new_empty(len(V), count)
+    for column, posterior in own.items():
+        pairs = zip(posterior.members, posterior.weights, strict=True)
+        medians[:, column] = torch.stack([weight * median(member, V) for member, weight in pairs]).sum(0)
+    for model, columns in shared.groups if shared else ():
+        medians[:, columns] = model.warp.inverse(model.means(V))
+    return medians
+
+
+def _system_with_shared(own: Mapping[int, Posterior], shared: SharedFits, context: Context) -> Posterior:
+    """In a plain series or parallel system, each shared model decides among its outputs in one step."""
+    if isinstance(system := context.problem.system, str):
+        groups = [shared.calibrated(Deciding(model, system == "parallel")) for model, _ in shared.groups]
+        parts = [*range(len(own) + len(groups))]
+        cut_sets = [parts] if system == "parallel" else [[part] for part in parts]
+        return combine([*own.values(), *groups], partial(SystemPredictor, cut_sets=cut_sets))
+    margins = {k: shared.calibrated(column) for k, column in shared.columns().items()} | dict(own)
+    return _system([margins[k] for k in sorted(margins)], context)
 
 
 def _between_values(fit: MarginFit, y: Tensor) -> MarginFit:
@@ -209,13 +291,18 @@ def _of_one_run(margins: Sequence[Posterior], context: Context) -> Sequence[Post
     ]
 
 
-def _readings(margins: Sequence[Posterior], data: Dataset, context: Context) -> Readings:
-    """The system's margin over the problem's standard normal space, from the outputs' own."""
-    if len(margins) > 1:
-        cut_sets = context.problem.cut_sets(len(margins))
-        margins = [combine(margins, partial(SystemPredictor, cut_sets=cut_sets))]
+def _system(margins: Sequence[Posterior], context: Context) -> Posterior:
+    if len(margins) == 1:
+        return margins[0]
+    return combine(margins, partial(SystemPredictor, cut_sets=context.problem.cut_sets(len(margins))))
+
+
+def _readings(margin: Posterior, data: Dataset, context: Context) -> Readings:
+    """The system's margin over the problem's standard normal space, from that over the outputs' own."""
     inputs = context.model_space
-    posterior, if_safe = crash_readings(margins[0], data.seen_in(inputs), context.on_crash)
+    posterior, if_safe = crash_readings(
+        margin, replace(data, gradients=None).seen_in(inputs), context.on_crash
+    )
 
     def remapped(reading: Posterior, failed: Tensor) -> Posterior:
         if inputs.is_remapped:

@@ -11,11 +11,15 @@ from torch import Generator, Tensor
 from activerel._linalg import in_chunks
 from activerel._options import Options, count, flag, number
 from activerel._state import Stateful
+from activerel.data import HIGH_DIMENSION
 from activerel.models.ensemble import Ensemble
 from activerel.models.interfaces import InflatedPredictor
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import WarpedPredictor
 from activerel.surrogates.outliers import LARGEST_RESIDUAL, Runs, misfit
+
+# A model of many inputs has about so many length scales.
+_LENGTHS_OF_MANY = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +101,7 @@ class Calibrator(Stateful):
 
     def factors(self, n: int, dim: int) -> tuple[float, float]:
         """After `n` runs: the factor on all deviations, and the wide member's on top of that."""
-        options = self.options
+        options, dim = self.options, dim if dim <= HIGH_DIMENSION else _LENGTHS_OF_MANY
         by_residuals = max(math.sqrt(self.mean_square), 1.0) if options.by_residuals else 1.0
         inflation = by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
         wide = max(options.wide_factor / by_residuals, options.least_wide_factor)

@@ -16,6 +16,7 @@ from activerel.inputs.space import StandardSpace
 from activerel.models.kriging.fit import Fit, Request, fit_together
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.kriging.screening import fit_screened
 from activerel.models.transforms import Coordinates, Noise, Warp, WarpedPredictor, gradients
 from activerel.surrogates.coordinates import Rotated, Sorted
 
@@ -55,13 +56,19 @@ class Candidate(Stateful):
         coordinates: What it works in, computed from the points that it is given.
         price: What its log evidence is charged.
         is_plain: Whether a `Kriging` model of the output can stand for it.
+        singled_out: For many inputs: only so many have a length scale of their own. See `fit_screened`.
     """
 
     def __init__(
-        self, spec: KrigingSpec, coordinates: Coordinates | None, price: float = 0.0, is_plain: bool = True
+        self,
+        spec: KrigingSpec,
+        coordinates: Coordinates | None,
+        price: float = 0.0,
+        is_plain: bool = True,
+        singled_out: int | None = None,
     ) -> None:
         self.spec, self.coordinates, self.price, self.is_plain = spec, coordinates, price, is_plain
-        self.warp = Warp()
+        self.singled_out, self.warp = singled_out, Warp()
         self.noise = Noise()
         """If it is noisy: how that varies over the points that it is given."""
         self._fit: Fit | None = None
@@ -115,9 +122,14 @@ class WarpedCandidate(Candidate):
     unsaved = ("_scales",)
 
     def __init__(
-        self, spec: KrigingSpec, coordinates: Coordinates | None, price: float, scales: WarpScales
+        self,
+        spec: KrigingSpec,
+        coordinates: Coordinates | None,
+        price: float,
+        scales: WarpScales,
+        singled_out: int | None = None,
     ) -> None:
-        super().__init__(spec, coordinates, price, is_plain=False)
+        super().__init__(spec, coordinates, price, False, singled_out)
         self._scales = scales
 
     def steps(self, restart: bool, frozen: bool) -> list[FitStep]:
@@ -209,5 +221,9 @@ def refit_all(
 
 
 def _fit(requests: dict[Candidate, Request]) -> None:
+    for candidate, request in requests.items():
+        if candidate.singled_out is not None:
+            candidate.accept(fit_screened(request, candidate.singled_out))
+    requests = {candidate: one for candidate, one in requests.items() if candidate.singled_out is None}
     for candidate, fit in zip(requests, fit_together([*requests.values()]), strict=True):
         candidate.accept(fit)

@@ -32,6 +32,44 @@ class Sorted:
 
 
 @stored
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """The physical values, less their medians and over their deviations."""
+
+    space: StandardSpace
+
+    def _frame(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        scores = like.new_tensor([[-1.0], [0.0], [1.0]]).expand(3, self.space.dim)
+        low, centre, high = self.space.columns(like.device).from_standard(scores)
+        return centre, (high - low) / 2
+
+    def __call__(self, U: Tensor) -> Tensor:
+        centre, scale = self._frame(U)
+        return (self.space.from_standard(U) - centre) / scale
+
+    def inverse(self, Z: Tensor) -> Tensor:
+        centre, scale = self._frame(Z)
+        return self.space.to_standard(centre + scale * Z)
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Logarithms:
+    """The physical values, with logarithms for positive inputs: a product of powers is then a sum."""
+
+    space: StandardSpace
+
+    @staticmethod
+    def suits(space: StandardSpace) -> bool:
+        return any(law.support[0] >= 0 for law in space.laws)
+
+    def __call__(self, U: Tensor) -> Tensor:
+        X = self.space.from_standard(U)
+        is_positive = torch.tensor([law.support[0] >= 0 for law in self.space.laws], device=U.device)
+        return X.where(is_positive, 1.0).log().where(is_positive, X)
+
+
+@stored
 class WithSquares:
     """For a trend in each input and its square. In many dimensions a full quadratic is too much to learn."""
 

@@ -20,6 +20,7 @@ from activerel.surrogates.noise import (
     next_pair,
     rounding_step,
 )
+from activerel.surrogates.pieces.fitted import top_priors
 from activerel.surrogates.pieces.model import PiecewiseModel
 from activerel.surrogates.pieces.outliers import of_thin_pieces
 from activerel.surrogates.pieces.priors import grid_priors
@@ -104,6 +105,8 @@ class AveragedModel(StatefulModel):
             return self._fit_safe_side(data.U, y)
         U, level = data.U, failure_level(y, self._rounding)
         fit = self._fit_smooth(U, y, level) if self._pieces.best is None else self._fit_pieces(U, level)
+        if self._options.model is None:
+            fit = replace(fit, priors=top_priors(self._smooth.selection, U.shape[-1]).copy)
         return (self._with_intrinsic_noise if self._output.is_random else self._with_noise)(fit, U, y)
 
     def _gives_only_a_side(self, U: Tensor, y: Tensor, rounding: float) -> bool:

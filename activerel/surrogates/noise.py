@@ -15,7 +15,7 @@ from activerel.models.transforms import WarpedPredictor
 PAIR_GAP = 0.03
 """How far a run goes from another to test for scatter. Much nearer, a mesher would give the same mesh."""
 
-_CLOSE = 1.5 * PAIR_GAP
+CLOSE = 1.5 * PAIR_GAP
 # Noise below this share of the values' spread is ignored.
 _NOTABLE_NOISE = 0.003
 # A pair scatters if it shows this share of the fitted variance. Under true noise, 82 % of pairs do.
@@ -53,10 +53,10 @@ class NoiseTest:
             to_earlier, partners = gaps.masked_fill(torch.ones_like(gaps).triu().bool(), torch.inf).min(-1)
             residuals = (model.warp(y) - model.mean(U)) * model.noise(U).rsqrt()
             does_scatter = (residuals - residuals[partners]).square() / 2 > _PAIR_SHARE
-            verdicts.append(does_scatter[to_earlier < _CLOSE])
+            verdicts.append(does_scatter[to_earlier < CLOSE])
             nearest = y.abs().argsort()[: (len(y) + 1) // 2]
             sizes.append(model.scatter(U[nearest], y[nearest[0]]))
-            unpaired.append(U[nearest][gaps[nearest].amin(-1) >= _CLOSE][:1])
+            unpaired.append(U[nearest][gaps[nearest].amin(-1) >= CLOSE][:1])
         hits, size = int(torch.cat(verdicts).sum()), float(torch.cat(sizes).median())
         return cls(hits, sum(map(len, verdicts)) - hits, size, torch.cat(unpaired)[:1])
 
@@ -74,7 +74,7 @@ def next_pair(model: WarpedPredictor, U: Tensor, y: Tensor, wanted: int) -> Tens
 
     Without pairs, a model with short length scales explains the runs as well as a noisy one does.
     """
-    kriging, is_close = model.predictor, torch.cdist(U, U).fill_diagonal_(torch.inf) < _CLOSE
+    kriging, is_close = model.predictor, torch.cdist(U, U).fill_diagonal_(torch.inf) < CLOSE
     if not isinstance(kriging, KrigingPredictor) or len(y) < 2 or is_close.sum() >= 2 * wanted:
         return None
     # A piece's inequalities come after its runs.

@@ -27,16 +27,24 @@ def misfit(model: WarpedPredictor, U: Tensor, y: Tensor, mean: Tensor, variance:
 
 @dataclass(frozen=True)
 class Outlier:
-    """One run, with its `misfit`, the model that is fitted to it, and a typical size of the margin."""
+    """One run, with its `misfit`, the model that is fitted to it, and a typical size of the margin.
+
+    Attributes:
+        model: None if no model has seen the run.
+        slope: The run's own gradient in the problem's standard normal space, if it has one.
+    """
 
     point: Tensor
     margin: Tensor
     misfit: float
-    model: WarpedPredictor
+    model: WarpedPredictor | None
     scale: float
+    slope: Tensor | None = None
 
     def expected_changes(self, beside: Tensor) -> Tensor:
         """How the model expects the margin to change from the run to `k x d` points close by."""
+        if self.model is None:
+            return torch.zeros_like(beside[:, 0])
         mean = self.model.mean(torch.cat([self.point[None], beside]))
         # The mean is of the warped margin, so the warp's slope is taken out again.
         nudge = 1e-6 * self.scale

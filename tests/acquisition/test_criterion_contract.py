@@ -128,6 +128,6 @@ def test_the_choice_does_not_depend_on_the_output_scale(build, scale):
     assert unit(CANDIDATES[:, None]).argmax() == scaled(CANDIDATES[:, None]).argmax()
 
 
-def test_a_model_with_two_outputs_is_refused(build):
-    with pytest.raises(ValueError, match="one output, got 2"):
+def test_a_model_with_two_outputs_needs_a_system(build):
+    with pytest.raises(ValueError, match="Say how they combine"):
         build(SingleTaskGP(NODES, NODES))

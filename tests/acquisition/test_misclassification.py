@@ -31,7 +31,8 @@ def test_it_is_eq_26_for_a_batch(model, q):
     def risk(C):
         return norm.cdf(-(mean[i] - mean[j]).abs() / (C[i, i] + C[j, j] - 2 * C[i, j]).sqrt()).sum()
 
-    after = full[:n, :n] - full[:n, n:] @ torch.linalg.solve(full[n:, n:], full[n:, :n])
+    runs = model.posterior(CANDIDATES[:q], observation_noise=True).distribution.covariance_matrix
+    after = full[:n, :n] - full[:n, n:] @ torch.linalg.solve(runs, full[n:, :n])
     assert qMisclassification(model, NODES)(CANDIDATES[:q]).item() == pytest.approx(
         1 - risk(after) / risk(full)
     )

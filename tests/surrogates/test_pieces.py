@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal, multivariate_t, norm
 
 import activerel as ar
+from activerel._systems import join_cut_sets
 from activerel._tensors import make_generator, randn
-from activerel.problem import join_cut_sets
 from activerel.stopping.unfinished import unfinished
 from activerel.surrogates.pieces import logic
 from activerel.surrogates.pieces.evidence import ABOVE, BELOW, FREE, OWN, Evidence

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from activerel._linalg import chunk_rows, one_scipy_thread
 from activerel._state import stored
@@ -51,6 +52,21 @@ class Fit:
     """How far each value's noise variance exceeds the nugget; like that, relative to `params.variance`."""
 
 
+class Ties(NamedTuple):
+    """For each input: a factor on its size in the trend, and the group whose length scale it shares.
+
+    A group of many inputs counts as one. A request's `start` then has a length scale for each group.
+    """
+
+    relevance: Tensor
+    groups: Tensor
+
+    def matrix(self) -> Tensor:
+        """The `ties` of `Likelihoods`."""
+        members = one_hot(self.groups).T.to(self.relevance)
+        return members * members.sum(-1, keepdim=True).rsqrt() / self.relevance
+
+
 class Request(NamedTuple):
     """A fit to `n x d` distinct points and `n` values, from `start` if that is given.
 
@@ -68,6 +84,7 @@ class Request(NamedTuple):
     noise: Tensor | None = None
     is_known: bool = False
     shortest: float = 0.0
+    ties: Ties | None = None
 
 
 def fit_kriging(X: Tensor, y: Tensor, spec: KrigingSpec, noise: Tensor | None = None) -> Fit:
@@ -84,7 +101,9 @@ def fit_together(requests: Sequence[Request]) -> list[Fit]:
     """A fit for each request. A small fit is nearly all overhead, which those of one shape share."""
     groups = defaultdict(list)
     for index, request in sorted(enumerate(requests), key=lambda pair: pair[1].spec.kernel):
-        groups[request.X.shape, request.spec.additive, request.frozen].append(index)
+        groups[request.X.shape, request.spec.additive, request.frozen, request.ties and index + 1].append(
+            index
+        )
     fits: dict[int, Fit] = {}
     for indices in groups.values():
         fits.update(zip(indices, _fit_alike([requests[index] for index in indices]), strict=True))
@@ -106,6 +125,10 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
     (n, dim), degree = X.shape[1:], max(request.spec.degree for request in requests)
     spread, centre = torch.std_mean(X, 1, correction=0, keepdim=True)
     scale = torch.where(spread > 1e-14 * centre.abs(), spread, 1.0)
+    ties = None
+    if (tied := requests[0].ties) is not None:
+        ties = tied.matrix()
+        scale, dim = scale / tied.relevance, len(ties)
     y_spread, y_mean = torch.std_mean(y, 1, correction=0, keepdim=True)
     y_size = y.abs().amax(1, keepdim=True)
     is_constant = y_spread <= 1e-14 * y_size
@@ -127,7 +150,7 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
     for begin in range(0, len(owners), size):
         rows = owners[begin : begin + size]
         specs = [requests[row].spec for row in rows]
-        likelihoods = Likelihoods(Z[rows], standardised[rows], specs, degree, shapes[rows], known[rows])
+        likelihoods = Likelihoods(Z[rows], standardised[rows], specs, degree, shapes[rows], known[rows], ties)
         low = np.stack([hyperprior.lowest(requests[row].shortest) for row in rows])
         found += _Search(likelihoods, hyperprior, requests[0].frozen).run(thetas[begin : begin + size], low)
 
@@ -137,6 +160,7 @@ def _fit_alike(requests: Sequence[Request]) -> list[Fit]:
         values, spec = np.exp(best.theta), request.spec
         weights = tuple(values[dim : dim + spec.degree].tolist())
         lengthscale, variance = as_float64(values[:dim], X.device), best.variance * unit**2
+        lengthscale = lengthscale if ties is None else 1 / (lengthscale.reciprocal() @ ties)
         params = Hyperparameters(
             spec, centre[row, 0], scale[row, 0], lengthscale, weights, best.nugget, variance
         )

@@ -57,6 +57,8 @@ class Hyperparameters:
     trend_weights: tuple[float, ...]
     nugget: float
     variance: float = 1.0
+    own_lengths: tuple[int, ...] = ()
+    """After screening: the inputs whose length scale was fitted apart from the others'."""
 
     def normalise(self, X: Tensor) -> Tensor:
         return (X - self.centre) / self.scale

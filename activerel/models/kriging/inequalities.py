@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from activerel.models.kriging.equations import KrigingEquations
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.propagation import Sites
 
@@ -19,12 +20,29 @@ def with_inequalities(
     kriging: KrigingPredictor, X: Tensor, bounds: Tensor, sides: Tensor
 ) -> KrigingPredictor:
     """Given that runs at `k x d` points would lie above their bounds where `sides` is 1, below where -1."""
-    fit, variance = kriging.fit, kriging.params.variance
+    if (sites := as_observations(kriging, X, bounds, sides)) is None:
+        return kriging
+    fit, (X, values, variances) = kriging.fit, sites
+    own_noise = torch.zeros_like(fit.y) if fit.noise is None else fit.noise
+    parts = (
+        (fit.X, X),
+        (fit.y, values),
+        (own_noise, (variances / kriging.variance - kriging.nugget).clamp_min(0)),
+    )
+    X, y, noise = map(torch.cat, parts)
+    return KrigingPredictor(replace(fit, X=X, y=y, noise=noise))
+
+
+def as_observations(
+    kriging: KrigingEquations, X: Tensor, bounds: Tensor, sides: Tensor
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """The points, values and noise variances that stand in for those inequalities; None if they all hold."""
+    variance = kriging.variance
     means, variances = kriging.moments(X)
     slack = sides * (means - bounds) * (variances + kriging.nugget * variance).rsqrt()
     rows = slack.argsort()[: min(int((slack < _SLACK).sum()), _MOST_SITES)]
     if not len(rows):
-        return kriging
+        return None
     X, scale = X[rows], sides[rows] * variances[rows].sqrt()
     # Near the data the correlations are mostly rounding, and may not be definite.
     sizes, axes = torch.linalg.eigh(kriging.correlations(X, 1 / scale))
@@ -35,8 +53,4 @@ def with_inequalities(
         sites.update(K)
     kept = (sites.cavity_shares < 1 - _LEAST_SHARE) & (sites.precisions > 0)
     values = means[rows] + scale * sites.values
-    site_noise = (variances[rows] / sites.precisions / variance - kriging.nugget).clamp_min(0)
-    own_noise = torch.zeros_like(fit.y) if fit.noise is None else fit.noise
-    parts = (fit.X, X), (fit.y, values), (own_noise, site_noise)
-    X, y, noise = (torch.cat([own, added[kept]]) for own, added in parts)
-    return KrigingPredictor(replace(fit, X=X, y=y, noise=noise))
+    return X[kept], values[kept], (variances[rows] / sites.precisions)[kept]

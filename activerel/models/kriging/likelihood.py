@@ -57,6 +57,8 @@ class Likelihoods:
         shapes: `b x n` factors on the noise variance.
         known: For each model the noise variance where that factor is one, or zero if it is to be fitted. If
             it is known, the noise slot sets the model's variance.
+        ties: `k x d`, with one entry in each column. There are then `k` length scales, and each input's is
+            that of its row over the entry.
     """
 
     def __init__(
@@ -67,29 +69,31 @@ class Likelihoods:
         degree: int,
         shapes: Tensor | None = None,
         known: np.ndarray | None = None,
+        ties: Tensor | None = None,
     ) -> None:
         self.Z, self.y, self.specs, self.degree = Z, y, specs, degree
         self._shapes = torch.ones_like(y) if shapes is None else shapes
         self._known = np.zeros(len(specs)) if known is None else known
-        self.dim, self.freedom = Z.shape[-1], max(Z.shape[-2] - 1, 1)
+        self._ties, self.freedom = ties, max(Z.shape[-2] - 1, 1)
+        self.lengths = Z.shape[-1] if ties is None else len(ties)
         self._has_slot = np.array([[*(k < spec.degree for k in range(degree)), spec.noisy] for spec in specs])
         self._stretch = np.sqrt([[CORRELATIONS[spec.kernel].stretch] for spec in specs])
         self._kernels = [(CORRELATIONS[name], len([*run])) for name, run in groupby(f.kernel for f in specs)]
         self._y_and_ones = torch.stack([y, torch.ones_like(y)], dim=-1)
 
         eye = torch.eye(Z.shape[-2], dtype=Z.dtype, device=Z.device)
-        products = Z @ Z.mT / self.dim if degree else eye
+        products = Z @ Z.mT / Z.shape[-1] if degree else eye
         trends = [torch.add(products ** (k + 1), eye, alpha=NUGGET) for k in range(degree)]
         # The covariance is the correlation plus a weighted sum of these, each flattened to a row.
         self._terms = torch.stack([*trends, self._shapes.diag_embed()], dim=1).flatten(-2)
 
     def subset(self, rows: list[int]) -> "Likelihoods":
         specs, noise = [self.specs[row] for row in rows], (self._shapes[rows], self._known[rows])
-        return Likelihoods(self.Z[rows], self.y[rows], specs, self.degree, *noise)
+        return Likelihoods(self.Z[rows], self.y[rows], specs, self.degree, *noise, self._ties)
 
     def __call__(self, theta: np.ndarray, derivatives: bool = True) -> Evaluation:
         """Without `derivatives` the gradient and the curvature are zero, at a third of the cost."""
-        values, dim, freedom = np.exp(theta), self.dim, self.freedom
+        values, dim, freedom = np.exp(theta), self.lengths, self.freedom
         weights = values[:, dim:] * self._has_slot
         own_nugget = NUGGET * (1 + weights[:, :-1].sum(-1))
         nugget = own_nugget + weights[:, -1]
@@ -137,10 +141,10 @@ class Likelihoods:
 
         Where rounding demands a larger `nugget`, it is raised in place.
         """
-        (count, n, dim), spec = self.Z.shape, self.specs[0]
+        (count, n, _), spec, dim = self.Z.shape, self.specs[0], self.lengths
         settings = np.concatenate([factors, weights], axis=-1)[:, None]
         stretch, shares = as_float64(settings, self.Z.device).split_with_sizes([dim, self.degree + 1], -1)
-        stretched = spec.terms(self.Z * stretch)
+        stretched = spec.terms(self.Z * (stretch if self._ties is None else stretch @ self._ties))
         s2 = squared_distances(stretched, stretched)
         s2.diagonal(dim1=-2, dim2=-1).zero_()
         correlation, slope = self._correlations(s2)
@@ -182,6 +186,8 @@ class Likelihoods:
         sums = slope @ torch.cat([coefficients, weighted, weighted * S], -1)
         plain, linear, quadratic = sums.split_with_sizes([1, width, width], -1)
         pushes = torch.addcmul(quadratic, S, torch.add(S * plain, linear, alpha=-2))
+        if self._ties is not None:
+            traces, pushes = (part @ self._ties.sign().T for part in (traces, pushes))
         pushes = torch.cat([pushes[..., 0].mT if is_additive else pushes, term_pushes], -1)
         white = torch.linalg.solve_triangular(L, pushes, upper=False)
         return [traces, term_traces, torch.bmm(torch.cat([white, directions], -1).mT, white).view(count, -1)]

@@ -11,7 +11,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import Posterior
 from botorch.sampling import MCSampler
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
@@ -31,7 +31,8 @@ from activerel.models.kriging.fit import LARGEST_VALUE, Fit, fit_kriging
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.likelihood import NUGGET
 from activerel.models.kriging.predictor import KrigingPredictor
-from activerel.models.transforms import Coordinates, MappedPredictor
+from activerel.models.transforms import Coordinates, Noise, Warp, WarpedPredictor
+from activerel.models.view import UnflooredPosterior
 
 
 class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
@@ -128,7 +129,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             noise = self._usual_noise() if observation_noise is True else observation_noise[..., 0]
             covariance = covariance + torch.diag_embed(noise.expand(covariance.shape[:-1]))
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
-        posterior = _UnflooredPosterior(MultivariateNormal(mean, to_linear_operator(covariance)))
+        posterior = UnflooredPosterior(MultivariateNormal(mean, to_linear_operator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def _usual_noise(self) -> Tensor:
@@ -176,7 +177,10 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         return self.normalised_predictor().leave_one_out()
 
     def predictor(self) -> Predictor:
-        return MappedPredictor(self.normalised_predictor(), self.input_transform.transform)
+        noise = Noise(float(self._usual_noise())) if self.params.spec.noisy else None
+        return WarpedPredictor(
+            self.normalised_predictor(), self.input_transform.transform, Warp(), noise=noise
+        )
 
     def normalised_predictor(self) -> KrigingPredictor:
         Z, targets = self.eval().train_inputs[0], self.train_targets
@@ -202,15 +206,6 @@ class _Normalise(InputTransform):
 
     def transform(self, X: Tensor) -> Tensor:
         return ((X if self.coordinates is None else self.coordinates(X)) - self.centre) / self.scale
-
-
-class _UnflooredPosterior(GPyTorchPosterior):
-    """GPyTorch raises any variance to 1e-10 in the user's units, which swamps small outputs."""
-
-    @property
-    def variance(self) -> Tensor:
-        diagonal = self.distribution.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
-        return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny)[..., None]
 
 
 def _stationary(params: Hyperparameters, columns: list[int] | None) -> Kernel:

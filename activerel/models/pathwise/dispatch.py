@@ -6,20 +6,22 @@ from functools import singledispatch
 import torch
 from torch import Generator, Tensor
 
+from activerel._systems import join_cut_sets
 from activerel._tensors import rand, randn
 from activerel.models.botorch_predictor import PosteriorPredictor
 from activerel.models.classifiers import NearestNeighbour, SignClassifier
 from activerel.models.ensemble import Ensemble
 from activerel.models.interfaces import InflatedPredictor, Posterior
+from activerel.models.kriging.gradients import GradientKriging
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.pathwise.exact_gp import botorch_paths
-from activerel.models.pathwise.matheron import Paths, kriging_paths
+from activerel.models.pathwise.matheron import Paths, gradient_paths, kriging_paths
 from activerel.models.piecewise import InOwnUnits
 from activerel.models.remapped import KnownAtRuns
 from activerel.models.scatter import ScatterAsInput
+from activerel.models.shared import Column, Deciding, SharedKriging
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, WarpedPredictor
-from activerel.problem import join_cut_sets
 
 
 @singledispatch
@@ -34,6 +36,31 @@ def draw_paths(posterior: Posterior, typical: Tensor, count: int, generator: Gen
 
 draw_paths.register(KrigingPredictor, kriging_paths)
 draw_paths.register(PosteriorPredictor, botorch_paths)
+draw_paths.register(GradientKriging, gradient_paths)
+
+
+def _shared_errors(shared: SharedKriging, typical: Tensor, count: int, generator: Generator) -> Paths:
+    """Of a margin whose prior deviation is one."""
+    errors = kriging_paths(shared.kriging, shared.coordinates(typical), count, generator)
+    return lambda X, which: errors(shared.coordinates(X), which)
+
+
+@draw_paths.register
+def _column_paths(column: Column, typical: Tensor, count: int, generator: Generator) -> Paths:
+    """In the warped units."""
+    errors = _shared_errors(column.shared, typical, count, generator)
+    return lambda X, which: column.mean(X) + column.std * errors(X, which)
+
+
+@draw_paths.register
+def _deciding_paths(deciding: Deciding, typical: Tensor, count: int, generator: Generator) -> Paths:
+    errors = _shared_errors(deciding.shared, typical, count, generator)
+
+    def paths(X: Tensor, which: Tensor) -> Tensor:
+        mean, std = deciding.mean_and_prior_std(X)
+        return mean + std * errors(X, which)
+
+    return paths
 
 
 @draw_paths.register

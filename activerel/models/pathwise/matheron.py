@@ -16,6 +16,7 @@ from torch import Generator, Tensor
 from activerel._linalg import chunk_rows
 from activerel._tensors import as_float64, rand, randn, to_numpy
 from activerel.models.kriging.correlation import CORRELATIONS
+from activerel.models.kriging.gradients import MATERN, GradientKriging, radial
 from activerel.models.kriging.predictor import KrigingPredictor
 
 Paths = Callable[[Tensor, Tensor], Tensor]
@@ -24,6 +25,7 @@ Paths = Callable[[Tensor, Tensor], Tensor]
 _LOGIT_TABLE = np.linspace(-60.0, 20.0, 641)
 # The features resolve this share of the smallest variance that a run has, given all the others.
 _RESOLVED_SHARE = 1e-3
+_DIFFERENCE = 1e-4
 
 
 def draw_features(
@@ -111,6 +113,43 @@ def kriging_paths(predictor: KrigingPredictor, typical: Tensor, count: int, gene
         return levels[which, None] + std * unconditioned(points, which) + correction(points, which)
 
     return paths
+
+
+def gradient_paths(predictor: GradientKriging, typical: Tensor, count: int, generator: Generator) -> Paths:
+    """The mean, plus a draw from the prior less the kriging of that draw's values and derivatives."""
+    fit, finest, which = (
+        predictor.fit,
+        finest_share(predictor.L),
+        torch.arange(count, device=generator.device),
+    )
+    (k, r), dim, root = fit.derivatives.shape, len(fit.plane), math.sqrt(MATERN.stretch)
+    smooth = draw_features(MATERN.smoothness, root / fit.rates, finest, count, generator)
+    smooth = _with_trend(smooth, (r * float(fit.trend),), r, count, generator)
+    rough = draw_features(MATERN.smoothness, torch.full_like(fit.plane, dim**0.5), finest, count, generator)
+    bends = dim**0.5 * randn(count, 1, generator=generator)
+
+    def prior(Z: Tensor, which: Tensor) -> Tensor:
+        remainder = rough(Z, which) + bends[which] * radial(Z)
+        return smooth(Z @ fit.axes, which) + fit.remainder.sqrt() * remainder
+
+    steps = _DIFFERENCE * torch.ones_like(fit.rates).diag()
+    ahead, behind = (
+        (fit.anchors[:k, None] + step).flatten(0, 1).expand(count, -1, -1) for step in (steps, -steps)
+    )
+    slopes = (smooth(ahead, which) - smooth(behind, which)) / (2 * _DIFFERENCE)
+    slopes += fit.slope_noise.sqrt() * randn(count, k * r, generator=generator)
+    drawn = torch.cat(
+        [observed(prior, fit.Z, (fit.noise + predictor.nugget).sqrt(), count, generator), slopes], -1
+    )
+    levels = drawn @ predictor.level_weights
+    coefficients = predictor.solve(drawn.T - fit.observations[1].outer(levels)).T
+
+    def paths(Z: Tensor, which: Tensor) -> Tensor:
+        covariances = predictor.to_observations(Z.flatten(0, 1))[0].T.reshape(*Z.shape[:-1], -1)
+        kriged = levels[which, None] + (covariances @ coefficients[which, :, None])[..., 0]
+        return predictor.mean(Z) + math.sqrt(fit.variance) * (prior(Z, which) - kriged)
+
+    return in_blocks(paths, len(predictor.L))
 
 
 def _additive_features(

@@ -1,0 +1,136 @@
+"""The active subspace and the hyperparameters of gradient-enhanced kriging."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+from torch.nn.functional import pad
+
+from activerel._linalg import cholesky_with_jitter, one_scipy_thread, principal_axes
+from activerel._tensors import as_float64, to_numpy
+from activerel.models.kriging.gradients import MATERN, NUGGET, GradientFit
+
+Theta = tuple[float, ...]
+"""The log of the shortest length scale; the power of an axis's share of the gradients' variance that sets its
+own; and the logs of three variances, each over what the gradients' scatter suggests: the Matérn term's, the
+remainder's and the derivatives' noise."""
+
+USUAL: Theta = (math.log(6.0), 0.25, 0.0, math.log(1e-2), math.log(1e-3))
+_PRIOR_STD = np.array([1.5, 0.12, 2.5, 4.0, 4.0])
+_BOUNDS = [(math.log(0.1), math.log(300)), (0.0, 0.5), (-8.0, 12.0), (-18.0, 6.0), (-18.0, 2.0)]
+_MOST_EVALUATIONS = 12
+_MOST_AXES, _MOST_DERIVATIVES, _FOLDS = 10, 400, 8
+# An axis is kept if it explains this share of what is left of the scatter of gradients that it has not seen,
+# and if that is not a negligible share of the whole.
+_LEAST_GAIN, _NEGLIGIBLE = 0.08, 1e-3
+# The axes must explain this much of new gradients, against what they explain of their own.
+_LEAST_CARRIED_OVER = 0.65
+# With one run, the gradient may change by this share of itself. More runs soon speak for themselves.
+_UNSEEN_CHANGE = 0.25
+
+
+def fit_gradients(Z: Tensor, y: Tensor, G: Tensor, start: Theta, frozen: bool) -> tuple[GradientFit, Theta]:
+    """Fit to `n` values at `Z`, of which the first `k` have the gradients `G`, the most telling first."""
+    k, plane = len(G), G.mean(0)
+    axes, left_out = _active_axes(G - plane, plane)
+    derivatives = (G - plane) @ axes
+    # Across the axes, each run's value is taken from the plane of the other runs. Its own gradient would
+    # tilt that towards it, and with many inputs those tilts add up to a shift.
+    own_tilts = ((G - plane - derivatives @ axes.T) * Z[:k]).sum(-1) / max(k - 1, 1)
+    values = y - Z @ plane + pad(own_tilts, (0, len(y) - k))
+    known = Z, values, derivatives[: _MOST_DERIVATIVES // axes.shape[1]], plane, axes
+
+    size = float(G.square().sum(-1).mean())
+    unseen = size * (_UNSEEN_CHANGE**2 / k**5 + 1e-12)
+    scatters = derivatives.square().mean(0) + unseen
+    log_shares, scatter = (scatters / scatters.max()).clamp_min(1e-6).log(), scatters.max()
+    left_out += unseen * (axes.shape[1] < len(plane))
+
+    def fit_at(theta: Tensor) -> tuple[GradientFit, Tensor]:
+        length, _, of_matern, of_remainder, of_noise = theta.exp()
+        rate = math.sqrt(MATERN.stretch) / length
+        variance = 3 * (of_matern * scatter + unseen) / rate**2
+        # A quadratic form has half the variance of its gradient.
+        remainder = (left_out / 2 + of_remainder * scatter) / variance
+        rates = rate * (theta[1] * log_shares).exp()
+        fit = GradientFit(*known, rates, remainder, of_noise * scatter / variance, torch.zeros_like(y))
+        return fit, variance
+
+    if not frozen and k > 2:
+        start = _likeliest(fit_at, as_float64(start, Z.device))
+    fit, variance = fit_at(as_float64(start, Z.device))
+    return replace(fit, variance=float(variance)), start
+
+
+def _active_axes(departures: Tensor, plane: Tensor) -> tuple[Tensor, float]:
+    """The principal axes of the gradients about their mean, and then the direction of that mean.
+
+    With them comes the variance that they leave of a new gradient. That, and their number, are found by
+    cross-validation: a few gradients always lie in a few axes, whether or not the next one does.
+    """
+    count, dim = departures.shape
+    if dim <= _MOST_AXES:
+        return torch.linalg.eigh(departures.T @ departures + 1e-9 * plane.outer(plane)).eigenvectors, 0.0
+    gains, total = plane.new_zeros(_MOST_AXES - 1), 0.0
+    folds = torch.arange(count, device=plane.device) % _FOLDS
+    for fold in range(min(_FOLDS, count) if count > 1 else 0):
+        seen, new = departures[folds != fold], departures[folds == fold]
+        seen, new = seen - seen.mean(0), new - seen.mean(0)
+        values, axes = (part[..., : len(gains)] for part in principal_axes(seen))
+        gains[: len(values)] += (new @ axes).square().sum(0) * (values > 1e-9 * values[0]) / count
+        total += float(new.square().sum()) / count
+    left = total - pad(gains.cumsum(0), (1, 0))
+    is_kept = (gains > _LEAST_GAIN * left[:-1]) & (left[:-1] > _NEGLIGIBLE * total + 1e-12 * plane @ plane)
+    values, axes = (part[..., : len(gains)] for part in principal_axes(departures))
+    fitted = pad(values, (0, len(gains) - len(values))).cumsum(0) / departures.square().sum().clamp_min(
+        1e-300
+    )
+    is_kept &= gains.cumsum(0) > _LEAST_CARRIED_OVER * fitted * total
+    rank = int(pad(is_kept.nonzero()[:, 0] + 1, (1, 0)).max())
+    axes = torch.cat([axes[:, :rank], plane[:, None]], -1)
+    return torch.linalg.qr(axes).Q, max(float(left[rank]), 0.0)
+
+
+def _likeliest(fit_at: Callable[[Tensor], tuple[GradientFit, Tensor]], start: Tensor) -> Theta:
+    """By the restricted likelihood, times the priors."""
+    first = fit_at(start)[0]
+    of_remainder, columns = first.of_remainder(first.Z, first.Z), torch.stack(first.observations, -1)
+
+    def loss_and_gradient(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            theta = as_float64(steps * _PRIOR_STD + USUAL, start.device).requires_grad_()
+            fit, variance = fit_at(theta)
+            K = fit.covariances(of_remainder)
+            loss, pull = _loss_and_pull(K.detach(), float(variance.detach()), columns)
+            (gradient,) = torch.autograd.grad((pull * K).sum() * variance / variance.detach(), theta)
+        gradient = np.nan_to_num(to_numpy(gradient)) * _PRIOR_STD
+        # Per observation, so that the optimiser's first step is of a sensible size.
+        return (loss + steps @ steps / 2) / len(K), (gradient + steps) / len(K)
+
+    bounds = (np.array(_BOUNDS) - np.array(USUAL)[:, None]) / _PRIOR_STD[:, None]
+    options = {"maxfun": _MOST_EVALUATIONS, "maxls": 5, "ftol": 1e-4}
+    with one_scipy_thread():
+        steps = (to_numpy(start) - USUAL) / _PRIOR_STD
+        steps = minimize(
+            loss_and_gradient, steps, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        ).x
+    return tuple((steps * _PRIOR_STD + USUAL).tolist())
+
+
+def _loss_and_pull(K: Tensor, variance: float, columns: Tensor) -> tuple[float, Tensor]:
+    """Minus the log likelihood of a covariance `variance * K`, and its derivative by `K`."""
+    L, _ = cholesky_with_jitter(K, NUGGET)
+    (y, f), (solved_y, solved_f) = columns.T, torch.cholesky_solve(columns, L).T
+    information = f @ solved_f
+    level = f @ solved_y / information
+    weights = solved_y - level * solved_f
+    misfit = (y - level * f) @ weights / variance
+    loss = L.diagonal().log().sum() + (information.log() + (len(y) - 1) * math.log(variance) + misfit) / 2
+    pull = (
+        torch.cholesky_inverse(L) - solved_f.outer(solved_f) / information - weights.outer(weights) / variance
+    )
+    return float(loss), pull / 2

@@ -1,0 +1,142 @@
+"""Gradient-enhanced kriging in an active subspace (Morris, Mitchell and Ylvisaker, 1993; Constantine, 2015).
+
+With `a` a point's coordinates along the few axes in which the gradients differ, the model is
+
+    level + plane . z + linear(a) + Matern(a) + remainder(z).
+
+The plane is the mean gradient. The values and the derivatives along the axes are observed, so the system's
+size does not grow with the inputs. The remainder is isotropic, and stands for all that the axes leave out.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from activerel._linalg import chunk_rows, squared_distances
+from activerel._state import stored
+from activerel.models.kriging.correlation import CORRELATIONS
+from activerel.models.kriging.equations import KrigingEquations
+
+MATERN = CORRELATIONS["matern52"]
+NUGGET = 1e-10
+# The prior variance of the linear term's slopes, over the Matérn term's along its roughest axis.
+_TREND = 10.0
+
+
+def radial(Z: Tensor) -> Tensor:
+    """The squared radius over its mean, less one."""
+    return torch.linalg.vector_norm(Z, dim=-1).square() / Z.shape[-1] - 1
+
+
+@stored
+@dataclass(frozen=True)
+class GradientFit:
+    """`n` points `Z` with their values `y`, of which the first `k` have `k x r` derivatives along the axes.
+
+    Attributes:
+        y, derivatives: Both are less the plane's.
+        axes: `d x r`, orthonormal.
+        rates: For each axis, the root of five over its length scale.
+        remainder: Its variance; like the two noises, relative to `variance`.
+        slope_noise: Of each derivative, which lets the model pass over kinks.
+        noise: Of each value.
+    """
+
+    Z: Tensor
+    y: Tensor
+    derivatives: Tensor
+    plane: Tensor
+    axes: Tensor
+    rates: Tensor
+    remainder: Tensor
+    slope_noise: Tensor
+    noise: Tensor
+    variance: float = 1.0
+
+    @cached_property
+    def anchors(self) -> Tensor:
+        return self.Z @ self.axes
+
+    @cached_property
+    def trend(self) -> Tensor:
+        return _TREND * self.rates.max().square() / 3
+
+    @property
+    def observations(self) -> tuple[Tensor, Tensor]:
+        """The values and then the derivatives, and which of them are values."""
+        slopes = self.derivatives.flatten()
+        return torch.cat([self.y, slopes]), torch.cat([torch.ones_like(self.y), torch.zeros_like(slopes)])
+
+    def of_remainder(self, A: Tensor, B: Tensor, radii: Tensor | None = None) -> Tensor:
+        """Its covariance: a Matérn term with the root of the dimension as its length scale, and a radial one.
+
+        Curvature in many directions adds up to the second. `radii` is `radial(B)`, if that is at hand.
+        """
+        a, b, dim = (
+            radial(A)[..., :, None],
+            (radial(B) if radii is None else radii)[..., None, :],
+            A.shape[-1],
+        )
+        return MATERN.value(MATERN.stretch * (a + b + 2 - (A @ B.mT) * (2 / dim))) + dim * a * b
+
+    def between(self, A: Tensor, B: Tensor) -> Tensor:
+        a, b = A @ self.axes, B @ self.axes
+        smooth = MATERN.value(squared_distances(a * self.rates, b * self.rates)) + self.trend * a @ b.mT
+        return smooth + self.remainder * self.of_remainder(A, B)
+
+    def to_observations(self, X: Tensor, of_remainder: Tensor) -> Tensor:
+        """`(n + k r) x m`. `of_remainder` is that method's result for the runs and these points."""
+        anchors, points, rates, k = self.anchors, X @ self.axes, self.rates, len(self.derivatives)
+        values, slopes = MATERN.value_and_slope(squared_distances(anchors * rates, points * rates))
+        values = values + self.trend * anchors @ points.T + self.remainder * of_remainder
+        gaps = (points * rates.square()).T - (anchors[:k] * rates.square())[..., None]
+        return torch.cat([values, torch.addcmul(self.trend * points.T, slopes[:k, None], gaps).flatten(0, 1)])
+
+    def covariances(self, of_remainder: Tensor) -> Tensor:
+        """Among the observations, noise included."""
+        (k, r), squares = self.derivatives.shape, self.rates.square()
+        gaps = self.anchors[:k, None] - self.anchors[:k]
+        distances = ((gaps * gaps) @ squares + 1e-30).sqrt()
+        decay, pulls = (-distances.clamp_max(200)).exp() / 3, gaps * squares
+        alike = ((1 + distances) * decay)[..., None] * squares + self.trend
+        among = alike.diag_embed() - (decay[..., None] * pulls)[..., None] * pulls[..., None, :]
+        columns, n = self.to_observations(self.Z, of_remainder), len(self.Z)
+        right = torch.cat([columns[n:].T, among.transpose(1, 2).reshape(k * r, k * r)])
+        noise = torch.cat([self.noise, self.slope_noise.expand(k * r)])
+        return torch.cat([columns, right], -1) + noise.diag()
+
+
+class GradientKriging(KrigingEquations):
+    def __init__(self, fit: GradientFit) -> None:
+        self.fit = fit
+        super().__init__(fit.covariances(fit.of_remainder(fit.Z, fit.Z)), *fit.observations, NUGGET)
+        self.rows = max(chunk_rows(len(self.L), fit.Z.device), 256)
+
+    @property
+    def variance(self) -> float:
+        return self.fit.variance
+
+    def to_observations(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        fit, radii = self.fit, radial(X)
+        remainder = fit.remainder * (1 + X.shape[-1] * radii.square())
+        variances = 1 + fit.trend * (X @ fit.axes).square().sum(-1) + remainder
+        return fit.to_observations(X, fit.of_remainder(fit.Z, X, radii)), variances
+
+    def prior(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.fit.between(A, B)
+
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = super()._moments(X)
+        return mean + X @ self.fit.plane, variance
+
+    def _mean(self, X: Tensor) -> Tensor:
+        return super()._mean(X) + X @ self.fit.plane
+
+    def with_values(self, Z: Tensor, y: Tensor, variances: Tensor) -> GradientFit:
+        """The fit with further values that have this noise."""
+        fit = self.fit
+        parts = (fit.Z, Z), (fit.y, y - Z @ fit.plane), (fit.noise, variances / fit.variance)
+        Z, y, noise = map(torch.cat, parts)
+        return replace(fit, Z=Z, y=y, noise=noise)

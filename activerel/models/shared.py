@@ -1,0 +1,144 @@
+"""Many outputs under one kriging kernel: one factorisation, and a column of coefficients for each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from activerel._linalg import chunk_rows, over_points
+from activerel.models.interfaces import Predictor
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.transforms import Coordinates, Warp, WarpedPredictor, median, shifted
+
+
+class SharedKriging:
+    """Of `k` margins, which differ in their level, their variance, and any plane that is taken off first.
+
+    Args:
+        kriging: Of any values at the runs, with a prior variance of one.
+        Y: `n x k` warped margins, less the `d x k` `planes` over the points before `coordinates`.
+
+    Attributes:
+        stds: Each margin's prior deviation.
+    """
+
+    def __init__(
+        self,
+        kriging: KrigingPredictor,
+        coordinates: Coordinates | None,
+        warp: Warp,
+        Y: Tensor,
+        planes: Tensor | None,
+    ) -> None:
+        self.kriging, self.warp, self.planes = kriging, warp, planes
+        self.coordinates = coordinates or (lambda X: X)
+        self.levels = kriging.level_weights @ Y
+        self.coefficients = kriging.solve(Y - self.levels)
+        variances = ((Y - self.levels) * self.coefficients).sum(0) / max(len(Y) - 1, 1)
+        self.stds = variances.maximum((1e-12 * Y.abs().amax(0)).square() + 1e-200).sqrt()
+
+    def log_evidences(self) -> Tensor:
+        """Of each margin, in its warped units."""
+        kriging = self.kriging
+        return (
+            kriging.level_std.log()
+            - kriging.L.diagonal().log().sum()
+            - (len(kriging.L) - 1) * self.stds.log()
+        )
+
+    def _means(self, X: Tensor, k: Tensor, columns: slice) -> Tensor:
+        means = torch.addmm(self.levels[columns], k.T, self.coefficients[:, columns])
+        return means if self.planes is None else means + X @ self.planes[:, columns]
+
+    def means(self, X: Tensor) -> Tensor:
+        """`n x k` at `n x d` points."""
+        return self._means(X, self.kriging.to_observations(self.coordinates(X))[0], slice(None))
+
+    def moments(self, X: Tensor, columns: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The same, and the `n` variances of a margin whose prior deviation is one."""
+        k, prior = self.kriging.to_observations(self.coordinates(X))
+        return self._means(X, k, columns), self.kriging.variance_left(k, prior)
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.kriging.covariance(self.coordinates(A), self.coordinates(B))
+
+
+class Deciding(Predictor):
+    """At each point, the margin with the least U score; or if they are `in_parallel`, with the greatest.
+
+    Their errors are taken as fully correlated. That leaves pf the widest interval, and tells the criteria
+    that a run informs them all.
+    """
+
+    def __init__(self, shared: SharedKriging, in_parallel: bool) -> None:
+        self.shared, self.in_parallel = shared, in_parallel
+        self._rows = max(min(shared.kriging.rows, 4 * chunk_rows(len(shared.stds), shared.stds.device)), 64)
+
+    def pick(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        return scores.max(-1) if self.in_parallel else scores.min(-1)
+
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        means, variance = self.shared.moments(X)
+        score, column = self.pick(means / self.shared.stds)
+        std = self.shared.stds[column]
+        return score * std, variance * std.square()
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return over_points(self._moments, X, self._rows)
+
+    def _mean_and_prior_std(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        score, column = self.pick(self.shared.means(X) / self.shared.stds)
+        return score * self.shared.stds[column], self.shared.stds[column]
+
+    def mean_and_prior_std(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return over_points(self._mean_and_prior_std, X, self._rows)
+
+    def mean(self, X: Tensor) -> Tensor:
+        return self.mean_and_prior_std(X)[0]
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        left, right = (self.mean_and_prior_std(X)[1] for X in (A, B))
+        return self.shared.covariance(A, B) * left[..., :, None] * right[..., None, :]
+
+
+@dataclass(frozen=True, eq=False)
+class Column(Predictor):
+    """One of the warped margins, with its deviations multiplied by `factor`."""
+
+    shared: SharedKriging
+    index: int
+    factor: float = 1.0
+
+    def inflated(self, factor: float) -> "Column":
+        return Column(self.shared, self.index, self.factor * factor)
+
+    @property
+    def std(self) -> Tensor:
+        return self.factor * self.shared.stds[self.index]
+
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        means, variance = self.shared.moments(X, slice(self.index, self.index + 1))
+        return means[:, 0], variance * self.std.square()
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return over_points(self._moments, X, self.shared.kriging.rows)
+
+    def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
+        if self.shared not in known:
+            known[self.shared] = self.shared.moments(X.flatten(0, -2))
+        means, variance = known[self.shared]
+        return means[:, self.index].view(X.shape[:-1]), (variance * self.std.square()).view(X.shape[:-1])
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.shared.covariance(A, B) * self.std.square()
+
+
+@shifted.register
+def _shift_column(margin: Column, level: float) -> Predictor:
+    return WarpedPredictor(margin, None, margin.shared.warp, level)
+
+
+@median.register
+def _median_of_column(margin: Column, X: Tensor) -> Tensor:
+    return margin.shared.warp.inverse(margin.mean(X))

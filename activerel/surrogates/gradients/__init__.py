@@ -1,0 +1,1 @@
+"""The model of a margin whose runs come with gradients."""

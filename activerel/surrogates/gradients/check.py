@@ -1,0 +1,64 @@
+"""Whether gradients agree with the values: between two runs, their mean must account for the change."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from activerel.surrogates.noise import CLOSE
+
+# Of the change that the gradient would give over a typical step of that length.
+_TOLERANCE = 0.05
+# A kink between two runs can use up all the difference between their gradients, and a smooth bend far less.
+_FOR_KINKS, _FOR_BENDS = 1.05, 0.25
+_FLOAT32 = 1e-6
+_ENOUGH, _MOST_PAIRS = 2, 4
+_JUMP = 5.0
+
+
+@dataclass(frozen=True)
+class GradientCheck:
+    """Each run is compared with the nearest earlier one. Far pairs raise a doubt, and close ones decide.
+
+    Attributes:
+        agreeing, disagreeing: The numbers of close pairs.
+        doubted_run: `1 x d`: where one more close pair should go, if any is needed.
+        has_jump: Whether the margin changes sign somewhere far faster than its gradients allow.
+    """
+
+    agreeing: int
+    disagreeing: int
+    doubted_run: Tensor | None
+    has_jump: bool
+
+    @property
+    def has_failed(self) -> bool:
+        return self.disagreeing >= min(_ENOUGH, self.agreeing + 1) and 2 * self.disagreeing >= self.agreeing
+
+    @classmethod
+    def of(cls, U: Tensor, y: Tensor, G: Tensor, threshold: float) -> "GradientCheck":
+        if len(y) < 2:
+            return cls(0, 0, None, False)
+        gaps = torch.cdist(U, U)
+        others = gaps.masked_fill(torch.ones_like(gaps).triu().bool(), torch.inf)[1:].argmin(-1)
+        steps, changes = U[1:] - U[others], y[1:] - y[others]
+        here, there = (G[1:] * steps).sum(-1), (G[others] * steps).sum(-1)
+        lengths, slopes = steps.norm(dim=-1), G[1:].norm(dim=-1).maximum(G[others].norm(dim=-1))
+        is_close = (lengths < CLOSE) & (lengths > 0)
+        allowed = _TOLERANCE * slopes * lengths / math.sqrt(U.shape[-1])
+        allowed += torch.where(is_close, _FOR_KINKS, _FOR_BENDS) * (here - there).abs() / 2
+        allowed += _FLOAT32 * (abs(threshold) + y.abs().median() + y[1:].abs())
+        excess = (changes - (here + there) / 2).abs() / allowed.clamp_min(1e-300)
+        agreeing, disagreeing = int((is_close & (excess <= 1)).sum()), int((is_close & (excess > 1)).sum())
+
+        is_doubted = (excess > 1) & (gaps.fill_diagonal_(torch.inf).amin(-1)[1:] >= CLOSE)
+        is_open = max(agreeing - disagreeing, disagreeing) < _ENOUGH and agreeing + disagreeing < _MOST_PAIRS
+        doubted = None
+        if is_open and (is_doubted.sum() >= _ENOUGH or agreeing + disagreeing):
+            # Near failure, where a wrong gradient matters most.
+            is_spare = is_doubted if is_doubted.any() else ~is_close
+            doubted = U[1:][y[1:].abs().masked_fill(~is_spare, torch.inf).argmin()][None]
+        crosses = (y[1:] <= 0) != (y[others] <= 0)
+        jumps = crosses & (changes.abs() > _JUMP * slopes * lengths)
+        return cls(agreeing, disagreeing, doubted, bool(jumps.any()))

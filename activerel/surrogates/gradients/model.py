@@ -1,0 +1,162 @@
+"""The default model of one margin, with gradients for as long as they hold up."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Generator, Tensor
+
+from activerel.data import HIGH_DIMENSION, Dataset, pulled_back
+from activerel.models.ensemble import combine
+from activerel.models.piecewise import PiecewisePredictor
+from activerel.models.transforms import median
+from activerel.surrogates.base import MarginFit, Output, StatefulModel
+from activerel.surrogates.calibration import Calibrator
+from activerel.surrogates.coordinates import Standardised
+from activerel.surrogates.discontinuity import fails_with_one_value
+from activerel.surrogates.gradients.check import GradientCheck
+from activerel.surrogates.gradients.modes import Mode, fit_mode, group_by_direction
+from activerel.surrogates.margin import AveragedModel
+
+if TYPE_CHECKING:
+    from activerel.surrogates.averaging import Averaging
+
+# If a mode lies so many deviations below another's run, the output is not their least, and they are merged.
+_CONTRADICTION, _MOST_MERGES = 4.0, 4
+# For the error of the hyperparameters, a run with its gradient counts as so many.
+_WORTH_OF_A_RUN = 4
+# The lead is a running mean of the log of the values' model's error over the gradients' model's.
+_FIRST_LEAD, _LARGEST_LEAD, _MEMORY = 0.5, 2.0, 0.85
+
+_WRONG = (
+    "The gradients of {} disagree with its values between runs that lie close together, so they were not "
+    "used. Check their signs, their units and the order of their columns, and that no part of the function "
+    "is detached. Values that scatter, or have few digits, do this too."
+)
+
+
+class GradientModel(StatefulModel):
+    """The least of one or more modes, each by gradient-enhanced kriging; or else a model of the values."""
+
+    unsaved = ("_output", "_frames")
+
+    def __init__(self, options: "Averaging", output: Output) -> None:
+        self._options, self._output = options, output
+        self._of_values, self._calibrator = AveragedModel(options, output), Calibrator(options.calibration)
+        self._frames = [Standardised(output.space)] if options.has_physical(output) else []
+        self._modes: list[Mode] = []
+        self._bounded: list[Mode] = []
+        self._links: list[tuple[int, int]] = []
+        self._seen, self._lead = 0, _FIRST_LEAD
+
+    def _checked(self, data: Dataset, y: Tensor) -> tuple[Tensor, GradientCheck] | None:
+        """The gradients in standard normal space, and their check. None if there are too few."""
+        if data.gradients is None:
+            return None
+        G = pulled_back(data.gradients, data.space.from_standard, data.U)[:, 0]
+        known = G[:, 0].isfinite()
+        if known.sum() < 2:
+            return None
+        return G, GradientCheck.of(data.U[known], y[known], G[known], self._output.threshold)
+
+    def update(self, data: Dataset, y: Tensor, generator: Generator) -> None:
+        checked, seen = self._checked(data, y), self._seen
+        is_of_use = checked is not None and _are_of_use(y, *checked)
+        is_rivalled = data.space.dim <= HIGH_DIMENSION
+        if is_of_use and self._modes and len(y) > seen:
+            residuals = [mode.residuals(data.U[seen:], y[seen:]) for mode in self._bounded]
+            self._calibrator.record(torch.stack(residuals).abs().amin(0).tolist())
+            if is_rivalled:
+                self._compare(data, y)
+        if is_rivalled or not is_of_use:
+            self._of_values.update(data, y, generator)
+        if checked is None or not is_of_use:
+            self._modes, self._bounded = [], []
+        elif len(y) > seen or not self._modes:
+            self._fit_modes(data.U, y, checked[0])
+        self._seen = len(y)
+
+    def _compare(self, data: Dataset, y: Tensor) -> None:
+        """By their errors at the new runs. With few inputs, the values' wider choice of models can win."""
+        seen = self._seen
+        earlier = data.where(torch.arange(len(y), device=y.device) < seen)
+        fits = self._of_values.current(earlier, y[:seen]), self._of_gradients(earlier)
+        if all(fit.posterior.is_gaussian for fit in fits):
+            errors = [
+                (median(fit.posterior.members[0], data.U[seen:]) - y[seen:]).abs() + 1e-300 for fit in fits
+            ]
+            for lead in (
+                (errors[0] / errors[1]).log().nan_to_num().clamp(-_LARGEST_LEAD, _LARGEST_LEAD).tolist()
+            ):
+                self._lead = _MEMORY * self._lead + (1 - _MEMORY) * lead
+
+    def _fit_modes(self, U: Tensor, y: Tensor, G: Tensor) -> None:
+        has_slope = G.norm(dim=-1) > 0
+        # A plateau of safe runs is no failure mode. It says only that all the modes lie higher.
+        is_plateau = (G == 0).all(-1) & (y > 0)
+        G = G.where(has_slope[:, None], torch.nan)
+        for merges in range(_MOST_MERGES + 1):
+            labels = self._labels(U, y, G, has_slope).masked_fill(is_plateau, -1)
+            groups = [tuple((labels == k).nonzero()[:, 0].tolist()) for k in labels[has_slope].unique()]
+            self._modes = [self._refitted(rows, U, y, G) for rows in groups]
+            if len(groups) == 1 or merges == _MOST_MERGES:
+                break
+            above = torch.stack([mode.residuals(U, y) for mode in self._modes])
+            above = above.where(has_slope & (labels != labels[[rows[0] for rows in groups]][:, None]), 0.0)
+            if above.max() < _CONTRADICTION:
+                break
+            mode, run = divmod(int(above.argmax()), len(y))
+            self._links = [*self._links, (next(row for row in groups[mode] if has_slope[row]), run)]
+        others = [labels != labels[mode.rows[0]] for mode in self._modes]
+        self._bounded = [m.lying_above(U[rows], y[rows]) for m, rows in zip(self._modes, others, strict=True)]
+
+    def _labels(self, U: Tensor, y: Tensor, G: Tensor, has_slope: Tensor) -> Tensor:
+        """A run with no gradient goes with the run whose tangent plane predicts it best."""
+        places, sloped = (has_slope.cumsum(0) - 1).tolist(), has_slope.nonzero()[:, 0]
+        labels = group_by_direction(G[sloped], [(places[a], places[b]) for a, b in self._links])
+        planes = y[sloped] + U @ G[sloped].T - (U[sloped] * G[sloped]).sum(-1)
+        return labels[(planes - y[:, None]).abs().argmin(-1)].index_copy(0, sloped, labels)
+
+    def _refitted(self, rows: tuple[int, ...], U: Tensor, y: Tensor, G: Tensor) -> Mode:
+        former = max(self._modes, key=lambda mode: len({*mode.rows} & {*rows}), default=None)
+        if former is not None and former.rows == rows:
+            return former
+        former = former if former is not None and {*former.rows} & {*rows} else None
+        return fit_mode(rows, U, y, G, self._output, self._frames, former)
+
+    def current(self, data: Dataset, y: Tensor) -> MarginFit:
+        fit = self._of_gradients(data) if self._modes and self._lead > 0 else self._of_values.current(data, y)
+        if (checked := self._checked(data, y)) is None:
+            return fit
+        check = checked[1]
+        if check.doubted_run is not None:
+            fit = replace(fit, doubted_run=check.doubted_run, doubt_is_urgent=True)
+        if check.has_failed:
+            fit = replace(fit, warnings=(_WRONG.format(self._output.label.lower()), *fit.warnings))
+        return fit
+
+    def _of_gradients(self, data: Dataset) -> MarginFit:
+        modes, dim = self._bounded, data.space.dim
+        inflated = [
+            self._calibrator.inflate([(m.predictor, 1.0)], _WORTH_OF_A_RUN * len(m.rows), dim) for m in modes
+        ]
+        (posterior, *_), inflations = zip(*inflated, strict=True)
+        if len(modes) > 1:
+            slopes, runs = (
+                [float(m.fit.plane.norm()) or 1.0 for m in modes],
+                [data.U[[*m.rows]] for m in modes],
+            )
+            join = partial(
+                PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=[[k] for k in range(len(modes))]
+            )
+            posterior = combine([ensemble for ensemble, _ in inflated], join)
+        model = partial(self._output.as_model, posterior.members[0], data.X)
+        return MarginFit(
+            posterior, model, inflation=min(inflations), has_pieces=len(modes) > 1, uses_gradients=True
+        )
+
+
+def _are_of_use(y: Tensor, G: Tensor, check: GradientCheck) -> bool:
+    is_smooth = not (check.has_jump or fails_with_one_value(y))
+    return is_smooth and not check.has_failed and bool((G.norm(dim=-1) > 0).any())

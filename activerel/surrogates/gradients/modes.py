@@ -1,0 +1,128 @@
+"""Failure modes, told apart by the directions of their gradients, and a model of each."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from activerel._state import stored
+from activerel._tensors import to_numpy
+from activerel.data import pulled_back
+from activerel.models.kriging.gradient_fit import USUAL, Theta, fit_gradients
+from activerel.models.kriging.gradients import GradientFit, GradientKriging
+from activerel.models.kriging.inequalities import as_observations
+from activerel.models.transforms import Coordinates, Warp, WarpedPredictor
+from activerel.surrogates.base import Output
+from activerel.surrogates.candidates import plausible_scales
+from activerel.surrogates.coordinates import Standardised
+
+# Runs are of one mode if a chain of runs joins them, whose gradients each turn by less than this.
+_TURN = math.radians(30)
+_MOST_MODES = 8
+# Other coordinates or a warp must leave at most this share of the gradients' scatter.
+_WORTH_A_CHANGE = 0.7
+_FEWEST_FOR_A_CHANGE = 4
+_REFIT_GROWTH = 1.15
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """The model of the runs in these `rows`.
+
+    Attributes:
+        fitted_at: How many runs it had when `theta` was last sought.
+    """
+
+    rows: tuple[int, ...]
+    fit: GradientFit
+    coordinates: Coordinates | None
+    warp: Warp
+    theta: Theta
+    fitted_at: int
+
+    @cached_property
+    def kriging(self) -> GradientKriging:
+        return GradientKriging(self.fit)
+
+    @cached_property
+    def predictor(self) -> WarpedPredictor:
+        return WarpedPredictor(self.kriging, self.coordinates, self.warp)
+
+    def residuals(self, U: Tensor, y: Tensor) -> Tensor:
+        """How many deviations the values lie above its predictions."""
+        mean, variance = self.predictor.moments(U)
+        return ((self.warp(y) - mean) * variance.rsqrt()).nan_to_num()
+
+    def lying_above(self, U: Tensor, y: Tensor) -> "Mode":
+        """Given that it is at least these values, which other modes gave."""
+        U, bounds = U[self.warp(y).isfinite()], self.warp(y)[self.warp(y).isfinite()]
+        Z = U if self.coordinates is None else self.coordinates(U)
+        if not len(Z) or (sites := as_observations(self.kriging, Z, bounds, torch.ones_like(bounds))) is None:
+            return self
+        return replace(self, fit=self.kriging.with_values(*sites))
+
+
+def group_by_direction(G: Tensor, links: list[tuple[int, int]]) -> Tensor:
+    """A label for each of `n x d` gradients. The pairs of rows in `links` get the same one."""
+    directions = normalize(G, dim=-1, eps=1e-300)
+    cosines, turn = to_numpy(directions @ directions.T), _TURN
+    for first, second in links:
+        cosines[first, second] = 1.0
+    while (found := connected_components(cosines > math.cos(turn), directed=False))[0] > _MOST_MODES:
+        turn *= 1.2
+    return torch.as_tensor(found[1], device=G.device).long()
+
+
+def fit_mode(
+    rows: tuple[int, ...],
+    U: Tensor,
+    y: Tensor,
+    G: Tensor,
+    output: Output,
+    frames: list[Standardised],
+    former: Mode | None,
+) -> Mode:
+    """From the rows of all the runs. `G` is NaN where a run has no gradient."""
+    U, y, G = U[[*rows]], y[[*rows]], G[[*rows]]
+    if len(U.unique(dim=0)) < len(U):
+        is_first = ~(torch.cdist(U, U, p=math.inf) == 0).tril(-1).any(-1)
+        U, y, G = U[is_first], y[is_first], G[is_first]
+    # Those nearest to failure come first, since not all may have their derivatives observed.
+    order = (y.abs() / G.norm(dim=-1)).nan_to_num(nan=math.inf, posinf=1e300).argsort(stable=True)
+    U, y, G = U[order], y[order], G[order][: int(G[:, 0].isfinite().sum())]
+    coordinates, warp, G = _straightest(U[: len(G)], y, G, output, frames)
+    is_like = former is not None and (former.coordinates is None) == (coordinates is None)
+    theta, fitted_at = (former.theta, former.fitted_at) if former else (USUAL, 0)
+    frozen = is_like and fitted_at <= len(y) < _REFIT_GROWTH * fitted_at
+    fit, theta = fit_gradients(U if coordinates is None else coordinates(U), warp(y), G, theta, frozen)
+    return Mode(rows, fit, coordinates, warp, theta, fitted_at if frozen else len(y))
+
+
+def _straightest(
+    U: Tensor, y: Tensor, G: Tensor, output: Output, frames: list[Standardised]
+) -> tuple[Coordinates | None, Warp, Tensor]:
+    """The coordinates and the warp under which the gradients are the most alike, and those gradients."""
+    best: tuple[Coordinates | None, Warp, Tensor] = None, Warp(), G
+    if len(G) < _FEWEST_FOR_A_CHANGE:
+        return best
+    scales = plausible_scales(-output.sign * output.threshold, y)
+    warps = [Warp(), *(Warp(kind, scale) for kind in scales for scale in scales[kind])]
+    factors = torch.stack([warp.log_slope(y[: len(G)]).exp() for warp in warps])
+    least = math.inf
+    for frame in (None, *frames):
+        slopes = G if frame is None else pulled_back(G[:, None], frame.inverse, frame(U))[:, 0].nan_to_num()
+        # The variance of the gradients over their mean square.
+        scatters = 1 - (factors @ slopes).square().sum(-1) / (
+            len(G) * factors.square() @ slopes.square().sum(-1)
+        )
+        scatters = scatters.nan_to_num(nan=1.0).clamp_min(0) + 1e-12
+        scatters[1:] /= _WORTH_A_CHANGE
+        scatter, index = scatters.min(0)
+        if scatter < _WORTH_A_CHANGE * least:
+            least, best = float(scatter), (frame, warps[index], slopes * factors[index, :, None])
+    return best

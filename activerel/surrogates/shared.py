@@ -1,0 +1,173 @@
+"""A system of many outputs: a few have a model of their own, and the rest share kernels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from activerel._state import Stateful
+from activerel._systems import deciding_column
+from activerel.data import Context, Dataset, pulled_back
+from activerel.models.ensemble import Ensemble
+from activerel.models.interfaces import InflatedPredictor, Posterior
+from activerel.models.kriging.fit import Fit
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.shared import Column, Deciding, SharedKriging
+from activerel.models.transforms import Warp
+from activerel.surrogates.base import MarginFit, Output
+from activerel.surrogates.calibration import Calibration, Calibrator
+from activerel.surrogates.pieces.priors import Prior, grid_priors
+
+MOST_APART = 12
+"""With more outputs than this, they share kernels."""
+
+_OWN_MODELS, _MOST_KERNELS = 2, 3
+_REVIEW_GROWTH, _MOST_OBSERVED = 1.1, 8
+# A further kernel must add so much log evidence for a typical output that may decide failure.
+_LEAST_GAIN = 1.0
+# An output takes the model of one that has decided less than half as many of the latest runs.
+_LATEST_SHARE, _LEAD = 0.4, 2.0
+
+
+@dataclass(frozen=True)
+class SharedFits:
+    """The shared models as of one step.
+
+    Attributes:
+        groups: Each model, with its outputs' columns.
+        factors: On all deviations, and the wide member's on top of that.
+    """
+
+    groups: Sequence[tuple[SharedKriging, Tensor]]
+    factors: tuple[float, float]
+    calibration: Calibration
+
+    def calibrated(self, margin: Deciding | Column) -> Posterior:
+        inflation, wide = self.factors
+        weights = self.calibration.weights([1.0])
+        members = [InflatedPredictor.by(margin, f) for f in (inflation, inflation * wide)[: len(weights)]]
+        return Ensemble(members, weights, self.calibration.trim_beyond)
+
+    def columns(self) -> dict[int, Column]:
+        return {
+            column: Column(shared, index)
+            for shared, columns in self.groups
+            for index, column in enumerate(columns.tolist())
+        }
+
+    def fits(self, outputs: Sequence[Output], X: Tensor) -> dict[int, MarginFit]:
+        inflation, fits = self.factors[0], {}
+        for column, margin in self.columns().items():
+            model = partial(outputs[column].as_model, margin := margin.inflated(inflation), X)
+            fits[column] = MarginFit(margin, model, inflation=inflation)
+        return fits
+
+
+class SharedOutputs(Stateful):
+    """Chooses the outputs that get a model of their own, and a kernel for each of the others.
+
+    The kernels come from those models, and from a grid that needs no fit.
+    """
+
+    unsaved = ("_context",)
+
+    def __init__(self, context: Context, calibration: Calibration) -> None:
+        self._context, self._calibration, self._calibrator = context, calibration, Calibrator(calibration)
+        self._priors: list[Prior] = []
+        self._choices: Tensor | None = None
+        self._seen = self._reviewed = 0
+        self._has_planes = False
+
+    def own_columns(self, data: Dataset, former: list[int]) -> list[int]:
+        """Those that have decided most of the latest runs, which went where the doubt was."""
+        if former and not self._is_review_due(data):
+            return former
+        margins = (data.margins / data.units)[-math.ceil(_LATEST_SHARE * len(data.U)) if former else 0 :]
+        deciding = deciding_column(margins, self._context.problem.cut_sets(margins.shape[-1]))
+        # Nearness to the threshold breaks the ties.
+        scores = deciding.bincount(minlength=margins.shape[-1]) + 1 / (2 + margins.abs().amin(0))
+        if not former:
+            return scores.topk(_OWN_MODELS).indices.tolist()
+        weakest, rival = (
+            min(former, key=lambda k: scores[k]),
+            scores.index_fill(0, deciding.new_tensor(former), 0).argmax(),
+        )
+        is_beaten = scores[rival] > _LEAD * (scores[weakest] + 1)
+        return [int(rival) if is_beaten and column == weakest else column for column in former]
+
+    def _is_review_due(self, data: Dataset) -> bool:
+        return len(data.U) >= _REVIEW_GROWTH * self._reviewed
+
+    def update(self, data: Dataset, own: Sequence[MarginFit]) -> None:
+        n, has_planes = len(data.U), all(fit.uses_gradients for fit in own)
+        if self._seen < n and self._priors:
+            self._observe(data)
+        if self._is_review_due(data) or has_planes != self._has_planes:
+            self._reviewed, self._has_planes = n, has_planes
+            self._choose(data, [prior for fit in own for prior in fit.priors()])
+        self._seen = n
+
+    def _observe(self, data: Dataset) -> None:
+        """Each new run's residual, for the output that is nearest to its threshold there."""
+        assert self._choices is not None
+        earlier = data.where(torch.arange(len(data.U), device=data.U.device) < self._seen)
+        for row in range(self._seen, len(data.U))[-_MOST_OBSERVED:]:
+            column = (data.margins[row] / data.units).abs().argmin()[None]
+            shared = self._fitted(self._priors[int(self._choices[column])], earlier, column)
+            mean, variance = shared.moments(data.U[row : row + 1])
+            noise = shared.kriging.nugget
+            residual = (
+                (shared.warp(data.margins[row, column]) - mean[0]) / shared.stds / (variance + noise).sqrt()
+            )
+            self._calibrator.record(residual.nan_to_num().tolist())
+
+    def _choose(self, data: Dataset, fitted: list[Prior]) -> None:
+        space, everything = data.space, torch.arange(data.margins.shape[-1], device=data.U.device)
+        priors = grid_priors(space, not space.is_gaussian, data.U, is_noisy=False)
+        priors += [
+            replace(prior, price=0.0) for prior in fitted if not (self._has_planes and prior.warp != Warp())
+        ]
+        evidences = torch.stack([self._evidences(prior, data, everything) for prior in priors])
+        # Outputs count by how near they have come to the threshold.
+        weights = (-(data.margins / data.units).abs().amin(0)).softmax(0)
+        evidences = (evidences - evidences.amax(0)).clamp_min(-10.0 * len(data.U))
+        chosen = [int((evidences @ weights).masked_fill(~self._suit_all(priors, data), -math.inf).argmax())]
+        while len(chosen) < _MOST_KERNELS:
+            gain, best = ((evidences - evidences[chosen].amax(0)).clamp_min(0) @ weights).max(0)
+            if gain < _LEAST_GAIN:
+                break
+            chosen.append(int(best))
+        self._priors, self._choices = [priors[k] for k in chosen], evidences[chosen].argmax(0)
+
+    def _suit_all(self, priors: Sequence[Prior], data: Dataset) -> Tensor:
+        """A logarithm does not: a later run may lie past its pole. So the first kernel has none."""
+        return torch.tensor([prior.warp.kind != "log" for prior in priors], device=data.U.device)
+
+    def _evidences(self, prior: Prior, data: Dataset, columns: Tensor) -> Tensor:
+        jacobians = prior.warp.log_slope(data.margins).mean(0) * (len(data.U) - 1)
+        evidences = self._fitted(prior, data, columns).log_evidences() + jacobians - prior.price
+        return evidences.nan_to_num(nan=-math.inf, posinf=-math.inf)
+
+    def _fitted(self, prior: Prior, data: Dataset, columns: Tensor) -> SharedKriging:
+        Y, planes = prior.warp(data.margins[:, columns]), None
+        if self._has_planes and data.gradients is not None:
+            planes = pulled_back(data.gradients[:, columns], data.space.from_standard, data.U)
+            planes = planes.nanmean(0).nan_to_num().T
+            Y = Y - data.U @ planes
+        params, zeros = replace(prior.params, variance=1.0), torch.zeros_like(data.margin)
+        fit = Fit(prior.points(data.U), zeros, params, math.nan, prior.noise.beyond(params.nugget, data.U))
+        return SharedKriging(KrigingPredictor(fit), prior.coordinates, prior.warp, Y, planes)
+
+    def current(self, data: Dataset, own: Sequence[int]) -> SharedFits:
+        """Of all the outputs but those in the `own` columns."""
+        assert self._choices is not None
+        choices = self._choices.clone()
+        for index, prior in enumerate(self._priors):
+            choices[(choices == index) & ~prior.warp(data.margins).isfinite().all(0)] = 0
+        choices[own] = -1
+        columns = [(choices == index).nonzero()[:, 0] for index in range(len(self._priors))]
+        groups = [(self._fitted(p, data, c), c) for p, c in zip(self._priors, columns, strict=True) if len(c)]
+        return SharedFits(groups, self._calibrator.factors(*data.U.shape), self._calibration)

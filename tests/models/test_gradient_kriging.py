@@ -1,0 +1,80 @@
+"""Gradient-enhanced kriging against autograd, dense formulas and its own sample paths."""
+
+import pytest
+import torch
+
+from activerel._tensors import make_generator, randn
+from activerel.models.kriging.gradient_fit import USUAL, fit_gradients
+from activerel.models.kriging.gradients import GradientKriging
+from activerel.models.pathwise.dispatch import draw_paths
+
+
+def fitted(function, n, dim, seed=0):
+    Z = randn(n, dim, generator=make_generator(seed)).requires_grad_()
+    y = function(Z)
+    (G,) = torch.autograd.grad(y.sum(), Z)
+    return fit_gradients(Z.detach(), y.detach(), G, USUAL, frozen=False)[0]
+
+
+def wavy(Z):
+    return Z[:, 0].sin() + 0.3 * Z[:, 1] * Z[:, 2] + Z.sum(-1) / 2
+
+
+def test_the_covariances_of_the_derivatives_are_the_kernels_own():
+    fit = fitted(wavy, 4, 3)
+    K, (n, r) = fit.covariances(torch.zeros(4, 4).double()), fit.derivatives.shape
+
+    def kernel(a, b):
+        A, B = (fit.axes @ a)[None], (fit.axes @ b)[None]
+        return (fit.between(A, B) - fit.remainder * fit.of_remainder(A, B))[0, 0]
+
+    a, b = fit.anchors[1], fit.anchors[3]
+    by_first = torch.func.grad(kernel)
+    torch.testing.assert_close(K[n + r : n + 2 * r, 3], by_first(a, b))
+    torch.testing.assert_close(K[n + r : n + 2 * r, n + 3 * r :], torch.func.jacrev(by_first, 1)(a, b))
+
+
+def test_it_takes_the_values_and_the_gradients_of_a_smooth_function():
+    fit = fitted(wavy, 12, 3)
+    Z = fit.Z.clone().requires_grad_()
+    mean, exact = GradientKriging(fit).mean(Z), wavy(Z)
+    torch.testing.assert_close(mean, exact, atol=1e-3, rtol=0)
+    found, wanted = (torch.autograd.grad(y.sum(), Z)[0] for y in (mean, exact))
+    torch.testing.assert_close(found, wanted, atol=0.02, rtol=0)
+
+
+def test_two_directions_in_200_inputs_are_found_from_15_runs():
+    axes = torch.linalg.qr(randn(200, 2, generator=make_generator(1))).Q
+
+    def ridge(Z):
+        a, b = (Z @ axes).T
+        return 3 - a + 0.2 * b**2 + 0.3 * a.sin()
+
+    fit, new = fitted(ridge, 15, 200), randn(500, 200, generator=make_generator(2))
+    assert fit.axes.shape[1] <= 3
+    torch.testing.assert_close(fit.axes @ (fit.axes.T @ axes), axes)
+    assert (GradientKriging(fit).mean(new) - ridge(new)).abs().median() < 0.02
+
+
+@pytest.mark.parametrize("n", [4, 8, 16])
+def test_curvature_in_every_direction_is_not_taken_for_a_subspace(n):
+    """A few gradients always lie in a few axes. A model in those would be biased, and sure of itself."""
+
+    def bowl(Z):
+        return Z[:, 0] + 0.003 * Z.square().sum(-1)
+
+    new = randn(2000, 150, generator=make_generator(1))
+    mean, variance = GradientKriging(fitted(bowl, n, 150)).moments(new)
+    assert ((bowl(new) - mean) * variance.rsqrt()).square().mean() < 2**2
+
+
+def test_the_paths_have_the_posteriors_mean_and_variance():
+    model, count = GradientKriging(fitted(wavy, 5, 3)), 1500
+    points = 1.5 * randn(6, 3, generator=make_generator(1))
+    values = draw_paths(model, points, count, make_generator(2))(
+        points.expand(count, -1, -1), torch.arange(count)
+    )
+    mean, variance = model.moments(points)
+    assert ((values.mean(0) - mean).abs() < 4.5 * (variance / count).sqrt()).all()
+    # Twice a normal sample's error, since each path has its own features.
+    assert ((values.var(0) / variance - 1).abs() < 2 * 4 * (2 / count) ** 0.5).all()
