@@ -17,6 +17,8 @@ nav:
       - inputs.md
       - dependence.md
       - studies.md
+      - gradients.md
+      - many.md
       - report.md
       - botorch.md
       - estimators.md

@@ -7,7 +7,7 @@ import torch
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
-from benchmarks import rough
+from benchmarks import rough, wide
 from benchmarks.peers.cases import CASES
 from benchmarks.problems import generate
 
@@ -39,3 +39,11 @@ def test_a_rough_problem_has_its_stated_probability_as_one_output_and_apart(name
         estimate = ar.estimators.importance_sampling(whole, samples=50_000, seed=0)
     # The references are good to 1 %. They leave out the scatter, which adds about as much.
     assert abs(estimate.pf / case.pf - 1) < 4 * math.hypot(estimate.cov, 0.01) < 0.25
+
+
+@pytest.mark.parametrize("name", ["lognormal_sum", "truss_bars", "sparse_30", "modes_30"])
+@pytest.mark.slow
+def test_a_wide_problem_has_its_stated_probability(name):
+    case = wide.get(name, 0)
+    estimate = ar.estimators.importance_sampling(case.problem(), samples=5000, seed=0)
+    assert abs(estimate.pf / case.pf - 1) < 4 * math.hypot(estimate.cov, 0.01) < 0.3

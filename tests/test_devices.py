@@ -134,6 +134,19 @@ def test_a_study_of_every_kind_of_input(is_discrete):
     assert result.regions
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("dim", "outputs", "gradient"), [(21, 1, None), (21, 13, "autograd"), (2, 13, None)])
+def test_a_study_of_many_inputs_or_outputs(dim, outputs, gradient):
+    def margins(X):
+        return (2 - X[:, :1] * X[:, 1:2]) + torch.arange(outputs).double()
+
+    inputs = [ar.Gumbel(mean=1, std=0.2)] * dim
+    problem = ar.Problem(inputs, margins, system="series" if outputs > 1 else None, gradient=gradient)
+    result = ar.estimate(problem, q=8, budget=24 if dim == 2 else 56, seed=0)
+    assert result.model.posterior(result.X[:2].to("cuda")).mean.is_cuda
+    assert result.regions
+
+
 def test_kriging_takes_points_from_the_cpu():
     X, means = PROBLEM.inputs.sample(3, seed=1), []
     for model in map(kriging, ("cpu", "cuda")):

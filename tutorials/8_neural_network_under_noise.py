@@ -18,7 +18,7 @@ import activerel as ar
 
 torch.manual_seed(0)  # for the network's first weights
 
-digits = load_digits()  # Alpaydin and Kaynak's (1998) data, which come with scikit-learn
+digits = load_digits()  # E. Alpaydin's data (1998), which come with scikit-learn
 images, labels = torch.tensor(digits.data / 16).float(), torch.tensor(digits.target)
 train, test = slice(0, 1400), slice(1400, None)
 

@@ -110,16 +110,13 @@ def adapt(nodes: Nodes, log_likelihood: Tensor, generator: Generator, slopes: Sl
     if len(rows) < 10:
         return None
     # Flattening the weights keeps a few heavy nodes from taking the whole fit.
-    terms = terms[rows] * largest_power(
-        terms[rows], min(len(rows) / 2, 100 + 5 * min(dim, HIGH_DIMENSION)), 1.0
-    )
+    size = min(len(rows) / 2, 100 + 5 * min(dim, HIGH_DIMENSION))
+    terms = terms[rows] * largest_power(terms[rows], size, 1.0)
     kept, weights = thin(terms, _FIT_POINTS, generator)
     U, log_weights = nodes.U[rows[kept]], weights.log()
-    return (
-        _fit_in_subspace(U, log_weights, generator, slopes)
-        if dim > HIGH_DIMENSION
-        else defended(_fit(U, log_weights, generator))
-    )
+    if dim > HIGH_DIMENSION:
+        return _fit_in_subspace(U, log_weights, generator, slopes)
+    return defended(_fit(U, log_weights, generator))
 
 
 def _fit_in_subspace(U: Tensor, log_weights: Tensor, generator: Generator, slopes: Slopes) -> Proposal:

@@ -1,7 +1,7 @@
 """Importance densities for many inputs: a mixture in the few directions that bear on failure.
 
 A density that is fitted in all directions errs a little in each, and its weights then scatter exponentially
-with the dimension (Uribe et al., 2021). In the directions that do not matter, the input law is exact.
+with the dimension. In the directions that do not matter, the input law is exact.
 """
 
 import math

@@ -70,10 +70,14 @@ class _Table:
                 f"the line {uneven!r:.80} does not have the {len(self.rows[0])} cells of the first"
             )
         # A row whose first cell is blank or spoilt must not be dropped in silence.
-        for line, flag in [*zip(lines, is_row, strict=True)][len(self._above) :]:
-            cells = self._cells(line)
-            if not flag and len(cells) == len(self.rows[0]) and any(map(standard_spelling, cells[1:])):
-                raise SimulatorError(f"the line {line!r:.80} is like a row, but does not begin with a number")
+        first, last, width = len(self._above), len(is_row) - is_row[::-1].index(True), len(self.rows[0])
+        for place in range(max(first - 1, 0), len(lines)):
+            cells = self._cells(lines[place])
+            is_alike = all(map(standard_spelling, cells[1:])) if width > 1 else first < place < last
+            if is_alike and len(cells) == width and not is_row[place]:
+                raise SimulatorError(
+                    f"the line {lines[place]!r:.80} is like a row, but does not begin with a number"
+                )
 
     def _cells(self, line: str) -> list[str]:
         return [cell.strip().strip('"') for cell in line.rstrip(self._delimiter).split(self._delimiter)]

@@ -1,4 +1,4 @@
-"""Exploration of many inputs by group testing (Dorfman, 1943): one safe run clears all that it pushes out."""
+"""Exploration of many inputs by group testing: one safe run clears all that it pushes out."""
 
 import math
 from typing import TYPE_CHECKING

@@ -1,35 +1,37 @@
 """The one way from a dataset to a posterior: models of the outputs, the system's logic, and crashes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import torch
-from botorch.models import ModelListGP
-from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.model import Model, ModelList
+from botorch.models.model import Model
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from activerel._state import StateDict, Stateful, stored
 from activerel._systems import deciding_column
-from activerel.data import Context, Dataset, match
-from activerel.models.ensemble import Ensemble, combine
+from activerel.data import Context, Dataset
 from activerel.models.interfaces import Posterior, Predictor
 from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.piecewise import in_own_units
-from activerel.models.remapped import KnownAtRuns, Remapped
-from activerel.models.scatter import OfOneRun, ScatterAsInput
-from activerel.models.shared import Deciding
-from activerel.models.system import SystemPredictor
-from activerel.models.transforms import MappedPredictor, median, shifted
+from activerel.models.scatter import ScatterAsInput
+from activerel.models.transforms import MappedPredictor, shifted
 from activerel.surrogates.base import MarginFit, MarginModel, Output, StatefulModel
 from activerel.surrogates.calibration import Calibration
-from activerel.surrogates.crashes import Readings, crash_readings
-from activerel.surrogates.noise import failure_level, rounding_step
-from activerel.surrogates.shared import MOST_APART, SharedFits, SharedOutputs
+from activerel.surrogates.crashes import Readings
+from activerel.surrogates.joining import (
+    between_values,
+    join_outputs,
+    join_with_shared,
+    medians_of,
+    of_one_run,
+    user_model,
+    with_crashes,
+)
+from activerel.surrogates.shared import MOST_APART, SharedOutputs
 
 
 class Joint(NamedTuple):
@@ -95,7 +97,8 @@ class Surrogate:
             for column, fit in enumerate(self.fits, start=context.dim)
         ]
         return Joint(
-            *_readings(_system(margins, context), data, context), pad(data.failures, (0, len(margins)))
+            *with_crashes(join_outputs(margins, context), data, context),
+            pad(data.failures, (0, len(margins))),
         )
 
     def median_margins(self, U: Tensor) -> Tensor:
@@ -113,7 +116,7 @@ class Surrogate:
         the outputs that runs give, and knows nothing of crashes.
         """
         U, below = self.context.model_space.standard(X), []
-        for margin, output in zip(_of_one_run(self._margins(level), self.context), self.outputs, strict=True):
+        for margin, output in zip(of_one_run(self._margins(level), self.context), self.outputs, strict=True):
             below.append(margin.map(partial(MappedPredictor, factor=output.sign)).log_failure(U))
         return torch.stack(below, -1)
 
@@ -134,12 +137,12 @@ class Surrogate:
 
     def at_threshold(self, threshold: float | Sequence[float]) -> Readings:
         """`posterior` and `if_crashes_are_safe` for another threshold. Any estimator takes them."""
-        data, margins = self.data, _of_one_run(self._margins(threshold), self.context)
+        data, margins = self.data, of_one_run(self._margins(threshold), self.context)
         shifts = data.margin.new_tensor(self._shifts(threshold))
         values = data.margins - shifts if len(shifts) > 1 else data.margin[:, None] - shifts
         margin = self.context.problem.system_margin(values) if len(shifts) > 1 else values[:, 0]
         failed = torch.cat([margin <= 0, data.failed[len(margin) :]])
-        return _readings(_system(margins, self.context), replace(data, failed=failed), self.context)
+        return with_crashes(join_outputs(margins, self.context), replace(data, failed=failed), self.context)
 
     def _shifts(self, level: float | Sequence[float]) -> list[float]:
         """Each output's margin at the level."""
@@ -233,97 +236,21 @@ class SurrogateBuilder(Stateful):
         context, data, values = self._context, origin.data, self._values(seen)
         outputs = [*map(self._output, range(values.shape[-1]))]
         if data.space.is_discrete:
-            own = {k: _between_values(fit, values[:, k]) for k, fit in own.items()}
+            own = {k: between_values(fit, values[:, k]) for k, fit in own.items()}
         margins = {k: fit.posterior for k, fit in own.items()}
         if len(own) == len(outputs):
             fits, shared = [*own.values()], None
-            of_outputs = _system(_of_one_run([*margins.values()], context), context)
+            of_outputs = join_outputs(of_one_run([*margins.values()], context), context)
         else:
             shared = self._shared.current(seen, [*own])
             fits = [fit for _, fit in sorted((own | shared.fits(outputs, seen.X)).items())]
-            of_outputs = _system_with_shared(margins, shared, context)
+            of_outputs = join_with_shared(margins, shared, context)
         readings, medians = (
-            _readings(of_outputs, data, context),
-            partial(_medians, margins, shared, len(fits)),
+            with_crashes(of_outputs, data, context),
+            partial(medians_of, margins, shared, len(fits)),
         )
         warnings, trusted = sum((fit.warnings for fit in own.values()), ()), all(fit.trusted for fit in fits)
-        model = partial(_user_model, fits)
+        model = partial(user_model, fits)
         return Surrogate(
             context, data, *readings, of_outputs, medians, outputs, fits, model, warnings, trusted, origin
         )
-
-
-def _medians(own: Mapping[int, Posterior], shared: SharedFits | None, count: int, V: Tensor) -> Tensor:
-    medians = V.new_empty(len(V), count)
-    for column, posterior in own.items():
-        pairs = zip(posterior.members, posterior.weights, strict=True)
-        medians[:, column] = torch.stack([weight * median(member, V) for member, weight in pairs]).sum(0)
-    for model, columns in shared.groups if shared else ():
-        medians[:, columns] = model.warp.inverse(model.means(V))
-    return medians
-
-
-def _system_with_shared(own: Mapping[int, Posterior], shared: SharedFits, context: Context) -> Posterior:
-    """In a plain series or parallel system, each shared model decides among its outputs in one step."""
-    if isinstance(system := context.problem.system, str):
-        groups = [shared.calibrated(Deciding(model, system == "parallel")) for model, _ in shared.groups]
-        parts = [*range(len(own) + len(groups))]
-        cut_sets = [parts] if system == "parallel" else [[part] for part in parts]
-        return combine([*own.values(), *groups], partial(SystemPredictor, cut_sets=cut_sets))
-    margins = {k: shared.calibrated(column) for k, column in shared.columns().items()} | dict(own)
-    return _system([margins[k] for k in sorted(margins)], context)
-
-
-def _between_values(fit: MarginFit, y: Tensor) -> MarginFit:
-    """On a grid of margins, one of exactly zero is sure to fail, but a model would give it even odds."""
-    step = rounding_step(y) or float((y % 1 == 0).all())
-    if not (fit.posterior.is_gaussian and (level := failure_level(y, step))):
-        return fit
-    return replace(fit, posterior=fit.posterior.map(partial(shifted, level=level)))
-
-
-def _of_one_run(margins: Sequence[Posterior], context: Context) -> Sequence[Posterior]:
-    """With intrinsic scatter added. Its tail is real, so it is not trimmed as a model's own is."""
-    if context.problem.noise != "intrinsic":
-        return margins
-    return [
-        Ensemble([*map(OfOneRun, margin.members)], margin.weights, trim_beyond=40.0) for margin in margins
-    ]
-
-
-def _system(margins: Sequence[Posterior], context: Context) -> Posterior:
-    if len(margins) == 1:
-        return margins[0]
-    return combine(margins, partial(SystemPredictor, cut_sets=context.problem.cut_sets(len(margins))))
-
-
-def _readings(margin: Posterior, data: Dataset, context: Context) -> Readings:
-    """The system's margin over the problem's standard normal space, from that over the outputs' own."""
-    inputs = context.model_space
-    posterior, if_safe = crash_readings(
-        margin, replace(data, gradients=None).seen_in(inputs), context.on_crash
-    )
-
-    def remapped(reading: Posterior, failed: Tensor) -> Posterior:
-        if inputs.is_remapped:
-            reading = reading.map(
-                partial(Remapped, transform=inputs.from_original, inverse=inputs.to_original)
-            )
-        if data.space.is_discrete and context.problem.noise != "intrinsic":
-            reading = reading.map(partial(KnownAtRuns, find=partial(_run_at, data), failed=failed))
-        return reading
-
-    but_crashes = pad(data.failed[: len(data.U)], (0, len(data.crashed)))
-    return remapped(posterior, data.failed), if_safe and remapped(if_safe, but_crashes)
-
-
-def _run_at(data: Dataset, U: Tensor) -> Tensor:
-    return match(data.space.as_run(U.detach().flatten(0, -2)), data.visited).view(U.shape[:-1])
-
-
-def _user_model(fits: Sequence[MarginFit]) -> Model | None:
-    models = [fit.model if fit.model is None or isinstance(fit.model, Model) else fit.model() for fit in fits]
-    if len(models) == 1 or None in models:
-        return None if None in models else models[0]
-    are_gps = all(isinstance(model, GPyTorchModel) for model in models)
-    return ModelListGP(*models) if are_gps else ModelList(*models)

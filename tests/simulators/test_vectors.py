@@ -43,6 +43,8 @@ def test_an_array_reads_row_by_row_from_npy_and_json():
         ("u", "t u\n0 1\n1", "does not have the 2 cells"),
         ("u", "t,u\n0,1\n,2\n3,4", "does not begin with a number"),
         ("u", "t u\n0 1\n1 *****", "not a number"),
+        (1, "t,u\nn/a,1\n3,4", "does not begin with a number"),
+        (0, "1\n*****\n3", "does not begin with a number"),
         ("v", "t u\n0 1", "no heading is 'v'"),
         (2, "0 1", "no column 2"),
         (0, "diverged", "no line begins"),

@@ -111,11 +111,14 @@ def test_many_outputs_in_parallel_and_in_cut_sets(system, pf):
     assert_right(ar.estimate(problem, seed=0, q=3), pf)
 
 
-@pytest.mark.parametrize("method", ["auto", "psi"])
-def test_the_governing_outputs_have_their_shares_of_pf(method):
+@pytest.mark.parametrize(("method", "unit"), [("auto", 1e3), ("ak-mcs", 1)])
+def test_the_governing_outputs_have_their_shares_of_pf(method, unit):
     problem = standard(
-        lambda X: torch.stack([9 - X[:, 0], 2 - X[:, 0], 1e3 * (2.3 + X[:, 0])], -1), 1, system="series"
+        lambda X: torch.stack([9 - X[:, 0], 2 - X[:, 0], unit * (2.3 + X[:, 0])], -1), 1, system="series"
     )
-    result, share = ar.estimate(problem, method, seed=0, q=2), norm.sf(2) / (norm.sf(2) + norm.sf(2.3))
+    result, share = (
+        ar.estimate(problem, method, seed=0, q=2, budget=30),
+        norm.sf(2) / (norm.sf(2) + norm.sf(2.3)),
+    )
     assert result.governing_outputs == pytest.approx({1: share, 2: 1 - share}, abs=0.04)
     assert "output 1 6" in str(result) or "output 1 7" in str(result)

@@ -64,6 +64,21 @@ CASES |= {
     "system": (standard(lambda X: 2.5 - X, system="series"), "auto", 15, 4, None),
     "kinds": (KINDS, "auto", 22, 4, None),
     "discrete": (ar.Problem([poisson(3)] * 2, lambda X: 13 - X.sum(-1)), METAAL, 40, 6, "check"),
+    "gradients": (
+        ar.Problem(SKEWED, lambda X: curved(X).minimum(3 + X[:, 0]), gradient="autograd"),
+        "auto",
+        14,
+        4,
+        None,
+    ),
+    "many inputs": (standard(curved, 21), "auto", 64, 8, "boundary"),
+    "many outputs": (
+        standard(lambda X: curved(X)[:, None] + torch.arange(13) * X[:, 1:].square(), system="series"),
+        "auto",
+        13,
+        3,
+        None,
+    ),
     "sorted": (standard(lambda X: 2.5 - X.amax(-1), 3), "auto", 24, 4, None),
     "outliers": (standard(steep_mode, 4), ar.methods.Auto(surrogate={"pieces": False}), 72, 4, "outlier"),
 }

@@ -1,4 +1,4 @@
-"""Gradient-enhanced kriging in an active subspace (Morris, Mitchell and Ylvisaker, 1993; Constantine, 2015).
+"""Gradient-enhanced kriging in an active subspace.
 
 With `a` a point's coordinates along the few axes in which the gradients differ, the model is
 

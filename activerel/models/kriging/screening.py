@@ -2,7 +2,7 @@
 
 A length scale for each of hundreds of inputs is more than the runs can fix. Here a few inputs have their own,
 and the rest share one. Each input's slope in the trend has a prior variance of its own, by empirical Bayes
-on a mixture of normal laws (Stephens, 2017), which suits a few large slopes as well as many like ones.
+on a mixture of normal laws, which suits a few large slopes as well as many like ones.
 """
 
 import math

@@ -83,12 +83,9 @@ class GradientModel(StatefulModel):
         earlier = data.where(torch.arange(len(y), device=y.device) < seen)
         fits = self._of_values.current(earlier, y[:seen]), self._of_gradients(earlier)
         if all(fit.posterior.is_gaussian for fit in fits):
-            errors = [
-                (median(fit.posterior.members[0], data.U[seen:]) - y[seen:]).abs() + 1e-300 for fit in fits
-            ]
-            for lead in (
-                (errors[0] / errors[1]).log().nan_to_num().clamp(-_LARGEST_LEAD, _LARGEST_LEAD).tolist()
-            ):
+            predicted = torch.stack([median(fit.posterior.members[0], data.U[seen:]) for fit in fits])
+            of_values, of_gradients = ((predicted - y[seen:]).abs() + 1e-300).log()
+            for lead in (of_values - of_gradients).nan_to_num().clamp(-_LARGEST_LEAD, _LARGEST_LEAD).tolist():
                 self._lead = _MEMORY * self._lead + (1 - _MEMORY) * lead
 
     def _fit_modes(self, U: Tensor, y: Tensor, G: Tensor) -> None:
@@ -143,13 +140,9 @@ class GradientModel(StatefulModel):
         ]
         (posterior, *_), inflations = zip(*inflated, strict=True)
         if len(modes) > 1:
-            slopes, runs = (
-                [float(m.fit.plane.norm()) or 1.0 for m in modes],
-                [data.U[[*m.rows]] for m in modes],
-            )
-            join = partial(
-                PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=[[k] for k in range(len(modes))]
-            )
+            slopes = [float(mode.fit.plane.norm()) or 1.0 for mode in modes]
+            runs, in_series = [data.U[[*mode.rows]] for mode in modes], [[k] for k in range(len(modes))]
+            join = partial(PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=in_series)
             posterior = combine([ensemble for ensemble, _ in inflated], join)
         model = partial(self._output.as_model, posterior.members[0], data.X)
         return MarginFit(
