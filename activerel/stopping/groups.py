@@ -29,6 +29,8 @@ _TRIES, _HALVINGS = 4, 4
 _STEPS, _STEP = 8, 0.4
 # Runs are spared only in a study that has made so many times `least_groups` in all.
 _SHORT_STUDY = 1.5
+# No typical run has so many inputs far out, so one that has counts as a group.
+_FEWEST = 4
 _LIKELY_SAFE = math.log(0.2)
 _MOST_PLANNED = 16
 
@@ -77,7 +79,7 @@ class GroupExploration(StoppingCriterion):
         size = min(size, dim, *(max(count // 2, first // 2) for count in counts[is_surprise].tolist()))
         suspects, halves = pushed[data.failed] & is_open, (counts[data.failed, None] // 2).clamp_min(1)
         room = torch.cat([halves.where(suspects, size), halves.new_full((1, 2 * dim), size)]).amin(0)
-        spare = self._least_groups(state) - int((counts > first // 2).sum())
+        spare = self._least_groups(state) - int((counts >= _FEWEST).sum())
 
         planned = self._next[:0]
         while len(planned) < min(self._batch, _MOST_PLANNED) and (is_open.any() or len(planned) < spare):
@@ -86,7 +88,7 @@ class GroupExploration(StoppingCriterion):
                 run = _mirrored(state, torch.cat([data.U[(counts == dim)[: len(data.U)]], planned]))
             if run is None:
                 run, alone = self._run(state, is_open, room, size, distance, generator)
-            if run is not None:
+            if run is not None and (is_open.any() or (run.abs() >= distance).sum() >= _FEWEST):
                 planned, is_open = torch.cat([planned, run[None]]), is_open & (_sides(run) < limits)
             elif is_open.any():
                 # The model has these sides fail even by themselves, so no run could clear them.

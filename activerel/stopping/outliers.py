@@ -162,6 +162,11 @@ def _held_out(state: Assessment, allowance: float) -> list[tuple[int, Outlier]]:
     distances = (margins - (slopes * data.U).sum(-1)) / slopes.norm(dim=-1)
     is_near = distances < distance_that_matters(state) + allowance
     is_surprise = (data.margin <= 0) & looks_safe(state.posterior, data.U)
+    if not _uses_gradients(state):
+        # An input that fails by itself accounts for every group that it was in, with no slope to measure.
+        far_out = data.U.sign() * (data.U.abs() >= distance_that_matters(state))
+        is_alone = (data.margin <= 0) & (far_out.abs().sum(-1) == 1)
+        is_surprise &= ~(far_out @ far_out[is_alone].T > 0).any(-1)
     points, outliers = surrogate.context.model_space.from_original(data.U), []
     for row in distances.argsort().tolist():
         if data.held_out[row] and (is_near[row] or is_surprise[row]):

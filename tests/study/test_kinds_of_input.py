@@ -39,8 +39,9 @@ def test_the_default_method(name):
     assert_no_repeats(result)
     assert result.n_calls <= (40 if problem.inputs.space.dim < 5 else 80)
     assert list(result.importance) == list(problem.inputs.marginals)
-    mean = result.model.posterior(result.X).mean[:, 0]
-    torch.testing.assert_close(mean, result.Y, rtol=0, atol=0.02 * float(result.Y.std()))
+    fitted = ~result.surrogate.data.held_out
+    mean = result.model.posterior(result.X[fitted]).mean[:, 0]
+    torch.testing.assert_close(mean, result.Y[fitted], rtol=0, atol=0.02 * float(result.Y.std()))
     if name == "constants":
         assert (result.X[:, [0, 2]] == torch.tensor([9.81, 3], dtype=torch.float64)).all()
         assert result.importance["g"] == result.importance["n"] == 0

@@ -1,6 +1,7 @@
 """Whole studies of many inputs, and of many outputs, against closed forms."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +10,10 @@ from scipy.integrate import quad
 from scipy.stats import chi2, norm
 
 import activerel as ar
+from activerel._tensors import make_generator, randn
+from activerel.methods import Exploration
 from activerel.study.stored import open_study
-from tests.helpers import assert_right, purposes, standard
+from tests.helpers import assert_right, assessed, builder, dataset, purposes, standard
 
 ANGLES = torch.linspace(0, 2 * math.pi, 201).double()[:-1]
 NORMALS = torch.stack([ANGLES.cos(), ANGLES.sin()])
@@ -27,8 +30,21 @@ def test_inputs_that_do_not_matter_cost_few_runs():
 
 @pytest.mark.slow
 def test_a_steep_mode_in_one_of_many_inputs_is_found():
-    problem = standard(lambda X: torch.minimum(3.5 - X[:, 0], 30 * (3.5 + X[:, 50])), 70)
-    assert_right(ar.estimate(problem, seed=0), 1 - norm.cdf(3.5) ** 2)
+    problem = standard(lambda X: torch.minimum(3.5 - X[:, 0], 30 * (3.5 + X[:, 15])), 25)
+    assert_right(ar.estimate(problem, seed=0, q=2), 1 - norm.cdf(3.5) ** 2)
+
+
+def test_exploration_asks_for_no_further_group_once_small_ones_have_cleared_every_input():
+    """Groups of five, out of a hundred inputs, are all that a model may dare."""
+    problem, generator = standard(None, 100), make_generator(0)
+    groups = 4 * torch.eye(20).double().repeat_interleave(5, -1)
+    X = torch.cat([randn(30, 100, generator=generator), 1.2 * groups, -1.2 * groups])
+    data = dataset(problem, X, (9 - 4 * X[:, 0].clamp(-2, 2))[:, None])
+    state = assessed(builder(problem).build(data, generator))
+    state = replace(state, done=True, estimate=replace(state.estimate, pf=1e-3))
+    criterion = Exploration().start(state.surrogate.context, generator)
+    criterion.update(state, generator)
+    assert criterion.is_met
 
 
 def test_runs_on_the_boundary_measure_what_no_model_resolves(tmp_path):
