@@ -82,7 +82,7 @@ importance = torch.tensor(list(result.importance.values()))
 _, axes = plt.subplots(1, 3, figsize=(7, 2.7))
 titles = [f"The image: a {labels[index]}", "At the design point", "Importance"]
 for ax, title, picture in zip(axes, titles, [images[index], worst.clamp(0, 1), importance], strict=True):
-    ax.imshow(picture.view(8, 8), cmap="Greys")
+    ax.imshow(picture.view(8, 8).numpy(), cmap="Greys")
     ax.set(title=title, xticks=[], yticks=[])
 plt.show()
 

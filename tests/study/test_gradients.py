@@ -143,6 +143,7 @@ def test_gradients_reach_the_surrogates_space_by_the_chain_rule():
         torch.testing.assert_close(found[:, column], (low - high)[:, 0] / 2e-6, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_takes_gradients_for_some_runs_and_reopens_at_every_step(tmp_path):
     problem, weights = standard(None, 40), torch.linspace(1, 2, 40).double()
     weights, asked = weights / weights.norm(), []

@@ -19,6 +19,7 @@ ANGLES = torch.linspace(0, 2 * math.pi, 201).double()[:-1]
 NORMALS = torch.stack([ANGLES.cos(), ANGLES.sin()])
 
 
+@pytest.mark.slow
 def test_inputs_that_do_not_matter_cost_few_runs():
     result = ar.estimate(standard(lambda X: 3.5 - (X[:, 3] + X[:, 70]) / math.sqrt(2), 100), seed=0, q=8)
     assert_right(result, norm.sf(3.5))
