@@ -167,6 +167,10 @@ class Dataset:
         gradients = None if self.gradients is None else self.gradients[kept]
         return replace(self, **finished, **visited, gradients=gradients)
 
+    def first(self, count: int) -> "Dataset":
+        """With only the first so many of those runs."""
+        return self.where(torch.arange(len(self.U), device=self.U.device) < count)
+
     def of_output(self, column: int) -> "Dataset":
         """With the gradients of this output alone."""
         return self if self.gradients is None else replace(self, gradients=self.gradients[:, [column]])

@@ -113,7 +113,7 @@ class SharedOutputs(Stateful):
     def _observe(self, data: Dataset) -> None:
         """Each new run's residual, for the output that is nearest to its threshold there."""
         assert self._choices is not None
-        earlier = data.where(torch.arange(len(data.U), device=data.U.device) < self._seen)
+        earlier = data.first(self._seen)
         for row in range(self._seen, len(data.U))[-_MOST_OBSERVED:]:
             column = (data.margins[row] / data.units).abs().argmin()[None]
             shared = self._fitted(self._priors[int(self._choices[column])], earlier, column)

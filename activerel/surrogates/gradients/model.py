@@ -80,7 +80,7 @@ class GradientModel(StatefulModel):
     def _compare(self, data: Dataset, y: Tensor) -> None:
         """By their errors at the new runs. With few inputs, the values' wider choice of models can win."""
         seen = self._seen
-        earlier = data.where(torch.arange(len(y), device=y.device) < seen)
+        earlier = data.first(seen)
         fits = self._of_values.current(earlier, y[:seen]), self._of_gradients(earlier)
         if all(fit.posterior.is_gaussian for fit in fits):
             predicted = torch.stack([median(fit.posterior.members[0], data.U[seen:]) for fit in fits])
