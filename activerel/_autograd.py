@@ -1,4 +1,4 @@
-"""A torch limit state's outputs together with their gradients."""
+"""The outputs of a limit state, or of any torch function, together with their gradients."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -48,6 +48,14 @@ def differentiate(limit_state: Callable[..., Any], X: Tensor) -> Differentiated:
     if rows[0] is None:
         return Differentiated(Y.detach(), fault="its output is detached from X")
     return Differentiated(Y.detach(), torch.stack(rows, 1))
+
+
+def values_and_gradients(function: Callable[[Tensor], Tensor], X: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a function with one value for each of `n x d` points. A gradient that is not defined is zero."""
+    with torch.enable_grad():
+        points = X.detach().clone().requires_grad_()
+        values = function(points)
+        return values.detach(), torch.autograd.grad(values.sum(), points)[0].nan_to_num()
 
 
 def not_differentiable(fault: str) -> TypeError:

@@ -233,6 +233,21 @@ def ridges(dim: int, rng: np.random.Generator, count: int = 1) -> Case:
     return _in_series(standard(dim), margins, count, rng)
 
 
+def low_rank(dim: int, rng: np.random.Generator) -> Case:
+    """A wavy parabola in a plane of two oblique directions. It bends far enough for two design points."""
+    axes = torch.tensor(np.linalg.qr(rng.normal(size=(dim, 2)))[0])
+    distance, bend, tilt, wave = rng.uniform([3.5, 0.1, -0.5, 0], [5.5, 0.4, 0.5, 0.5])
+
+    def of_plane(V: Tensor) -> Tensor:
+        along, across = V.unbind(-1)
+        return distance - along - bend * (across - tilt) ** 2 + wave * (along + across).sin()
+
+    grid = torch.linspace(-8, 8, 2001, dtype=torch.float64)
+    V = torch.cartesian_prod(grid, grid)
+    pf = float((-V.square().sum(-1) / 2).softmax(0) @ (of_plane(V) <= 0).double())
+    return Case(standard(dim), lambda X: of_plane(X @ axes), pf)
+
+
 def hidden_input(dim: int, rng: np.random.Generator) -> Case:
     """A plane in a few inputs, and a steep mode as likely in one other, which no typical run shows."""
     used, side, distance = rng.choice(dim, 4, replace=False), rng.choice([-1, 1]), rng.uniform(3, 4.5)
@@ -286,6 +301,7 @@ FAMILIES = {
     "sparse": sparse,
     "ridge": ridges,
     "modes": partial(ridges, count=3),
+    "low_rank": low_rank,
     "hidden": hidden_input,
     "relu": relu,
 }

@@ -5,7 +5,7 @@ from benchmarks import default_method, runner, wide
 
 SUITES = {
     "gradients": ["diffusion", "lognormal_sum", "relu_64", "relu_784", "modes_100", "first_passage"],
-    "values": ["frame", "diffusion", "lognormal_sum", "sparse_100", "hidden_100"],
+    "values": ["frame", "diffusion", "lognormal_sum", "sparse_100", "low_rank_30", "hidden_100"],
     "outputs": ["first_passage", "truss_bars"],
 }
 
@@ -22,7 +22,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", default=list(SUITES))
     parser.add_argument("--problems", nargs="+", help="in place of the suite's own")
     parser.add_argument("--budget", type=int, default=500)
-    parser.set_defaults(first_seed=7001)
+    parser.set_defaults(first_seed=8001)
     options = parser.parse_args()
     for suite in options.suites:
         shared = {"has_gradients": suite == "gradients", "budget": options.budget, "device": options.device}

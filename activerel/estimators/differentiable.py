@@ -3,11 +3,10 @@
 import math
 from functools import partial
 
-import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
-from activerel._autograd import not_differentiable
+from activerel._autograd import not_differentiable, values_and_gradients
 from activerel._checks import check_count
 from activerel._tensors import CPU, no_autograd
 from activerel.estimators.proposal import cover
@@ -76,7 +75,6 @@ def _margins(problem: Problem, U: Tensor, with_inputs: bool) -> Tensor:
 
 
 def _slopes(problem: Problem, U: Tensor) -> Tensor:
-    with torch.enable_grad():
-        points = U.detach().clone().requires_grad_()
-        margins = problem.system_margin(_margins(problem, points, with_inputs=False))
-        return torch.autograd.grad(margins.sum(), points)[0].nan_to_num()
+    return values_and_gradients(lambda V: problem.system_margin(_margins(problem, V, with_inputs=False)), U)[
+        1
+    ]

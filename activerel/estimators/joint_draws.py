@@ -4,9 +4,9 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import rand
-from activerel.models.interfaces import Posterior, log_misclassification
+from activerel.estimators.posterior import drawn_changes
+from activerel.models.interfaces import Posterior
 from activerel.sampling.mixture import Proposal, draw_nodes, integrate
-from activerel.sampling.resampling import thin
 
 _NODES, _DRAWN = 4000, 500
 
@@ -24,12 +24,8 @@ def drawn_pfs(
     for owner in torch.bucketize(rand(count, generator=generator), ends).clamp_max(len(ends) - 1).tolist():
         member, nodes = posterior.members[owner], draw_nodes(proposal, _NODES, generator)
         log_failure = member.log_failure(nodes.U)
-        fails, log_wrong = log_failure.exp() > 0.5, log_misclassification(log_failure)
-        # By the deviation of each node's state, as for the interval.
-        terms = nodes.log_weights + log_wrong - (log_wrong.exp() + 0.01).log() / 2
-        kept, shares = thin(terms, _DRAWN, generator)
-        masses = shares * (terms.logsumexp(0) - terms[kept] + nodes.log_weights[kept]).clamp_max(0).exp()
-        changes = member.sample_failures(nodes.U[kept], 1, generator)[0].to(masses) - fails[kept].to(masses)
+        (change,) = drawn_changes(member, nodes, log_failure, _DRAWN, 1, generator)
+        classified = nodes.log_weights[log_failure.exp() > 0.5].exp().sum()
         covs.append(min(integrate(nodes.log_weights + log_failure)[1], 1.0))
-        estimates.append((nodes.log_weights[fails].exp().sum() + changes @ masses) * (1 + covs[-1] ** 2))
+        estimates.append((classified + change) * (1 + covs[-1] ** 2))
     return torch.stack(estimates).clamp(0, 1), sum(covs) / count

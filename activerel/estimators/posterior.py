@@ -67,6 +67,19 @@ class PfEstimate:
         return replace(self, interval=ends)
 
 
+def drawn_changes(
+    model: Posterior, nodes: Nodes, log_failure: Tensor, size: int, draws: int, generator: Generator
+) -> Tensor:
+    """For each joint draw at `size` of the nodes: its pf less the plug-in estimate."""
+    misclassified = log_misclassification(log_failure)
+    # Thinning by the deviation of each node's state keeps the added scatter small.
+    priority = misclassified - (misclassified.exp() + 0.01).log() / 2
+    kept, shares = thin(nodes.log_weights + priority, size, generator)
+    masses = shares * ((nodes.log_weights + priority).logsumexp(0) - priority[kept]).clamp_max(0).exp()
+    fails = log_failure[kept] > -math.log(2)
+    return (model.sample_failures(nodes.U[kept], draws, generator).to(masses) - fails.to(masses)) @ masses
+
+
 def summarise(
     model: Posterior,
     nodes: Nodes,
@@ -89,13 +102,9 @@ def summarise(
     fails, misclassified = log_failure > -math.log(2), log_misclassification(log_failure)
     classified = settled + float(nodes.log_weights[fails].exp().sum())
 
-    # Thinning by the deviation of each node's state keeps the added scatter small.
-    priority = misclassified - (misclassified.exp() + 0.01).log() / 2
-    kept, shares = thin(nodes.log_weights + priority, _UNCERTAIN_NODES, generator)
-    masses = shares * ((nodes.log_weights + priority).logsumexp(0) - priority[kept]).clamp_max(0).exp()
-    changes = model.sample_failures(nodes.U[kept], _DRAWS, generator).to(masses) - fails[kept].to(masses)
+    changes = drawn_changes(model, nodes, log_failure, _UNCERTAIN_NODES, _DRAWS, generator)
     scatter = (randn(_DRAWS, generator=generator) * math.sqrt(math.log1p(min(cov, 1e3) ** 2))).exp()
-    draws = ((classified + changes @ masses) * scatter).clamp(0, 1)
+    draws = ((classified + changes) * scatter).clamp(0, 1)
     low, median, high = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975])).tolist()
     total = float((nodes.log_weights + misclassified).logsumexp(0).exp())
     interval = min(low, pf), max(high, pf)

@@ -233,13 +233,15 @@ class _AutoLearner(Learner[Auto]):
         return is_narrow or estimate.pf - if_safe.pf > rtol * estimate.pf
 
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
-        """The last step's answer, unless a fresh search finds that its sample had missed something."""
+        """From a fresh and precise sample, unless only the scatter of a vague posterior sets that apart."""
         if state.done or state.is_checked:
             return state
         step, fresh = state.estimate, self.resampled(state, generator).estimate
-        if step.pf > 0 and abs(fresh.pf - step.pf) <= _AGREEMENT * math.hypot(step.cov, fresh.cov) * step.pf:
-            return state
-        return self._unfinished(replace(state, estimate=self._floored(fresh, state.surrogate)), generator)
+        precise = self._unfinished(replace(state, estimate=self._floored(fresh, state.surrogate)), generator)
+        error, (low, high) = math.hypot(step.cov, fresh.cov), step.interval
+        has_missed = not (step.pf > 0 and abs(fresh.pf - step.pf) <= _AGREEMENT * error * step.pf)
+        agrees = abs(precise.pf - state.pf) <= Z_95 * step.cov * state.pf and low <= precise.pf <= high
+        return precise if has_missed or agrees else state
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         if query := self.rule.queries(state, q, pending) or self.boundary.queries(state.data, q, pending):

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from activerel._autograd import values_and_gradients
 from activerel._state import stored
 from activerel._tensors import as_float64
 from activerel.models.interfaces import HiddenPiece, Predictor
@@ -178,9 +179,7 @@ def _warped_median(margin: WarpedPredictor, X: Tensor) -> Tensor:
 
 def gradients(margin: Predictor, X: Tensor) -> Tensor:
     """Of the mean, at `n x d` points."""
-    with torch.enable_grad():
-        points = X.detach().clone().requires_grad_()
-        return torch.autograd.grad(margin.mean(points).sum(), points)[0].nan_to_num()
+    return values_and_gradients(margin.mean, X)[1]
 
 
 def typical_slope(margin: Predictor, X: Tensor) -> float:

@@ -134,6 +134,17 @@ class StoppingRule(Stateful):
         return self.precision.queries(state, q, pending)
 
 
+class BatchSize(Stateful):
+    """How many runs came with the `latest` update that brought any. As many are likely to be asked for."""
+
+    def __init__(self) -> None:
+        self._runs, self.latest = 0, 1
+
+    def update(self, data: Dataset) -> None:
+        if len(data) > self._runs:
+            self._runs, self.latest = len(data), len(data) - self._runs
+
+
 def distance_that_matters(state: Assessment) -> float:
     """From the origin to a half-space that holds the probability `rtol * pf`."""
     return -float(ndtri(min(max(state.surrogate.context.rtol * state.estimate.pf, NEGLIGIBLE_PF), 0.1)))

@@ -11,19 +11,21 @@ Each is made before its run is learnt from, so their errors are uncorrelated, ho
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from scipy.special import stdtrit
 from torch import Generator, Tensor
 from torch.special import log_ndtr
 
+from activerel._autograd import values_and_gradients
 from activerel._state import Stateful, stored
 from activerel._tensors import rand, randn
 from activerel.data import Dataset, Purpose, Query
 from activerel.estimators.posterior import PfEstimate
 from activerel.sampling.mixture import integrate
 from activerel.sampling.resampling import thin
-from activerel.stopping.base import Assessment
+from activerel.stopping.base import Assessment, BatchSize
 from activerel.surrogates.builder import Surrogate
 
 # Runs are drawn once the misclassified probability is below this share of pf. Until then `qSUR` does better.
@@ -77,7 +79,7 @@ class BoundarySample(Stateful):
         """By the run's id: its estimate, and its plan's `error`, `cov` and `made_at`."""
         self._first: tuple[Surrogate, _Plan] | None = None
         """The oldest model that those go back to."""
-        self._runs = self._batch = 0
+        self._batch = BatchSize()
         self._is_wanted = self._has_crashed = False
 
     @property
@@ -104,7 +106,9 @@ class BoundarySample(Stateful):
         measured = self._measured(estimate, far * estimate.pf)
         if measured is None or measured.half_width >= max(estimate.half_width, estimate.misclassified):
             return state
-        return replace(state, estimate=measured, is_checked=True)
+        # The measured estimate has no `cov`, since its interval holds the sampling error of the plans.
+        diagnostics = {**state.diagnostics, "sampling_cov": plan.cov}
+        return replace(state, estimate=measured, is_checked=True, diagnostics=diagnostics)
 
     def _applies(self, state: Assessment) -> bool:
         """Not to a jump or to scatter, and not if crashes bear on pf: a run must give its distance."""
@@ -129,8 +133,7 @@ class BoundarySample(Stateful):
 
     def _read(self, state: Assessment) -> None:
         data, problem = state.data, state.surrogate.context.problem
-        if len(data) > self._runs:
-            self._runs, self._batch = len(data), len(data) - self._runs
+        self._batch.update(data)
         self._plans = [plan for plan in self._plans if plan.made_at < len(data) <= plan.made_at + _PATIENCE]
         if not self._plans:
             return
@@ -156,7 +159,9 @@ class BoundarySample(Stateful):
         pf, cov = integrate(log_weights)
         if not pf > 0:
             return None
-        count = min(max(2 * self._batch, _FEWEST_PLANNED), _MOST_PLANNED, int(log_weights.isfinite().sum()))
+        count = min(
+            max(2 * self._batch.latest, _FEWEST_PLANNED), _MOST_PLANNED, int(log_weights.isfinite().sum())
+        )
         # Gumbel's trick draws without replacement, and in random order.
         keys = log_weights - (-rand(len(log_weights), generator=generator).log()).log()
         U = nodes.U[keys.topk(count).indices]
@@ -199,12 +204,9 @@ def _margin(surrogate: Surrogate, units: Tensor, U: Tensor) -> Tensor:
 
 def _tangents(surrogate: Surrogate, units: Tensor, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """At each point: how many deviations on the safe side it lies, the unit normal, and the slope."""
-    with torch.enable_grad():
-        points = U.detach().clone().requires_grad_()
-        margin = _margin(surrogate, units, points)
-        gradients = torch.autograd.grad(margin.sum(), points)[0].nan_to_num()
+    margin, gradients = values_and_gradients(partial(_margin, surrogate, units), U)
     slopes = gradients.norm(dim=-1)
-    return margin.detach() / slopes.clamp_min(1e-100), gradients / slopes.clamp_min(1e-100)[:, None], slopes
+    return margin / slopes.clamp_min(1e-100), gradients / slopes.clamp_min(1e-100)[:, None], slopes
 
 
 def _are_far(surrogate: Surrogate, plan: _Plan, U: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from activerel.models.transforms import gradients
 from activerel.stopping.base import (
     UNSEEN_MODES,
     Assessment,
+    BatchSize,
     StoppingCriterion,
     distance_that_matters,
     looks_safe,
@@ -46,12 +47,11 @@ class GroupExploration(StoppingCriterion):
     unseen = UNSEEN_MODES
 
     def __init__(self, options: "Exploration", context: Context) -> None:
-        self._options, self._runs, self._batch = options, 0, 1
+        self._options, self._batch = options, BatchSize()
         self._next = torch.empty(0, context.dim, dtype=torch.float64, device=context.device)
 
     def update(self, state: Assessment, generator: Generator) -> None:
-        if len(state.data) > self._runs:
-            self._runs, self._batch = len(state.data), len(state.data) - self._runs
+        self._batch.update(state.data)
         is_due = state.done or state.estimate.model_error < self._options.start_misclassified
         self._next = self._plan(state, generator) if is_due else self._next[:0]
         self.is_met = is_due and not len(self._next)
@@ -82,7 +82,9 @@ class GroupExploration(StoppingCriterion):
         spare = self._least_groups(state) - int((counts >= _FEWEST).sum())
 
         planned = self._next[:0]
-        while len(planned) < min(self._batch, _MOST_PLANNED) and (is_open.any() or len(planned) < spare):
+        while len(planned) < min(self._batch.latest, _MOST_PLANNED) and (
+            is_open.any() or len(planned) < spare
+        ):
             run = None
             if size == dim == int(room.where(is_open, size).min()):
                 run = _mirrored(state, torch.cat([data.U[(counts == dim)[: len(data.U)]], planned]))

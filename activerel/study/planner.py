@@ -96,7 +96,7 @@ class Planner:
     def _record(self, latest: Assessment) -> None:
         counts = {"runs": self._learnt, "calls": self.store.state.n_calls}
         diagnostics = {key: v if type(v) is int else float(v) for key, v in latest.diagnostics.items()}
-        diagnostics["sampling_cov"] = float(latest.estimate.cov)
+        diagnostics.setdefault("sampling_cov", float(latest.estimate.cov))
         figures = {"pf": float(latest.pf), "interval": [float(end) for end in latest.estimate.interval]}
         self.store.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
 

@@ -18,12 +18,13 @@ from activerel.surrogates.candidates import (
     MOST_ADDITIVE_INPUTS,
     ActiveSubspaceCandidate,
     Candidate,
+    LowRankCandidate,
     SortedCandidate,
     WarpedCandidate,
     WarpScales,
     plausible_scales,
 )
-from activerel.surrogates.coordinates import Logarithms, WithSquares
+from activerel.surrogates.coordinates import Logarithms, Standardised, WithSquares
 from activerel.surrogates.discontinuity import JUMP_RATIO
 from activerel.surrogates.gradients.model import GradientModel
 from activerel.surrogates.margin import AveragedModel
@@ -31,7 +32,7 @@ from activerel.surrogates.selection import ModelSelection, Selection
 
 _IN_ANY_COORDINATES = ("matern32", "quadratic", "rbf", "noisy", "warped")
 _OPTIONAL = (*_IN_ANY_COORDINATES, "physical", "active-subspace", "additive", "squares", "sorted")
-_SINGLED_OUT = 8
+_SINGLED_OUT, _SINGLED_OUT_WITH_AXES = 8, 5
 
 Frames = Sequence[Coordinates | None]
 
@@ -114,6 +115,8 @@ class Averaging(Selection, SurrogateOptions):
                 quadratic, Logarithms(space), 2 * self.parameter_price, scales, _SINGLED_OUT
             )
             named.append(("warped", powers))
+        for base in [None, Standardised(space)][: len(frames)]:
+            named.append(("active-subspace", LowRankCandidate(quadratic, base, _SINGLED_OUT_WITH_AXES)))
         noisy = Candidate(replace(linear, noisy=True), None, self.parameter_price, singled_out=0)
         return [*named, ("noisy", noisy), ("squares", Candidate(linear, WithSquares(), 0.0, False, 0))]
 

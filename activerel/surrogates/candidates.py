@@ -16,9 +16,10 @@ from activerel.inputs.space import StandardSpace
 from activerel.models.kriging.fit import Fit, Request, fit_together
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.kriging.projection import can_find_axes, find_axes, refined_axes
 from activerel.models.kriging.screening import fit_screened
 from activerel.models.transforms import Coordinates, Noise, Warp, WarpedPredictor, gradients
-from activerel.surrogates.coordinates import Rotated, Sorted
+from activerel.surrogates.coordinates import Rotated, Sorted, WithProjections
 
 FitStep = Callable[[Tensor, Tensor], Request]
 """From the distinct points and their margins to a fit that a candidate needs."""
@@ -30,6 +31,10 @@ FitModel = Callable[[Tensor, Tensor], Model]
 MOST_ADDITIVE_INPUTS = 8
 # A shorter length scale would do the noise's work, and leave the noise itself at zero.
 _SHORTEST_WITH_NOISE = 0.4
+# Oblique directions are sought afresh when the runs have grown by this factor.
+_SEARCH_GROWTH = 1.1
+# The cosine of the largest angle between two spans that count as one.
+_SAME_SPAN = 0.95
 
 
 @stored
@@ -84,8 +89,16 @@ class Candidate(Stateful):
     def points(self, U: Tensor) -> Tensor:
         return U if self.coordinates is None else self.coordinates(U)
 
+    def has_enough(self, U: Tensor) -> bool:
+        """Whether it can be fitted to these runs."""
+        return True
+
     def score(self) -> float:
         return self.fit.log_evidence - self.price
+
+    def price_beside_pieces(self) -> float:
+        """What it is charged as the prior of a piece: twice its own price."""
+        return 2 * (self.fit.log_evidence - self.score())
 
     def fitted(self) -> FittedModel:
         return FittedModel(self.fit, self.coordinates, self.warp, self.noise)
@@ -188,6 +201,54 @@ class ActiveSubspaceCandidate(Candidate):
             axes = torch.linalg.eigh(directions.T @ directions).eigenvectors
             self.coordinates = Rotated(axes)
         return self._request(self.fit.params, False, frozen, U, y)
+
+
+class LowRankCandidate(Candidate):
+    """For many inputs: kriging with length scales of their own for up to three oblique directions.
+
+    It takes part once there are enough runs to find one, and pays in evidence for placing them.
+
+    Args:
+        base: Standardised coordinates in which the directions are straight, if not the standard normal ones.
+    """
+
+    def __init__(self, spec: KrigingSpec, base: Coordinates | None, singled_out: int) -> None:
+        super().__init__(spec, None, 0.0, False, singled_out)
+        self._base, self._searched_at, self._axes_price = base, 0, 0.0
+        self._next_axes: Tensor | None = None
+
+    def has_enough(self, U: Tensor) -> bool:
+        return can_find_axes(U)
+
+    def score(self) -> float:
+        return self.fit.log_evidence - self._axes_price
+
+    def price_beside_pieces(self) -> float:
+        """Its own price, since that is an Occam factor and needs no allowance."""
+        return self._axes_price
+
+    def accept(self, fit: Fit) -> None:
+        assert isinstance(self.coordinates, WithProjections)
+        self._fit = fit
+        self._next_axes, self._axes_price = refined_axes(KrigingPredictor(fit), self.coordinates.axes)
+
+    def steps(self, restart: bool, frozen: bool) -> list[FitStep]:
+        first = partial(self._turn_first, restart, frozen)
+        return [first] if frozen else [first, partial(self._turn_first, False, False)]
+
+    def _turn_first(self, restart: bool, frozen: bool, U: Tensor, y: Tensor) -> Request:
+        axes, start = self._next_axes, self.fit.params if self._fit else None
+        if axes is None or (not frozen and len(y) >= _SEARCH_GROWTH * self._searched_at):
+            found, self._searched_at = find_axes(U if self._base is None else self._base(U), y, axes), len(y)
+            # Within nearly the same span, the refined axes are the better.
+            if (
+                axes is None
+                or found.shape != axes.shape
+                or torch.linalg.svdvals(found.T @ axes)[-1] < _SAME_SPAN
+            ):
+                axes, start, frozen = found, None, False
+        self.coordinates = WithProjections(axes, self._base)
+        return self._request(start, restart and start is not None, frozen, U, y)
 
 
 class SortedCandidate(Candidate):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from activerel._state import stored
 from activerel.inputs.space import StandardSpace
+from activerel.models.transforms import Coordinates
 
 
 @stored
@@ -18,6 +19,19 @@ class Rotated:
 
     def __call__(self, U: Tensor) -> Tensor:
         return U @ self.axes
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class WithProjections:
+    """The coordinates of `base`, or the standard ones, behind their projections on the columns of `axes`."""
+
+    axes: Tensor
+    base: Coordinates | None
+
+    def __call__(self, U: Tensor) -> Tensor:
+        X = U if self.base is None else self.base(U)
+        return torch.cat([X @ self.axes, X], -1)
 
 
 @stored

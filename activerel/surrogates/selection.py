@@ -156,7 +156,7 @@ class ModelSelection(Stateful):
         self._reviewed = n if review else self._reviewed
         self._refitted = self._refitted if frozen else n
 
-        contenders = self._candidates if review else self.ranked
+        contenders = [c for c in self._candidates if c.has_enough(points)] if review else self.ranked
         refit_all(contenders, points, y, restart, frozen, self._least_noise)
         ranked = sorted(contenders, key=lambda candidate: -candidate.score())
         if (noisy := next((c for c in ranked if c.spec.noisy), None)) is not None:

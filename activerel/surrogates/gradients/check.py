@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from activerel._state import stored
 from activerel.surrogates.noise import CLOSE
 
 # Of the change that the gradient would give over a typical step of that length.
@@ -17,6 +18,7 @@ _ENOUGH, _MOST_PAIRS = 2, 4
 _JUMP = 5.0
 
 
+@stored
 @dataclass(frozen=True)
 class GradientCheck:
     """Each run is compared with the nearest earlier one. Far pairs raise a doubt, and close ones decide.

@@ -48,6 +48,7 @@ class GradientModel(StatefulModel):
         self._modes: list[Mode] = []
         self._bounded: list[Mode] = []
         self._links: list[tuple[int, int]] = []
+        self._check: GradientCheck | None = None
         self._seen, self._lead = 0, _FIRST_LEAD
 
     def _checked(self, data: Dataset, y: Tensor) -> tuple[Tensor, GradientCheck] | None:
@@ -62,6 +63,7 @@ class GradientModel(StatefulModel):
 
     def update(self, data: Dataset, y: Tensor, generator: Generator) -> None:
         checked, seen = self._checked(data, y), self._seen
+        self._check = None if checked is None else checked[1]
         is_of_use = checked is not None and _are_of_use(y, *checked)
         is_rivalled = data.space.dim <= HIGH_DIMENSION
         if is_of_use and self._modes and len(y) > seen:
@@ -124,9 +126,8 @@ class GradientModel(StatefulModel):
 
     def current(self, data: Dataset, y: Tensor) -> MarginFit:
         fit = self._of_gradients(data) if self._modes and self._lead > 0 else self._of_values.current(data, y)
-        if (checked := self._checked(data, y)) is None:
+        if (check := self._check) is None:
             return fit
-        check = checked[1]
         if check.doubted_run is not None:
             fit = replace(fit, doubted_run=check.doubted_run, doubt_is_urgent=True)
         if check.has_failed:

@@ -40,7 +40,7 @@ class Prior:
 
     @classmethod
     def of(cls, candidate: Candidate, dim: int) -> "Prior":
-        price = 2 * (candidate.fit.log_evidence - candidate.score()) + _FITTING_PRICE * (dim + 2)
+        price = candidate.price_beside_pieces() + _FITTING_PRICE * (dim + 2)
         return cls(candidate.fit.params, candidate.coordinates, price, candidate.warp, candidate.noise)
 
     def points(self, U: Tensor) -> Tensor:

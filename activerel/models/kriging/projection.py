@@ -1,0 +1,115 @@
+"""Finding from values alone the few oblique directions along which a function varies.
+
+The function is taken to be `f(x A)`, with orthonormal columns in `A`. A polynomial `f` is cheap enough to try
+from several starts: it is solved for at each `A`, and `A` takes Gauss-Newton steps on what is left, which is
+variable projection. Kriging then takes the polynomial's place for the last steps.
+"""
+
+import math
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.transforms import gradients
+
+# The polynomial's degree, for one direction, two and three.
+_DEGREES = (5, 4, 3)
+_SPARE_RUNS, _STARTS, _MOST_STEPS = 10, 3, 25
+# A search ends when a step lowers the squared error by less than this share.
+_LEAST_PROGRESS = 0.01
+# A further direction is sought until the error is this share of the values' deviation.
+_EXACT = 1e-4
+
+
+class _Ridge(NamedTuple):
+    axes: Tensor
+    residuals: Tensor
+    score: float
+
+
+def can_find_axes(X: Tensor, rank: int = 1) -> bool:
+    return len(X) >= rank * (X.shape[-1] + _SPARE_RUNS)
+
+
+def find_axes(X: Tensor, y: Tensor, former: Tensor | None) -> Tensor:
+    """`d x r`, for standardised points, with the rank that scores best. `former` axes are a further start."""
+    y = (y - y.mean()) / y.std().clamp_min(1e-300)
+    found = [_Ridge(X.new_zeros(X.shape[-1], 0), y, -math.inf)]
+    for rank in range(1, len(_DEGREES) + 1):
+        last = found[-1]
+        if rank > 1 and (not can_find_axes(X, rank) or last.residuals.std() < _EXACT):
+            break
+        starts = [torch.cat([last.axes, new[:, None]], -1) for new in _leads(X, last.residuals)]
+        starts += [former] if former is not None and former.shape[-1] == rank else []
+        found.append(max((_descend(X, y, _orthonormal(axes)) for axes in starts), key=lambda one: one.score))
+    return max(found[1:], key=lambda one: one.score).axes
+
+
+def refined_axes(kriging: KrigingPredictor, axes: Tensor) -> tuple[Tensor, float]:
+    """One step for a model over `[x A, x]`; and the log evidence that placing `A` costs, after Laplace."""
+    rank, points = axes.shape[-1], kriging.fit.X
+    jacobian = _jacobian(points[:, rank:], gradients(kriging, points)[:, :rank], axes)
+    information = jacobian.T @ kriging.contrast_precision() @ jacobian / kriging.variance
+    step, price = _step(information, jacobian.T @ kriging.coefficients / kriging.variance, axes)
+    return _orthonormal(axes + step), price
+
+
+def _leads(X: Tensor, residuals: Tensor) -> Tensor:
+    """Directions in which the residuals slope, or bend the most: those of their mean Hessian."""
+    centred = X - X.mean(0)
+    metric = centred.T @ centred + torch.full_like(X[0], len(X) / 4).diag()
+    whiten = torch.linalg.inv(torch.linalg.cholesky(metric)).T
+    white = centred @ whiten
+    bends, directions = torch.linalg.eigh(white.T * residuals.clamp(-3, 3) @ white)
+    strongest = directions.T[bends.abs().topk(_STARTS).indices]
+    return torch.cat([(residuals @ white)[None], strongest]) @ whiten.T
+
+
+def _descend(X: Tensor, y: Tensor, axes: Tensor) -> _Ridge:
+    (runs, rank), best, least = (len(y), axes.shape[-1]), None, math.inf
+    powers = [p for p in product(range(_DEGREES[rank - 1] + 1), repeat=rank) if sum(p) <= _DEGREES[rank - 1]]
+    exponents, stalls = X.new_tensor(powers), 0
+    lowered = (exponents - torch.ones_like(axes[0]).diag()[:, None]).clamp_min(0)
+    for _ in range(_MOST_STEPS):
+        Z = X @ axes / 3
+        terms = (Z[:, None] ** exponents).prod(-1)
+        # The penalty keeps the polynomial's high terms from following single runs.
+        solve = torch.linalg.solve(
+            terms.T @ terms + (1e-4 * exponents.sum(-1).square() + 1e-9).diag(), terms.T
+        )
+        coefficients = solve @ y
+        residuals = y - terms @ coefficients
+        variance = max(float(residuals.square().sum()) / max(runs - axes.numel(), _SPARE_RUNS), _EXACT**2 / 4)
+        slopes = ((Z[:, None, None] ** lowered).prod(-1) * exponents.T) @ coefficients / 3
+        jacobian = _jacobian(X, slopes, axes)
+        jacobian = jacobian - terms @ (solve @ jacobian)
+        step, price = _step(jacobian.T @ jacobian / variance, jacobian.T @ residuals / variance, axes)
+        if variance < least:
+            best = _Ridge(axes, residuals, -(runs - len(powers)) * math.log(variance) / 2 - price)
+        stalls = 0 if variance < (1 - _LEAST_PROGRESS) * least else stalls + 1
+        if stalls > 1:
+            break
+        axes, least = _orthonormal(axes + step), min(least, variance)
+    return best or _Ridge(axes, y, -math.inf)
+
+
+def _jacobian(X: Tensor, slopes: Tensor, axes: Tensor) -> Tensor:
+    """`n x d r`: of `f(x A)` by the entries of `A`, for changes that leave its span."""
+    return ((X - X @ axes @ axes.T)[:, :, None] * slopes[:, None]).flatten(1)
+
+
+def _step(information: Tensor, pull: Tensor, axes: Tensor) -> tuple[Tensor, float]:
+    """Under a prior variance of `1 / d` for each entry: the change of `A`, and minus the log Occam factor."""
+    values, vectors = torch.linalg.eigh(information.nan_to_num(0.0, 0.0, 0.0) / len(axes))
+    values = values.clamp_min(0)
+    step = vectors @ (pull.nan_to_num(0.0, 0.0, 0.0) @ vectors / (1 + values)) / len(axes)
+    return step.view_as(axes), float(values.log1p().sum() + axes.numel()) / 2
+
+
+def _orthonormal(axes: Tensor) -> Tensor:
+    """With the first column's direction kept, and every column's sign."""
+    Q, R = torch.linalg.qr(axes)
+    return Q * (1 - 2 * (R.diagonal() < 0).to(Q))
