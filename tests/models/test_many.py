@@ -15,6 +15,7 @@ from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.kriging.screening import fit_screened
 from activerel.models.shared import Column, Deciding, SharedKriging
 from activerel.models.transforms import Warp
+from activerel.surrogates.candidates import Candidate, LowRankCandidate, refit_all
 
 SPEC = KrigingSpec("matern52", "quadratic")
 
@@ -43,6 +44,28 @@ def test_like_slopes_are_not_taken_for_a_few_large_ones():
     fit = fit_screened(Request(X, X.sum(-1), KrigingSpec("matern52", "linear")), singled_out=0)
     mean, variance = KrigingPredictor(fit).moments(new)
     assert 0.5 < ((mean - new.sum(-1)) / variance.sqrt()).std() < 2
+
+
+@pytest.mark.parametrize(
+    ("rank", "function"),
+    [(1, lambda V: V[:, 0].square()), (2, lambda V: V[:, 0] + 0.3 * V[:, 1].square() + V.sum(-1).sin() / 3)],
+)
+def test_oblique_directions_are_found_from_values_and_refined(rank, function):
+    generator = make_generator(0)
+    axes = torch.linalg.qr(randn(25, rank, generator=generator)).Q
+    X, new = randn(350, 25, generator=generator).split([150, 200])
+    candidate = LowRankCandidate(SPEC, None, singled_out=5)
+    for _ in range(2):
+        refit_all([candidate], X, function(X @ axes), restart=False, frozen=False)
+    assert torch.linalg.svdvals(candidate.coordinates.axes.T @ axes).min() > 0.9999
+    assert (candidate.fitted().predictor.mean(new) - function(new @ axes)).abs().median() < 0.01
+
+
+def test_oblique_directions_do_not_pay_for_themselves_where_there_are_none():
+    X = randn(90, 25, generator=make_generator(0))
+    plain, low_rank = Candidate(SPEC, None, singled_out=8), LowRankCandidate(SPEC, None, singled_out=5)
+    refit_all([plain, low_rank], X, X.sum(-1) + (2 * X).cos().sum(-1), restart=False, frozen=False)
+    assert low_rank.score() < plain.score()
 
 
 def test_a_shared_kernel_gives_each_output_its_own_kriging():

@@ -97,6 +97,17 @@ def test_a_missing_gradient_stops_at_the_first_run_whose_output_is_kept(limit_st
     assert len(caught.value.runs[0]) == kept
 
 
+def test_after_a_resume_a_missing_gradient_costs_only_itself(tmp_path):
+    is_lost = []
+    problem = ar.Problem(
+        INPUTS, lambda X: product(X) if is_lost else (product(X), exact(X)), gradient="returned"
+    )
+    few_runs(problem, directory=tmp_path)
+    is_lost.append(True)
+    result = ar.estimate(problem, budget=6, directory=tmp_path)
+    assert result.gradients.isfinite().all(-1).tolist() == [True] * 3 + [False] * 3
+
+
 def test_two_outputs_in_a_tuple_are_not_stored_as_an_output_and_its_gradient():
     problem = standard(pointwise(lambda x1, x2: (3 - x1, 3 - x2)), system="series", gradient="returned")
     with pytest.raises(ValueError, match="stays pending") as caught:

@@ -35,6 +35,22 @@ def test_a_steep_mode_in_one_of_many_inputs_is_found():
     assert_right(ar.estimate(problem, seed=0, q=2), 1 - norm.cdf(3.5) ** 2)
 
 
+@pytest.mark.slow
+def test_two_opposite_regions_in_an_oblique_direction_are_learnt_and_reopened(tmp_path):
+    problem = standard(lambda X: 12 - X.sum(-1).square() / 24, 24)
+    result = ar.estimate(problem, seed=0, q=4, budget=130, directory=tmp_path)
+    assert_right(result, chi2.sf(12, 1))
+    assert open_study(tmp_path, read_only=True).result().interval == result.interval
+
+
+def test_far_runs_that_come_as_data_are_fitted():
+    problem = standard(None, 25)
+    X = 4 * randn(30, 25, generator=make_generator(0))
+    study = ar.Study(problem, seed=0)
+    study.tell(X, 3 - X[:, 0])
+    assert study.result().pf == pytest.approx(norm.sf(3), rel=0.1)
+
+
 def test_exploration_asks_for_no_further_group_once_small_ones_have_cleared_every_input():
     """Groups of five, out of a hundred inputs, are all that a model may dare."""
     problem, generator = standard(None, 100), make_generator(0)
