@@ -58,8 +58,8 @@ def values_and_gradients(function: Callable[[Tensor], Tensor], X: Tensor) -> tup
         return values.detach(), torch.autograd.grad(values.sum(), points)[0].nan_to_num()
 
 
-def not_differentiable(fault: str) -> TypeError:
+def not_differentiable(fault: str, need: str = "gradient='autograd' needs gradients") -> TypeError:
     return TypeError(
-        f"gradient='autograd', but the limit state is not differentiable: {fault}. Write it in torch "
-        "throughout, return (Y, dY/dX) with gradient='returned', or leave gradient out."
+        f"{need}, but the limit state is not differentiable: {fault}. Write it in torch throughout, return "
+        "(Y, dY/dX) with gradient='returned', or do without."
     )

@@ -72,6 +72,10 @@ class Problem:
         self.fails, self.noise, self.gradient = fails, noise, gradient
         self.system = checked_system(system)
         self.threshold = checked_threshold(threshold, is_system=system is not None)
+        self.trainable_threshold = (
+            threshold if isinstance(threshold, Tensor) and threshold.requires_grad else None
+        )
+        """Not public."""
         self.labels = Labels.checked(inputs.layout, outputs, units, descriptions)
         """Not public."""
         if isinstance(self.threshold, tuple):
@@ -144,7 +148,8 @@ class Problem:
         if gradients is None:
             raise TypeError(
                 "gradient='returned', so the limit state must return a tuple (Y, dY/dX). A pointwise "
-                "function's gradient is a list, or a dict with every input; a Command's is its gradient_file."
+                "function's gradient is a list, or a dict with just the keys "
+                f"{', '.join(self.inputs.layout):.200}. A Command's is its gradient_file."
             )
         try:
             array = as_array(gradients)
@@ -264,7 +269,8 @@ def as_array(Y: Any) -> np.ndarray:
         array = np.asarray(plain(Y))
     except ValueError:
         raise ValueError(
-            "The outputs have rows of different lengths; give as many for every point."
+            "The outputs have rows of different lengths; give as many for every point. If they come with "
+            "gradients, return the tuple (Y, dY/dX) and set gradient='returned'."
         ) from None
     # Objects come from a table with mixed columns.
     return np.array(array.tolist()) if array.dtype.kind == "O" else array

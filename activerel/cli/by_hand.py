@@ -131,6 +131,8 @@ def tell(study: Study, table: tuple[list[Row], list[str]], ran_as: str | None, r
         f"Recorded {counted(len(runs), 'run')}, with outputs from {', '.join(map(repr, headings))}{details}."
     )
     lines = [report]
+    if study.problem.gradient is not None and runs:
+        lines.append("A table holds no gradients, so these runs count by their values alone.")
     for id, old in sorted(matched.replaced.items()):
         number, new = matched.new[id]
         moved = "" if old.x == new.x else ", at corrected inputs"

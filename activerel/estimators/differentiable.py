@@ -4,7 +4,6 @@ import math
 from functools import partial
 
 from torch import Tensor
-from torch.special import log_ndtr, ndtri
 
 from activerel._autograd import not_differentiable, values_and_gradients
 from activerel._checks import check_count
@@ -14,22 +13,21 @@ from activerel.estimators.subset import run_levels
 from activerel.estimators.target import Margin, seeded
 from activerel.inputs.trainable import with_parameters
 from activerel.problem import Problem
-from activerel.sampling.mixture import draw_nodes
+from activerel.sampling.crossings import boundary_nodes
+from activerel.sampling.mixture import Nodes, draw_nodes
 
 _PARTICLES, _MOVES = 500, 5
-# In deviations, times the reliability index. A wider one trades the gradient's noise for a bias.
-_BANDWIDTH = 0.3
-_NEARER = (0.96, 0.9)
+_LOG_FLOOR = math.log(1e-20)
 
 
 def log_pf(problem: Problem, *, samples: int = 4000, seed: int | None = None) -> Tensor:
     """`log pf` as a scalar tensor, through which `backward` reaches all that it depends on.
 
     That is whatever the limit state uses, such as a module's weights, and the tensors that were given as
-    arguments to the inputs' laws. Make the problem anew after a step on those.
+    the threshold or to the inputs' laws. Make the problem anew after a step on those.
 
-    The value is by importance sampling. The gradient is that of the same sum with each point's failure
-    smoothed over a small distance from the boundary. Below 1e-20 the value is that floor, with no gradient.
+    The value is by importance sampling. The gradient is an integral of how fast the boundary moves.
+    Below 1e-20 the value is that floor, and the gradient is zero.
 
     Args:
         problem: Its limit state must be cheap, and be differentiable torch code or return its gradients.
@@ -43,18 +41,25 @@ def log_pf(problem: Problem, *, samples: int = 4000, seed: int | None = None) ->
         # A first call, so that a function with no gradient is refused whether or not anything fails.
         start = last.U[failed] if failed.any() else last.U
         _slopes(problem, start[:1])
-        if not failed.any():
-            return _margins(problem, start[:1], with_inputs=True).sum() * 0 + math.log(1e-20)
-        proposal = cover(margin.log_failure, start, start[:0], generator, partial(_slopes, problem))
-        # The gradient comes from both sides of the boundary.
-        nodes = draw_nodes(proposal.with_copies(_NEARER, 0.5), samples, generator)
-        sizes = _slopes(problem, nodes.U).norm(dim=-1)
-    margins = problem.system_margin(_margins(problem, nodes.U, with_inputs=True))
-    value = nodes.log_weights.where(margins <= 0, -math.inf).logsumexp(0).clamp(math.log(1e-20), 0)
-    width = _BANDWIDTH / (-ndtri(value.exp())).clamp_min(1)
-    distances = margins / sizes.clamp_min(1e-9 * sizes.max()).clamp_min(1e-300)
-    smooth = (nodes.log_weights + log_ndtr(-(distances / width).clamp(-30, 30))).logsumexp(0)
-    return value + (smooth - smooth.detach())
+        value, boundary = start.new_tensor(_LOG_FLOOR), Nodes(start[:0], start[:0, 0])
+        if failed.any():
+            proposal = cover(margin.log_failure, start, start[:0], generator, partial(_slopes, problem))
+            nodes = draw_nodes(proposal, samples, generator)
+            nodes = Nodes(nodes.U, nodes.log_weights + margin.log_failure(nodes.U))
+            if (total := nodes.log_weights.logsumexp(0)) > _LOG_FLOOR:
+                value = total.clamp_max(0)
+                boundary = boundary_nodes(lambda U: margin.log_failure(U) == 0, nodes, 2 * samples, generator)
+        if not len(boundary.U):
+            boundary = Nodes(start[:1], start.new_full((1,), -math.inf))
+        sizes = _slopes(problem, boundary.U).norm(dim=-1)
+        weights = ((boundary.log_weights - value).exp() / sizes).where(sizes > 0, 0.0)
+    margins = _margins(problem, boundary.U, with_inputs=True)
+    if (threshold := problem.trainable_threshold) is not None:
+        margins = margins + (threshold - threshold.detach()).to(margins) * (
+            -1 if problem.fails == "below" else 1
+        )
+    margins = problem.system_margin(margins)
+    return value - weights @ (margins - margins.detach())
 
 
 def _margins(problem: Problem, U: Tensor, with_inputs: bool) -> Tensor:
@@ -67,10 +72,10 @@ def _margins(problem: Problem, U: Tensor, with_inputs: bool) -> Tensor:
         Y, gradients = problem.evaluate_with_gradients(X)
         return problem.margins(Y + (gradients.nan_to_num() * (X - X.detach())[:, None]).sum(-1))
     if getattr(limit_state := problem.required_limit_state(), "leaves_torch", False):
-        raise not_differentiable(f"{limit_state!r} does not work on tensors")
+        raise not_differentiable(f"{limit_state!r} does not work on tensors", "log_pf needs gradients")
     Y = limit_state(X.clone())
     if not isinstance(Y, Tensor) or (U.requires_grad and not Y.requires_grad):
-        raise not_differentiable("its output is no tensor, or is detached from X")
+        raise not_differentiable("its output is no tensor, or is detached from X", "log_pf needs gradients")
     return problem.margins(Y.reshape(len(X), -1).to(X))
 
 

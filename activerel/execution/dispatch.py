@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from activerel.execution.pool import LocalPool, death_of_worker
-from activerel.execution.runs import runs_from
+from activerel.execution.runs import AmbiguousTupleError, runs_from
 from activerel.execution.slurm import SlurmExecutor
 from activerel.problem import Problem
 from activerel.simulators.job import Job, Outcome, SimulatorError
@@ -199,8 +199,7 @@ class Dispatcher:
 
     def _save(self, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome) -> None:
         runs, fault = runs_from(self.problem, ids, points, outcome)
-        if isinstance(fault, ValueError) and self.problem.system and not self.has_gradients:
-            fault.add_note("The run stays pending, since a tuple of two outputs would look the same.")
+        if isinstance(fault, AmbiguousTupleError) and not self.has_gradients:
             raise fault
         self.save(runs)
         self.errors.update({run.id: outcome.error for run in runs if run.crashed})

@@ -13,6 +13,10 @@ _Result = tuple[list[float], str | None]
 """One run's outputs, and the cause if it crashed."""
 
 
+class AmbiguousTupleError(ValueError):
+    """What should be outputs and their gradients looks like two outputs of a system."""
+
+
 def runs_from(
     problem: Problem, ids: list[int], points: list[tuple[float, ...]], outcome: Outcome
 ) -> tuple[list[Run], Exception | None]:
@@ -47,8 +51,17 @@ def runs_from(
     try:
         checked = problem.as_gradients(gradients, len(runs), max(len(run.y) for run in runs))
     except (TypeError, ValueError) as error:
+        if problem.system and _has_one_value_each(gradients, len(runs)):
+            error = AmbiguousTupleError(f"{error} The run stays pending, since these may be two outputs.")
         return runs, error
     return [run.with_gradient(rows) for run, rows in zip(runs, checked.tolist(), strict=True)], None
+
+
+def _has_one_value_each(gradients: Any, n: int) -> bool:
+    try:
+        return as_array(gradients).size == n
+    except (TypeError, ValueError):
+        return False
 
 
 def _results(problem: Problem, n: int, outcome: Outcome) -> list[_Result]:

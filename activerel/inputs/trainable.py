@@ -27,7 +27,7 @@ def with_parameters(X: Tensor, Z: Tensor, laws: Sequence[Marginal]) -> Tensor:
                 )
             if law.has_atoms and not law.is_constant:
                 raise ValueError(f"{law!r} has values with a probability of their own, and so no gradient.")
-            spread = float(X[:, column].std().nan_to_num()) if name in _PLACES else 0.0
+            spread = float(X[:, column].std(correction=0)) if name in _PLACES else 0.0
             step = _STEP * (max(abs(value), spread) or 1.0)
             low, high = (law.remade(name, value + k * step).from_standard(Z[:, column]) for k in (-1, 1))
             change = change + (high - low) / (2 * step) * (tensor - tensor.detach()).to(X).reshape(())

@@ -237,11 +237,16 @@ class _AutoLearner(Learner[Auto]):
         if state.done or state.is_checked:
             return state
         step, fresh = state.estimate, self.resampled(state, generator).estimate
-        precise = self._unfinished(replace(state, estimate=self._floored(fresh, state.surrogate)), generator)
+        precise = replace(state, estimate=self._floored(fresh, state.surrogate), with_scatter=None)
+        precise = self._unfinished(precise, generator)
         error, (low, high) = math.hypot(step.cov, fresh.cov), step.interval
         has_missed = not (step.pf > 0 and abs(fresh.pf - step.pf) <= _AGREEMENT * error * step.pf)
         agrees = abs(precise.pf - state.pf) <= Z_95 * step.cov * state.pf and low <= precise.pf <= high
-        return precise if has_missed or agrees else state
+        return (
+            precise
+            if has_missed or agrees
+            else replace(state, estimate=step.including(precise.pf, precise.pf))
+        )
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         if query := self.rule.queries(state, q, pending) or self.boundary.queries(state.data, q, pending):

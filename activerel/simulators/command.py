@@ -15,13 +15,14 @@ from typing import Any
 
 from activerel._checks import check_between, check_count
 from activerel._layout import Layout, Value
+from activerel._text import counted
 from activerel.simulators.checksums import of_path, of_text, parts_of
 from activerel.simulators.functions import rows_of
 from activerel.simulators.job import KilledError, MissingGradient, SimulatorError
 from activerel.simulators.outputs import OutputReader
 from activerel.simulators.process import STDERR, STDOUT, last_lines, run_program, was_killed
 from activerel.simulators.template import fill, names_in
-from activerel.simulators.vectors import Column, read_array
+from activerel.simulators.vectors import Column, read_rows
 
 PathLike = str | os.PathLike[str]
 # In seconds, after a failed attempt. Between the two, the pause is as long as the attempt was.
@@ -189,17 +190,24 @@ class Command:
             raise SimulatorError("the output is NaN")
         if self._gradient_file is None:
             return outputs
+        return outputs, self._gradient(folder / self._gradient_file, outputs)
+
+    def _gradient(self, path: Path, outputs: Any) -> list[list[float]] | MissingGradient:
+        import numpy as np
+
         try:
-            numbers, width = (
-                read_array((folder / self._gradient_file).read_bytes()),
-                len(self.input_names.columns),
-            )
+            rows = read_rows(path.read_bytes())
+            count, width = np.asarray(outputs).size, len(self.input_names.columns)
         except (OSError, SimulatorError, TypeError, ValueError) as error:
-            return outputs, MissingGradient(f"{self._gradient_file} cannot be read ({error}), in {folder}")
-        if len(numbers) != len(values) * width:
-            words = f"has {len(numbers)} numbers, not {len(values)} rows of {width}"
-            return outputs, MissingGradient(f"{self._gradient_file} {words}, in {folder}")
-        return outputs, [numbers[start : start + width] for start in range(0, len(numbers), width)]
+            return MissingGradient(f"{self._gradient_file} cannot be read ({error}), in {path.parent}")
+        numbers = [number for row in rows for number in row]
+        if len(numbers) != count * width:
+            fault = f"has {len(numbers)} numbers, not {counted(count, 'row')} of {width}, constants included"
+        elif min(count, width) > 1 and count != width and len(rows) == width:
+            fault = f"has a row for each of the {width} inputs, but needs one for each of the {count} outputs"
+        else:
+            return [numbers[start : start + width] for start in range(0, len(numbers), width)]
+        return MissingGradient(f"{self._gradient_file} {fault}, in {path.parent}")
 
     def __repr__(self) -> str:
         return f"Command({self._args})"

@@ -23,16 +23,20 @@ def is_array(raw: bytes) -> bool:
 
 
 def read_array(raw: bytes) -> list[float]:
-    """All the numbers, row by row: of a NumPy `.npy` file, a JSON list or a table."""
+    """All the numbers of `read_rows`, row by row."""
+    return [number for row in read_rows(raw) for number in row]
+
+
+def read_rows(raw: bytes) -> list[list[float]]:
+    """The rows of a NumPy `.npy` file, a JSON list or a table. Each entry of a flat list is a row."""
     if is_array(raw):
         import numpy as np
 
-        return (
-            np.load(io.BytesIO(raw), allow_pickle=False).astype(float, casting="same_kind").ravel().tolist()
-        )
+        array = np.load(io.BytesIO(raw), allow_pickle=False).astype(float, casting="same_kind")
+        return [*map(_flat, np.atleast_1d(array).tolist())]
     if (text := as_text(raw)).lstrip().startswith("["):
-        return _flat(json.loads(text))
-    return [as_number(cell) for row in _Table(text).rows for cell in row]
+        return [*map(_flat, json.loads(text))]
+    return [[*map(as_number, row)] for row in _Table(text).rows]
 
 
 def _flat(value: Any) -> list[float]:

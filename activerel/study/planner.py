@@ -60,7 +60,8 @@ class Planner:
     def design_size(self) -> int:
         space, method = self.context.space, self.method
         has_gradients = self.context.problem.gradient is not None or self.store.state.has_gradients
-        size = method.design_size_with_gradients if has_gradients else method.design_size
+        are_of_use = self.context.problem.noise != "intrinsic" and not space.is_discrete
+        size = method.design_size_with_gradients if has_gradients and are_of_use else method.design_size
         return int(min(size(space.dim), space.count))
 
     def generator(self, *keys: int) -> Generator:

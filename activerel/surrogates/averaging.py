@@ -54,7 +54,7 @@ class Averaging(Selection, SurrogateOptions):
             `"active-subspace"`, `"additive"`, `"squares"`, `"sorted"`, or `"physical"` for all in physical
             coordinates.
         parameter_price: In log evidence, the charge for a noise level or a warp.
-        angle_price: The charge for each angle of an active subspace.
+        angle_price: The charge for each angle of an active subspace, with up to 20 inputs.
         smoothness_price: The charge for an RBF or additive kernel, which is the surest of itself when wrong.
         calibration: A `Calibration`.
         discontinuity: Allow for a jump, with a smooth model on each side of it.

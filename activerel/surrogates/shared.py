@@ -16,7 +16,6 @@ from activerel.models.interfaces import InflatedPredictor, Posterior
 from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.shared import Column, Deciding, SharedKriging
-from activerel.models.transforms import Warp
 from activerel.surrogates.base import MarginFit, Output
 from activerel.surrogates.calibration import Calibration, Calibrator
 from activerel.surrogates.pieces.priors import Prior, grid_priors
@@ -127,9 +126,7 @@ class SharedOutputs(Stateful):
     def _choose(self, data: Dataset, fitted: list[Prior]) -> None:
         space, everything = data.space, torch.arange(data.margins.shape[-1], device=data.U.device)
         priors = grid_priors(space, not space.is_gaussian, data.U, is_noisy=False)
-        priors += [
-            replace(prior, price=0.0) for prior in fitted if not (self._has_planes and prior.warp != Warp())
-        ]
+        priors += [replace(prior, price=0.0) for prior in fitted]
         evidences = torch.stack([self._evidences(prior, data, everything) for prior in priors])
         # Outputs count by how near they have come to the threshold.
         weights = (-(data.margins / data.units).abs().amin(0)).softmax(0)

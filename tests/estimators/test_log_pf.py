@@ -21,7 +21,7 @@ def leaves(*values):
 
 
 def assert_agree(found, exact, parameters):
-    """With 20,000 draws the sampling errors are about 1 % and 2 %, and the smoothing's bias is below 1 %."""
+    """With 20,000 draws the sampling errors are about 1 % and 2 %, and the arcs' bias is below 1 %."""
     assert found.item() == pytest.approx(exact.item(), abs=0.05)
     found, exact = (
         torch.cat([g.flatten() for g in torch.autograd.grad(f, parameters)]) for f in (found, exact)
@@ -57,6 +57,30 @@ def test_the_gradient_by_the_weights_of_a_module_with_two_modes(dim):
     found = log_pf(standard(lambda X: layer(X.float()), dim, system="series"), samples=20_000, seed=0)
     exact = log_ndtr(-layer.bias / layer.weight.norm(dim=-1)).logsumexp(0)
     assert_agree(found, exact, [*layer.parameters()])
+
+
+@pytest.mark.parametrize("system", ["series", "parallel"])
+@pytest.mark.parametrize("is_joined", [False, True])
+def test_the_gradient_does_not_depend_on_the_scale_of_an_output(system, is_joined):
+    (limits,) = leaves([2.5, 2.5])
+    join = (torch.amin if system == "series" else torch.amax) if is_joined else lambda Y, _: Y
+    problem = standard(lambda X: join((5 * (limits - X)).tanh() * torch.tensor([1, 100]), -1), system=system)
+    exact = log_ndtr(-limits).sum() if system == "parallel" else (-log_ndtr(limits).sum().expm1()).log()
+    assert_agree(log_pf(problem, samples=20_000, seed=0), exact, [limits])
+
+
+@pytest.mark.parametrize("fails", ["below", "above"])
+def test_the_gradient_by_the_threshold(fails):
+    (limit,) = leaves(3.0 if fails == "above" else -3.0)
+    found = log_pf(standard(lambda X: X[:, 0], threshold=limit, fails=fails), samples=20_000, seed=0)
+    assert_agree(found, log_ndtr(-limit.abs()), [limit])
+
+
+def test_at_the_floor_the_gradient_is_zero():
+    mean, limit = leaves(0.0, 12.0)
+    found = log_pf(ar.Problem([ar.Normal(mean=mean, std=1)], lambda X: limit - X[:, 0]), seed=0)
+    assert found.item() == pytest.approx(math.log(1e-20))
+    assert torch.autograd.grad(found, [mean, limit]) == (0, 0)
 
 
 def test_a_stale_problem_and_a_function_with_no_gradient_are_refused():

@@ -12,6 +12,7 @@ from activerel.models.kriging.fit import Fit, Request, Ties, fit_kriging
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.models.kriging.likelihood import Likelihoods
 from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.kriging.projection import find_axes
 from activerel.models.kriging.screening import fit_screened
 from activerel.models.shared import Column, Deciding, SharedKriging
 from activerel.models.transforms import Warp
@@ -59,6 +60,12 @@ def test_oblique_directions_are_found_from_values_and_refined(rank, function):
         refit_all([candidate], X, function(X @ axes), restart=False, frozen=False)
     assert torch.linalg.svdvals(candidate.coordinates.axes.T @ axes).min() > 0.9999
     assert (candidate.fitted().predictor.mean(new) - function(new @ axes)).abs().median() < 0.01
+
+
+def test_a_far_run_of_a_heavy_tail_does_not_end_the_search_for_directions():
+    X = randn(80, 22, generator=make_generator(0))
+    X[0, 0] = 1e9
+    assert find_axes(X, X.sum(-1), None).isfinite().all()
 
 
 def test_oblique_directions_do_not_pay_for_themselves_where_there_are_none():

@@ -108,6 +108,47 @@ def test_after_a_resume_a_missing_gradient_costs_only_itself(tmp_path):
     assert result.gradients.isfinite().all(-1).tolist() == [True] * 3 + [False] * 3
 
 
+@pytest.mark.parametrize(("text", "fault"), [("1,2,3 4,5,6", None), ("1,4 2,5 3,6", "each of the 2 outputs")])
+def test_a_gradient_file_has_a_row_for_each_output_however_they_are_parsed(text, fault):
+    script = f"open('g.txt', 'w').write({text.replace(' ', chr(10))!r})"
+    command = Command([*ARGS[:3], script, *ARGS[4:]], parse=lambda _: np.ones(2), gradient_file="g.txt")
+    problem = ar.Problem(INPUTS, command, system="series", gradient="returned")
+    if fault:
+        with pytest.raises(SimulatorError, match=fault):
+            few_runs(problem)
+    else:
+        assert problem.evaluate_with_gradients([[1, 2, 1]])[1].tolist() == [[[1, 2, 3], [4, 5, 6]]]
+
+
+def test_points_may_be_told_again_with_their_gradients():
+    study = ar.Study(standard(None, 25), seed=0)
+    X = study.ask(4)
+    study.tell(X, 3 - X[:, 0])
+    study.tell(X, 3 - X[:, 0], gradients=-torch.eye(25)[[0] * 4])
+    assert study.result().pf == pytest.approx(norm.sf(3), rel=0.2)
+
+
+def test_two_early_gradients_do_not_rule_out_the_models_of_the_values():
+    study, X = ar.Study(standard(None, 25), seed=0), standard(None, 25).inputs.sample(30, seed=0)
+    study.tell(X[:2], 3 - X[:2, 0], gradients=-torch.eye(25)[[0] * 2])
+    study.tell(X[2:], 3 - X[2:, 0])
+    assert not study.result().surrogate.fits[0].uses_gradients
+
+
+def test_the_design_keeps_its_size_where_gradients_go_unused():
+    with pytest.raises(ValueError, match="24 runs of the initial design"):
+        ar.Study(standard(product, 30, gradient="autograd", noise="intrinsic"), budget=4)
+
+
+def test_a_systems_outputs_are_kept_when_their_gradients_are_transposed():
+    problem = standard(
+        lambda X: (X[:, :2], torch.ones(len(X), 3, 2)), 3, system="series", gradient="returned"
+    )
+    with pytest.raises(ValueError, match="last axis") as caught:
+        ar.estimate(problem, seed=0)
+    assert len(caught.value.runs[0]) == 1
+
+
 def test_two_outputs_in_a_tuple_are_not_stored_as_an_output_and_its_gradient():
     problem = standard(pointwise(lambda x1, x2: (3 - x1, 3 - x2)), system="series", gradient="returned")
     with pytest.raises(ValueError, match="stays pending") as caught:
@@ -182,7 +223,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_wrong_gradients_give_a_warning_and_the_right_answer(fault):
+def test_wrong_gradients_give_a_warning_and_the_right_answer(fault, caplog):
     weights = torch.tensor([6.0, 3.0, 2.0]).double() / 7
     problem = standard(
         lambda X: (3 - X @ weights, FAULTS[fault](-weights.expand_as(X))), 3, gradient="returned"
@@ -190,6 +231,7 @@ def test_wrong_gradients_give_a_warning_and_the_right_answer(fault):
     result = ar.estimate(problem, seed=0, q=2)
     assert_right(result, norm.sf(3))
     assert "disagree with its values" in result.warnings[0]
+    assert result.warnings[0] in caplog.text
 
 
 @pytest.mark.slow

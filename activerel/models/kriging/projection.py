@@ -77,9 +77,11 @@ def _descend(X: Tensor, y: Tensor, axes: Tensor) -> _Ridge:
         Z = X @ axes / 3
         terms = (Z[:, None] ** exponents).prod(-1)
         # The penalty keeps the polynomial's high terms from following single runs.
-        solve = torch.linalg.solve(
+        solve, is_singular = torch.linalg.solve_ex(
             terms.T @ terms + (1e-4 * exponents.sum(-1).square() + 1e-9).diag(), terms.T
         )
+        if is_singular or not solve.isfinite().all():
+            break
         coefficients = solve @ y
         residuals = y - terms @ coefficients
         variance = max(float(residuals.square().sum()) / max(runs - axes.numel(), _SPARE_RUNS), _EXACT**2 / 4)

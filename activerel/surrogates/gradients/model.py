@@ -1,5 +1,6 @@
 """The default model of one margin, with gradients for as long as they hold up."""
 
+import logging
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -28,6 +29,8 @@ _CONTRADICTION, _MOST_MERGES = 4.0, 4
 _WORTH_OF_A_RUN = 4
 # The lead is a running mean of the log of the values' model's error over the gradients' model's.
 _FIRST_LEAD, _LARGEST_LEAD, _MEMORY = 0.5, 2.0, 0.85
+# With many inputs, this share of so many latest runs must have a gradient.
+_LEAST_SHARE, _LATEST_RUNS = 0.25, 12
 
 _WRONG = (
     "The gradients of {} disagree with its values between runs that lie close together, so they were not "
@@ -63,9 +66,14 @@ class GradientModel(StatefulModel):
 
     def update(self, data: Dataset, y: Tensor, generator: Generator) -> None:
         checked, seen = self._checked(data, y), self._seen
+        had_failed = self._check is not None and self._check.has_failed
         self._check = None if checked is None else checked[1]
-        is_of_use = checked is not None and _are_of_use(y, *checked)
+        if self._check is not None and self._check.has_failed and not had_failed:
+            logging.getLogger("activerel").warning(_WRONG.format(self._output.label.lower()))
         is_rivalled = data.space.dim <= HIGH_DIMENSION
+        is_of_use = (
+            checked is not None and _are_of_use(y, *checked) and (is_rivalled or _keep_coming(checked[0]))
+        )
         if is_of_use and self._modes and len(y) > seen:
             residuals = [mode.residuals(data.U[seen:], y[seen:]) for mode in self._bounded]
             self._calibrator.record(torch.stack(residuals).abs().amin(0).tolist())
@@ -149,6 +157,11 @@ class GradientModel(StatefulModel):
         return MarginFit(
             posterior, model, inflation=min(inflations), has_pieces=len(modes) > 1, uses_gradients=True
         )
+
+
+def _keep_coming(G: Tensor) -> bool:
+    """Modes and axes come from gradients alone, so a few early ones must not rule out the values' models."""
+    return float(G[-_LATEST_RUNS:, 0].isfinite().double().mean()) >= _LEAST_SHARE
 
 
 def _are_of_use(y: Tensor, G: Tensor, check: GradientCheck) -> bool:

@@ -89,12 +89,11 @@ def fit_mode(
 ) -> Mode:
     """From the rows of all the runs. `G` is NaN where a run has no gradient."""
     U, y, G = U[[*rows]], y[[*rows]], G[[*rows]]
-    if len(U.unique(dim=0)) < len(U):
-        is_first = ~(torch.cdist(U, U, p=math.inf) == 0).tril(-1).any(-1)
-        U, y, G = U[is_first], y[is_first], G[is_first]
     # Those nearest to failure come first, since not all may have their derivatives observed.
     order = (y.abs() / G.norm(dim=-1)).nan_to_num(nan=math.inf, posinf=1e300).argsort(stable=True)
-    U, y, G = U[order], y[order], G[order][: int(G[:, 0].isfinite().sum())]
+    if len(U.unique(dim=0)) < len(U):
+        order = order[~(torch.cdist(U[order], U[order], p=math.inf) == 0).tril(-1).any(-1)]
+    U, y, G = U[order], y[order], G[order][: int(G[order, 0].isfinite().sum())]
     coordinates, warp, G = _straightest(U[: len(G)], y, G, output, frames)
     is_like = former is not None and (former.coordinates is None) == (coordinates is None)
     theta, fitted_at = (former.theta, former.fitted_at) if former else (USUAL, 0)

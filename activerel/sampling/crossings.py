@@ -1,0 +1,59 @@
+"""Points on the boundary of a set, weighted by the standard normal density there, from points inside it.
+
+For independent standard normal `u` and `z`, the arc `u cos(t) + z sin(t)` is a stationary Gaussian process.
+By Rice's formula it leaves the set at the rate `S / sqrt(2 pi)`, where `S` is the density's integral over the
+boundary. Only the side of each point is needed, so the margin's scale and its kinks do not matter.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._tensors import randn
+from activerel.sampling.mixture import Nodes
+from activerel.sampling.resampling import systematic
+
+# The arcs are as long as lets about this share of them leave.
+_LEAVING, _PILOT, _PILOT_ROUNDS = 0.25, 400, 4
+_BISECTIONS = 10
+
+
+def boundary_nodes(
+    is_inside: Callable[[Tensor], Tensor], nodes: Nodes, arcs: int, generator: Generator
+) -> Nodes:
+    """A weighted sum over these estimates an integral over the boundary, against the density.
+
+    Args:
+        nodes: Points inside the set, whose weights add up to its probability.
+        arcs: About a quarter of so many give a point.
+    """
+    angle = 0.2
+    for _ in range(_PILOT_ROUNDS):
+        leaving = len(_leaving_arcs(is_inside, nodes, _PILOT, angle, generator)[0]) / _PILOT
+        angle = min(angle * min(max(_LEAVING / max(leaving, 1e-9), 0.1), 3.0) ** (1 + (leaving > 0.6)), 0.5)
+    U, Z = _leaving_arcs(is_inside, nodes, arcs, angle, generator)
+    if not len(U):
+        return Nodes(U, U[:, 0])
+    low, step = torch.zeros_like(U[:, :1]), angle
+    for _ in range(_BISECTIONS):
+        step /= 2
+        low = low + step * is_inside(_along(U, Z, low + step))[:, None]
+    # Arcs that enter and leave within the angle are not counted. For a half-space this makes up for them.
+    missed = 1 + math.pi / 12 * (len(U) / arcs) ** 2
+    log_weight = nodes.log_weights.logsumexp(0) + math.log(missed * math.sqrt(2 * math.pi) / (angle * arcs))
+    return Nodes(_along(U, Z, low), log_weight.expand(len(U)))
+
+
+def _along(U: Tensor, Z: Tensor, angles: Tensor) -> Tensor:
+    return U * angles.cos() + Z * angles.sin()
+
+
+def _leaving_arcs(
+    is_inside: Callable[[Tensor], Tensor], nodes: Nodes, count: int, angle: float, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    U = nodes.U[systematic(nodes.log_weights, count, generator)]
+    Z = randn(count, U.shape[-1], generator=generator)
+    leaves = ~is_inside(_along(U, Z, U.new_tensor(angle)))
+    return U[leaves], Z[leaves]
