@@ -29,7 +29,20 @@ if TYPE_CHECKING:
     )
     from activerel.problem import Problem
     from activerel.report import plots, save_report
-    from activerel.study import Region, Result, Status, Step, Study, estimate
+    from activerel.study import (
+        Curve,
+        FormResult,
+        Quantile,
+        Region,
+        Result,
+        Status,
+        Step,
+        Study,
+        estimate,
+        estimate_curve,
+        estimate_quantile,
+        form,
+    )
     from activerel.study.loop import correct
 
 __version__ = "0.1.0"
@@ -37,9 +50,11 @@ __version__ = "0.1.0"
 __all__ = [
     "GEV",
     "Beta",
+    "Curve",
     "Discrete",
     "Empirical",
     "Exponential",
+    "FormResult",
     "Gamma",
     "Gumbel",
     "GumbelMin",
@@ -48,6 +63,7 @@ __all__ = [
     "Mixture",
     "Normal",
     "Problem",
+    "Quantile",
     "RandomField",
     "Region",
     "Result",
@@ -62,7 +78,10 @@ __all__ = [
     "copulas",
     "correct",
     "estimate",
+    "estimate_curve",
+    "estimate_quantile",
     "estimators",
+    "form",
     "methods",
     "models",
     "plots",

@@ -5,6 +5,9 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
+from typing import Any
+
+from activerel import _limits
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
@@ -43,6 +46,17 @@ def check_between(name: str, value: object, low: float = -math.inf, high: float 
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         limits = [f" {side} {end:g}" for side, end in (("above", low), ("below", high)) if math.isfinite(end)]
         raise ValueError(f"{name} must be a finite number{' and'.join(limits)}, got {value!r}.")
+
+
+def checked_numbers(name: str, values: Any) -> tuple[float, ...]:
+    """The points of a curve: finite numbers in a list, an array or a tensor."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if not isinstance(values, list | tuple | range) or not values:
+        raise ValueError(f"{name} must be a list of at least one number, got {values!r:.60}.")
+    _limits.check_limit(f"The number of {name}", len(values), _limits.CURVE_POINTS)
+    for value in values:
+        check_between(f"Each of the {name}", value, -_limits.LARGEST_VALUE, _limits.LARGEST_VALUE)
+    return tuple(map(float, values))
 
 
 def check_flag(name: str, value: object) -> None:

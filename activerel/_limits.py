@@ -14,6 +14,9 @@ CONFIG_VALUES = 100_000
 TABLE_BYTES = 50_000_000
 TABLE_ROWS = 25_000
 TABLE_CELLS = 5_000_000
+CURVE_POINTS = 200
+# An output beyond this counts as infinite: its square must leave room for a variance in float64.
+LARGEST_VALUE = 1e140
 
 
 def check_limit(what: str, size: int, limit: int) -> None:

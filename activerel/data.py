@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from activerel._limits import LARGEST_VALUE
 from activerel.inputs.model_space import ModelSpace
 from activerel.inputs.space import StandardSpace
 from activerel.problem import Problem
@@ -30,6 +31,7 @@ class Context:
     rtol: float
     on_crash: str
     device: torch.device
+    max_pf: float | None = None
 
     @property
     def space(self) -> StandardSpace:
@@ -57,6 +59,7 @@ class Purpose(StrEnum):
     NOISE = "noise"
     CHECK = "check"
     REPEAT = "repeat"
+    FORM = "form"
 
 
 @dataclass(frozen=True)
@@ -82,12 +85,13 @@ class Query:
 class Dataset:
     """The `n` runs that gave an output, in the order they were told, and the `c` that count as crashed.
 
-    All values are finite, and on the study's device.
+    All values but `Y` are finite, and all are on the study's device.
 
     Attributes:
         U: `n x d` points.
         X: The same in physical units.
-        margins: `n x m`, one column an output.
+        Y: `n x m` outputs, as the simulator gave them.
+        margins: The same from the threshold, with finite stand-ins for any that are not.
         margin: `n`, of the whole system.
         crashed: `c x d` points.
         ids: `n + c`: each run's id in the journal. This and the next two have the rows of `visited`.
@@ -105,6 +109,7 @@ class Dataset:
     space: StandardSpace
     U: Tensor
     X: Tensor
+    Y: Tensor
     margins: Tensor
     margin: Tensor
     crashed: Tensor
@@ -162,7 +167,9 @@ class Dataset:
     def where(self, kept: Tensor) -> "Dataset":
         """With only some of the `n` runs that gave an output, and all the crashes."""
         rows = torch.cat([kept, kept.new_ones(len(self.crashed))])
-        finished = {name: getattr(self, name)[kept] for name in ("U", "X", "margins", "margin", "held_out")}
+        finished = {
+            name: getattr(self, name)[kept] for name in ("U", "X", "Y", "margins", "margin", "held_out")
+        }
         visited = {name: getattr(self, name)[rows] for name in ("ids", "failed", "asked")}
         gradients = None if self.gradients is None else self.gradients[kept]
         return replace(self, **finished, **visited, gradients=gradients)
@@ -171,9 +178,32 @@ class Dataset:
         """With only the first so many of those runs."""
         return self.where(torch.arange(len(self.U), device=self.U.device) < count)
 
+    def judged_by(self, problem: Problem) -> "Dataset":
+        """Against the threshold of that problem."""
+        margins, margin = margins_of(self.Y, problem)
+        failed = torch.cat([margin <= 0, self.failed[len(margin) :]])
+        return replace(self, margins=margins, margin=margin, failed=failed)
+
     def of_output(self, column: int) -> "Dataset":
         """With the gradients of this output alone."""
         return self if self.gradients is None else replace(self, gradients=self.gradients[:, [column]])
+
+
+def margins_of(Y: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """Those of each of `n x m` outputs, and of the system. An infinite or overflowing one still has a side.
+
+    A safe one counts as the largest of its column, and a failed one as a jump. A column that never rises
+    above the threshold must not sit on it either, or a model would give it even odds.
+    """
+    if not len(Y):
+        return Y, Y[:, 0]
+    margins = problem.margins(Y)
+    usable = margins.abs() < LARGEST_VALUE
+    largest = margins.abs().where(usable, 0.0).amax(0)
+    largest = largest.where(largest > 0, 1.0)
+    margins = margins.where(usable, largest.where(margins > 0, -1e3 * largest))
+    margins = margins.where((margins != 0) | (margins > 0).any(0), -largest)
+    return margins, problem.system_margin(margins)
 
 
 def pulled_back(gradients: Tensor, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:

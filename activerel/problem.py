@@ -1,5 +1,6 @@
 """A reliability problem: random inputs, a simulator, and the rule that says which outputs are failures."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -82,6 +83,15 @@ class Problem:
             self.cut_sets(len(self.threshold))
         if self.labels.outputs:
             self.cut_sets(len(self.labels.outputs))
+
+    def changed(self, threshold: Any = None, inputs: Inputs | None = None) -> "Problem":
+        """With another threshold, or other laws for the same columns. Not public."""
+        other = copy.copy(self)
+        if threshold is not None:
+            other.threshold = checked_threshold(threshold, is_system=self.system is not None)
+            other.trainable_threshold = None
+        other.inputs = inputs or self.inputs
+        return other
 
     def required_limit_state(self) -> Callable[..., Any]:
         if self.limit_state is None:

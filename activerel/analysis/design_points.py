@@ -23,7 +23,7 @@ from activerel.models.interfaces import Predictor
 from activerel.models.transforms import gradients
 from activerel.sampling.designs import farthest_points
 from activerel.sampling.resampling import systematic
-from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.surrogate import Surrogate
 
 _COV = 0.015
 # In deviations, so that the search's own tolerance leaves a point in its cell.
@@ -66,7 +66,9 @@ def analyse_failures(surrogate: Surrogate, generator: Generator) -> Analysis:
     failing = nodes.U[drawn]
     likely = failing[log_failure[drawn] > -math.log(2)]
     regions = _regions(posterior.members[0], likely, failing, inputs)
-    return Analysis(regions, input_importance(failing, inputs), output_shares(failing, surrogate))
+    return Analysis(
+        regions, input_importance(failing, posterior.members[0], inputs), output_shares(failing, surrogate)
+    )
 
 
 def _regions(margin: Predictor, likely: Tensor, failing: Tensor, inputs: Inputs) -> tuple[Region, ...]:

@@ -6,7 +6,7 @@ from activerel.estimators.posterior import integrate_model
 from activerel.inputs import Inputs, RandomField
 from activerel.inputs.blocks import joined_by
 from activerel.inputs.copulas.vine import Vine
-from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.surrogate import Surrogate
 
 _COV = 0.05
 # The share of pf that makes a warning, over what any failure would have there by chance.

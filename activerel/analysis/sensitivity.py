@@ -2,33 +2,71 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from activerel.inputs import Inputs, RandomField
-from activerel.inputs.space import put
-from activerel.surrogates.builder import Surrogate
+from activerel.data import pulled_back
+from activerel.inputs import Inputs
+from activerel.inputs.dependence import Principal
+from activerel.inputs.space import StandardSpace, put
+from activerel.models.interfaces import Predictor
+from activerel.models.transforms import gradients
+from activerel.surrogates.surrogate import Surrogate
 
 _LEAST_SHARE = 0.001
+# Slopes are taken at one in so many of the failing points.
+_EVERY = 8
 
 
-def input_importance(failing: Tensor, inputs: Inputs) -> dict[str, float]:
+def input_importance(failing: Tensor, margin: Predictor, inputs: Inputs) -> dict[str, float]:
     """Shares of the squared Wasserstein distance from each input's law to its law given failure.
 
     Both are taken in normal scores. For a plane far from the origin these are FORM's importance factors, but
     unlike a mean shift they do not cancel between opposite regions. A field has the sum over its terms.
+
+    An input that merely depends on an important one would shift too. So dependent inputs share out the
+    distance of their variables by the margin's slopes, as FORM's gamma factors do.
     """
-    space, scores = inputs.space, inputs.space.scores(failing)
-    for name, law in inputs.marginals.items():
-        if isinstance(law, RandomField):
-            span = inputs.layout.spans[name]
-            scores = put(scores, [*span], space.spread_out(failing)[:, span.start : span.stop])
+    space, scores, spread = inputs.space, inputs.space.scores(failing), inputs.space.spread_out(failing)
+    dependent = [
+        block
+        for block in space.blocks
+        if not isinstance(block.dependence, Principal) and space.atoms.keys().isdisjoint(block.columns)
+    ]
+    fields = [[*inputs.layout.spans[name]] for name in inputs.layout.fields]
+    for columns in (*fields, *(block.columns for block in dependent)):
+        scores = put(scores, columns, spread[:, columns])
     ranks = torch.arange(len(scores), dtype=scores.dtype, device=scores.device)
     normal = torch.special.ndtri((ranks + 0.5) / len(scores))[:, None]
     # A column of zeros is a constant, or has no term of its field.
-    distances = ((scores.sort(0).values - normal).square().mean(0) * scores.any(0)).tolist()
-    return {
-        name: sum(distances[span.start : span.stop]) / sum(distances)
-        for name, span in inputs.layout.spans.items()
-    }
+    distances = (scores.sort(0).values - normal).square().mean(0) * scores.any(0)
+    if dependent:
+        slopes = normalize(gradients(margin, U := failing[::_EVERY]), dim=-1, eps=1e-300)
+        alphas, gammas = (
+            part.square().mean(0) for part in (space.spread_out(slopes), by_scores(slopes, U, space))
+        )
+        for block in dependent:
+            if (total := alphas[block.columns].sum()) > 0:
+                distances[block.columns] = distances[block.columns].sum() * gammas[block.columns] / total
+    return _by_input(distances, inputs)
+
+
+def gamma_factors(u: Tensor, gradient: Tensor, inputs: Inputs) -> dict[str, float]:
+    """Their squares at a design point. A field has those of its terms."""
+    space = inputs.space
+    slopes = by_scores(gradient[None], u[None], space)[0]
+    for name in inputs.layout.fields:
+        slopes[[*inputs.layout.spans[name]]] = space.spread_out(gradient)[[*inputs.layout.spans[name]]]
+    return _by_input(slopes.square(), inputs)
+
+
+def by_scores(slopes: Tensor, U: Tensor, space: StandardSpace) -> Tensor:
+    """From `n x d` gradients at standard points to those by each column's normal score."""
+    return pulled_back(slopes[:, None], space.independent, space.scores(U))[:, 0].nan_to_num()
+
+
+def _by_input(weights: Tensor, inputs: Inputs) -> dict[str, float]:
+    shares = (weights / weights.sum()).tolist()
+    return {name: sum(shares[span.start : span.stop]) for name, span in inputs.layout.spans.items()}
 
 
 def output_shares(failing: Tensor, surrogate: Surrogate) -> dict[int, float]:

@@ -1,6 +1,5 @@
 """The commands. They import torch only once they have a valid config, so that help and typos are quick."""
 
-import dataclasses
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,12 +11,27 @@ import typer
 
 from activerel import __version__
 from activerel.cli.errors import ConfigError, blamed_on, reported
+from activerel.cli.questions import add_questions, assignments
 from activerel.cli.streams import stdout_to_stderr
+from activerel.cli.targets import (
+    AsJson,
+    ConfigPath,
+    Directory,
+    Seed,
+    Table,
+    Target,
+    config_at,
+    config_note,
+    directory_of,
+    folder_of,
+    is_directory,
+    show_result,
+    stored_at,
+)
 from activerel.storage.journal import CORRECTION, JOURNAL, read_study
 
 if TYPE_CHECKING:
-    from activerel.cli.schema import Config
-    from activerel.study import Result, Study
+    from activerel.study import Study
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -32,16 +46,6 @@ class _Mark(StrEnum):
 class _RanAs(StrEnum):
     ASKED = "asked"
     WRITTEN = "written"
-
-
-ConfigPath = Annotated[
-    Path, typer.Argument(metavar="CONFIG", help="A YAML file: inputs, simulator, options.")
-]
-Target = Annotated[Path, typer.Argument(metavar="STUDY", help="A config, or a study's directory.")]
-Table = Annotated[Path, typer.Argument(metavar="[TABLE]", help="The table of points.")]
-Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Replace the config's seed.")]
-Directory = Annotated[Path | None, typer.Option(metavar="DIR", help="Replace the config's directory.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -71,19 +75,19 @@ def run(
 ) -> None:
     """Estimate the failure probability of the problem in CONFIG, or go on with it."""
     with reported(path):
-        config = _config(path, directory, seed)
-        if not config.has_simulator:
+        config = config_at(path, directory, seed)
+        if not config.has_simulator and config.budget != 0:
             raise ConfigError(
                 "limit_state: this key is required, or else 'command'. To run the simulator yourself, use "
                 "activerel ask and activerel tell."
             )
         if retry_crashes or config.slurm is not None:
-            _directory_of(config)
+            directory_of(config)
         from activerel.cli.build import run_config
 
         with stdout_to_stderr():
             result = run_config(config, path.parent, False if as_json else None, retry_crashes)
-    _print(result, as_json)
+    show_result(result, as_json)
 
 
 @app.command()
@@ -96,8 +100,8 @@ def correct(
 ) -> None:
     """Check a study's answer against the simulator, for an estimate that holds even if its model is wrong."""
     with reported(target):
-        config = None if _is_directory(target, directory) else _config(target, directory)
-        folder = target if config is None else _directory_of(config)
+        config = None if is_directory(target, directory) else config_at(target, directory)
+        folder = target if config is None else directory_of(config)
         from activerel.cli.correction import run_correction, set_up_correction
 
         if config is not None and config.has_simulator:
@@ -108,12 +112,8 @@ def correct(
         else:
             typer.echo(f"Get the checks with: activerel ask {folder / CORRECTION} checks.csv", err=as_json)
             return
-    _print(result, as_json)
+    show_result(result, as_json)
     typer.echo(f"For its report: activerel report {folder / CORRECTION}", err=True)
-
-
-def _print(result: "Result", as_json: bool) -> None:
-    typer.echo(json.dumps(result.to_dict(), indent=2) if as_json else str(result))
 
 
 @app.command()
@@ -124,7 +124,7 @@ def init(path: ConfigPath = Path("study.yaml"), seed: Seed = None, directory: Di
             with _opened(path, directory, seed):
                 from activerel.cli.build import command_fault
 
-                config = _config(path, directory, seed)
+                config = config_at(path, directory, seed)
                 if fault := command_fault(config, path.parent):
                     typer.echo(
                         f"{path}: {fault} The study can only be run by hand until that is mended.", err=True
@@ -190,7 +190,10 @@ def tell(
             content = read_table(table, study.store.state, output or (), mark, sheet)
             typer.echo(by_hand.tell(study, content, ran_as, replace))
         if not len(study.pending):
-            typer.echo(study.result() if study.done else f"Get more points with: activerel ask {target}")
+            if study.done:
+                show_result(study.result(), as_json=False)
+            else:
+                typer.echo(f"Get more points with: activerel ask {target}")
 
 
 @app.command()
@@ -218,11 +221,11 @@ def status(
     from activerel.cli.status import correction_note, describe, export_runs
 
     with reported(target):
-        folder = _folder_of(target, directory)
+        folder = folder_of(target, directory)
         state = read_study(folder)
         # Comparing loads torch, for which a plain status does not wait unless the config is the newer file.
         is_due = as_json or target.stat().st_mtime > (folder / JOURNAL).stat().st_mtime
-        for note in (*(_config_note(target, directory, folder) if is_due else ()), *correction_note(folder)):
+        for note in (*(config_note(target, directory, folder) if is_due else ()), *correction_note(folder)):
             typer.echo(note, err=True)
         if runs is not None:
             with reported(runs):
@@ -230,7 +233,7 @@ def status(
         if as_json:
             from activerel.study.stored import stored_result
 
-            _print(stored_result(folder), as_json)
+            show_result(stored_result(folder), as_json)
         else:
             typer.echo(describe(state))
 
@@ -240,82 +243,45 @@ def report(
     target: Target,
     output: Annotated[Path, typer.Option(metavar="HTML", help="The file to write.")] = Path("report.html"),
     title: Annotated[str, typer.Option(metavar="TEXT", help="The page's heading.")] = "Reliability report",
+    max_pf: Annotated[float | None, typer.Option(metavar="PF", help="A target to give a verdict on.")] = None,
+    characteristic: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=PROBABILITY", help="For a partial factor; repeat it.")
+    ] = None,
+    threshold: Annotated[list[float] | None, typer.Option(help="A point of the curve; repeat it.")] = None,
     directory: Directory = None,
 ) -> None:
     """Write one HTML page with the answer, its assumptions and plots. It works while the study runs."""
     with reported(target):
-        folder = _folder_of(target, directory)
-        from activerel.cli.status import correction_note
+        probabilities, result = assignments("--characteristic", characteristic), stored_at(target, directory)
         from activerel.report import save_report
-        from activerel.study.stored import stored_result
 
-        result = stored_result(folder)
-        for note in (changed := _config_note(target, directory, folder)):
-            typer.echo(note, err=True)
-        result = dataclasses.replace(result, warnings=changed + correction_note(folder) + result.warnings)
-    with reported(output):
-        save_report(result, output, title=title)
+    typer.echo("Computing the bound, the curve and the plots. That can take half a minute.", err=True)
+    with reported(output), blamed_on():
+        save_report(
+            result,
+            output,
+            title=title,
+            max_pf=max_pf,
+            characteristic=probabilities or None,
+            thresholds=threshold or None,
+        )
     typer.echo(f"Wrote {output}.")
 
 
-def _config(path: Path, directory: Path | None, seed: int | None = None) -> "Config":
-    """The config with the command line's replacements, and its directory no longer relative to it."""
-    from activerel.cli.schema import read_config
-
-    config = read_config(path)
-    if seed is not None:
-        config.seed = seed
-    if directory is not None:
-        config.directory = directory
-    elif config.directory is not None:
-        config.directory = path.parent / config.directory.expanduser()
-    return config
-
-
-def _config_note(target: Path, directory: Path | None, folder: Path) -> tuple[str, ...]:
-    """How a config has changed since its study began, if the target is one."""
-    if target.is_dir():
-        return ()
-    from activerel.cli.build import build_problem
-    from activerel.study.persistence import differences
-
-    try:
-        changes = differences(
-            read_study(folder), build_problem(_config(target, directory), target.parent, load=False)
-        )
-    except ConfigError as error:
-        changes = [f"It can no longer be built: {error}"]
-    lead = f"This is the study as it was stored, and {target.name} now says otherwise."
-    return (" ".join([lead, *changes[:10]]),) if changes else ()
-
-
-def _directory_of(config: "Config") -> Path:
-    if config.directory is None:
-        raise ConfigError("directory: say where the study is kept, with this key or with --directory.")
-    return config.directory
-
-
-def _folder_of(target: Path, directory: Path | None) -> Path:
-    return target if _is_directory(target, directory) else _directory_of(_config(target, directory))
-
-
-def _is_directory(target: Path, *replacements: object) -> bool:
-    if target.is_dir() and any(option is not None for option in replacements):
-        raise ConfigError("is a directory, but --seed and --directory apply to a config.")
-    return target.is_dir()
+add_questions(app)
 
 
 @contextmanager
 def _opened(target: Path, directory: Path | None, seed: int | None) -> Iterator["Study"]:
     """The study for asking and telling. None of the user's code is run."""
-    if _is_directory(target, directory, seed):
+    if is_directory(target, directory, seed):
         from activerel.study.stored import open_study
 
         with blamed_on():
             study = open_study(target)
     else:
-        config = _config(target, directory, seed)
-        _directory_of(config)
+        config = config_at(target, directory, seed)
+        directory_of(config)
         from activerel.cli.build import build_study
 
         study = build_study(config, target.parent)

@@ -13,7 +13,7 @@ from activerel import inputs, simulators, test_functions
 from activerel._checks import check_choice
 from activerel.cli.errors import ConfigError, blamed_on
 from activerel.cli.laws import build_copula, build_input, matrix_from_pairs
-from activerel.cli.schema import CommandSection, Config, MethodChoice
+from activerel.cli.schema import CommandSection, Config
 from activerel.cli.user_code import Named, faults_in, load_function, locate
 from activerel.execution.slurm import SlurmError, SlurmExecutor
 from activerel.problem import Problem
@@ -23,14 +23,14 @@ if TYPE_CHECKING:
     from activerel.study import Result, Study
 
 _RULE = ("threshold", "fails", "system", "noise", "gradient")
-_OPTIONS = ("budget", "rtol", "q", "seed", "device", "directory", "on_crash")
+_OPTIONS = ("budget", "rtol", "q", "seed", "device", "directory", "on_crash", "max_pf")
 
 
 def run_config(
     config: Config, directory: Path, progress: bool | None, retry_crashes: bool = False
 ) -> "Result":
     problem = build_problem(config, directory)
-    method = build_method(config.method)
+    method = build_method(config)
     options = config.given(*_OPTIONS)
     if config.command is not None and config.directory is None:
         logging.getLogger("activerel").warning("No directory is given, so the runs will not be saved.")
@@ -61,7 +61,7 @@ def executing(config: Config, directory: Path, study: Path | None) -> Iterator[d
 
 def build_study(config: Config, directory: Path) -> "Study":
     """For runs made by hand, so the simulator is not loaded."""
-    problem, method = build_problem(config, directory, load=False), build_method(config.method)
+    problem, method = build_problem(config, directory, load=False), build_method(config)
     with blamed_on():
         return activerel.Study(problem, method, **config.given(*_OPTIONS))
 
@@ -115,13 +115,21 @@ def command_fault(config: Config, directory: Path) -> str | None:
     return None
 
 
-def build_method(choice: MethodChoice) -> Any:
-    from activerel.methods import METHODS, as_method
+def build_method(config: Config) -> Any:
+    from activerel.methods import METHODS, CurveMethod, QuantileMethod, as_method
+    from activerel.study.questions import default_settings
 
     with blamed_on():
-        check_choice("method", choice.name, METHODS)
+        check_choice("method", config.method.name, METHODS)
     with blamed_on("method"):
-        return as_method(choice.model_dump())
+        method = as_method(config.method.model_dump())
+    if config.thresholds is not None:
+        with blamed_on("thresholds"):
+            return CurveMethod(thresholds=tuple(config.thresholds), **default_settings(method, "curve"))
+    if config.quantile is not None:
+        with blamed_on("quantile"):
+            return QuantileMethod(pf=config.quantile, **default_settings(method, "quantile"))
+    return method
 
 
 def _names_a_file(reference: str) -> bool:

@@ -36,7 +36,11 @@ def run_correction(config: Config, home: Path, checks: int, cov: float | None, q
     with executing(config, home, options["directory"]) as where:
         progress = False if quiet else None
         return correct(
-            replace(result, problem=problem), checks, cov=cov, progress=progress, **options | where
+            replace(result, problem=problem.changed(result.problem.threshold)),
+            checks,
+            cov=cov,
+            progress=progress,
+            **options | where,
         )
 
 

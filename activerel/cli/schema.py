@@ -102,6 +102,9 @@ class Config(Section):
     noise: Annotated[str, one_of("numerical", "intrinsic")] | None = None
     gradient: Annotated[str, one_of("autograd", "returned")] | None = None
     method: Annotated[MethodChoice, BeforeValidator(_name_as_mapping)] = MethodChoice(name="auto")
+    thresholds: list[Number] | None = None
+    quantile: Number | None = None
+    max_pf: Number | None = None
     budget: Count | None = None
     rtol: Number | None = None
     q: Count | None = None
@@ -118,6 +121,8 @@ class Config(Section):
     def _check_simulator(self) -> "Config":
         if self.limit_state is not None and self.command is not None:
             raise ValueError("limit_state and command each name a simulator. Keep one.")
+        if len(questions := self.given("thresholds", "quantile", "max_pf")) > 1:
+            raise ValueError(f"{' and '.join(questions)} each say what the study is to find. Keep one.")
         if self.slurm is not None and (others := self.given("workers", "scheduler")):
             raise ValueError(f"slurm and {next(iter(others))} each say where the runs take place. Keep one.")
         if self.limit_state is None and "call" in self.model_fields_set:

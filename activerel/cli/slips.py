@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import torch
 
+from activerel._limits import LARGEST_VALUE
 from activerel._tensors import no_autograd
-from activerel.models.kriging.fit import LARGEST_VALUE, fit_kriging
+from activerel.models.kriging.fit import fit_kriging
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.storage.state import Run

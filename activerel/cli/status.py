@@ -6,7 +6,7 @@ from pathlib import Path
 from activerel._text import labelled
 from activerel.cli.errors import TableError
 from activerel.cli.table_writer import write_table
-from activerel.storage.journal import CORRECTION, Journal
+from activerel.storage.journal import CORRECTION, FORM, Journal
 from activerel.storage.state import Record, State
 
 
@@ -23,6 +23,12 @@ def describe(state: State) -> str:
         *((("Replaced", ", ".join(replaced)),) if replaced else ()),
         *(("Crashed", f"{count}: {cause}") for cause, count in causes.most_common(5)),
     ]
+    if options["method"]["name"] == FORM:
+        return labelled(rows)
+    if state.result and (quantile := [*map(float, state.result.get("quantile", ()))]):
+        rows.append(("Threshold", "{1:.6g} for pf {0:g}, within {2:.6g} to {3:.6g}".format(*quantile)))
+    if options["method"]["name"] == "curve":
+        rows.append(("Threshold", "the rarest of the curve's; --json and the report have them all"))
     if (answer := _latest_answer(state)) is not None and answer["pf"] >= 0:
         note = "" if state.result else f"  (provisional, from {answer['runs']} runs)"
         rows.append(("Failure probability", f"{answer['pf']:.3e}{note}"))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -10,8 +11,8 @@ from activerel._state import Stateful, stored
 from activerel._tensors import randn
 from activerel.estimators.proposal import Slopes, adapt, cover, temper, working_size
 from activerel.estimators.target import Z_95
-from activerel.models.interfaces import Posterior, log_misclassification
-from activerel.models.transforms import gradients
+from activerel.models.interfaces import Posterior, log_complement, log_misclassification
+from activerel.models.transforms import MappedPredictor, gradients
 from activerel.sampling.kernels import log_indicator
 from activerel.sampling.mixture import Nodes, Proposal, draw_nodes, integrate
 from activerel.sampling.resampling import effective_size, thin
@@ -19,6 +20,8 @@ from activerel.sampling.resampling import effective_size, thin
 _DRAWS = 600
 _UNCERTAIN_NODES = 250
 _MAX_VALUES = 10_000_000
+# Nearer to one than this, pf has too few digits left for a tolerance.
+_LEAST_SAFE = 1e-12
 
 SAMPLING_SHARE = 0.1
 """A final estimate's coefficient of variation over `rtol`: so small that the model sets the interval."""
@@ -33,8 +36,8 @@ class PfEstimate:
     Attributes:
         pf: The posterior mean.
         interval: A 95 % credible interval, widened for the sampling error.
-        cov: The coefficient of variation due to sampling alone.
-        misclassified: The expected probability of the misclassified set, over pf.
+        cov: The standard error due to sampling alone, over `tail`.
+        misclassified: The expected probability of the misclassified set, over `tail`.
         log_failure: The log probability that each of the `nodes` fails.
         median: The posterior median; zero unless draws have given one.
         plug_in: With the median, the probability of the points that are likelier to fail than not.
@@ -50,9 +53,19 @@ class PfEstimate:
     plug_in: float = 0.0
 
     @property
+    def tail(self) -> float:
+        """What errors are relative to: pf, or above a half `1 - pf`, on which the index then depends."""
+        return _tail(self.pf)
+
+    @property
     def half_width(self) -> float:
-        """Half the interval's length, relative to pf."""
-        return (self.interval[1] - self.interval[0]) / (2 * self.pf) if self.pf > 0 else math.inf
+        """Half the interval's length, over `tail`."""
+        return (self.interval[1] - self.interval[0]) / (2 * self.tail) if self.pf > 0 else math.inf
+
+    @property
+    def log_rarer(self) -> Tensor:
+        """The log probability that each node lies on the side whose probability is `tail`."""
+        return self.log_failure if self.pf <= 0.5 else log_complement(self.log_failure)
 
     @property
     def model_error(self) -> float:
@@ -108,7 +121,36 @@ def summarise(
     low, median, high = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975])).tolist()
     total = float((nodes.log_weights + misclassified).logsumexp(0).exp())
     interval = min(low, pf), max(high, pf)
-    return PfEstimate(pf, interval, cov, total / pf, nodes, log_failure, median, classified)
+    cov = cov * (pf / _tail(pf))
+    return PfEstimate(pf, interval, cov, total / _tail(pf), nodes, log_failure, median, classified)
+
+
+def _tail(pf: float) -> float:
+    return min(pf, max(1 - pf, _LEAST_SAFE))
+
+
+def _from_the_rarer_side(
+    model: Posterior, estimate: PfEstimate, cov: float, generator: Generator
+) -> PfEstimate:
+    """As it is, unless most inputs surely fail. The safe set is then sampled instead."""
+    if estimate.interval[0] <= 0.5:
+        return estimate
+    reverse = model.map(partial(MappedPredictor, factor=-1))
+    proposal = locate(reverse, estimate.nodes.U[:0], generator)
+    safe = summarise(reverse, *sample_precisely(reverse, proposal, cov, generator), generator)
+    (low, high), share = safe.interval, safe.tail / _tail(1 - safe.pf)
+    cov, wrong = (share * error if safe.pf else 0.0 for error in (safe.cov, safe.misclassified))
+    log_failure = log_complement(safe.log_failure)
+    return PfEstimate(
+        1 - safe.pf,
+        (1 - high, 1 - low),
+        cov,
+        wrong,
+        safe.nodes,
+        log_failure,
+        1 - safe.median,
+        1 - safe.plug_in,
+    )
 
 
 def slopes_of(model: Posterior) -> Slopes:
@@ -145,7 +187,8 @@ def sample_precisely(
 
 def estimate_pf(model: Posterior, proposal: Proposal, cov: float, generator: Generator) -> PfEstimate:
     """Importance sampling to this coefficient of variation, and the interval."""
-    return summarise(model, *sample_precisely(model, proposal, cov, generator), generator)
+    estimate = summarise(model, *sample_precisely(model, proposal, cov, generator), generator)
+    return _from_the_rarer_side(model, estimate, cov, generator)
 
 
 def integrate_model(model: Posterior, failures: Tensor, cov: float, generator: Generator) -> PfEstimate:
@@ -163,6 +206,7 @@ def with_likely_failures(
     nodes, is_likely = estimate.nodes, estimate.log_failure > -math.log(2)
     if (
         not len(failures)
+        or estimate.interval[0] > 0.5
         or effective_size(nodes.log_weights + log_indicator(is_likely)) >= _LEAST_EFFECTIVE_SIZE
     ):
         return estimate
@@ -211,5 +255,6 @@ class AdaptiveSampler(Stateful):
                 log_failure = posterior.log_failure(nodes.U)
                 self.proposal = adapt(nodes, log_failure, generator, slopes_of(posterior)) or self.proposal
                 if effective_size(nodes.log_weights + log_failure) >= _LEAST_EFFECTIVE_SIZE:
-                    return summarise(posterior, nodes, log_failure, generator)
+                    estimate = summarise(posterior, nodes, log_failure, generator)
+                    return _from_the_rarer_side(posterior, estimate, math.inf, generator)
         return self.search(posterior, failures, runs, math.inf, generator)

@@ -3,9 +3,9 @@
 import logging
 import queue
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -102,6 +102,18 @@ class Dispatcher:
                 if ended.repeat is not None and not self._is_draining:
                     self._queued.appendleft(ended.repeat)
                 return ended.fault
+
+    @contextmanager
+    def winding_down(self) -> Iterator[None]:
+        """If the block raises, the runs that are under way are first ended or waited for."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupt()
+            raise
+        except Exception:
+            self.drain()
+            raise
 
     def drain(self) -> None:
         """Start nothing more, but see the runs that are under way to their end."""

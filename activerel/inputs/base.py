@@ -5,7 +5,7 @@ import inspect
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeVar, cast
 
 import torch
@@ -36,36 +36,38 @@ class Marginal(Described, ABC):
         is_constant: Whether one value has it all.
         is_whole: Whether a solver is to get its values as integers.
         sample_size: How many measurements it rests on; zero if none.
+        arguments: The keywords that it was made with, if they are known.
     """
 
     support: tuple[float, float] = (-math.inf, math.inf)
     is_irregular = has_atoms = is_constant = is_whole = False
     sample_size = 0
-    _made_by: tuple[Callable[..., "Marginal"], dict[str, Any]] | None = None
+    arguments: Mapping[str, Any] = {}
+    _make: Callable[..., "Marginal"] | None = None
+    _tensors: Mapping[str, Tensor] = {}
 
     def note_tensors(self, make: Callable[..., "Marginal"], arguments: dict[str, Any]) -> None:
-        """Keep the arguments from which `make` made it, if gradients are wanted of any."""
-        if any(map(_is_trainable, arguments.values())):
-            self._made_by = make, arguments
-            self._values = {
-                name: v.item() if isinstance(v, Tensor) and v.numel() == 1 else v
-                for name, v in arguments.items()
-            }
+        """Keep the arguments from which `make` made it, and those whose gradients are wanted."""
+        self._make, self._tensors = make, {name: v for name, v in arguments.items() if _is_trainable(v)}
+        self.arguments = {
+            name: v.item() if isinstance(v, Tensor) and v.numel() == 1 else v for name, v in arguments.items()
+        }
 
     @property
     def trainable(self) -> dict[str, tuple[Tensor, float]]:
         """Those arguments, each with the value that it had."""
-        arguments = self._made_by[1] if self._made_by else {}
-        return {
-            name: (value, self._values[name]) for name, value in arguments.items() if _is_trainable(value)
-        }
+        return {name: (tensor, self.arguments[name]) for name, tensor in self._tensors.items()}
 
     def remade(self, name: str, value: float) -> "Marginal":
-        assert self._made_by is not None
-        return self._made_by[0](**self._values | {name: value})
+        assert self._make is not None
+        return self._make(**{**self.arguments, name: value})
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_made_by": None}  # a tensor in a graph cannot be copied
+        return self.__dict__ | {
+            "_make": None,
+            "_tensors": {},
+            "arguments": {},
+        }  # a tensor in a graph cannot be copied
 
     @abstractmethod
     def from_standard(self, u: Tensor) -> Tensor: ...

@@ -35,7 +35,7 @@ class Correlated(Dependence):
 
     def __init__(self, matrix: np.ndarray) -> None:
         cholesky = np.linalg.cholesky(matrix)
-        self.size = self.dim = len(matrix)
+        self.matrix, self.size, self.dim = matrix, len(matrix), len(matrix)
         # Transposed, since points are rows.
         self._colour = as_float64(cholesky.T)
         self._whiten = as_float64(solve_triangular(cholesky, np.eye(self.dim), lower=True).T)
@@ -60,6 +60,21 @@ class Correlated(Dependence):
 
     def log_density(self, Z: Tensor) -> Tensor:
         return ((Z.square() - self.independent(Z).square()).sum(-1) - self.log_determinant) / 2
+
+
+class Conditional(Correlated):
+    """The other inputs of a Gaussian copula, given the normal score of the one in this `place`."""
+
+    def __init__(self, joint: Correlated, place: int, score: float) -> None:
+        column = np.delete(joint.matrix[place], place)
+        super().__init__(np.delete(np.delete(joint.matrix, place, 0), place, 1) - np.outer(column, column))
+        self._mean = as_float64(score * column)
+
+    def scores(self, U: Tensor) -> Tensor:
+        return super().scores(U) + self._mean.to(U.device)
+
+    def independent(self, Z: Tensor) -> Tensor:
+        return super().independent(Z - self._mean.to(Z.device))
 
 
 class Principal(Dependence):

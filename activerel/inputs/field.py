@@ -80,8 +80,12 @@ class RandomField(Described):
         self.least_kept = float(least[self.expansion.dim - 1])
         self.terms, self.variance_kept = self.expansion.dim, self.expansion.variance_kept
         shown = self.points[:, 0] if self.points.shape[1] == 1 else self.points
-        given = {"length": lengths, "kernel": kernel, "keep": float(keep)}
-        self.describe("RandomField", marginal=self.marginal, points=shown, **given)
+        self._given: dict[str, Any] = {"length": lengths, "kernel": kernel, "keep": float(keep)}
+        self.describe("RandomField", marginal=self.marginal, points=shown, **self._given)
+
+    def with_marginal(self, marginal: Any) -> "RandomField":
+        """Not public."""
+        return RandomField(marginal, self.points, **self._given)
 
 
 def _checked_points(given: Any) -> np.ndarray:

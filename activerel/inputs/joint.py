@@ -1,5 +1,6 @@
 """The joint law of the inputs."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from activerel._checks import check_between, check_choice, check_count, check_seed, named_errors
+from activerel._checks import check_between, check_choice, check_count, check_seed, named_errors, suggestion
 from activerel._layout import Layout
 from activerel._tensors import as_float64, make_generator, randn
 from activerel._text import counted
@@ -16,11 +17,11 @@ from activerel.inputs.adapters import as_marginal
 from activerel.inputs.base import Marginal
 from activerel.inputs.blocks import Law, as_copulas, dependent_blocks
 from activerel.inputs.correlation import checked_correlation
-from activerel.inputs.dependence import Principal
+from activerel.inputs.dependence import Conditional, Correlated, Principal
 from activerel.inputs.field import RandomField
 from activerel.inputs.model_space import ModelSpace
 from activerel.inputs.nataf import KINDS
-from activerel.inputs.space import StandardSpace, take
+from activerel.inputs.space import Block, StandardSpace, take
 
 # In deviations: how far rounding may take a run off a singular correlation, and what counts as beyond chance.
 _ROUNDED, _UNLIKELY = 0.3, 6.0
@@ -85,6 +86,58 @@ class Inputs:
     def model_space(self) -> ModelSpace:
         """Not public."""
         return ModelSpace(self.space)
+
+    def law_of(self, name: str) -> Law:
+        """Not public."""
+        if name not in self.marginals:
+            raise ValueError(f"{name!r} is not an input. {suggestion(name, self.marginals):.300}")
+        return self.marginals[name]
+
+    def changed(self, laws: Mapping[str, Any], studied: "Inputs") -> "Inputs":
+        """With other laws for some inputs and the same dependence, for a model of runs under `studied`.
+
+        A field takes a new marginal. Not public.
+        """
+        if not isinstance(laws, Mapping):
+            raise TypeError(f"inputs must be a dict from names to laws or numbers, got {laws!r:.60}.")
+        new = dict(self.marginals)
+        for name, law in laws.items():
+            old = studied.law_of(name)
+            with named_errors(f"Input {name!r}"):
+                if isinstance(law, RandomField):
+                    raise ValueError(
+                        "a model knows only the terms of the fields that were run. Give a marginal."
+                    )
+                if _marginal(old).is_constant:
+                    raise ValueError(
+                        "every run had the same value of it. Give it a law, and run a study of that."
+                    )
+                new[name] = old.with_marginal(law) if isinstance(old, RandomField) else as_marginal(law)
+        return Inputs(new, self.correlation, correlation_kind=self.correlation_kind, copula=self.copula)
+
+    def given(self, name: str, value: float, studied: "Inputs") -> "Inputs":
+        """With one input held at a value, and those that depend on it conditioned on that. Not public.
+
+        Only its `space` and its `marginals` then describe the new law.
+        """
+        law, column = self.law_of(name), self.layout.spans[name].start
+        block = next((b for b in self.space.blocks if column in b.columns and len(b.columns) > 1), None)
+        if block is None:
+            return self.changed({name: value}, studied)
+        if isinstance(law, RandomField) or law.has_atoms or not isinstance(block.dependence, Correlated):
+            raise ValueError(
+                f"{name!r} cannot be held fixed: that needs an independent input, or a continuous one under "
+                "a correlation that is not singular. Change a parameter of its law instead."
+            )
+        laws = [as_marginal(value) if k == column else one for k, one in enumerate(self.space.laws)]
+        score = float(StandardSpace([law]).finite_scores(as_float64([value])))
+        others = [k for k in block.columns if k != column]
+        rest = Block(others, Conditional(block.dependence, block.columns.index(column), score))
+        given = copy.copy(self)
+        vars(given).pop("model_space", None)
+        given.marginals = self.marginals | {name: laws[column]}
+        given.space = StandardSpace(laws, [rest if b is block else b for b in self.space.blocks])
+        return given
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """`n x d` independent draws in physical units, on the CPU."""

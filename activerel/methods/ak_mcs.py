@@ -19,7 +19,7 @@ from activerel.estimators.target import Z_95
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.sampling.mixture import Nodes
 from activerel.stopping.base import Assessment
-from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.surrogate import Surrogate
 
 _CRITERIA = {"u": UFunction, "eff": ExpectedFeasibility}
 _U_STOP = 2.0
@@ -91,8 +91,8 @@ class _AKMCSLearner(Learner[AKMCS]):
             if self.size == self.settings.max_pool:
                 warning = (
                     f"The pool reached its limit of {self.size:,} points with {failures:.0f} predicted "
-                    "failures, too few for the wanted precision. Use method='auto' or 'bss' for so small a "
-                    "probability."
+                    "failures, which does not give the wanted precision. Use method='auto' or 'bss' for so "
+                    "rare an outcome."
                 )
                 return replace(state, done=True, trusted=False, warnings=(warning,))
             growth = min(max(1.05 * (cov / wanted_cov) ** 2, 1.2), 10)

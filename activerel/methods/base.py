@@ -22,10 +22,11 @@ from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube, stretch_over_inputs
 from activerel.stopping.base import Assessment
-from activerel.surrogates.builder import Origin, Surrogate, SurrogateBuilder
+from activerel.surrogates.builder import SurrogateBuilder
 from activerel.surrogates.candidates import Candidate, FitModel
 from activerel.surrogates.selection import Selection, check_model
 from activerel.surrogates.single import SingleModel
+from activerel.surrogates.surrogate import Origin, Surrogate
 
 _ONE_MODEL = Selection(top_models=1, review_growth=1.2, restart_growth=1.2)
 

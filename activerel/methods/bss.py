@@ -26,7 +26,7 @@ from activerel.sampling.mixture import Nodes
 from activerel.sampling.smc import Particles, advance, from_prior
 from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
 from activerel.stopping.precision import first_failure
-from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.surrogate import Surrogate
 
 _DESIGN_DEVIATIONS = 4.264890793922825  # the quantile of order 1e-5
 _SUR_NODES = 1000

@@ -29,8 +29,8 @@ from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS, CorrectionSample
 from activerel.stopping.exploration import LIGHT_EXPLORATION, ExplorationCriterion
 from activerel.stopping.precision import Precision, first_failure
-from activerel.surrogates.builder import Surrogate
 from activerel.surrogates.candidates import MOST_ADDITIVE_INPUTS, Candidate
+from activerel.surrogates.surrogate import Surrogate
 
 _STEP_COV = 0.1
 _FEWEST_STARTS = 100

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Generator, Tensor
 
+from activerel._limits import LARGEST_VALUE
 from activerel._options import choice, count, flag
 from activerel.acquisition import UFunction
 from activerel.acquisition.misclassification import qMisclassification
@@ -15,7 +16,6 @@ from activerel.data import Context, Dataset, Query
 from activerel.estimators.bound import Bound, bound_of_posterior, bound_rank, check_effort
 from activerel.estimators.posterior import estimate_pf, locate
 from activerel.methods.base import Learner, SingleModelMethod
-from activerel.models.kriging.fit import LARGEST_VALUE
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment, StoppingRule

@@ -24,8 +24,9 @@ from activerel.sampling.spheres import nested_spheres
 from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.exploration import LIGHT_EXPLORATION
 from activerel.stopping.precision import Precision, first_failure
-from activerel.surrogates.builder import Origin, Surrogate, SurrogateBuilder
+from activerel.surrogates.builder import SurrogateBuilder
 from activerel.surrogates.single import NeighbourModel
+from activerel.surrogates.surrogate import Origin, Surrogate
 
 _FEWEST_KEPT = 20
 _STEP_COV = 0.15

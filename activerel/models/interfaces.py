@@ -148,4 +148,8 @@ def _constant(value: float, X: Tensor) -> Tensor:
 
 def log_misclassification(log_failure: Tensor) -> Tensor:
     """`log min(p, 1 - p)`, from the log of the probability `p` that a point fails."""
-    return log_failure.minimum((-log_failure.expm1()).clamp_min(1e-300).log())
+    return log_failure.minimum(log_complement(log_failure))
+
+
+def log_complement(log_probability: Tensor) -> Tensor:
+    return (-log_probability.expm1()).clamp_min(1e-300).log()

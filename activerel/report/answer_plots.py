@@ -30,6 +30,8 @@ _DECADES_BELOW = 3
 def history(result: Result, *, ax: Axes | None = None) -> Axes:
     """The estimate and its interval against the simulator calls."""
     surrogate_of(result)
+    if not result.history:
+        raise NothingToPlot("No run was made for this question.")
     calls = [step.n_calls for step in result.history]
     pf, low, high = np.array([(step.pf, *step.interval) for step in result.history]).T
     figures = np.concatenate([pf, low, high, [result.pf, *result.interval]])

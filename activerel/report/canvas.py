@@ -4,7 +4,7 @@ from botorch.models.model import Model, ModelList
 from matplotlib.axes import Axes
 
 from activerel.study import Result
-from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.surrogate import Surrogate
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#666666"

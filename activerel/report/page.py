@@ -2,12 +2,13 @@
 
 import base64
 import io
+import math
 import os
-import platform
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,19 +16,26 @@ import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
 from scipy.special import ndtri
+from tqdm.auto import tqdm
 
-from activerel import __version__
+from activerel._checks import check_between
+from activerel._tensors import make_generator, no_autograd
+from activerel.analysis.quantiles import thresholds_for
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
 from activerel.methods import Correction
+from activerel.methods.questions import check_one_threshold
 from activerel.models import Kriging
 from activerel.report import plots, wording
 from activerel.report.answer_plots import draw_bound
 from activerel.report.canvas import NothingToPlot, check_result, models_of
-from activerel.study import Result
+from activerel.study import Curve, Result
+from activerel.study.factor_tables import factor_rows, sensitivity_rows, usual_characteristic
 from activerel.surrogates.shared import MOST_APART
 
-_LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy")
+_STAGES = 5
+# By default the curve has a point at about these powers of ten times pf, up to this probability.
+_DECADES, _LIKELIEST = (-2, -1, 1, 2, 3), 0.5
 _MOST_REGIONS = 8
 _MOST_PAIRS = 30
 # The browser sets the text, so any script shows. A fixed salt makes the same result give the same page.
@@ -41,10 +49,25 @@ class _Picture(NamedTuple):
     """In base 64. Without one, the caption says why."""
 
 
-def save_report(result: Result, path: str | os.PathLike[str], *, title: str = "Reliability report") -> None:
-    """Write one self-contained HTML page: the answer, its assumptions, plots, runs, seed and versions.
+def save_report(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Reliability report",
+    max_pf: float | None = None,
+    thresholds: Sequence[float] | None = None,
+    characteristic: Mapping[str, float] | None = None,
+    progress: bool | None = None,
+) -> None:
+    """Write one self-contained HTML page: the answer, what it rests on, plots, tables and room to sign.
 
-    It calls no simulator. Most of its few seconds go to `result.upper_bound()`.
+    It calls no simulator. Most of its seconds go to `result.upper_bound()` and the curve.
+
+    Args:
+        max_pf: A target to give a verdict on. By default the study's own, if any.
+        thresholds: Those of the exceedance curve. By default the study's own, or a few around its threshold.
+        characteristic: As for `Result.partial_factors`. By default 5 % for resistances and 95 % for loads.
+        progress: Whether to show a progress bar. By default only on a terminal.
     """
     check_result(result)
     if not isinstance(path, str | os.PathLike):
@@ -52,12 +75,23 @@ def save_report(result: Result, path: str | os.PathLike[str], *, title: str = "R
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name the file, such as {path / 'report.html'}.")
+    if max_pf is not None:
+        check_between("max_pf", max_pf, 0, 1)
+        result = replace(result, max_pf=max_pf)
+    with tqdm(total=_STAGES, leave=False, disable=None if progress is None else not progress) as bar:
+        page = _render(result, title, thresholds, characteristic, bar)
     path.parent.mkdir(parents=True, exist_ok=True)
     # A solver's log, quoted in the cause of a crash, may hold bytes that are not text.
-    path.write_text(_render(result, title), encoding="utf-8", errors="replace")
+    path.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _render(result: Result, title: str) -> str:
+def _render(
+    result: Result,
+    title: str,
+    thresholds: Sequence[float] | None,
+    characteristic: Mapping[str, float] | None,
+    bar: tqdm,
+) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("activerel.report", "."),
         autoescape=True,
@@ -67,8 +101,19 @@ def _render(result: Result, title: str) -> str:
     )
     environment.filters["number"] = "{:.5g}".format
     environment.filters["of_input"] = _of_input
-    inputs, labels, bound = result.problem.inputs, result.problem.labels, _bound(result)
-    versions = {"activerel": __version__, "Python": platform.python_version()}
+    inputs, labels = result.problem.inputs, result.problem.labels
+    with _stage(bar, "partial factors"):
+        factors = factor_rows(
+            result, usual_characteristic(result) if characteristic is None else characteristic
+        )
+    with _stage(bar, "curve"):
+        curve = _curve(result, thresholds)
+    with _stage(bar, "sensitivities"):
+        sensitivities = sensitivity_rows(result)
+    with _stage(bar, "bound"):
+        bound = _bound(result)
+    with _stage(bar, "plots"):
+        pictures = _pictures(result, bound, curve)
     return environment.get_template("page.html").render(
         title=title,
         result=result,
@@ -77,13 +122,47 @@ def _render(result: Result, title: str) -> str:
         labels=labels,
         quantiles=_quantiles(inputs),
         correlations=_correlations(inputs),
-        pictures=_pictures(result, bound),
+        pictures=pictures,
+        curve=curve.rows() if isinstance(curve, Curve) else [],
+        sensitivities=sensitivities,
+        factors=factors,
         regions=result.regions[:_MOST_REGIONS],
         most_pairs=_MOST_PAIRS,
         spans=inputs.layout.spans,
         outputs=(result.Y[:, None] if result.Y.ndim == 1 else result.Y).tolist(),
-        versions=versions | {name: version(name) for name in _LIBRARIES},
+        record=wording.record(result),
     )
+
+
+@contextmanager
+def _stage(bar: tqdm, name: str) -> Iterator[None]:
+    bar.set_description(name)
+    yield
+    bar.update()
+
+
+@no_autograd()
+def _curve(result: Result, thresholds: Sequence[float] | None) -> Curve | str:
+    """The curve, or why there is none. Thresholds that the user gave and that cannot be had are an error."""
+    if (
+        thresholds := thresholds if thresholds is not None else result.record.settings.get("thresholds")
+    ) is not None:
+        return result.curve(thresholds)
+    if result.surrogate is None or not len(result.surrogate.data.failures) or not 0 < result.pf < 1:
+        return "It needs a failed run, and a failure probability short of one."
+    try:
+        check_one_threshold(result.problem, "A curve")
+        changes = [math.log(10) * decades for decades in _DECADES if result.pf * 10**decades < _LIKELIEST]
+        generator = make_generator(result.seed, device=result.surrogate.context.device)
+        found = thresholds_for(result.calibrated, changes, generator)
+        own = result.surrogate.level
+        # Rounded to about a twentieth of the way from the study's own.
+        rounded = {
+            round(x, 1 - math.floor(math.log10(abs(x - own)))) for x in found if 0 < abs(x - own) < math.inf
+        }
+        return result.curve(sorted({own, *rounded}))
+    except ValueError as error:
+        return str(error)
 
 
 def _bound(result: Result) -> Bound | str:
@@ -112,7 +191,7 @@ def _correlations(inputs: Inputs) -> list[tuple[str, str, float]]:
     return [(inputs.layout[i], inputs.layout[j], float(inputs.correlation[i, j])) for i, j in pairs]
 
 
-def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
+def _pictures(result: Result, bound: Bound | str, curve: Curve | str) -> list[_Picture]:
     outputs = len(models_of(result)) or 1
     return [
         _picture(
@@ -120,6 +199,14 @@ def _pictures(result: Result, bound: Bound | str) -> list[_Picture]:
             _history_caption(result),
             partial(plots.history, result),
         ),
+        _picture(
+            "At other thresholds",
+            "From the same runs. The band widens where they say little, and allows for a mode that none has "
+            "met.",
+            partial(plots.curve, curve),
+        )
+        if isinstance(curve, Curve)
+        else _Picture("At other thresholds", curve, None),
         _picture(
             "Where it fails",
             _slice_caption(result),

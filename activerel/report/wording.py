@@ -1,6 +1,7 @@
 """A result and what it rests on, in sentences for a reader who did not run the study."""
 
 import math
+from collections.abc import Mapping
 
 from activerel._text import counted
 from activerel.estimators import Bound
@@ -9,14 +10,20 @@ from activerel.inputs.blocks import joined_by
 from activerel.inputs.copulas.vine import Vine
 from activerel.methods import Correction, MetaALOIS
 from activerel.problem import Problem
+from activerel.simulators.checksums import of_text
+from activerel.stopping.base import MET, UNDECIDED
 from activerel.study import Result, Status
+from activerel.study.record import today, versions
 
 _THE_OUTPUT = "the simulator's output"
+_MOST_OUTPUTS = 12
 _STATUS_SENTENCES = {
     Status.CONVERGED: "The study converged: the interval is as narrow as was asked.",
     Status.BUDGET_EXHAUSTED: "The study stopped before the answer was settled. Do not rely on it yet.",
     Status.NO_FAILURE_FOUND: "No run failed, so these figures are an extrapolation and no proof of safety.",
     Status.LIMITED_BY_CRASHES: "The answer depends on what the crashed runs mean.",
+    Status.DECIDED: "The study stopped once its verdict was safe, so the failure probability is only rough.",
+    Status.NEEDS_RUNS: "The runs that there are do not settle this question.",
     Status.RUNNING: "The study is not finished, and these figures will change.",
 }
 
@@ -26,7 +33,9 @@ def status_sentence(result: Result) -> str:
 
 
 def answer(result: Result) -> str:
-    runs = counted(len(result.X), "simulator run")
+    runs = counted(len((result.asked_of or result).X), "simulator run") + (
+        " of a study with other laws or another threshold" if result.asked_of else ""
+    )
     if math.isnan(result.pf):
         return f"There is no estimate of the failure probability from {runs}."
     low, high = result.interval
@@ -34,6 +43,81 @@ def answer(result: Result) -> str:
         f"The failure probability is estimated at {result.pf:.2e}, with a 95 % interval from {low:.2e} to "
         f"{high:.2e}. This rests on {runs}."
     )
+
+
+def verdict(result: Result) -> str:
+    """Nothing if there is no target."""
+    target = f"The target, a failure probability of at most {result.max_pf or 0:g},"
+    if result.verdict == UNDECIDED:
+        is_inside = result.interval[1] > (result.max_pf or 0)
+        why = (
+            "the interval reaches both sides of it"
+            if is_inside
+            else "the study's status does not allow that claim"
+        )
+        return f"{target} is undecided: {why}."
+    side = "at or below" if result.verdict == MET else "above"
+    return f"{target} is {result.verdict}: the whole interval lies {side} it." if result.verdict else ""
+
+
+def quantile(result: Result) -> str:
+    if (found := result.quantile) is None:
+        return ""
+    value, low, high = (_amount(result.problem, 0, float(f"{x:.6g}")) for x in (found.value, *found.interval))
+    return (
+        f"The threshold for a failure probability of {found.pf:g} is {value}, with a 95 % interval from "
+        f"{low} to {high}."
+    )
+
+
+def what_to_quote(result: Result) -> str:
+    if math.isnan(result.pf):
+        return "There is nothing to quote yet."
+    high = result.interval[1]
+    if result.status is Status.CONVERGED and result.quantile:
+        return (
+            "Quote the threshold with its interval. For a limit that errs on the safe side, take the end "
+            "that fails less often."
+        )
+    if result.status is Status.CONVERGED:
+        return (
+            f"Quote {result.pf:.2e} with its interval. Where one cautious figure is wanted, quote the "
+            f"interval's upper end, {high:.2e}: it is the one that a verdict rests on."
+        )
+    if result.status is Status.DECIDED:
+        return "Quote the verdict and the interval. The estimate itself was not refined."
+    return "Quote only the interval, together with the status. The estimate itself may be several times off."
+
+
+def record(result: Result) -> list[tuple[str, str]]:
+    """What was simulated, when and with what."""
+    kept, problem, unknown = result.record, result.problem, "not recorded"
+    outputs = range(len(problem.labels.outputs) or 1)[:_MOST_OUTPUTS]
+    dates = " to ".join(dict.fromkeys(date for date in (kept.begun, kept.ended) if date))
+    settings = "".join(f", {key}={value}" for key, value in kept.settings.items())
+    now = "the same" if kept.versions == versions() else _versions(versions())
+    rows = {
+        "Simulator": kept.simulator
+        or ("run outside this program" if not kept.checksums else "a Python function"),
+        "Its checksums": "; ".join(f"{part}: {text}" for part, text in kept.checksums.items()) or unknown,
+        "Output": "; ".join(
+            problem.labels.with_unit(_described(problem, k, "not named"), problem.labels.output(k))
+            for k in outputs
+        )
+        + ("; ..." if len(problem.labels.outputs) > _MOST_OUTPUTS else ""),
+        "Checksum of the runs": of_text(repr((result.X.tolist(), result.Y.tolist()))),
+        "Method": f"{result.method}{settings}",
+        "Seed": str(result.seed),
+        "Tolerance": f"{100 * kept.rtol:g} % on each side, with a budget of {counted(kept.budget, 'call')}",
+        "Date of the study (UTC)": dates or unknown,
+        "The study was made with": _versions(kept.versions),
+        "This page was made": f"on {today()}, with {now}",
+    }
+    return [*rows.items()]
+
+
+def _versions(numbers: Mapping[str, str]) -> str:
+    return ", ".join(f"{name}\N{NO-BREAK SPACE}{number}" for name, number in numbers.items())
 
 
 def checks(result: Result) -> str:
@@ -52,7 +136,7 @@ def bound_statement(result: Result, bound: Bound) -> str:
     words = (
         f"Upper bound: {bound.value:.2e}. With {100 * (1 - bound.beta):g} % confidence, the surrogate gives "
         f"a chance of at least {100 * (1 - bound.alpha):g} % that the failure probability is no higher. It "
-        "holds only as far as the surrogate does."
+        "holds only as far as the surrogate does, and is a cross-check on the interval, by another algorithm."
     )
     if result.is_checked and bound.value == result.interval[1]:
         words += " The checks against the simulator have raised it to the upper end of the interval."

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from scipy.special import ndtri
 from torch import Generator, Tensor
@@ -14,8 +15,9 @@ from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate
 from activerel.models.interfaces import Posterior
 from activerel.sampling.mixture import Proposal
-from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.surrogate import Surrogate
 
+MET, NOT_MET, UNDECIDED = "met", "not met", "undecided"
 NEGLIGIBLE_PF = 1e-14
 """No study looks for a failure that is rarer."""
 UNSEEN_MODES = 1.5
@@ -37,6 +39,10 @@ class Assessment:
         runs_needed: About how many more runs a stop would take, if the method can say.
         proposal: The importance density, whose components lie on the failure regions, if the method has one.
         with_scatter: Under intrinsic scatter, the estimate whose nodes still have the scatter's columns.
+        verdict: Against the study's `max_pf`, once the interval gives one.
+        negligible: A hidden mode of this probability would not matter, even if it exceeds `rtol * pf`.
+        focus: Of a curve, the assessment at the threshold that the next runs are for.
+        curve: Once a curve is done, each threshold with its pf and the two ends of its interval.
     """
 
     surrogate: Surrogate
@@ -51,6 +57,10 @@ class Assessment:
     best_guess: float | None = None
     runs_needed: int | None = None
     with_scatter: PfEstimate | None = None
+    verdict: str | None = None
+    negligible: float = 0.0
+    focus: "Assessment | None" = None
+    curve: tuple[tuple[float, float, float, float], ...] = ()
 
     @property
     def pf(self) -> float:
@@ -79,10 +89,12 @@ class StoppingCriterion(Stateful, ABC):
         is_met: As of the last update.
         warnings: What the result should say.
         unseen: Until it is met, each end of the interval is moved out by a factor of one plus this.
+        needless_for: The verdicts that do not wait for it.
     """
 
     is_met, unseen = False, 0.0
     warnings: tuple[str, ...] = ()
+    needless_for: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def update(self, state: Assessment, generator: Generator) -> None:
@@ -121,6 +133,8 @@ class StoppingRule(Stateful):
         gives_up = state.rules_out_failure and len(state.data) >= self._search_runs
         state = replace(state, done=self.precision.is_met or gives_up)
         for guard in self.guards:
+            if state.done and state.verdict in guard.needless_for:
+                continue
             guard.update(state, generator)
             state = replace(state, done=state.done and guard.is_met, warnings=state.warnings + guard.warnings)
             state = state if guard.is_met else replace(state, unseen=max(state.unseen, guard.unseen))
@@ -129,7 +143,7 @@ class StoppingRule(Stateful):
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         """Those of the last guard that has any: it is the nearest to ending the study."""
         for guard in reversed(self.guards):
-            if query := guard.queries(state, q, pending):
+            if state.verdict not in guard.needless_for and (query := guard.queries(state, q, pending)):
                 return query
         return self.precision.queries(state, q, pending)
 
@@ -146,8 +160,9 @@ class BatchSize(Stateful):
 
 
 def distance_that_matters(state: Assessment) -> float:
-    """From the origin to a half-space that holds the probability `rtol * pf`."""
-    return -float(ndtri(min(max(state.surrogate.context.rtol * state.estimate.pf, NEGLIGIBLE_PF), 0.1)))
+    """From the origin to a half-space that holds the probability `rtol * pf`, or the `negligible` one."""
+    probability = min(max(state.surrogate.context.rtol * state.estimate.pf, NEGLIGIBLE_PF), 0.1)
+    return -float(ndtri(max(probability, state.negligible)))
 
 
 def looks_safe(posterior: Posterior, U: Tensor) -> Tensor:

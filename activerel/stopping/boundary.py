@@ -26,7 +26,7 @@ from activerel.estimators.posterior import PfEstimate
 from activerel.sampling.mixture import integrate
 from activerel.sampling.resampling import thin
 from activerel.stopping.base import Assessment, BatchSize
-from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.surrogate import Surrogate
 
 # Runs are drawn once the misclassified probability is below this share of pf. Until then `qSUR` does better.
 _START = 0.9

@@ -25,7 +25,7 @@ from activerel.estimators.correction import (
 from activerel.estimators.posterior import PfEstimate
 from activerel.models.kriging.model import Kriging
 from activerel.stopping.base import Assessment
-from activerel.surrogates.builder import Surrogate
+from activerel.surrogates.surrogate import Surrogate
 
 DEFENSIVE_SHARE = 0.2
 FEWEST_CHECKS = 100

@@ -15,6 +15,7 @@ from activerel.data import HIGH_DIMENSION, SAME_POINT, Context, Purpose, Query
 from activerel.sampling.atoms import switches_together
 from activerel.sampling.designs import gaps_to
 from activerel.stopping.base import (
+    NOT_MET,
     UNSEEN_MODES,
     Assessment,
     StoppingCriterion,
@@ -74,7 +75,7 @@ LIGHT_EXPLORATION = Exploration(directions=150, least_share=0.02, farthest=3.0, 
 
 
 class ExplorationCriterion(StoppingCriterion):
-    unseen = UNSEEN_MODES
+    unseen, needless_for = UNSEEN_MODES, (NOT_MET,)
 
     def __init__(
         self, options: Exploration, context: Context, generator: Generator, radius: float = math.inf
@@ -105,6 +106,9 @@ class ExplorationCriterion(StoppingCriterion):
         is_due = state.done or state.estimate.misclassified < self._options.start_misclassified
         self._next = self._choose(state, 1, self._next[:0]) if is_due else self._next[:0]
         self.is_met = is_due and not len(self._next)
+
+    def wants_a_run(self, state: Assessment) -> bool:
+        return len(self._choose(state, 1, self._next[:0])) > 0
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         is_chosen = not len(self._next) or (q == 1 and not len(pending))

@@ -11,6 +11,7 @@ from activerel._tensors import rand, randn
 from activerel.data import SAME_POINT, Context, Purpose, Query
 from activerel.models.transforms import gradients
 from activerel.stopping.base import (
+    NOT_MET,
     UNSEEN_MODES,
     Assessment,
     BatchSize,
@@ -44,7 +45,7 @@ class GroupExploration(StoppingCriterion):
     that is run alone until the model has learnt of it. Large groups also reach into oblique modes.
     """
 
-    unseen = UNSEEN_MODES
+    unseen, needless_for = UNSEEN_MODES, (NOT_MET,)
 
     def __init__(self, options: "Exploration", context: Context) -> None:
         self._options, self._batch = options, BatchSize()
@@ -65,11 +66,8 @@ class GroupExploration(StoppingCriterion):
     def _plan(self, state: Assessment, generator: Generator) -> Tensor:
         """The `2 d` sides are each input's upper one, and then each one's lower."""
         data, dim, distance = state.data, state.data.space.dim, distance_that_matters(state)
-        ends = data.space.as_run(data.U.new_tensor([[distance], [-distance]]).expand(2, dim))
-        # In an atom's cell, a run lies no farther out than the middle.
-        limits = ends.abs().flatten().clamp_max(distance) - SAME_POINT
+        limits, is_open = _limits(state), sides_left_open(state, self._options.overlap, generator)
         pushed = _sides(data.visited) >= limits
-        is_open = ~pushed[~data.failed].any(0) & self._is_unexplained(state, distance, generator)
         counts = (pushed & (limits > distance / 2)).sum(-1)
 
         first = math.ceil(_FIRST_SHARE * dim)
@@ -109,17 +107,6 @@ class GroupExploration(StoppingCriterion):
         is_short = state.done and len(data) < _SHORT_STUDY * least
         return least // 2 if (len(fits) > 1 or fits[0].uses_gradients) and not is_short else least
 
-    def _is_unexplained(self, state: Assessment, distance: float, generator: Generator) -> Tensor:
-        """For each side, whether a point with that input far out, and the others typical, looks safe."""
-        dim = state.data.space.dim
-        typical = randn(8, dim, generator=generator)
-        typical = typical[state.surrogate.predictor.mean(typical).argsort()[4]]
-        is_own = torch.eye(dim, dtype=torch.bool, device=typical.device)
-        reach = distance - self._options.overlap
-        return torch.cat(
-            [looks_safe(state.posterior, typical.where(~is_own, side)) for side in (reach, -reach)]
-        )
-
     def _run(
         self,
         state: Assessment,
@@ -158,6 +145,28 @@ class GroupExploration(StoppingCriterion):
         alone = keys[-_TRIES:].argmax(-1)
         alone = alone + dim * sides[-_TRIES:].gather(-1, alone[:, None])[:, 0]
         return U[worth.argmax()] if worth.max() > 0 else None, alone
+
+
+def sides_left_open(state: Assessment, overlap: float, generator: Generator) -> Tensor:
+    """Those where no safe run has been, though they look safe while the other inputs are typical."""
+    data, dim = state.data, state.data.space.dim
+    typical = randn(8, dim, generator=generator)
+    typical = typical[state.surrogate.predictor.mean(typical).argsort()[4]]
+    is_own, reach = (
+        torch.eye(dim, dtype=torch.bool, device=typical.device),
+        distance_that_matters(state) - overlap,
+    )
+    is_safe = torch.cat(
+        [looks_safe(state.posterior, typical.where(~is_own, side)) for side in (reach, -reach)]
+    )
+    return is_safe & ~(_sides(data.visited[~data.failed]) >= _limits(state)).any(0)
+
+
+def _limits(state: Assessment) -> Tensor:
+    """How far out a run must lie on each side. In an atom's cell, that is no farther than the middle."""
+    data, distance = state.data, distance_that_matters(state)
+    ends = data.space.as_run(data.U.new_tensor([[distance], [-distance]]).expand(2, data.space.dim))
+    return ends.abs().flatten().clamp_max(distance) - SAME_POINT
 
 
 def _mirrored(state: Assessment, earlier: Tensor) -> Tensor | None:

@@ -13,6 +13,7 @@ from activerel._state import stored
 from activerel._tensors import randn
 from activerel.data import HIGH_DIMENSION, Context, Purpose, Query, pulled_back
 from activerel.stopping.base import (
+    NOT_MET,
     UNSEEN_MODES,
     Assessment,
     StoppingCriterion,
@@ -75,7 +76,7 @@ class Outliers(StoppingOptions):
 
 
 class _OutlierCriterion(StoppingCriterion):
-    unseen = UNSEEN_MODES
+    unseen, needless_for = UNSEEN_MODES, (NOT_MET,)
 
     def __init__(self, options: Outliers) -> None:
         self._options, self._fruitless_runs = options, 0

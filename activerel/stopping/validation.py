@@ -12,7 +12,7 @@ from activerel._options import count, number
 from activerel.data import HIGH_DIMENSION, Context, Purpose, Query
 from activerel.sampling.designs import gaps_to
 from activerel.sampling.resampling import systematic
-from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
+from activerel.stopping.base import MET, NOT_MET, Assessment, StoppingCriterion, StoppingOptions
 
 _NOISE_REACH = 2.5
 
@@ -51,6 +51,8 @@ class Validation(StoppingOptions):
 class _ValidationCriterion(StoppingCriterion):
     """A side is True for failed. Each open side has its `k x d` points, and the run count at the last one."""
 
+    needless_for = (MET, NOT_MET)
+
     def __init__(self, options: Validation, rtol: float) -> None:
         self._options, self._rtol = options, rtol
         self._open: dict[bool, tuple[Tensor, int]] = {}
@@ -80,7 +82,7 @@ class _ValidationCriterion(StoppingCriterion):
         if not (sides := sorted({True, False} - self._passed - awaited, reverse=True)):
             return
         fails, share = log_failure > -math.log(2), options.distance * self._rtol
-        masses = (nodes.log_weights - (nodes.log_weights + log_failure).logsumexp(0)).exp()
+        masses = (nodes.log_weights - (nodes.log_weights + state.estimate.log_rarer).logsumexp(0)).exp()
         outwards = state.surrogate.predictor.mean(nodes.U).abs().argsort()
         for side in sides:
             order = outwards[fails[outwards] == side]

@@ -196,14 +196,14 @@ class State:
 
     def _set_options(self, record: Record) -> None:
         options = {key: record[key] for key in ("method", "budget", "rtol", "q", "on_crash", "simulator")}
-        options |= {"gradient": record["gradient"]} if "gradient" in record else {}
-        changed = {key for key in options if options[key] != self.options.get(key)}
+        options |= {key: record[key] for key in ("gradient", "max_pf") if key in record}
+        changed = {key for key in options | self.options if options.get(key) != self.options.get(key)}
         if "method" in changed:
             # Under other settings of the same method, the latest checks still count.
             is_same = options["method"]["name"] == self.options.get("method", {}).get("name")
             self.updates = [check["sample"] for check in self.checks[-1:] if is_same]
             self.checks = [check for check in self.checks if check["sample"] in self.updates]
-        if changed & {"method", "rtol", "on_crash"}:
+        if changed & {"method", "rtol", "on_crash", "max_pf"}:
             self.is_assessed = False
         self.options, self.result = options, None
 

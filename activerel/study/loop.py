@@ -22,6 +22,7 @@ from activerel.storage.state import Run
 from activerel.study.crashes import control_point, crash_streak
 from activerel.study.planner import Stream
 from activerel.study.result import Result
+from activerel.study.runs import RunStore
 from activerel.study.study import Callback, Study
 
 
@@ -42,13 +43,14 @@ def estimate(
     device: Device = None,
     callbacks: Iterable[Callback] = (),
     progress: bool | None = None,
+    max_pf: float | None = None,
 ) -> Result:
     """Estimate a problem's failure probability from few calls of its limit state.
 
     Args:
         problem: The inputs, the simulator and the failure rule.
         method: A method's name, or an object from `activerel.methods` with its own settings.
-        budget: A hard cap on simulator calls.
+        budget: A hard cap on simulator calls. At zero, the result is what `data` says.
         rtol: The wanted half-width of the 95 % interval, relative to pf.
         q: The number of points that are chosen, and run, at a time. With `workers`, one for each by default.
         seed: Repeats a study exactly. By default a fresh one is drawn, and kept in the result.
@@ -62,16 +64,25 @@ def estimate(
         device: Where the library's own work is done. By default CUDA if there is one.
         callbacks: Functions that get the `Study` after each update. One that returns True stops it.
         progress: Whether to show a progress bar. By default only on a terminal.
+        max_pf: A target, for `Result.verdict`. The default method stops as soon as that verdict is safe.
 
     Whatever stops the study early, Ctrl-C included, carries the finished runs as `error.runs`, for `data`.
     """
     q = batch_size(q, executor, workers, asynchronous)
-    job = Job(checked_problem(problem).required_limit_state(), by_autograd=problem.gradient == "autograd")
-    start = partial(Study, problem, method, budget=budget, rtol=rtol, q=q, seed=seed, on_crash=on_crash)
+    start = partial(
+        Study, checked_problem(problem), method, budget=budget, rtol=rtol, q=q, seed=seed, data=data
+    )
+    start = partial(
+        start, directory=directory, on_crash=on_crash, device=device, callbacks=callbacks, max_pf=max_pf
+    )
+    if budget == 0 and problem.limit_state is None:
+        with start() as study:
+            return study.result()
+    job = Job(problem.required_limit_state(), by_autograd=problem.gradient == "autograd")
     is_quiet = None if progress is None else not progress
     with (
         opened(executor, workers, job) as pool,
-        start(data=data, directory=directory, device=device, callbacks=callbacks) as study,
+        start() as study,
         tqdm(total=budget, initial=study.n_calls, unit="call", leave=False, disable=is_quiet) as bar,
     ):
         dispatcher = Dispatcher(problem, study.store.receive, job, pool, workers or q)
@@ -99,12 +110,12 @@ class _Loop:
             return self.study.result()
         except BaseException as error:
             self.dispatcher.abandon()
-            self._say_how_to_go_on(error)
+            say_how_to_go_on(self.study.store, error)
             raise
 
     def _run_to_the_end(self) -> None:
         study, store, dispatcher = self.study, self.study.store, self.dispatcher
-        try:
+        with dispatcher.winding_down():
             # An interrupted batch is finished before the model sees any of it, as in an unbroken study.
             dispatcher.send(store.reclaim(len(store.unclaimed)))
             while True:
@@ -122,13 +133,7 @@ class _Loop:
                     dispatcher.drain()
                     store.absorb()
                     crashed = [run for run in store.state.runs if run.id in dispatcher.errors]
-                    self._stop(crashed, "A run crashed, and on_crash='raise'.")
-        except KeyboardInterrupt:
-            dispatcher.interrupt()
-            raise
-        except Exception:
-            dispatcher.drain()
-            raise
+                    raise_crash(store, self.dispatcher, crashed, "A run crashed, and on_crash='raise'.")
 
     def _next_points(self) -> dict[int, tuple[float, ...]]:
         study, store = self.study, self.study.store
@@ -145,26 +150,14 @@ class _Loop:
             is_known_to_crash = any(run.crashed for run in store.state.runs if run.is_data)
             if is_tried or (len(streak) == study.n_calls and not is_known_to_crash):
                 which = "first" if len(streak) == study.n_calls else "last"
-                self._stop(streak, f"The {which} {len(streak)} runs all crashed: the simulator seems broken.")
+                raise_crash(
+                    store,
+                    self.dispatcher,
+                    streak,
+                    f"The {which} {len(streak)} runs all crashed: the simulator seems broken.",
+                )
         count = min(study.q - len(self.dispatcher), store.spare_budget)
         return {} if study.done or count <= 0 else store.expect(study.planner.queries(count))
-
-    def _stop(self, crashed: list[Run], reason: str) -> NoReturn:
-        """Raise the user's own error. The crashes are not held against their points, which run again."""
-        self.study.store.retry([run.id for run in crashed])
-        run = crashed[-1]
-        error = self.dispatcher.errors.get(run.id) or SimulatorError(run.cause)
-        if isinstance(error, SystemExit):  # which would end the program without a word
-            error = SimulatorError(run.cause).with_traceback(error.__traceback__)
-        error.add_note(f"{reason} This is the run at {self.study.problem.inputs.layout.text(run.x)}.")
-        is_plain = not hasattr(self.study.problem.limit_state, "bind_input_names")
-        if is_plain and self.study.n_calls == 0 and run.id in self.dispatcher.errors:
-            error.add_note(
-                "Unless it is wrapped, a limit state gets one n x d float64 torch tensor. Use "
-                "activerel.simulators.pointwise(f) for floats by name, from_numpy(f) for NumPy, or .double() "
-                "on a torch module."
-            )
-        raise error
 
     def _show_progress(self) -> None:
         state = self.study.store.state
@@ -174,20 +167,38 @@ class _Loop:
         self.bar.set_postfix_str(", ".join(words), refresh=False)
         self.bar.update(state.n_calls - self.bar.n)
 
-    def _say_how_to_go_on(self, error: BaseException) -> None:
-        store = self.study.store
-        store.absorb()
-        vars(error)["runs"] = store.as_data()
-        if store.journal is not None:
-            error.add_note(
-                f"The {len(store)} finished runs are saved in {store.journal.directory}. "
-                "Repeat the same call to go on."
-            )
-        elif len(store):
-            error.add_note(
-                f"To go on from the {len(store)} finished runs, pass data=error.runs (at a prompt, "
-                "sys.last_value.runs). With directory=, they would be saved as they end."
-            )
+
+def raise_crash(store: RunStore, dispatcher: Dispatcher, crashed: list[Run], reason: str) -> NoReturn:
+    """Raise the user's own error. The crashes are not held against their points, which run again."""
+    store.retry([run.id for run in crashed])
+    run = crashed[-1]
+    error = dispatcher.errors.get(run.id) or SimulatorError(run.cause)
+    if isinstance(error, SystemExit):  # which would end the program without a word
+        error = SimulatorError(run.cause).with_traceback(error.__traceback__)
+    error.add_note(f"{reason} This is the run at {store.problem.inputs.layout.text(run.x)}.")
+    is_plain = not hasattr(store.problem.limit_state, "bind_input_names")
+    if is_plain and store.state.n_calls == 0 and run.id in dispatcher.errors:
+        error.add_note(
+            "Unless it is wrapped, a limit state gets one n x d float64 torch tensor. Use "
+            "activerel.simulators.pointwise(f) for floats by name, from_numpy(f) for NumPy, or .double() "
+            "on a torch module."
+        )
+    raise error
+
+
+def say_how_to_go_on(store: RunStore, error: BaseException) -> None:
+    store.absorb()
+    vars(error)["runs"] = store.as_data()
+    if store.journal is not None:
+        error.add_note(
+            f"The {len(store)} finished runs are saved in {store.journal.directory}. "
+            "Repeat the same call to go on."
+        )
+    elif len(store):
+        error.add_note(
+            f"To go on from the {len(store)} finished runs, pass data=error.runs (at a prompt, "
+            "sys.last_value.runs). With directory=, they would be saved as they end."
+        )
 
 
 def correct(
@@ -216,6 +227,7 @@ def correct(
     method = Correction(result=result, checks=budget, cov=cov, defensive_share=defensive_share)
     for name in {"problem", "method", "data"} & options.keys():
         raise TypeError(f"correct() takes no {name}: it goes on from the result's own.")
+    options.setdefault("max_pf", result.max_pf)
     options.setdefault("on_crash", result.on_crash)
     options.setdefault("device", method.result.surrogate.data.U.device)
     data = result.X, result.Y, result.gradients

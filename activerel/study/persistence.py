@@ -7,13 +7,14 @@ from typing import Any
 
 from activerel import __version__
 from activerel._options import Options
-from activerel.methods import as_method
+from activerel.methods import QUESTIONS, as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.simulators.checksums import fingerprint_of, parts_of
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.problem_record import describe_problem, side_by_side
+from activerel.study.record import today, versions
 from activerel.study.runs import RunStore
 
 
@@ -33,13 +34,15 @@ def matching_journal(directory: Any, problem: Problem, seed: int | None) -> Jour
     return journal
 
 
-def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
+def begin_journal(store: RunStore, method: Options, q: int, seed: int) -> None:
     """Take the directory's lock, and write the header and the options unless they stand there already."""
     if store.journal is not None:
         store.journal.open()
     if not store.state.header:
         header = {"type": "study", "format": FORMAT, "release": __version__, "seed": seed}
-        store.write(header | {"problem": describe_problem(store.problem)})
+        store.write(
+            header | {"date": today(), "versions": versions(), "problem": describe_problem(store.problem)}
+        )
     options: Record = {
         "method": describe_method(method),
         "budget": store.budget,
@@ -51,6 +54,10 @@ def begin_journal(store: RunStore, method: Method, q: int, seed: int) -> None:
     if store.problem.gradient is not None:
         store.upgrade()
         options["gradient"] = store.problem.gradient
+    if store.context.max_pf is not None:
+        options["max_pf"] = store.context.max_pf
+    if store.context.max_pf is not None or method.name in QUESTIONS:
+        store.upgrade()
     if options != store.state.options:
         store.write({"type": "options"} | options)
     if store.problem.labels != store.state.labels:
@@ -74,7 +81,7 @@ def record_simulator(store: RunStore) -> None:
                 logging.getLogger("activerel").warning(warning)
 
 
-def describe_method(method: Method) -> Record:
+def describe_method(method: Options) -> Record:
     """The name, and the settings that are not the defaults: a later release may have other defaults."""
     return {"name": method.name, "settings": {key: _plain(value) for key, value in method.changed().items()}}
 
@@ -110,7 +117,7 @@ def differences(state: State, problem: Problem, seed: int | None = None) -> list
 def rebuild_method(described: Record) -> Method:
     name, settings = described["name"], described["settings"]
     try:
-        return as_method({"name": name} | settings)
+        return QUESTIONS[name](**settings) if name in QUESTIONS else as_method({"name": name} | settings)
     except (TypeError, ValueError):
         raise StudyError(
             f"The method {name!r} with the settings {settings} cannot be rebuilt from its description: "

@@ -13,8 +13,8 @@ from activerel.methods.base import Learner, Method
 from activerel.sampling.atoms import discrete_points, with_every_atom
 from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import Assessment
+from activerel.study.answer import Status
 from activerel.study.crashes import crash_places, due_repeats, untested_crashes
-from activerel.study.result import Status
 from activerel.study.runs import RunStore
 from activerel.study.snapshot import load_snapshot, save_snapshot
 
@@ -174,10 +174,12 @@ class Planner:
         if not self.method.needs_design:
             return self.data.U[:0]
         data, design, pending = self.data, self._design, self._pending()
+        # A curve's or a quantile's threshold is not the problem's.
+        margin = data.margin if self.latest is None else self.latest.data.margin
         spacing = torch.cdist(design, design).fill_diagonal_(torch.inf).amin(-1)
         is_sweep = (data.visited.std(0) < 0.1 * design.std(0)).any()
         due = design if is_sweep else design[gaps_to(design, torch.cat([data.visited, pending])) > spacing]
-        if not (data.margin > 0).any():
+        if not (margin > 0).any():
             ordinary = randn(_ORDINARY_POINTS, self.context.dim, generator=self.generator(Stream.COVER))
             ordinary[0] = 0
             due = torch.cat([due, ordinary])

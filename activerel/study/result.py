@@ -1,10 +1,9 @@
 """What a study found."""
 
+import copy
 import html
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
@@ -12,26 +11,23 @@ from botorch.models.model import Model
 from scipy.special import ndtri
 from torch import Tensor
 
-from activerel._checks import check_seed
+from activerel._checks import check_count, check_seed
 from activerel._tensors import make_generator, no_autograd
 from activerel._text import labelled
+from activerel.analysis.derivatives import Derivatives, index_derivatives
 from activerel.analysis.design_points import Analysis, Region, analyse_failures
+from activerel.analysis.partial_factors import PartialFactor, partial_factors
 from activerel.data import HIGH_DIMENSION
 from activerel.estimators.bound import Bound, bound_by_draws, bound_of_posterior
 from activerel.problem import Problem
+from activerel.stopping.base import MET, NOT_MET, UNDECIDED
 from activerel.storage.journal import strict_json
-from activerel.surrogates.builder import Surrogate
-
-
-class Status(StrEnum):
-    """Why a study ended. Only `converged` says that the wanted precision was reached."""
-
-    CONVERGED = "converged"
-    BUDGET_EXHAUSTED = "budget_exhausted"
-    NO_FAILURE_FOUND = "no_failure_found"
-    LIMITED_BY_CRASHES = "limited_by_crashes"
-    RUNNING = "running"
-
+from activerel.study import follow_up
+from activerel.study.answer import Status
+from activerel.study.curves import Curve, Quantile
+from activerel.study.record import StudyRecord
+from activerel.study.summaries import rows_of
+from activerel.surrogates.surrogate import Surrogate
 
 # Above this, failure is the rule, and nothing can be said to drive it.
 _NEARLY_CERTAIN = 0.999
@@ -40,14 +36,6 @@ _RISK_NOT_MET = (
     "The checks against the simulator raised the bound to the upper end of the interval. That leaves a risk "
     "of 2.5 %, which is more than alpha and beta ask for."
 )
-
-_MEANINGS = {
-    Status.CONVERGED: "the interval is as narrow as was asked",
-    Status.BUDGET_EXHAUSTED: "stopped before the answer was settled",
-    Status.NO_FAILURE_FOUND: "no run failed, so the figures are an extrapolation",
-    Status.LIMITED_BY_CRASHES: "the answer depends on what the crashed runs mean",
-    Status.RUNNING: "the study is not finished",
-}
 
 
 @dataclass(frozen=True)
@@ -79,6 +67,10 @@ class Result:
         seed: The seed that repeats the study.
         on_crash: How crashed runs were read.
         crashes: The cause of each crash, by its row in `X`.
+        max_pf: The target that `verdict` is against, if any.
+        record: What was simulated, when and with what. Not public.
+        learnt_curve, learnt_quantile: Those of the study's `Answer`. Not public.
+        asked_of: The study of which this is a `what_if`. Not public.
         is_checked: Whether the interval rests on checks against the simulator. Not public.
         surrogate: The posterior behind pf, with its runs. Not public: use `model`.
     """
@@ -99,6 +91,11 @@ class Result:
     crashes: Mapping[int, str] = field(repr=False)
     is_checked: bool = field(repr=False)
     surrogate: Surrogate | None = field(repr=False)
+    max_pf: float | None = None
+    record: StudyRecord = field(repr=False)
+    learnt_curve: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    learnt_quantile: tuple[float, ...] = field(default=(), repr=False)
+    asked_of: "Result | None" = field(default=None, repr=False)
     _bounds: dict[tuple[float, float, int], Bound] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -111,6 +108,20 @@ class Result:
     def reliability_index(self) -> float:
         """The generalised index, `-Phi^-1(pf)`."""
         return 0.0 - float(ndtri(self.pf))
+
+    @property
+    def verdict(self) -> str | None:
+        """Against `max_pf`: `"met"`, `"not met"` or `"undecided"`. None if there is no target.
+
+        It is met only once no further failure mode could change that.
+        """
+        if self.max_pf is None:
+            return None
+        if self.interval[0] > self.max_pf:
+            return NOT_MET
+        is_explored = self.status in (Status.CONVERGED, Status.DECIDED, Status.NEEDS_RUNS)
+        has_failed = self.surrogate is not None and len(self.surrogate.data.failures) > 0
+        return MET if is_explored and has_failed and self.interval[1] <= self.max_pf else UNDECIDED
 
     @property
     def noise_std(self) -> tuple[float, ...]:
@@ -143,6 +154,87 @@ class Result:
             return Analysis((), {}, {})
         generator = make_generator(self.seed, device=surrogate.data.U.device)
         return analyse_failures(surrogate, generator)
+
+    @property
+    def sensitivities(self) -> dict[str, dict[str, float]]:
+        """`{name: {"mean": ..., "std": ...}}`: the reliability index's derivatives by those.
+
+        Constants, discrete inputs and those with no variance are left out. Empty until a run has failed.
+        """
+        return copy.deepcopy(self._derivatives.values)
+
+    @property
+    def sensitivity_errors(self) -> dict[str, dict[str, float]]:
+        """Their standard errors, in the same layout, for the surrogate and the sampling together."""
+        return copy.deepcopy(self._derivatives.errors)
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        if self.surrogate is None or not len(self.surrogate.data.failures) or not 0 < self.pf < 1:
+            return Derivatives({}, {})
+        return index_derivatives(
+            self.calibrated, make_generator(self.seed, device=self.surrogate.context.device)
+        )
+
+    def partial_factors(self, characteristic: Mapping[str, float], region: int = 0) -> dict[str, float]:
+        """Design over characteristic value for a load, and characteristic over design value for a resistance.
+
+        Args:
+            characteristic: By name, the probability below the characteristic value, such as 0.05.
+            region: Whose design point to take, by its place in `regions`.
+        """
+        factors = self.factor_details(characteristic, region)
+        for name, factor in factors.items():
+            if not factor.is_defined:
+                raise ValueError(
+                    f"{name!r} has the design value {factor.design:.4g} and the characteristic value "
+                    f"{factor.characteristic:.4g}. A factor needs two of one sign."
+                )
+        return {name: factor.value for name, factor in factors.items()}
+
+    @no_autograd()
+    def factor_details(
+        self, characteristic: Mapping[str, float], region: int = 0
+    ) -> dict[str, PartialFactor]:
+        """`partial_factors` with the values behind them. Not public."""
+        check_count("region", region, minimum=0)
+        if self.surrogate is None or not self.regions or self.pf >= 0.5:
+            raise ValueError("Partial factors need a design point: a failed run, and a pf below a half.")
+        if region >= len(self.regions):
+            raise ValueError(f"region={region}, but there are {len(self.regions)}, counted from zero.")
+        return partial_factors(self.surrogate, self.regions[region], characteristic)
+
+    @no_autograd()
+    def curve(self, thresholds: Sequence[float]) -> Curve:
+        """pf at each of these thresholds, with no further call. Far from the runs its band is wide."""
+        return follow_up.exceedance_curve(self, thresholds)
+
+    @no_autograd()
+    def what_if(self, inputs: Mapping[str, Any] | None = None, threshold: Any = None) -> "Result":
+        """The result for other laws of some inputs, or another threshold, with no further call.
+
+        If its status is `needs_runs`, go on with `estimate(changed.problem, data=(changed.X, changed.Y))`.
+        """
+        return follow_up.what_if(self, inputs, threshold)
+
+    @no_autograd()
+    def fragility(self, name: str, values: Sequence[float], parameter: str | None = None) -> Curve:
+        """pf given each of these values of an input, or of a `parameter` of its law, with no call."""
+        return follow_up.fragility_curve(self, name, values, parameter)
+
+    @property
+    def quantile(self) -> Quantile | None:
+        """What a study of a quantile found. Not public."""
+        if not self.learnt_quantile:
+            return None
+        pf, value, low, high = self.learnt_quantile
+        return Quantile(pf=pf, value=value, interval=(low, high), result=self)
+
+    @cached_property
+    @no_autograd()
+    def calibrated(self) -> Surrogate:
+        """The surrogate that further questions are put to. Not public."""
+        return follow_up.calibrated_surrogate(self)
 
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
@@ -186,6 +278,7 @@ class Result:
             "importance": self.importance,
             "governing_outputs": {str(output): share for output, share in self.governing_outputs.items()},
             "noise_std": self.noise_std,
+            **({} if self.max_pf is None else {"max_pf": self.max_pf, "verdict": self.verdict}),
             "names": self.problem.inputs.names,
             **self.problem.labels.as_record(),
             "X": self.X.tolist(),
@@ -198,34 +291,7 @@ class Result:
 
     def summary(self) -> list[tuple[str, str]]:
         """The labelled rows that a terminal, a notebook and the report all show. Not public."""
-        estimate = "not estimated yet" if math.isnan(self.pf) else f"{self.pf:.3e}"
-        if 1e-30 < self.pf < 0.1:
-            odds = float(f"{1 / self.pf:.2g}")
-            estimate += f"  (about 1 in {odds:,.0f})" if odds < 1e13 else ""
-        rows = {
-            "Failure probability": estimate,
-            "95 % interval": "{:.3e} to {:.3e}".format(*self.interval),
-            "Reliability index": f"{self.reliability_index:.2f}",
-            "Simulator calls": f"{self.n_calls}  (method {self.method}, seed {self.seed})",
-            "Status": f"{self.status}: {_MEANINGS[self.status]}",
-        }
-        if reductions := self.problem.inputs.reductions():
-            rows["Reduced inputs"] = "; ".join(reductions)
-        if self.importance:
-            ranked = sorted(self.importance.items(), key=lambda item: -item[1])[:4]
-            rows["Main inputs"] = ", ".join(f"{name} {share:.0%}" for name, share in ranked if share >= 0.005)
-        if governing := [*self.governing_outputs.items()]:
-            shown = [
-                f"{key if isinstance(key, str) else f'output {key}'} {share:.0%}"
-                for key, share in governing[:4]
-                if share >= 0.005
-            ]
-            rows["Governing outputs"] = ", ".join(shown) + (", ..." if len(governing) > 4 else "")
-        if len(self.regions) > 1:
-            shares = ", ".join(f"{region.share:.0%}" for region in self.regions[:8])
-            more = ", ..." if len(self.regions) > 8 else ""
-            rows["Failure regions"] = f"{len(self.regions)}, with shares {shares}{more}"
-        return list(rows.items())
+        return rows_of(self)
 
     def _rows(self) -> list[tuple[str, str]]:
         return [*self.summary(), *(("Warning", warning) for warning in self.warnings)]

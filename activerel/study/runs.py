@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from activerel import __version__, _limits
+from activerel._limits import LARGEST_VALUE
 from activerel._tensors import CPU, as_float64
-from activerel.data import Context, Dataset, Purpose, Query, is_remote, match
-from activerel.models.kriging.fit import LARGEST_VALUE
+from activerel.data import Context, Dataset, Purpose, Query, is_remote, margins_of, match
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, Run, State
@@ -80,11 +80,7 @@ class RunStore:
         runs, space = self.state.runs[:count], self.context.space
         X, Y = (part.to(self.context.device) for part in self.table(runs))
         U, finished = space.to_standard(X), ~Y.isnan().any(-1)
-        margins = Y[finished]
-        margin = margins[:, 0]
-        if len(margins):
-            margins = _with_finite_stand_ins(self.problem.margins(margins))
-            margin = self.problem.system_margin(margins)
+        margins, margin = margins_of(Y[finished], self.problem)
         if (gradients := self.gradients(runs)) is not None:
             is_constant = finished.new_tensor([law.is_constant for law in space.laws])
             gradients = gradients.to(X)[finished].masked_fill(is_constant, 0.0)
@@ -100,7 +96,7 @@ class RunStore:
         # A repeat that gave an output answers the query of the first run that crashed there.
         asked[rows[: len(margin)][repeated >= 0]] = asked[~finished][repeated[repeated >= 0]]
         failed = torch.cat([margin <= 0, is_kept[is_kept] & (self.context.on_crash != "safe")])
-        table = U[finished], X[finished], margins, margin, U[~finished][is_kept]
+        table = U[finished], X[finished], Y[finished], margins, margin, U[~finished][is_kept]
         calls = sum(not run.is_data for run in runs)
         is_test = finished.new_tensor([self.state.purposes.get(run.id) in _TESTS for run in runs])
         # The runs of an earlier study come back as data, with no purposes.
@@ -297,16 +293,3 @@ def _uninterrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
         if held:
             handler(*held[0])
-
-
-def _with_finite_stand_ins(margins: Tensor) -> Tensor:
-    """An infinite or overflowing output still has a side.
-
-    A safe one counts as the largest of its column, and a failed one as a jump. A column that never rises
-    above the threshold must not sit on it either, or a model would give it even odds.
-    """
-    usable = margins.abs() < LARGEST_VALUE
-    largest = margins.abs().where(usable, 0.0).amax(0)
-    largest = largest.where(largest > 0, 1.0)
-    margins = margins.where(usable, largest.where(margins > 0, -1e3 * largest))
-    return margins.where((margins != 0) | (margins > 0).any(0), -largest)

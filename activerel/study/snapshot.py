@@ -21,8 +21,8 @@ from activerel.storage.state import holds_python
 from activerel.study.packing import Derived, Packer, Unpacker, UnstorableError
 from activerel.study.persistence import describe_method
 from activerel.study.runs import RunStore
-from activerel.surrogates.builder import Surrogate
 from activerel.surrogates.pieces.evidence import Evidence
+from activerel.surrogates.surrogate import Surrogate
 
 SNAPSHOT = "snapshot.npz"
 # Any change to the package may change what its attributes mean. An upgrade must not reach a running study.
@@ -82,6 +82,6 @@ def _key(store: RunStore, learner: Learner[Any], count: int) -> str | None:
         return None
     runs = [(run.id, run.x, run.y, state.asked.get(run.id)) for run in state.runs[:count]]
     updates = state.updates[: state.updates.index(count)]
-    facts = [_CODE, state.header, method, context.rtol, context.on_crash, updates, runs]
+    facts = [_CODE, state.header, method, context.rtol, context.on_crash, context.max_pf, updates, runs]
     gradients = (b"-" if run.gradient is None else run.gradient.tobytes() for run in state.runs[:count])
     return hashlib.sha256(b"".join([json.dumps(facts).encode(), *gradients])).hexdigest()

@@ -8,7 +8,7 @@ from activerel._tensors import CPU
 from activerel.methods import Auto, Correction
 from activerel.methods.base import Method
 from activerel.problem import Problem
-from activerel.storage.journal import StudyError, read_study
+from activerel.storage.journal import FORM, StudyError, read_study
 from activerel.storage.state import State
 from activerel.study.persistence import rebuild_method
 from activerel.study.problem_record import rebuild_problem
@@ -27,8 +27,13 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
     """
     state = read_study(directory)
     options = {key: state.options[key] for key in ("budget", "rtol", "q", "on_crash")}
+    options["max_pf"] = state.options.get("max_pf")
     problem = rebuild_problem(state.header["problem"], state.labels, state.options.get("gradient"))
     described = state.options["method"]
+    if described["name"] == FORM:
+        raise StudyError(
+            f"{directory} holds the runs of FORM, and no study. Repeat that call to see its result."
+        )
     if described["name"] == Correction.name:
         result = _corrected_result(Path(directory).expanduser().resolve().parent, problem, state)
         method: Method = Correction(result=result, **described["settings"])

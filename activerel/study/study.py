@@ -1,6 +1,5 @@
 """The ask-and-tell loop."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self
@@ -17,10 +16,12 @@ from activerel.methods.correction import Correction
 from activerel.problem import Problem, checked_problem
 from activerel.storage.journal import StudyError
 from activerel.storage.state import Run
+from activerel.study.answer import Status
 from activerel.study.identify import finished_runs, pending_ids, told_ids
 from activerel.study.persistence import begin_journal, describe_method, matching_journal
 from activerel.study.planner import Planner
-from activerel.study.result import Result, Status, Step
+from activerel.study.record import StudyRecord, today
+from activerel.study.result import Result, Step
 from activerel.study.runs import RunStore
 from activerel.study.status import final_answer
 
@@ -52,18 +53,21 @@ class Study:
         on_crash: str = "unknown",
         device: Device = None,
         callbacks: Iterable[Callback] = (),
+        max_pf: float | None = None,
     ) -> None:
         checked_problem(problem)
         check_count("budget", budget, minimum=0)
         check_between("rtol", rtol, 0, 1)
         check_count("q", q)
         check_seed(seed)
+        if max_pf is not None:
+            check_between("max_pf", max_pf, 0, 1)
         check_choice("on_crash", on_crash, ON_CRASH)
         _limits.check_limit("budget", budget, _limits.RUNS)
         _check_size(problem)
         self.problem, self.method, self.q = problem, as_method(method), int(q)
         self._callbacks, self._stopped = _checked_callbacks(callbacks), False
-        context = Context(problem, float(rtol), on_crash, resolve_device(device))
+        context = Context(problem, float(rtol), on_crash, resolve_device(device), max_pf and float(max_pf))
         self.store = RunStore(context, matching_journal(directory, problem, seed), int(budget))
         self.seed: int = self.store.state.header.get("seed", fresh_seed() if seed is None else int(seed))
         self.planner = Planner(self.method, self.store, self.seed)
@@ -200,22 +204,32 @@ class Study:
         history, store, latest = self.history, self.store, self.planner.latest
         answer, (X, Y) = final_answer(self.planner), store.table(store.state.runs)
         if answer.status is not Status.RUNNING and store.state.result is None:
-            store.note({"type": "result", "runs": len(store)} | vars(answer))
+            store.note({"type": "result", "runs": len(store), "date": today()} | answer.as_record())
         gradients = store.gradients(store.state.runs)
-        answer = dataclasses.replace(answer, warnings=store.state.simulator_warnings + answer.warnings)
+        surrogate, record = None if latest is None else latest.surrogate, StudyRecord.of(store)
+        if surrogate is not None and answer.quantile:
+            surrogate = surrogate.at_threshold(answer.quantile[1])
         return Result(
-            **vars(answer),
+            pf=answer.pf,
+            interval=answer.interval,
+            status=answer.status,
+            warnings=record.warnings + answer.warnings,
+            is_checked=answer.is_checked,
+            learnt_curve=answer.curve,
+            learnt_quantile=answer.quantile,
+            max_pf=store.context.max_pf,
+            record=record,
             n_calls=self.n_calls,
             X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,
             gradients=gradients[:, 0] if gradients is not None and self.problem.system is None else gradients,
             history=history,
-            problem=self.problem,
+            problem=self.problem if surrogate is None else surrogate.context.problem,
             method=self.method.name,
             seed=self.seed,
             on_crash=store.context.on_crash,
             crashes={row: run.as_entry()["cause"] for row, run in enumerate(store.state.runs) if run.crashed},
-            surrogate=None if latest is None else latest.surrogate,
+            surrogate=surrogate,
         )
 
     def _update(self) -> None:

@@ -1,7 +1,7 @@
 """A system of many outputs: a few have a model of their own, and the rest share kernels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,6 +30,8 @@ _LEAST_GAIN = 1.0
 # An output takes the model of one that has decided less than half as many of the latest runs.
 _LATEST_SHARE, _LEAD = 0.4, 2.0
 
+Groups = Sequence[tuple[SharedKriging, Tensor]]
+
 
 @dataclass(frozen=True)
 class SharedFits:
@@ -38,11 +40,13 @@ class SharedFits:
     Attributes:
         groups: Each model, with its outputs' columns.
         factors: On all deviations, and the wide member's on top of that.
+        regroup: Gives the same kernels' models of other margins of these runs.
     """
 
-    groups: Sequence[tuple[SharedKriging, Tensor]]
+    groups: Groups
     factors: tuple[float, float]
     calibration: Calibration
+    regroup: Callable[[Dataset], Groups]
 
     def calibrated(self, margin: Deciding | Column) -> Posterior:
         inflation, wide = self.factors
@@ -149,22 +153,34 @@ class SharedOutputs(Stateful):
         return evidences.nan_to_num(nan=-math.inf, posinf=-math.inf)
 
     def _fitted(self, prior: Prior, data: Dataset, columns: Tensor) -> SharedKriging:
-        Y, planes = prior.warp(data.margins[:, columns]), None
-        if self._has_planes and data.gradients is not None:
-            planes = pulled_back(data.gradients[:, columns], data.space.from_standard, data.U)
-            planes = planes.nanmean(0).nan_to_num().T
-            Y = Y - data.U @ planes
-        params, zeros = replace(prior.params, variance=1.0), torch.zeros_like(data.margin)
-        fit = Fit(prior.points(data.U), zeros, params, math.nan, prior.noise.beyond(params.nugget, data.U))
-        return SharedKriging(KrigingPredictor(fit), prior.coordinates, prior.warp, Y, planes)
+        return _shared_kriging(prior, data, columns, self._has_planes)
 
     def current(self, data: Dataset, own: Sequence[int]) -> SharedFits:
         """Of all the outputs but those in the `own` columns."""
         assert self._choices is not None
-        choices = self._choices.clone()
-        for index, prior in enumerate(self._priors):
-            choices[(choices == index) & ~prior.warp(data.margins).isfinite().all(0)] = 0
-        choices[own] = -1
-        columns = [(choices == index).nonzero()[:, 0] for index in range(len(self._priors))]
-        groups = [(self._fitted(p, data, c), c) for p, c in zip(self._priors, columns, strict=True) if len(c)]
-        return SharedFits(groups, self._calibrator.factors(*data.U.shape), self._calibration)
+        regroup = partial(_groups, self._priors, self._choices, own, self._has_planes)
+        return SharedFits(regroup(data), self._calibrator.factors(*data.U.shape), self._calibration, regroup)
+
+
+def _groups(
+    priors: Sequence[Prior], choices: Tensor, own: Sequence[int], has_planes: bool, data: Dataset
+) -> Groups:
+    choices = choices.clone()
+    for index, prior in enumerate(priors):
+        choices[(choices == index) & ~prior.warp(data.margins).isfinite().all(0)] = 0
+    choices[own] = -1
+    columns = [(choices == index).nonzero()[:, 0] for index in range(len(priors))]
+    return [
+        (_shared_kriging(p, data, c, has_planes), c) for p, c in zip(priors, columns, strict=True) if len(c)
+    ]
+
+
+def _shared_kriging(prior: Prior, data: Dataset, columns: Tensor, has_planes: bool) -> SharedKriging:
+    Y, planes = prior.warp(data.margins[:, columns]), None
+    if has_planes and data.gradients is not None:
+        planes = pulled_back(data.gradients[:, columns], data.space.from_standard, data.U)
+        planes = planes.nanmean(0).nan_to_num().T
+        Y = Y - data.U @ planes
+    params, zeros = replace(prior.params, variance=1.0), torch.zeros_like(data.margin)
+    fit = Fit(prior.points(data.U), zeros, params, math.nan, prior.noise.beyond(params.nugget, data.U))
+    return SharedKriging(KrigingPredictor(fit), prior.coordinates, prior.warp, Y, planes)

@@ -54,7 +54,7 @@ def test_a_warp_rises_through_zero_and_its_inverse_undoes_it(kind, scale, gain, 
 def test_pf_at_another_threshold_through_a_warp(warped, size):
     surrogate, sign = warped
     estimate = integrate_model(
-        surrogate.at_threshold(sign * size)[0], surrogate.data.failures, 0.01, make_generator(1)
+        surrogate.at_threshold(sign * size).posterior, surrogate.data.failures, 0.01, make_generator(1)
     )
     assert abs(estimate.pf - lognorm.sf(size / 1e3, 1)) < estimate.interval[1] - estimate.interval[0]
     assert estimate.half_width < 0.5
@@ -99,12 +99,12 @@ def test_each_output_of_a_system_keeps_its_units():
 
 def test_pf_of_a_system_at_other_thresholds():
     surrogate = surrogate_of(system(in_mixed_units, [1e-6, 2, 3e6]), 25)
-    posterior, if_safe = surrogate.at_threshold([2e-6, math.exp(1.5), 3.5e6])
-    estimate = integrate_model(posterior, surrogate.data.failures, 0.01, make_generator(1))
+    moved = surrogate.at_threshold([2e-6, math.exp(1.5), 3.5e6])
+    estimate = integrate_model(moved.posterior, surrogate.data.failures, 0.01, make_generator(1))
     exact = 1 - (1 - norm.sf(2) * norm.sf(1.5)) * norm.cdf(3.5)
     assert abs(estimate.pf - exact) < estimate.interval[1] - estimate.interval[0] < 0.2 * exact
-    assert if_safe is None
-    with pytest.raises(ValueError, match="2 levels"):
+    assert moved.if_crashes_are_safe is None
+    with pytest.raises(ValueError, match="threshold has 2 values"):
         surrogate.at_threshold([1.0, 2.0])
 
 
@@ -112,7 +112,7 @@ def test_crashes_stay_where_they_are_when_the_threshold_moves():
     problem = standard(lambda X: X[:, 0].where(X[:, 1] < 2.5, math.nan), threshold=3, fails="above")
     result = ar.estimate(problem, seed=0, q=2)
     exact = 1 - norm.cdf(2.5) ** 2, norm.sf(2.5) * norm.cdf(2.5)
-    for posterior, pf in zip(result.surrogate.at_threshold(2.5), exact, strict=True):
+    for posterior, pf in zip(result.surrogate.at_threshold(2.5).joint[:2], exact, strict=True):
         estimate = integrate_model(posterior, result.surrogate.data.failures, 0.01, make_generator(1))
         assert abs(estimate.pf - pf) < estimate.interval[1] - estimate.interval[0] < 0.5 * pf
 

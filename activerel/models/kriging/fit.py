@@ -32,9 +32,6 @@ _LOG_NOISY_START = math.log(0.01)
 # Known noise below this share of the values' variance is lost in the nugget.
 _LEAST_KNOWN_NOISE = 1e-9
 
-# Its square must leave room for a variance in float64.
-LARGEST_VALUE = 1e140
-
 _COLD_STARTS = (0.12, 1.0)
 
 

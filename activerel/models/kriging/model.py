@@ -23,11 +23,12 @@ from gpytorch.settings import min_fixed_noise
 from linear_operator import to_linear_operator
 from torch import Tensor
 
+from activerel._limits import LARGEST_VALUE
 from activerel._linalg import chunk_rows, over_points
 from activerel._tensors import as_float64
 from activerel.models.interfaces import Predictor
 from activerel.models.kriging.correlation import CORRELATIONS
-from activerel.models.kriging.fit import LARGEST_VALUE, Fit, fit_kriging
+from activerel.models.kriging.fit import Fit, fit_kriging
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.likelihood import NUGGET
 from activerel.models.kriging.predictor import KrigingPredictor

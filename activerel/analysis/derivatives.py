@@ -1,0 +1,146 @@
+"""Derivatives of the reliability index by each input's mean and deviation.
+
+A parameter `t` moves the boundary by `(dg/dt) / |grad g|` at each of its points, so
+
+    d beta / dt = integral over the boundary of phi(u) (dg/dt) / |grad g| dS / phi(beta).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Generator, Tensor
+from torch.nn.functional import normalize
+
+from activerel._autograd import values_and_gradients
+from activerel._tensors import no_autograd, to_numpy
+from activerel.analysis.sensitivity import by_scores
+from activerel.estimators.posterior import integrate_model
+from activerel.inputs import Inputs
+from activerel.inputs.base import Marginal
+from activerel.inputs.dependence import Correlated
+from activerel.inputs.nataf import normal_correlation
+from activerel.inputs.parameters import MOMENTS, has_moments_as_arguments, moments_of, with_moments
+from activerel.models.pathwise.dispatch import draw_paths, select_paths
+from activerel.models.transforms import gradients
+from activerel.sampling.crossings import boundary_nodes
+from activerel.sampling.kernels import log_indicator
+from activerel.sampling.mixture import Nodes
+from activerel.surrogates.surrogate import Surrogate
+
+Table = dict[str, dict[str, float]]
+
+_COV, _ARCS, _MOST_VALUES = 0.01, 40_000, 10_000_000
+_PATHS, _POINTS_ON_PATHS = 24, 150
+# Of the input's deviation.
+_STEP = 1e-4
+
+
+class Derivatives(NamedTuple):
+    """By input and by moment, with their standard errors."""
+
+    values: Table
+    errors: Table
+
+
+@no_autograd()
+def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives:
+    """Of the inputs that are continuous and have a variance."""
+    (posterior, _, failures), inputs = surrogate.joint, surrogate.context.problem.inputs
+    margin, found = posterior.members[0], Derivatives({}, {})
+    estimate = integrate_model(posterior, failures, _COV, generator)
+
+    def is_rare(U: Tensor) -> Tensor:
+        return (margin.mean(U) <= 0) == (estimate.pf <= 0.5)
+
+    rare = Nodes(estimate.nodes.U, estimate.nodes.log_weights + log_indicator(is_rare(estimate.nodes.U)))
+    tail, arcs = float(rare.log_weights.logsumexp(0).exp()), min(_ARCS, _MOST_VALUES // failures.shape[-1])
+    if (
+        inputs.space.is_discrete
+        or not 0 < tail < 1
+        or len((boundary := boundary_nodes(is_rare, rare, arcs, generator)).U) < 2
+    ):
+        return found
+    U, density = boundary.U, math.exp(-(float(ndtri(tail)) ** 2) / 2) / math.sqrt(2 * math.pi)
+    area, few = (
+        float(boundary.log_weights.logsumexp(0).exp()) / density,
+        U[:: math.ceil(len(U) / _POINTS_ON_PATHS)],
+    )
+    normals = _normals(gradients(margin, U), U, inputs)
+    paths = select_paths(draw_paths(posterior, few, _PATHS, generator), torch.arange(_PATHS, device=U.device))
+    slopes = values_and_gradients(paths, few.expand(_PATHS, -1, -1))[1]
+    drawn = torch.stack([_normals(one, few, inputs) for one in slopes])
+    for name, span in inputs.layout.spans.items():
+        if (
+            (law := inputs.space.laws[span.start]).has_atoms
+            or law.is_constant
+            or math.isinf((moments := moments_of(law))["std"])
+        ):
+            continue
+        found.values[name], found.errors[name] = {}, {}
+        for moment in MOMENTS:
+            columns, changes = _score_changes(inputs, name, moments, moment, U[:, : inputs.space.dim])
+            terms = area * (normals[:, columns] * changes).sum(-1).nan_to_num(0.0, 0.0, 0.0)
+            of_paths = area * (drawn[..., columns] * changes[:: math.ceil(len(U) / _POINTS_ON_PATHS)]).sum(
+                -1
+            ).nanmean(-1)
+            # Besides the slopes' own error, that of the boundary's place shifts weight among its parts.
+            variance = (
+                of_paths.var()
+                + terms.square().mean() / len(U)
+                + terms.var() * (min(estimate.misclassified, 1) ** 2 + estimate.cov**2)
+            )
+            found.values[name][moment], found.errors[name][moment] = (
+                float(terms.mean()),
+                float(variance.sqrt()),
+            )
+    return found
+
+
+def _normals(slopes: Tensor, U: Tensor, inputs: Inputs) -> Tensor:
+    """The margin's gradient by the normal scores, over the size of that by all the independent variables."""
+    dim = inputs.space.dim
+    return by_scores(normalize(slopes, dim=-1, eps=1e-300)[:, :dim], U[:, :dim], inputs.space)
+
+
+def _score_changes(
+    inputs: Inputs, name: str, moments: dict[str, float], moment: str, U: Tensor
+) -> tuple[list[int], Tensor]:
+    """Some columns, and how fast the points move in their present normal scores as the moment rises.
+
+    A law that cannot be made from its moments is shifted, or stretched about its mean.
+    """
+    space, columns = inputs.space, [*inputs.layout.spans[name]]
+    law, Z, step = space.laws[columns[0]], space.scores(U)[:, columns], _STEP * moments["std"]
+    X, slopes = values_and_gradients(law.from_standard, Z)
+    if not has_moments_as_arguments(law):
+        return columns, (1.0 if moment == "mean" else (X - moments["mean"]) / moments["std"]) / slopes
+    low, high = (with_moments(law, moments | {moment: moments[moment] + k * step}) for k in (-1, 1))
+    changes = (high.from_standard(Z) - low.from_standard(Z)) / (2 * step * slopes)
+    block = next((b for b in space.blocks if columns[0] in b.columns), None)
+    if block is None or not isinstance(block.dependence, Correlated) or inputs.correlation_kind != "pearson":
+        return columns, changes
+    # The stated Pearson correlation holds, so that of the normal scores changes with the law's shape.
+    V = space.spread_out(U)[:, block.places]
+    before, after = (
+        _correlated_with(one, name, block.columns, block.dependence, inputs).scores(V) for one in (low, high)
+    )
+    moves = (after - before) / (2 * step)
+    moves[:, block.columns.index(columns[0])] += changes[:, 0]
+    return block.columns, moves
+
+
+def _correlated_with(
+    law: Marginal, name: str, columns: list[int], now: Correlated, inputs: Inputs
+) -> Correlated:
+    names = [inputs.layout.owners[column] for column in columns]
+    rows, own = [inputs.layout.index(other) for other in names], np.array(names) == name
+    assert inputs.correlation is not None
+    is_its = own[:, None] | own
+    laws = {
+        other: law if other == name else inputs.space.laws[c] for other, c in zip(names, columns, strict=True)
+    }
+    changed = normal_correlation(laws, to_numpy(inputs.correlation)[np.ix_(rows, rows)] * is_its, "pearson")
+    return Correlated(np.where(is_its, changed, now.matrix))

@@ -1,0 +1,179 @@
+"""The commands that ask further questions of a study. All but `form` on a config make no simulator call."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from activerel.cli.errors import ConfigError, blamed_on, reported
+from activerel.cli.streams import stdout_to_stderr
+from activerel.cli.targets import AsJson, Directory, Target, config_at, is_directory, show, stored_at
+from activerel.storage.journal import FORM, JOURNAL
+
+if TYPE_CHECKING:
+    from activerel.study import Result
+
+
+def add_questions(app: typer.Typer) -> None:
+    # So that a negative number is not taken for an option.
+    for command in (curve, fragility):
+        app.command(context_settings={"ignore_unknown_options": True})(command)
+    for other in (what_if, factors, form):
+        app.command()(other)
+
+
+def assignments(option: str, texts: Sequence[str] | None) -> dict[str, float]:
+    values = {}
+    for text in texts or ():
+        name, _, number = text.rpartition("=")
+        try:
+            values[name.strip()] = float(number if name else "")
+        except ValueError:
+            raise ConfigError(f"{option}: write NAME=NUMBER, such as R=0.05; got {text!r}.") from None
+    return values
+
+
+def _answer(target: Path, directory: Path | None, as_json: bool, ask: Callable[["Result"], Any]) -> None:
+    with reported(target):
+        result = stored_at(target, directory)
+        with blamed_on():
+            show(ask(result), as_json)
+
+
+def curve(
+    target: Target,
+    thresholds: Annotated[list[float], typer.Argument(metavar="THRESHOLD...")],
+    as_json: AsJson = False,
+    directory: Directory = None,
+) -> None:
+    """Show the failure probability at other thresholds, from the runs that there are."""
+    _answer(target, directory, as_json, lambda result: result.curve(thresholds))
+
+
+def fragility(
+    target: Target,
+    name: Annotated[str, typer.Argument(metavar="INPUT")],
+    values: Annotated[list[float], typer.Argument(metavar="VALUE...")],
+    parameter: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Vary this of its law, such as mean.")
+    ] = None,
+    as_json: AsJson = False,
+    directory: Directory = None,
+) -> None:
+    """Show the failure probability with one input held at each value, from the runs that there are."""
+    _answer(target, directory, as_json, lambda result: result.fragility(name, values, parameter))
+
+
+def what_if(
+    target: Target,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=NUMBER", help="Such as R.mean=330, or R=330 to hold it fixed."),
+    ] = None,
+    threshold: Annotated[
+        list[float] | None, typer.Option(help="Another; repeat for each output of a system.")
+    ] = None,
+    like: Annotated[
+        Path | None, typer.Option(metavar="CONFIG", help="Take the laws and threshold of this.")
+    ] = None,
+    as_json: AsJson = False,
+    directory: Directory = None,
+) -> None:
+    """Show the answer for other laws or another threshold, from the runs that there are."""
+
+    def ask(result: "Result") -> "Result":
+        from activerel.inputs.parameters import with_parameter
+
+        laws, level = _changes_in(like, result) if like else ({}, None)
+        inputs = result.problem.inputs
+        for key, value in assignments("--set", changes).items():
+            name, _, parameter = (
+                (key, "", "") if key in inputs.marginals or "." not in key else key.rpartition(".")
+            )
+            law = laws.get(name) or inputs.law_of(name)
+            laws[name] = with_parameter(law, parameter, value) if parameter else value
+        if not (laws or threshold or like):
+            raise ConfigError("say what changes, with --set, --threshold or --like.")
+        return result.what_if(laws, level if not threshold else threshold if threshold[1:] else threshold[0])
+
+    _answer(target, directory, as_json, ask)
+
+
+def _changes_in(path: Path, result: "Result") -> tuple[dict[str, Any], Any]:
+    """The laws that differ from the study's, and the threshold. Nothing else may."""
+    from activerel.cli.build import build_problem
+    from activerel.study.problem_record import describe_problem
+
+    with reported(path):
+        other = build_problem(config_at(path, None), path.parent, load=False)
+        was, now = describe_problem(result.problem), describe_problem(other)
+        unlike = [
+            key
+            for key in was | now
+            if key not in ("inputs", "threshold", "arrays") and was.get(key) != now.get(key)
+        ]
+        if unlike or other.inputs.names != result.problem.inputs.names:
+            raise ConfigError(
+                f"{(unlike or ['inputs'])[0]}: only the laws and the threshold may differ from the study's."
+            )
+    old, new = result.problem.inputs.marginals, other.inputs.marginals
+    return {name: law for name, law in new.items() if repr(law) != repr(old[name])}, other.threshold
+
+
+def factors(
+    target: Target,
+    characteristic: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME=PROBABILITY]...", help="Such as R=0.05.")
+    ] = None,
+    as_json: AsJson = False,
+    directory: Directory = None,
+) -> None:
+    """Show the sensitivities of the reliability index, and partial factors against these quantiles."""
+    from activerel.study.factor_tables import Factors
+
+    _answer(
+        target,
+        directory,
+        as_json,
+        lambda result: Factors.of(result, assignments("characteristic", characteristic)),
+    )
+
+
+def form(
+    target: Target,
+    surrogate: Annotated[bool, typer.Option("--surrogate", help="On the study's model, at no cost.")] = False,
+    no_sorm: Annotated[bool, typer.Option("--no-sorm", help="Spare the calls for the curvatures.")] = False,
+    step: Annotated[float | None, typer.Option(help="For finite differences, in deviations.")] = None,
+    start: Annotated[list[str] | None, typer.Option(metavar="NAME=NUMBER", help="Where to begin.")] = None,
+    as_json: AsJson = False,
+    directory: Directory = None,
+) -> None:
+    """Find the design point, by FORM and SORM: with a config's simulator, or on a study's surrogate."""
+    with reported(target):
+        config = None if is_directory(target, directory) else config_at(target, directory)
+        options: dict[str, Any] = {
+            "start": assignments("--start", start) or None,
+            "sorm": not no_sorm,
+            "step": step,
+        }
+        import activerel
+        from activerel.cli.build import build_problem, executing
+
+        if config is None or surrogate or not config.has_simulator:
+            return _answer(target, directory, as_json, lambda result: activerel.form(result, **options))
+        folder = config.directory and config.directory / FORM
+        problem = build_problem(config.model_copy(update={"directory": folder}), target.parent)
+        if (
+            config.directory
+            and (config.directory / JOURNAL).exists()
+            and not (config.thresholds or config.quantile)
+        ):
+            options["compare"] = stored_at(target, directory)
+        options |= config.given("budget", "q") | {"directory": folder, "progress": False if as_json else None}
+        if config.slurm is not None and folder is None:
+            raise ConfigError("directory: say where the runs are kept, with this key or with --directory.")
+        with stdout_to_stderr(), executing(config, target.parent, folder) as where:
+            where.pop("asynchronous", None)
+            found = activerel.form(problem, **options, **where)
+    return show(found, as_json)

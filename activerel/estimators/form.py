@@ -1,0 +1,159 @@
+"""The first- and second-order reliability methods, in standard normal space.
+
+The design point minimises `|u|^2 / 2` subject to `g(u) = 0`. It is sought by sequential quadratic programming
+with a BFGS model of the Lagrangian, whose first step is Hasofer and Lind's, and a line search on
+`|u|^2 / 2 + c |g|`. With the index `b` and the boundary's main curvatures `k`, Breitung's formula is
+
+    pf = Phi(-b) / prod(sqrt(1 + b k)).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from scipy.special import ndtr
+from torch import Tensor
+
+from activerel.inputs.tails import FARTHEST
+
+_MOST_STEPS, _MOST_HALVINGS, _MOST_ESCAPES = 60, 8, 2
+# In deviations: no step is longer than the first, and one shorter than the second is taken untested.
+_LONGEST_STEP, _SHORT_STEP = 4.0, 0.05
+_FARTHEST_DESIGN_POINT = min(FARTHEST, 20.0)
+
+
+class NoDesignPoint(Exception):
+    """Says why the search has ended without one."""
+
+
+class SmoothMargin(ABC):
+    """A margin as FORM needs it. NaN marks a point at which it has no value.
+
+    Attributes:
+        step: In deviations, the shortest distance over which differences of its values can be trusted.
+    """
+
+    step: float
+
+    @abstractmethod
+    def values(self, U: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def gradient(self, u: Tensor) -> Tensor: ...
+
+    def own_gradients(self, U: Tensor) -> Tensor | None:
+        """At `n x d` points, if they cost no more than the values."""
+        return None
+
+
+@dataclass(frozen=True)
+class DesignPoint:
+    """With the margin's gradient there. `curvatures` are positive where the failure set is convex."""
+
+    u: Tensor
+    gradient: Tensor
+    curvatures: Tensor | None = None
+
+    @property
+    def index(self) -> float:
+        """Negative if the median point lies on the failing side."""
+        return math.copysign(float(self.u.norm()), -float(self.u @ self.gradient))
+
+    @property
+    def pf_sorm(self) -> float:
+        """NaN without curvatures, or where the formula does not give a probability."""
+        if self.curvatures is None:
+            return math.nan
+        tail = float(ndtr(-abs(self.index))) * float((1 + self.index * self.curvatures).rsqrt().prod())
+        return math.nan if not tail < 1 else tail if self.index >= 0 else 1 - tail
+
+
+def design_point(margin: SmoothMargin, start: Tensor) -> DesignPoint:
+    u, value, gradient = start, _value(margin, start), margin.gradient(start)
+    hessian = torch.ones_like(u).diag()
+    for _ in range(_MOST_STEPS):
+        if not (math.isfinite(value) and gradient.isfinite().all()):
+            raise NoDesignPoint("the simulator gives no finite output at a point of the search, or beside it")
+        if not gradient.norm() > 0:
+            raise NoDesignPoint("the output does not change near a point of the search")
+        along_u, along_gradient = torch.linalg.solve(hessian, torch.stack([u, gradient], -1)).T
+        multiplier = float((value - gradient @ along_u) / (gradient @ along_gradient))
+        step = -along_u - multiplier * along_gradient
+        if step.norm() < margin.step:
+            return DesignPoint(u + step, gradient)
+        step, value = _line_search(
+            margin, u, step, value, 2 * max(abs(multiplier), float(u.norm() / gradient.norm()))
+        )
+        u, before = u + step, gradient
+        if u.norm() > _FARTHEST_DESIGN_POINT:
+            raise NoDesignPoint(
+                f"the output does not reach the threshold within {_FARTHEST_DESIGN_POINT:g} deviations"
+            )
+        gradient = margin.gradient(u)
+        # Far from the boundary the multiplier is a poor one, and so is the curvature that it weighs.
+        if abs(value) < _LONGEST_STEP / 8 * gradient.norm() and step.norm() > 2 * margin.step:
+            hessian = _updated(
+                hessian, step, step - float(u @ gradient / (gradient @ gradient)) * (gradient - before)
+            )
+    raise NoDesignPoint(f"the search had not settled after {_MOST_STEPS} steps")
+
+
+def _value(margin: SmoothMargin, u: Tensor) -> float:
+    return float(margin.values(u[None]))
+
+
+def _line_search(
+    margin: SmoothMargin, u: Tensor, step: Tensor, value: float, weight: float
+) -> tuple[Tensor, float]:
+    step = step * min(1.0, _LONGEST_STEP / float(step.norm()))
+    for _ in range(_MOST_HALVINGS):
+        new = _value(margin, u + step)
+        gain = weight * (abs(value) - abs(new)) - float(step @ (u + step / 2))
+        if gain > 0 or (math.isfinite(new) and step.norm() < _SHORT_STEP):
+            return step, new
+        step = step / 2
+    raise NoDesignPoint("no step along the slope comes nearer to one")
+
+
+def _updated(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """BFGS, with Powell's damping to keep it positive definite."""
+    expected = hessian @ step
+    if (found := step @ change) < 0.2 * (assumed := step @ expected):
+        change = expected.lerp(change, 0.8 * assumed / (assumed - found))
+    return hessian + change.outer(change) / (step @ change) - expected.outer(expected) / assumed
+
+
+def with_curvatures(margin: SmoothMargin, point: DesignPoint) -> DesignPoint:
+    """The same, or a nearer one if they show that it is only a saddle of the distance."""
+    for _ in range(_MOST_ESCAPES + 1):
+        tangents = torch.linalg.qr(point.gradient[:, None], mode="complete").Q.T[1:]
+        second = _second_derivatives(margin, point, tangents) / point.gradient.norm()
+        if not second.isfinite().all():
+            return point
+        curvatures, directions = torch.linalg.eigh((second + second.T) / 2)
+        if not len(curvatures) or (least := (1 + point.index * curvatures).min(0)).values > 0:
+            return DesignPoint(point.u, point.gradient, curvatures)
+        point = design_point(margin, point.u + directions[:, least.indices] @ tangents)
+    raise NoDesignPoint("the boundary bends towards the medians so strongly that no one point is the nearest")
+
+
+def curvature_calls(dim: int, has_gradients: bool) -> int:
+    return (dim if has_gradients else dim * (dim + 1) // 2) * (dim > 1)
+
+
+def _second_derivatives(margin: SmoothMargin, point: DesignPoint, tangents: Tensor) -> Tensor:
+    if not len(tangents):
+        return tangents @ tangents.T
+    u, count = point.u, len(tangents)
+    steps = torch.cat([torch.zeros_like(tangents[:1]), tangents])
+    if (gradients := margin.own_gradients(u + 2 * margin.step * steps)) is not None:
+        return (gradients[1:] - gradients[0]) @ tangents.T / (2 * margin.step)
+    # The error that `step` allows for in the values would swamp a second difference over so short a way.
+    size = 3 * (margin.step**2 / 4) ** (1 / 3)
+    first, second = torch.triu_indices(count, count, 1, device=u.device)
+    values = margin.values(u + size * torch.cat([steps, -tangents, tangents[first] + tangents[second]]))
+    centre, ahead, behind, pairs = values.split([1, count, count, len(first)])
+    matrix = (ahead + behind - 2 * centre).diag()
+    matrix[first, second] = matrix[second, first] = pairs - ahead[first] - ahead[second] + centre
+    return matrix / size**2

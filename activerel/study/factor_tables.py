@@ -1,0 +1,97 @@
+"""Sensitivities and partial factors as the tables that a terminal and the report show."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from activerel._text import aligned, labelled
+from activerel.analysis.partial_factors import resistances
+from activerel.storage.journal import strict_json
+from activerel.study.answer import MEANINGS, Status
+from activerel.study.result import Result
+
+Rows = list[tuple[str, ...]]
+
+# The probability below the characteristic value where none is given: of a load, and of a resistance.
+_USUAL = {False: 0.95, True: 0.05}
+_LEAST_IMPORTANCE = 0.01
+
+
+def usual_characteristic(result: Result) -> dict[str, float]:
+    """For the inputs that matter. Empty if there is no design point."""
+    if result.surrogate is None or not result.regions or result.pf >= 0.5:
+        return {}
+    roles = resistances(result.surrogate, result.regions[0])
+    return {
+        n: _USUAL[roles[n]]
+        for n, share in result.importance.items()
+        if n in roles and share >= _LEAST_IMPORTANCE
+    }
+
+
+def sensitivity_rows(result: Result) -> Rows:
+    """With the headings, the most important input first. Empty if there are none."""
+    values, errors, labels = result.sensitivities, result.sensitivity_errors, result.problem.labels
+    body = [
+        (
+            labels.with_unit(name),
+            f"{result.importance.get(name, 0):.0%}",
+            *(f"{values[name][m]:.3g} ± {errors[name][m]:.1g}" for m in values[name]),
+        )
+        for name in sorted(values, key=lambda name: -result.importance.get(name, 0))
+    ]
+    return [("Input", "Importance", "Index per unit of mean", "Per unit of deviation"), *body] if body else []
+
+
+def factor_rows(result: Result, characteristic: Mapping[str, float]) -> Rows:
+    if not characteristic:
+        return []
+    body = [
+        (
+            result.problem.labels.with_unit(name),
+            "resistance" if one.is_resistance else "load",
+            f"{one.characteristic:.4g} ({100 * characteristic[name]:g} %)",
+            f"{one.design:.4g}",
+            f"{one.value:.3f}" if one.is_defined else "none: the signs differ",
+        )
+        for name, one in result.factor_details(characteristic).items()
+    ]
+    return [("Input", "Acts as", "Characteristic value", "Design value", "Partial factor"), *body]
+
+
+@dataclass(frozen=True)
+class Factors:
+    """What `activerel factors` prints."""
+
+    result: Result
+    characteristic: Mapping[str, float]
+
+    @classmethod
+    def of(cls, result: Result, characteristic: Mapping[str, float]) -> "Factors":
+        if not result.sensitivities:
+            raise ValueError("There are no sensitivities: they need a failed run, and a continuous input.")
+        return cls(result, characteristic or usual_characteristic(result))
+
+    def to_dict(self) -> dict[str, Any]:
+        result, given = self.result, self.characteristic
+        factors = result.factor_details(given) if given else {}
+        entries = {
+            "sensitivities": result.sensitivities,
+            "sensitivity_errors": result.sensitivity_errors,
+            "characteristic": dict(given),
+            "partial_factors": {name: one.value if one.is_defined else None for name, one in factors.items()},
+            "status": str(result.status),
+        }
+        return strict_json(entries, lambda _: None)
+
+    def __str__(self) -> str:
+        result, status = self.result, self.result.status
+        tables = [
+            aligned(rows)
+            for rows in (sensitivity_rows(result), factor_rows(result, self.characteristic))
+            if rows
+        ]
+        doubt = (
+            [] if status is Status.CONVERGED else [labelled([("Status", f"{status}: {MEANINGS[status]}")])]
+        )
+        return "\n\n".join([*tables, *doubt])

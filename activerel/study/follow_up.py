@@ -1,0 +1,154 @@
+"""The questions that a `Result` answers with no further call."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Generator
+
+from activerel._checks import checked_numbers, named_errors
+from activerel._tensors import as_float64, make_generator
+from activerel.analysis.input_limits import input_warnings
+from activerel.inputs import Inputs
+from activerel.inputs.parameters import with_parameter
+from activerel.methods import Auto
+from activerel.methods.questions import check_one_threshold
+from activerel.study.answer import Answer, Status
+from activerel.study.curves import Curve, monotone
+from activerel.study.without_runs import answer_without_runs
+from activerel.surrogates.other_laws import UnderOtherLaws
+from activerel.surrogates.surrogate import Surrogate
+
+if TYPE_CHECKING:
+    from activerel.study.result import Result
+
+_SOME_NEED_RUNS = (
+    "{count} of the {total} points need more runs, and their intervals leave room for what no run has "
+    "tested. To go on from these runs, give them as data to {how}."
+)
+_LEFT_OUT = (
+    "{count} of the runs have values that the new laws cannot take. The figures use them, but X and Y leave "
+    "them out."
+)
+
+
+def calibrated_surrogate(result: "Result") -> Surrogate:
+    """The default method's. A published method's is too sure of itself away from its own boundary."""
+    if (surrogate := result.surrogate) is None:
+        raise ValueError("There is no model to ask yet; finish the initial design first.")
+    if surrogate.fitted.per_output:
+        return surrogate
+    method, context, generator = Auto(), surrogate.context, _generator(result, surrogate)
+    builder = method.builder(context)
+    builder.catch_up(surrogate.data, method.design_size(context.dim), generator)
+    return builder.build(surrogate.data, generator)
+
+
+def what_if(result: "Result", laws: Mapping[str, Any] | None, threshold: Any) -> "Result":
+    if not laws and threshold is None:
+        raise ValueError("what_if needs a change: inputs={name: law}, threshold=..., or both.")
+    inputs, studied = result.problem.inputs, (result.asked_of or result).problem.inputs
+    surrogate = _changed(result, inputs.changed(laws, studied) if laws else inputs, threshold)
+    answer, problem = _answer(result, surrogate), surrogate.context.problem
+    warnings = answer.warnings + input_warnings(surrogate, _generator(result, surrogate))
+    kept = torch.tensor(
+        [problem.inputs.first_impossible(x[None]) is None for x in result.X], device=result.X.device
+    )
+    if not kept.all():
+        warnings += (_LEFT_OUT.format(count=int((~kept).sum())),)
+    rows = {old: new for new, old in enumerate(kept.nonzero()[:, 0].tolist())}
+    return replace(
+        result,
+        **{name: getattr(answer, name) for name in ("pf", "interval", "status", "is_checked")},
+        warnings=result.record.warnings + warnings,
+        n_calls=0,
+        X=result.X[kept],
+        Y=result.Y[kept],
+        gradients=None if result.gradients is None else result.gradients[kept],
+        history=(),
+        problem=problem,
+        crashes={rows[row]: cause for row, cause in result.crashes.items() if row in rows},
+        surrogate=surrogate,
+        learnt_curve=(),
+        learnt_quantile=(),
+        asked_of=result.asked_of or result,
+    )
+
+
+def exceedance_curve(result: "Result", thresholds: Sequence[float]) -> Curve:
+    levels, problem = checked_numbers("thresholds", thresholds), result.problem
+    check_one_threshold(problem, "A curve")
+    learnt = {row[0]: Answer(result.status, row[1], (row[2], row[3]), ()) for row in result.learnt_curve}
+    if result.surrogate is None:
+        learnt = dict.fromkeys(levels, Answer(result.status, math.nan, (0.0, 1.0), ()))
+    answers = {
+        level: learnt.get(level) or _answer(result, _changed(result, problem.inputs, level))
+        for level in {*levels}
+    }
+    rising = np.argsort(np.multiply(levels, 1 if problem.fails == "below" else -1), kind="stable")
+    ordered = [answers[level] for level in levels]
+    label = problem.labels.of_output(0, "Threshold") if problem.system is None else "Threshold"
+    return _curve(result, levels, ordered, monotone(rising, ordered), label, "estimate_curve")
+
+
+def fragility_curve(result: "Result", name: str, values: Sequence[float], parameter: str | None) -> Curve:
+    law, numbers = result.problem.inputs.law_of(name), checked_numbers("values", values)
+    inputs, studied = result.problem.inputs, (result.asked_of or result).problem.inputs
+    if parameter is None:
+        changed = [inputs.given(name, value, studied) for value in numbers]
+    else:
+        with named_errors(f"Input {name!r}"):
+            laws = [with_parameter(law, parameter, value) for value in numbers]
+        changed = [inputs.changed({name: one}, studied) for one in laws]
+    answers = [_answer(result, _changed(result, one, None)) for one in changed]
+    figures = np.array([(answer.pf, *answer.interval) for answer in answers])
+    label = result.problem.labels.with_unit(name) if parameter is None else f"{parameter} of {name}"
+    return _curve(result, numbers, answers, figures, label, "estimate, with the problem of a what_if")
+
+
+def _curve(
+    result: "Result",
+    values: Sequence[float],
+    answers: list[Answer],
+    figures: np.ndarray,
+    label: str,
+    how: str,
+) -> Curve:
+    statuses, table = tuple(answer.status for answer in answers), as_float64(figures)
+    status = next((one for one in statuses if one is not Status.CONVERGED), Status.CONVERGED)
+    warnings = result.warnings
+    if count := statuses.count(Status.NEEDS_RUNS):
+        warnings += (_SOME_NEED_RUNS.format(count=count, total=len(statuses), how=how),)
+    figures_by_name = {"values": as_float64(values), "pf": table[:, 0], "interval": table[:, 1:]}
+    return Curve(
+        **figures_by_name, statuses=statuses, status=status, warnings=warnings, label=label, result=result
+    )
+
+
+def _changed(result: "Result", inputs: Inputs, threshold: Any) -> Surrogate:
+    """A change of a change starts from the study's own surrogate."""
+    study = result.asked_of or result
+    surrogate = study.calibrated.at_threshold(result.problem.threshold if threshold is None else threshold)
+    return surrogate if inputs is study.problem.inputs else UnderOtherLaws.of(surrogate, inputs)
+
+
+def _answer(result: "Result", surrogate: Surrogate) -> Answer:
+    study, problem = result.asked_of or result, surrogate.context.problem
+    hidden, generator = None, _generator(result, surrogate)
+    if problem.inputs is study.problem.inputs:
+        rarer_by = np.subtract(study.problem.threshold, problem.threshold) * (
+            1 if problem.fails == "below" else -1
+        )
+        if not np.any(rarer_by) and study.status is Status.CONVERGED:
+            return Answer(study.status, study.pf, study.interval, study.warnings, study.is_checked)
+        if np.all(rarer_by <= 0) and study.status is Status.CONVERGED and study.surrogate is study.calibrated:
+            # The study's exploration went farther out than this threshold needs.
+            hidden = 0.0
+    return answer_without_runs(surrogate, generator, hidden)
+
+
+def _generator(result: "Result", surrogate: Surrogate) -> Generator:
+    return make_generator(result.seed, device=surrogate.context.device)

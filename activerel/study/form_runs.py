@@ -1,0 +1,136 @@
+"""The margins that FORM works on: the simulator's, with counted and journalled calls, or a surrogate's."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from activerel._autograd import values_and_gradients
+from activerel.data import Purpose, Query, pulled_back
+from activerel.estimators.form import SmoothMargin
+from activerel.storage.state import Point, Run
+from activerel.study.runs import RunStore
+from activerel.surrogates.surrogate import Surrogate
+
+# In deviations.
+_SHORTEST_STEP, _LONGEST_STEP = 1e-3, 0.1
+# An output is taken to be about so many times its change over one deviation.
+_SIZE_OVER_SLOPE = 10.0
+_FLOAT32_DIGITS = 8
+
+
+class OutOfCalls(Exception):
+    """The budget does not cover the next points."""
+
+
+class SurrogateMargin(SmoothMargin):
+    step = _SHORTEST_STEP
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate = surrogate
+
+    def values(self, U: Tensor) -> Tensor:
+        surrogate = self._surrogate
+        return surrogate.context.problem.system_margin(surrogate.median_margins(U) / surrogate.data.units)
+
+    def own_gradients(self, U: Tensor) -> Tensor:
+        return values_and_gradients(self.values, U)[1]
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self.own_gradients(u[None])[0]
+
+
+class SimulatorMargin(SmoothMargin):
+    """No point is run twice, so the same search repeats an interrupted one from the journal.
+
+    A series system is the least of its outputs, each over its slope at the first point.
+
+    Args:
+        run: Runs pending points, given by id, until they have all ended.
+        step: For differences. By default it suits the digits that the outputs have shown.
+    """
+
+    def __init__(self, store: RunStore, run: Callable[[dict[int, Point]], None], step: float | None) -> None:
+        self._store, self._run, self._is_automatic = store, run, step is None
+        self.step, self._digits, self._column = step or _LONGEST_STEP, 1, 0
+        self._scales: Tensor | None = None
+
+    def values(self, U: Tensor) -> Tensor:
+        margins = self._margins(self._runs(U))
+        if self._scales is None:
+            sizes = self._jacobian(U[0]).norm(dim=-1)
+            self._scales = sizes.where(sizes > 0, 1e-9 * margins[0].abs().clamp_min(1e-200))
+        return (margins / self._scales).amin(-1)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        assert self._scales is not None
+        self._column = int((self._margins(self._runs(u[None]))[0] / self._scales).argmin())
+        return self._jacobian(u)[self._column] / self._scales[self._column]
+
+    def own_gradients(self, U: Tensor) -> Tensor | None:
+        if self._store.problem.gradient is None or (given := self._given(U)) is None:
+            return None
+        assert self._scales is not None
+        return given[:, self._column] / self._scales[self._column]
+
+    def _given(self, U: Tensor) -> Tensor | None:
+        """`n x m x d`: the runs' own gradients of the margins, if they all have them."""
+        problem = self._store.problem
+        if (gradients := self._store.gradients(self._runs(U))) is None:
+            return None
+        gradients = gradients.masked_fill(
+            U.new_tensor([law.is_constant for law in problem.inputs.space.laws]).bool(), 0.0
+        )
+        gradients = pulled_back(
+            gradients if problem.fails == "below" else -gradients, problem.inputs.space.from_standard, U
+        )
+        return gradients if gradients.isfinite().all() else None
+
+    def _jacobian(self, u: Tensor) -> Tensor:
+        """`m x d`. By forward differences if there is no gradient, and backward ones past a crash."""
+        if (given := self._given(u[None])) is not None:
+            return given[0]
+        centre, step = self._margins(self._runs(u[None])), self.step
+        if not centre.isfinite().all():
+            return centre.T.expand(-1, len(u))
+        steps = step * torch.ones_like(u).diag()
+        changes = self._margins(self._runs(u + steps)) - centre
+        if (is_lost := ~changes.isfinite().all(-1)).any():
+            changes[is_lost] = centre - self._margins(self._runs(u - steps[is_lost]))
+        return changes.T / step
+
+    def _margins(self, runs: list[Run]) -> Tensor:
+        Y = self._store.table(runs)[1]
+        return self._store.problem.margins(Y).where(Y.isfinite(), math.nan) if self._store.state.width else Y
+
+    def _runs(self, U: Tensor) -> list[Run]:
+        store = self._store
+        points = [*map(tuple, store.context.space.from_standard(U).tolist())]
+        finished, pending = (
+            {run.x for run in store.state.runs},
+            {x: id for id, x in store.state.pending.items()},
+        )
+        rows = {x: row for row, x in enumerate(points) if x not in finished}
+        if len(rows) > store.budget - store.state.n_calls:
+            raise OutOfCalls
+        if rows:
+            new = Query(U[[row for x, row in rows.items() if x not in pending]], Purpose.FORM)
+            self._run({pending[x]: x for x in rows if x in pending} | store.expect([new]))
+        by_point = {run.x: run for run in store.state.runs}
+        runs = [by_point[x] for x in points]
+        self._digits = max(self._digits, *(_digits(y) for run in runs for y in run.y))
+        if self._is_automatic:
+            error = _SIZE_OVER_SLOPE * 10.0 ** (1 - self._digits)
+            self.step = min(max(2 * math.sqrt(error), _SHORTEST_STEP), _LONGEST_STEP)
+        return runs
+
+
+def _digits(value: float) -> int:
+    """The significant digits that it was written with."""
+    if not math.isfinite(value):
+        return 1
+    digits = len(np.format_float_scientific(abs(value), trim="-").partition("e")[0].replace(".", ""))
+    is_single = abs(value) < 1e38 and float(np.float32(value)) == value
+    return min(digits, _FLOAT32_DIGITS) if is_single else digits

@@ -1,0 +1,69 @@
+"""What was simulated, when and with what, for a reader who must vouch for the answer."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from activerel import __version__
+from activerel.simulators.checksums import parts_of
+from activerel.study.runs import RunStore
+
+_LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy")
+
+
+@dataclass(frozen=True)
+class StudyRecord:
+    """What a journal of an earlier release lacks is None or empty.
+
+    Attributes:
+        simulator: A text that identifies it. None if the runs were made by hand.
+        checksums: Of each of its parts, as of the last run.
+        begun, ended: Dates in UTC.
+        versions: Of the software that began the study.
+        settings: Those of the method that are not its defaults.
+        warnings: That the simulator was changed on the way.
+    """
+
+    simulator: str | None
+    checksums: Mapping[str, str]
+    begun: str | None
+    ended: str | None
+    versions: Mapping[str, str]
+    settings: Mapping[str, Any]
+    rtol: float
+    budget: int
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, store: RunStore) -> "StudyRecord":
+        state, limit_state = store.state, store.problem.limit_state
+        name = (
+            None
+            if limit_state is None
+            else getattr(limit_state, "__qualname__", None) or f"{limit_state!r:.200}"
+        )
+        return cls(
+            state.options.get("simulator") or name,
+            state.simulators[-1][1] if state.simulators else parts_of(limit_state),
+            state.header.get("date"),
+            (state.result or {}).get("date"),
+            state.header.get("versions") or {"activerel": state.header.get("release", __version__)},
+            state.options.get("method", {}).get("settings", {}),
+            store.context.rtol,
+            store.budget,
+            state.simulator_warnings,
+        )
+
+
+def today() -> str:
+    return datetime.now(UTC).date().isoformat()
+
+
+@cache
+def versions() -> dict[str, str]:
+    own = {"activerel": __version__, "Python": platform.python_version()}
+    return own | {name: version(name) for name in _LIBRARIES}
