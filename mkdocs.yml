@@ -17,6 +17,8 @@ nav:
       - inputs.md
       - dependence.md
       - studies.md
+      - questions.md
+      - form.md
       - gradients.md
       - many.md
       - report.md

@@ -1,8 +1,8 @@
-"""Curves, quantiles, what-ifs, sensitivities and verdicts, against importance sampling of the true function."""
+"""Curves, quantiles, what-ifs, sensitivities and verdicts, against sampling of the true function."""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from statistics import median
 from typing import Any
 
@@ -28,8 +28,14 @@ STEP = 0.1
 NOTABLE = 0.2
 
 
+def margins(problem: ar.Problem, X: Any) -> Any:
+    """An oscillator has no output for a negative stiffness, ten deviations out. That counts as safe."""
+    return problem.margins(problem.limit_state(X)[:, None])[:, 0].nan_to_num(nan=1e3)
+
+
 def true_pf(problem: ar.Problem) -> float:
-    return ar.estimators.importance_sampling(problem, samples=DRAWS, seed=0).pf
+    defined = ar.Problem(problem.inputs, partial(margins, problem))
+    return ar.estimators.importance_sampling(defined, samples=DRAWS, seed=0).pf
 
 
 def changed(problem: ar.Problem, threshold: float | None = None, **laws: Any) -> ar.Problem:
@@ -41,7 +47,7 @@ def changed(problem: ar.Problem, threshold: float | None = None, **laws: Any) ->
 
 def rough_threshold(problem: ar.Problem, pf: float) -> float:
     def margin(U: Any) -> Any:
-        return problem.margins(problem.limit_state(problem.inputs.from_standard(U))[:, None])[:, 0]
+        return margins(problem, problem.inputs.from_standard(U))
 
     shift = level_of(margin, pf, problem.inputs.dim, None, make_generator(0))
     return problem.threshold + (shift if problem.fails == "below" else -shift)

@@ -18,6 +18,8 @@ from torch import Tensor
 from activerel.inputs.tails import FARTHEST
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_ESCAPES = 60, 8, 2
+# A search ends when so many steps in a row have not been its shortest.
+_PATIENCE = 15
 # In deviations: no step is longer than the first, and one shorter than the second is taken untested.
 _LONGEST_STEP, _SHORT_STEP = 4.0, 0.05
 _FARTHEST_DESIGN_POINT = min(FARTHEST, 20.0)
@@ -70,9 +72,21 @@ class DesignPoint:
 
 
 def design_point(margin: SmoothMargin, start: Tensor) -> DesignPoint:
+    """A long step can land on a region's far side. The search then begins again, nearer to the medians."""
+    for _ in range(_MOST_ESCAPES + 1):
+        point = _search(margin, start)
+        if not point.index * _value(margin, 0 * start) < 0:
+            return point
+        start = point.u / 2
+    raise NoDesignPoint("the search ends on the far side of a region")
+
+
+def _search(margin: SmoothMargin, start: Tensor) -> DesignPoint:
     u, value, gradient = start, _value(margin, start), margin.gradient(start)
-    hessian = torch.ones_like(u).diag()
-    for _ in range(_MOST_STEPS):
+    hessian, lengths = torch.ones_like(u).diag(), list[float]()
+    while len(lengths) < _MOST_STEPS and min(lengths[-_PATIENCE:], default=0) < min(
+        lengths[:-_PATIENCE], default=math.inf
+    ):
         if not (math.isfinite(value) and gradient.isfinite().all()):
             raise NoDesignPoint("the simulator gives no finite output at a point of the search, or beside it")
         if not gradient.norm() > 0:
@@ -82,6 +96,7 @@ def design_point(margin: SmoothMargin, start: Tensor) -> DesignPoint:
         step = -along_u - multiplier * along_gradient
         if step.norm() < margin.step:
             return DesignPoint(u + step, gradient)
+        lengths.append(float(step.norm()))
         step, value = _line_search(
             margin, u, step, value, 2 * max(abs(multiplier), float(u.norm() / gradient.norm()))
         )
@@ -96,7 +111,7 @@ def design_point(margin: SmoothMargin, start: Tensor) -> DesignPoint:
             hessian = _updated(
                 hessian, step, step - float(u @ gradient / (gradient @ gradient)) * (gradient - before)
             )
-    raise NoDesignPoint(f"the search had not settled after {_MOST_STEPS} steps")
+    raise NoDesignPoint("the search does not settle, as at a kink of the boundary")
 
 
 def _value(margin: SmoothMargin, u: Tensor) -> float:

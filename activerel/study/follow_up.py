@@ -137,17 +137,19 @@ def _changed(result: "Result", inputs: Inputs, threshold: Any) -> Surrogate:
 
 def _answer(result: "Result", surrogate: Surrogate) -> Answer:
     study, problem = result.asked_of or result, surrogate.context.problem
-    hidden, generator = None, _generator(result, surrogate)
-    if problem.inputs is study.problem.inputs:
-        rarer_by = np.subtract(study.problem.threshold, problem.threshold) * (
-            1 if problem.fails == "below" else -1
-        )
-        if not np.any(rarer_by) and study.status is Status.CONVERGED:
-            return Answer(study.status, study.pf, study.interval, study.warnings, study.is_checked)
-        if np.all(rarer_by <= 0) and study.status is Status.CONVERGED and study.surrogate is study.calibrated:
-            # The study's exploration went farther out than this threshold needs.
-            hidden = 0.0
-    return answer_without_runs(surrogate, generator, hidden)
+    is_settled = study.status is Status.CONVERGED and problem.inputs is study.problem.inputs
+    rarer_by = np.subtract(study.problem.threshold, problem.threshold) * (
+        1 if problem.fails == "below" else -1
+    )
+    if is_settled and not np.any(rarer_by):
+        return Answer(study.status, study.pf, study.interval, study.warnings, study.is_checked)
+    if np.any(rarer_by > 0):
+        return answer_without_runs(surrogate, _generator(result, surrogate), surrogate.data)
+    # A run that is safe at the study's threshold also rules out a steep mode at a likelier one. And if the
+    # default method has converged, its exploration went farther out than this threshold needs.
+    explorers = surrogate.data.judged_by(study.problem)
+    is_explored = is_settled and study.surrogate is study.calibrated
+    return answer_without_runs(surrogate, _generator(result, surrogate), None if is_explored else explorers)
 
 
 def _generator(result: "Result", surrogate: Surrogate) -> Generator:

@@ -224,7 +224,7 @@ class Result:
 
     @property
     def quantile(self) -> Quantile | None:
-        """What a study of a quantile found. Not public."""
+        """What a study with `methods.QuantileMethod` found."""
         if not self.learnt_quantile:
             return None
         pf, value, low, high = self.learnt_quantile

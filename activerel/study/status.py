@@ -58,7 +58,7 @@ def _concluded(planner: Planner, generator: Generator) -> Answer:
     assert learner is not None
     assert latest is not None
     if has_no_budget and latest.surrogate.fitted.per_output and not planner.has_run_all:
-        return answer_without_runs(latest.surrogate, generator)
+        return answer_without_runs(latest.surrogate, generator, latest.data)
     state = learner.conclude(latest, generator)
     if planner.has_run_all and not state.done:
         state = replace(learner.resampled(state, generator), done=True, best_guess=None)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Generator
 
+from activerel.data import Dataset
 from activerel.estimators.posterior import SAMPLING_SHARE, integrate_model
 from activerel.inputs.space import StandardSpace
 from activerel.methods import Estimation
@@ -33,15 +34,17 @@ _OUTSIDE = (
 )
 
 
-def answer_without_runs(surrogate: Surrogate, generator: Generator, hidden: float | None = None) -> Answer:
+def answer_without_runs(surrogate: Surrogate, generator: Generator, explorers: Dataset | None) -> Answer:
     """It has converged if its interval is narrow after room is left for all that no run has tested.
 
     Args:
-        hidden: The probability that a mode could hold unseen, if that is known already.
+        explorers: The runs, of which the safe ones rule out hidden modes. None if that is done.
     """
     options, rtol = Estimation(), surrogate.context.rtol
     state = Assessment(surrogate, options.afresh(surrogate, generator))
-    hidden = hidden_probability(state, generator) if hidden is None else hidden
+    hidden = 0.0
+    if explorers is not None:
+        hidden = hidden_probability(replace(state, surrogate=replace(surrogate, data=explorers)), generator)
     outside, names = _beyond_the_runs(surrogate, generator)
     reasons = [] if state.estimate.half_width <= rtol else [_VAGUE]
     if reasons:

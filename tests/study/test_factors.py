@@ -1,0 +1,110 @@
+"""Importance, sensitivities and partial factors, against closed forms."""
+
+import math
+
+import pytest
+import torch
+from scipy.integrate import quad
+from scipy.stats import expon, norm
+
+import activerel as ar
+from activerel._tensors import make_generator, randn
+from activerel.sampling.crossings import boundary_nodes
+from activerel.sampling.mixture import Nodes
+from tests.helpers import standard
+
+
+def assert_sensitivities(result, index, moments):
+    """`index` is of the means and deviations, in the order of the inputs."""
+    flat = [value for pair in moments.values() for value in pair]
+    for place, (name, key) in enumerate((name, key) for name in moments for key in ("mean", "std")):
+        low, high = (index(*flat[:place], flat[place] + step, *flat[place + 1 :]) for step in (-1e-5, 1e-5))
+        exact, error = (high - low) / 2e-5, result.sensitivity_errors[name][key]
+        assert abs(result.sensitivities[name][key] - exact) <= 4 * error + 1e-9
+        assert error <= 0.05 * abs(exact) + 0.01
+
+
+def test_an_unused_input_has_no_importance_however_it_is_correlated():
+    result = ar.estimate(standard(lambda X: 3 - X[:, 0], correlation=[[1, 0.9], [0.9, 1]]), seed=0, q=3)
+    assert result.importance == pytest.approx({"x1": 1, "x2": 0}, abs=1e-3)
+    assert result.sensitivities["x2"] == pytest.approx({"mean": 0, "std": 0}, abs=0.01)
+
+
+def test_the_importance_of_correlated_inputs_is_that_of_the_gamma_factors():
+    laws = [ar.Normal(mean=10, std=2), ar.Normal(mean=4, std=1), ar.Normal(mean=0, std=1)]
+    correlation = [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]
+    problem = ar.Problem(laws[:2], lambda X: X[:, 0] - X[:, 1], correlation=[[1, 0.5], [0.5, 1]])
+    assert [*ar.estimate(problem, seed=0, q=3).importance.values()] == pytest.approx([0.8, 0.2], abs=0.005)
+    problem = ar.Problem(laws, lambda X: X[:, 0] - X[:, 1] - X[:, 2], correlation=correlation)
+    for found in (ar.estimate(problem, seed=0, q=3), ar.form(problem)):
+        assert [*found.importance.values()] == pytest.approx([4 / 6, 1 / 6, 1 / 6], abs=0.02)
+
+
+@pytest.mark.parametrize("threshold", [1, 9])
+def test_sensitivities_keep_the_stated_pearson_correlation(threshold):
+    def index(r, dr, s, ds):
+        vr, vs, joint = (
+            math.log1p((dr / r) ** 2),
+            math.log1p((ds / s) ** 2),
+            math.log1p(0.6 * dr / r * ds / s),
+        )
+        return (math.log(r / s / threshold) - vr / 2 + vs / 2) / math.sqrt(vr + vs - 2 * joint)
+
+    moments = {"R": (3.0, 0.6), "S": (1.0, 0.6)}
+    laws = {name: ar.LogNormal(mean=mean, std=std) for name, (mean, std) in moments.items()}
+    problem = ar.Problem(
+        laws, lambda X: X[:, 0] / X[:, 1], threshold=threshold, correlation=[[1, 0.6], [0.6, 1]]
+    )
+    assert_sensitivities(ar.estimate(problem, seed=0, q=2), index, moments)
+
+
+def test_a_bounded_law_moves_its_ends_and_a_law_of_one_parameter_is_shifted():
+    def index(a, da, b, db):
+        ends = a - math.sqrt(3) * da, a + math.sqrt(3) * da
+        return norm.isf(quad(expon(b - db, db).sf, *ends, epsabs=1e-14)[0] / (ends[1] - ends[0]))
+
+    laws = {
+        "a": ar.Uniform(mean=7, std=0.5),
+        "b": ar.Exponential(mean=1),
+        "c": 2.0,
+        "n": ar.Discrete(values=[0, 1]),
+    }
+    result = ar.estimate(ar.Problem(laws, lambda X: X[:, 0] - X[:, 1]), seed=0, q=3)
+    assert_sensitivities(result, index, {"a": (7.0, 0.5), "b": (1.0, 1.0)})
+    assert set(result.sensitivities) == {"a", "b"}
+
+
+def test_opposite_regions_cancel_in_the_mean_and_add_in_the_deviation():
+    result = ar.estimate(standard(lambda X: 9 - X[:, 0].square(), 1), seed=0, q=2)
+    index = norm.isf(2 * norm.sf(3))
+    assert result.sensitivities["x1"] == pytest.approx(
+        {"mean": 0, "std": -6 * norm.pdf(3) / norm.pdf(index)}, abs=0.15
+    )
+
+
+def test_a_load_is_multiplied_by_its_factor_and_a_resistance_is_divided():
+    """The load is so closely tied to the resistance that it is low at the design point."""
+    laws = {"R": ar.Normal(mean=10, std=2), "S": ar.Normal(mean=4, std=1)}
+    result = ar.estimate(
+        ar.Problem(laws, lambda X: X[:, 0] - X[:, 1], correlation=[[1, 0.75], [0.75, 1]]), seed=0, q=3
+    )
+    design = 10 - 6 * (4 - 1.5) / 2
+    expected = {"R": norm.ppf(0.05, 10, 2) / design, "S": design / norm.ppf(0.98, 4, 1)}
+    assert result.partial_factors({"R": 0.05, "S": 0.98}) == pytest.approx(expected, rel=0.01)
+    assert "Design point" in str(result)
+    with pytest.raises(ValueError, match="two of one sign"):
+        result.partial_factors({"S": 1e-6})
+
+
+@pytest.mark.parametrize("radius", [0.1, 1.0, 2.5])
+def test_boundary_nodes_integrate_the_density_over_a_circle(radius):
+    generator = make_generator(0)
+    U = randn(1_000_000, 2, generator=generator)
+    U = U[(U.norm(dim=-1) < radius) == (radius < 2)]
+    inside = Nodes(U, torch.full_like(U[:, 0], -math.log(1e6)))
+    found = boundary_nodes(lambda V: (V.norm(dim=-1) < radius) == (radius < 2), inside, 40_000, generator)
+    assert found.U.norm(dim=-1).tolist() == pytest.approx([radius] * len(found.U), rel=2e-3)
+    # The sampling error is below 2 %.
+    assert float(found.log_weights.exp().sum()) == pytest.approx(
+        radius * math.exp(-(radius**2) / 2), rel=0.07
+    )
