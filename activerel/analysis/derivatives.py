@@ -47,7 +47,7 @@ class Derivatives(NamedTuple):
 
 @no_autograd()
 def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives:
-    """Of the inputs that are continuous and have a variance."""
+    """Of the inputs that are continuous, have a variance, and can change by themselves."""
     (posterior, _, failures), inputs = surrogate.joint, surrogate.context.problem.inputs
     margin, found = posterior.members[0], Derivatives({}, {})
     estimate = integrate_model(posterior, failures, _COV, generator)
@@ -78,6 +78,8 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
             or law.is_constant
             or math.isinf((moments := moments_of(law))["std"])
         ):
+            continue
+        if inputs.varies_with_others(name):
             continue
         found.values[name], found.errors[name] = {}, {}
         for moment in MOMENTS:

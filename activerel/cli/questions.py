@@ -162,13 +162,11 @@ def form(
 
         if config is None or surrogate or not config.has_simulator:
             return _answer(target, directory, as_json, lambda result: activerel.form(result, **options))
+        if config.thresholds or config.quantile:
+            raise ConfigError("FORM needs one threshold. Remove thresholds and quantile, or use --surrogate.")
         folder = config.directory and config.directory / FORM
         problem = build_problem(config.model_copy(update={"directory": folder}), target.parent)
-        if (
-            config.directory
-            and (config.directory / JOURNAL).exists()
-            and not (config.thresholds or config.quantile)
-        ):
+        if config.directory and (config.directory / JOURNAL).exists():
             options["compare"] = stored_at(target, directory)
         options |= config.given("budget", "q") | {"directory": folder, "progress": False if as_json else None}
         if config.slurm is not None and folder is None:

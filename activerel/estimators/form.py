@@ -29,6 +29,10 @@ class NoDesignPoint(Exception):
     """Says why the search has ended without one."""
 
 
+class OutOfCalls(Exception):
+    """A margin's budget does not cover the next points."""
+
+
 class SmoothMargin(ABC):
     """A margin as FORM needs it. NaN marks a point at which it has no value.
 
@@ -143,7 +147,10 @@ def with_curvatures(margin: SmoothMargin, point: DesignPoint) -> DesignPoint:
     """The same, or a nearer one if they show that it is only a saddle of the distance."""
     for _ in range(_MOST_ESCAPES + 1):
         tangents = torch.linalg.qr(point.gradient[:, None], mode="complete").Q.T[1:]
-        second = _second_derivatives(margin, point, tangents) / point.gradient.norm()
+        try:
+            second = _second_derivatives(margin, point, tangents) / point.gradient.norm()
+        except OutOfCalls:
+            return point
         if not second.isfinite().all():
             return point
         curvatures, directions = torch.linalg.eigh((second + second.T) / 2)

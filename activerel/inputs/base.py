@@ -6,6 +6,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, Protocol, TypeVar, cast
 
 import torch
@@ -63,11 +64,9 @@ class Marginal(Described, ABC):
         return self._make(**{**self.arguments, name: value})
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {
-            "_make": None,
-            "_tensors": {},
-            "arguments": {},
-        }  # a tensor in a graph cannot be copied
+        """Without the tensors, or a law that may hold any: one in a graph cannot be copied."""
+        is_plain = all(value is None or isinstance(value, Real | dict) for value in self.arguments.values())
+        return self.__dict__ | {"_tensors": {}} | ({} if is_plain else {"_make": None, "arguments": {}})
 
     @abstractmethod
     def from_standard(self, u: Tensor) -> Tensor: ...

@@ -93,6 +93,12 @@ class Inputs:
             raise ValueError(f"{name!r} is not an input. {suggestion(name, self.marginals):.300}")
         return self.marginals[name]
 
+    def varies_with_others(self, name: str) -> bool:
+        """Whether it is one of several inputs that vary in fewer directions. Not public."""
+        column = self.layout.spans[name].start
+        blocks = [block for block in self.space.blocks if isinstance(block.dependence, Principal)]
+        return name not in self.layout.fields and any(column in block.columns for block in blocks)
+
     def changed(self, laws: Mapping[str, Any], studied: "Inputs") -> "Inputs":
         """With other laws for some inputs and the same dependence, for a model of runs under `studied`.
 
@@ -107,6 +113,11 @@ class Inputs:
                 if isinstance(law, RandomField):
                     raise ValueError(
                         "a model knows only the terms of the fields that were run. Give a marginal."
+                    )
+                if studied.varies_with_others(name):
+                    raise ValueError(
+                        "its correlation is singular, so no run shows it changing by itself. Run a study of "
+                        "the new law."
                     )
                 if _marginal(old).is_constant:
                     raise ValueError(

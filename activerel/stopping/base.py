@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar
 
 from scipy.special import ndtri
@@ -14,6 +15,7 @@ from activerel._state import Stateful, stored
 from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate
 from activerel.models.interfaces import Posterior
+from activerel.models.transforms import MappedPredictor
 from activerel.sampling.mixture import Proposal
 from activerel.surrogates.surrogate import Surrogate
 
@@ -73,6 +75,23 @@ class Assessment:
     @property
     def posterior(self) -> Posterior:
         return self.surrogate.posterior
+
+    @property
+    def is_mostly_failing(self) -> bool:
+        return self.estimate.pf > 0.5
+
+    def on_rarer_side(self) -> "Assessment":
+        """For exploration: if most inputs fail, the runs, the posterior and pf with the sides exchanged."""
+        if not self.is_mostly_failing:
+            return self
+        data, posterior = self.data, self.posterior.map(partial(MappedPredictor, factor=-1))
+        data = replace(data, margins=-data.margins, margin=-data.margin, failed=~data.failed)
+        surrogate = replace(self.surrogate, data=data, posterior=posterior)
+        (low, high), tail = self.estimate.interval, self.estimate.tail
+        estimate = replace(
+            self.estimate, pf=tail, interval=(1 - high, 1 - low), log_failure=self.estimate.log_rarer
+        )
+        return replace(self, surrogate=surrogate, estimate=estimate, proposal=None)
 
     @property
     def rules_out_failure(self) -> bool:

@@ -104,7 +104,7 @@ class ExplorationCriterion(StoppingCriterion):
 
     def update(self, state: Assessment, generator: Generator) -> None:
         is_due = state.done or state.estimate.misclassified < self._options.start_misclassified
-        self._next = self._choose(state, 1, self._next[:0]) if is_due else self._next[:0]
+        self._next = self._choose(state.on_rarer_side(), 1, self._next[:0]) if is_due else self._next[:0]
         self.is_met = is_due and not len(self._next)
 
     def wants_a_run(self, state: Assessment) -> bool:
@@ -112,7 +112,9 @@ class ExplorationCriterion(StoppingCriterion):
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         is_chosen = not len(self._next) or (q == 1 and not len(pending))
-        return Query(self._next if is_chosen else self._choose(state, q, pending), Purpose.EXPLORE)
+        return Query(
+            self._next if is_chosen else self._choose(state.on_rarer_side(), q, pending), Purpose.EXPLORE
+        )
 
     def _refutes(self, U: Tensor, directions: Tensor, distance: float, is_axis: Tensor) -> Tensor:
         """`runs x directions`. A mode that curves away is narrower than its half-space.

@@ -54,12 +54,12 @@ class GroupExploration(StoppingCriterion):
     def update(self, state: Assessment, generator: Generator) -> None:
         self._batch.update(state.data)
         is_due = state.done or state.estimate.model_error < self._options.start_misclassified
-        self._next = self._plan(state, generator) if is_due else self._next[:0]
+        self._next = self._plan(state.on_rarer_side(), generator) if is_due else self._next[:0]
         self.is_met = is_due and not len(self._next)
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         """None while a group is out, since its outcome sets the size of the next."""
-        is_out = (pending.abs() >= distance_that_matters(state)).sum(-1) > 1
+        is_out = (pending.abs() >= distance_that_matters(state.on_rarer_side())).sum(-1) > 1
         U = self._next[:0] if is_out.any() else self._next
         return Query(U[state.data.is_new(U, pending)][:q], Purpose.EXPLORE)
 

@@ -22,7 +22,8 @@ def unfinished(state: Assessment) -> Assessment:
         diagnostics = {**state.diagnostics, "runs_needed": needed}
         state = replace(state, best_guess=guess, runs_needed=needed, diagnostics=diagnostics)
     (low, high), room = state.estimate.interval, 1 + state.unseen
-    estimate = state.estimate.including(min(state.pf, low / room), room * high)
+    low = max(low / room, 1 - room * (1 - low))
+    estimate = state.estimate.including(min(state.pf, low), room * high)
     return replace(state, done=False, estimate=estimate)
 
 

@@ -37,6 +37,7 @@ class Answer:
 
     Attributes:
         curve: Of a curve that has converged: each threshold, its pf, and the two ends of its interval.
+        is_explored: Whether the interval's upper end allows for hidden modes, though it has not converged.
         quantile: The wanted pf, its threshold, and the two ends of its interval.
     """
 
@@ -47,16 +48,18 @@ class Answer:
     is_checked: bool = False
     curve: tuple[tuple[float, ...], ...] = ()
     quantile: tuple[float, ...] = ()
+    is_explored: bool = False
 
     def as_record(self) -> Record:
         return {
             e.name: getattr(self, e.name)
             for e in fields(self)
-            if e.name not in ("curve", "quantile") or getattr(self, e.name)
+            if e.name not in ("curve", "quantile", "is_explored") or getattr(self, e.name)
         }
 
     @classmethod
     def of(cls, record: Record) -> "Answer":
         figures = record["pf"], record["interval"], tuple(record["warnings"]), record["is_checked"]
         curve = tuple(tuple(map(float, row)) for row in record.get("curve", ()))
-        return cls(Status(record["status"]), *figures, curve, tuple(map(float, record.get("quantile", ()))))
+        quantile = tuple(map(float, record.get("quantile", ())))
+        return cls(Status(record["status"]), *figures, curve, quantile, record.get("is_explored", False))

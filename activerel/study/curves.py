@@ -23,7 +23,7 @@ class Curve:
         pf: `k`. Against the threshold it is monotone, as are both ends of the band.
         interval: `k x 2`: the 95 % interval of each by itself.
         statuses: The status of each.
-        status: `converged` if they all have. Otherwise why the study ended, or `needs_runs`.
+        status: `converged` if they all have. Otherwise that of the first that has not.
         warnings: What the reader should know, in plain words.
         label: What the values are.
         result: The study that it rests on.
@@ -122,15 +122,16 @@ def _ending(calls: int, status: Status, warnings: tuple[str, ...]) -> list[tuple
 def monotone(rising: np.ndarray, answers: list[Answer]) -> np.ndarray:
     """`k x 3`: pf and the ends of its interval, made to rise in this order of the answers.
 
-    An upper end holds for every rarer threshold too, and a lower end for every likelier one.
+    An open end takes a neighbour's, since an upper end holds for every rarer threshold too, and a lower end
+    for every likelier one. Where answers then disagree, the band is widened to hold both.
     """
     pf, low, high = np.array([(answers[k].pf, *answers[k].interval) for k in rising]).T
-    high = np.minimum.accumulate(high[::-1])[::-1]
-    low = np.minimum(np.maximum.accumulate(low), high)
+    is_open = np.array([answers[k].status is not Status.CONVERGED for k in rising])
+    high = np.where(is_open, np.minimum.accumulate(high[::-1])[::-1].clip(pf), high)
+    low = np.where(is_open, np.maximum.accumulate(low).clip(None, pf), low)
+    low, high = np.minimum.accumulate(low[::-1])[::-1], np.maximum.accumulate(high)
     # The middle of the two envelopes leaves a curve that is monotone already as it is.
-    pf = np.sqrt(
-        np.maximum.accumulate(pf.clip(low, high)) * np.minimum.accumulate(pf.clip(low, high)[::-1])[::-1]
-    )
+    pf = np.sqrt(np.maximum.accumulate(pf) * np.minimum.accumulate(pf[::-1])[::-1])
     figures = np.empty((len(rising), 3))
     figures[rising] = np.stack([pf.clip(low, high), low, high], -1)
     return figures

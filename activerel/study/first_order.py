@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -22,6 +22,7 @@ from activerel.data import Context
 from activerel.estimators.form import (
     DesignPoint,
     NoDesignPoint,
+    OutOfCalls,
     SmoothMargin,
     curvature_calls,
     design_point,
@@ -35,9 +36,10 @@ from activerel.storage.journal import FORM, StudyError, strict_json
 from activerel.storage.state import Point
 from activerel.study import summaries
 from activerel.study.answer import MEANINGS, Status
-from activerel.study.form_runs import OutOfCalls, SimulatorMargin, SurrogateMargin
+from activerel.study.form_runs import SimulatorMargin, SurrogateMargin
 from activerel.study.loop import raise_crash, say_how_to_go_on
 from activerel.study.persistence import begin_journal, matching_journal
+from activerel.study.problem_record import describe_problem
 from activerel.study.result import Result
 from activerel.study.runs import RunStore
 
@@ -151,11 +153,9 @@ def form(
     if step is not None:
         check_between("step", step, 0, 1)
     if compare is not None and not (
-        isinstance(compare, Result)
-        and repr(compare.problem.inputs) == repr(problem.inputs)
-        and compare.problem.threshold == problem.threshold
+        isinstance(compare, Result) and describe_problem(compare.problem) == describe_problem(problem)
     ):
-        raise ValueError("compare must be the Result of a study with the same inputs and threshold.")
+        raise ValueError("compare must be the Result of a study of the same inputs and failure rule.")
     u, q = _start(problem, start, compare), batch_size(q, executor, workers, False)
     job = Job(problem.required_limit_state(), by_autograd=problem.gradient == "autograd")
     journal = matching_journal(directory, problem, None)
@@ -245,13 +245,12 @@ def _solve(
     inputs, status, point = problem.inputs, Status.CONVERGED, None
     try:
         point = design_point(margin, start)
-        with suppress(OutOfCalls):
-            point = with_curvatures(margin, point) if sorm else point
+        point = with_curvatures(margin, point) if sorm else point
         warnings = _cautions(problem, point, sorm, study)
     except NoDesignPoint as reason:
         status, point, warnings = Status.NO_DESIGN_POINT, None, [_NOT_FOUND.format(reason)]
     except OutOfCalls:
-        status, warnings = Status.BUDGET_EXHAUSTED, [_OUT_OF_CALLS]
+        status, point, warnings = Status.BUDGET_EXHAUSTED, None, [_OUT_OF_CALLS]
     if store is not None:
         warnings = [*store.state.simulator_warnings, *warnings]
     elif study is not None and study.status is not Status.CONVERGED:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Generator
 
 from activerel._checks import checked_numbers, named_errors
@@ -14,7 +13,7 @@ from activerel._tensors import as_float64, make_generator
 from activerel.analysis.input_limits import input_warnings
 from activerel.inputs import Inputs
 from activerel.inputs.parameters import with_parameter
-from activerel.methods import Auto
+from activerel.methods import QUESTIONS, Auto, Estimation
 from activerel.methods.questions import check_one_threshold
 from activerel.study.answer import Answer, Status
 from activerel.study.curves import Curve, monotone
@@ -36,15 +35,15 @@ _LEFT_OUT = (
 
 
 def calibrated_surrogate(result: "Result") -> Surrogate:
-    """The default method's. A published method's is too sure of itself away from its own boundary."""
-    if (surrogate := result.surrogate) is None:
+    """The default method's, of all the runs. Any other is too sure of itself away from its boundary."""
+    if result.surrogate is None:
         raise ValueError("There is no model to ask yet; finish the initial design first.")
-    if surrogate.fitted.per_output:
-        return surrogate
-    method, context, generator = Auto(), surrogate.context, _generator(result, surrogate)
+    if result.asked_of or result.method in (Auto.name, *QUESTIONS):
+        return result.surrogate
+    method, context, generator = Auto(), result.surrogate.context, _generator(result, result.surrogate)
     builder = method.builder(context)
-    builder.catch_up(surrogate.data, method.design_size(context.dim), generator)
-    return builder.build(surrogate.data, generator)
+    builder.catch_up(result.data, method.design_size(context.dim), generator)
+    return builder.build(result.data, generator)
 
 
 def what_if(result: "Result", laws: Mapping[str, Any] | None, threshold: Any) -> "Result":
@@ -54,27 +53,26 @@ def what_if(result: "Result", laws: Mapping[str, Any] | None, threshold: Any) ->
     surrogate = _changed(result, inputs.changed(laws, studied) if laws else inputs, threshold)
     answer, problem = _answer(result, surrogate), surrogate.context.problem
     warnings = answer.warnings + input_warnings(surrogate, _generator(result, surrogate))
-    kept = torch.tensor(
-        [problem.inputs.first_impossible(x[None]) is None for x in result.X], device=result.X.device
-    )
+    study = result.asked_of or result
+    kept = study.X.new_tensor([problem.inputs.first_impossible(x[None]) is None for x in study.X]).bool()
     if not kept.all():
         warnings += (_LEFT_OUT.format(count=int((~kept).sum())),)
     rows = {old: new for new, old in enumerate(kept.nonzero()[:, 0].tolist())}
     return replace(
         result,
-        **{name: getattr(answer, name) for name in ("pf", "interval", "status", "is_checked")},
+        **{name: getattr(answer, name) for name in ("pf", "interval", "status", "is_checked", "is_explored")},
         warnings=result.record.warnings + warnings,
         n_calls=0,
-        X=result.X[kept],
-        Y=result.Y[kept],
-        gradients=None if result.gradients is None else result.gradients[kept],
+        X=study.X[kept],
+        Y=study.Y[kept],
+        gradients=None if study.gradients is None else study.gradients[kept],
         history=(),
         problem=problem,
-        crashes={rows[row]: cause for row, cause in result.crashes.items() if row in rows},
+        crashes={rows[row]: cause for row, cause in study.crashes.items() if row in rows},
         surrogate=surrogate,
         learnt_curve=(),
         learnt_quantile=(),
-        asked_of=result.asked_of or result,
+        asked_of=study,
     )
 
 
@@ -117,7 +115,13 @@ def _curve(
     label: str,
     how: str,
 ) -> Curve:
-    statuses, table = tuple(answer.status for answer in answers), as_float64(figures)
+    table, (pf, low, high) = as_float64(figures), figures.T
+    is_stretched = (high - low > 2 * result.record.rtol * np.minimum(pf, 1 - pf)) & (
+        high - low > np.ptp([a.interval for a in answers], axis=-1)
+    )
+    statuses = tuple(
+        Status.NEEDS_RUNS if wide else a.status for a, wide in zip(answers, is_stretched, strict=True)
+    )
     status = next((one for one in statuses if one is not Status.CONVERGED), Status.CONVERGED)
     warnings = result.warnings
     if count := statuses.count(Status.NEEDS_RUNS):
@@ -143,13 +147,16 @@ def _answer(result: "Result", surrogate: Surrogate) -> Answer:
     )
     if is_settled and not np.any(rarer_by):
         return Answer(study.status, study.pf, study.interval, study.warnings, study.is_checked)
+    generator, factors = _generator(result, surrogate), (1.0, 1.0)
+    if study.is_checked and (own := Estimation().afresh(study.calibrated, generator).pf) > 0:
+        factors = study.interval[0] / own, study.interval[1] / own
     if np.any(rarer_by > 0):
-        return answer_without_runs(surrogate, _generator(result, surrogate), surrogate.data)
+        return answer_without_runs(surrogate, generator, surrogate.data, factors)
     # A run that is safe at the study's threshold also rules out a steep mode at a likelier one. And if the
     # default method has converged, its exploration went farther out than this threshold needs.
     explorers = surrogate.data.judged_by(study.problem)
     is_explored = is_settled and study.surrogate is study.calibrated
-    return answer_without_runs(surrogate, _generator(result, surrogate), None if is_explored else explorers)
+    return answer_without_runs(surrogate, generator, None if is_explored else explorers, factors)
 
 
 def _generator(result: "Result", surrogate: Surrogate) -> Generator:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from activerel._autograd import values_and_gradients
 from activerel.data import Purpose, Query, pulled_back
-from activerel.estimators.form import SmoothMargin
+from activerel.estimators.form import OutOfCalls, SmoothMargin
 from activerel.storage.state import Point, Run
 from activerel.study.runs import RunStore
 from activerel.surrogates.surrogate import Surrogate
@@ -19,10 +19,6 @@ _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 0.1
 # An output is taken to be about so many times its change over one deviation.
 _SIZE_OVER_SLOPE = 10.0
 _FLOAT32_DIGITS = 8
-
-
-class OutOfCalls(Exception):
-    """The budget does not cover the next points."""
 
 
 class SurrogateMargin(SmoothMargin):

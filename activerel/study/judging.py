@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from activerel.estimators.posterior import PfEstimate
-from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
+from activerel.stopping.base import MET, NEGLIGIBLE_PF, Assessment
 from activerel.study.answer import Answer, Status
 
 _SUSPICIOUS_PF = 0.75
@@ -79,9 +79,8 @@ def judge(
         )
     curve = state.curve if status is Status.CONVERGED and if_safe is None else ()
     warnings += [*state.warnings, *state.surrogate.warnings]
-    return Answer(
-        status, float(state.pf), (float(low), float(high)), tuple(warnings), state.is_checked, curve
-    )
+    figures = float(state.pf), (float(low), float(high)), tuple(warnings), state.is_checked
+    return Answer(status, *figures, curve, is_explored=status is Status.DECIDED and state.verdict == MET)
 
 
 def _unsettled(state: Assessment) -> str:

@@ -46,6 +46,7 @@ class StudyRecord:
             if limit_state is None
             else getattr(limit_state, "__qualname__", None) or f"{limit_state!r:.200}"
         )
+        name = "an unnamed Python function" if name and name.endswith("<lambda>") else name
         return cls(
             state.options.get("simulator") or name,
             state.simulators[-1][1] if state.simulators else parts_of(limit_state),

@@ -17,7 +17,7 @@ from activerel._text import labelled
 from activerel.analysis.derivatives import Derivatives, index_derivatives
 from activerel.analysis.design_points import Analysis, Region, analyse_failures
 from activerel.analysis.partial_factors import PartialFactor, partial_factors
-from activerel.data import HIGH_DIMENSION
+from activerel.data import HIGH_DIMENSION, Dataset
 from activerel.estimators.bound import Bound, bound_by_draws, bound_of_posterior
 from activerel.problem import Problem
 from activerel.stopping.base import MET, NOT_MET, UNDECIDED
@@ -69,7 +69,8 @@ class Result:
         crashes: The cause of each crash, by its row in `X`.
         max_pf: The target that `verdict` is against, if any.
         record: What was simulated, when and with what. Not public.
-        learnt_curve, learnt_quantile: Those of the study's `Answer`. Not public.
+        data: The runs as a method sees them. Not public.
+        learnt_curve, learnt_quantile, is_explored: Those of the study's `Answer`. Not public.
         asked_of: The study of which this is a `what_if`. Not public.
         is_checked: Whether the interval rests on checks against the simulator. Not public.
         surrogate: The posterior behind pf, with its runs. Not public: use `model`.
@@ -92,6 +93,8 @@ class Result:
     is_checked: bool = field(repr=False)
     surrogate: Surrogate | None = field(repr=False)
     max_pf: float | None = None
+    is_explored: bool = field(default=False, repr=False)
+    data: Dataset = field(repr=False)
     record: StudyRecord = field(repr=False)
     learnt_curve: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     learnt_quantile: tuple[float, ...] = field(default=(), repr=False)
@@ -119,9 +122,8 @@ class Result:
             return None
         if self.interval[0] > self.max_pf:
             return NOT_MET
-        is_explored = self.status in (Status.CONVERGED, Status.DECIDED, Status.NEEDS_RUNS)
-        has_failed = self.surrogate is not None and len(self.surrogate.data.failures) > 0
-        return MET if is_explored and has_failed and self.interval[1] <= self.max_pf else UNDECIDED
+        is_explored = self.is_explored or self.status is Status.CONVERGED
+        return MET if is_explored and self.interval[1] <= self.max_pf else UNDECIDED
 
     @property
     def noise_std(self) -> tuple[float, ...]:

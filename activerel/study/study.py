@@ -219,6 +219,8 @@ class Study:
             learnt_quantile=answer.quantile,
             max_pf=store.context.max_pf,
             record=record,
+            is_explored=answer.is_explored,
+            data=self.planner.data,
             n_calls=self.n_calls,
             X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,

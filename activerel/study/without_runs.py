@@ -1,18 +1,20 @@
 """Answers from the runs that there are, with no further call."""
 
+import math
 from dataclasses import replace
 
 import torch
+from scipy.special import ndtr
 from torch import Generator
 
 from activerel.data import Dataset
 from activerel.estimators.posterior import SAMPLING_SHARE, integrate_model
 from activerel.inputs.space import StandardSpace
 from activerel.methods import Estimation
-from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
+from activerel.stopping.base import NEGLIGIBLE_PF, Assessment, distance_that_matters
 from activerel.stopping.hidden_modes import hidden_probability
 from activerel.stopping.unfinished import unfinished
-from activerel.study.answer import Answer
+from activerel.study.answer import Answer, Status
 from activerel.study.judging import judge
 from activerel.study.thin_slabs import with_thin_slabs
 from activerel.surrogates.other_laws import UnderOtherLaws
@@ -25,7 +27,7 @@ _GO_ON = (
 _VAGUE = "The runs do not place this boundary precisely."
 _EXTRAPOLATED = "No run fails at this threshold, so pf is an extrapolation, and may be zero."
 _UNEXPLORED = (
-    "No run has been far enough out to rule out another failure mode of up to {:.1e}, so the interval "
+    "No run has been far enough out to rule out a hidden region of up to {:.1e}, so the interval "
     "allows for one."
 )
 _OUTSIDE = (
@@ -34,17 +36,27 @@ _OUTSIDE = (
 )
 
 
-def answer_without_runs(surrogate: Surrogate, generator: Generator, explorers: Dataset | None) -> Answer:
+def answer_without_runs(
+    surrogate: Surrogate,
+    generator: Generator,
+    explorers: Dataset | None,
+    factors: tuple[float, float] = (1.0, 1.0),
+) -> Answer:
     """It has converged if its interval is narrow after room is left for all that no run has tested.
 
     Args:
         explorers: The runs, of which the safe ones rule out hidden modes. None if that is done.
+        factors: How far checks against the simulator have shown that the model's pf may be off.
     """
     options, rtol = Estimation(), surrogate.context.rtol
-    state = Assessment(surrogate, options.afresh(surrogate, generator))
-    hidden = 0.0
+    estimate = options.afresh(surrogate, generator)
+    state = Assessment(surrogate, estimate.including(*(factor * estimate.pf for factor in factors)))
+    hidden, is_safe_side = 0.0, state.is_mostly_failing
     if explorers is not None:
-        hidden = hidden_probability(replace(state, surrogate=replace(surrogate, data=explorers)), generator)
+        probe = replace(state, surrogate=replace(surrogate, data=state.data if is_safe_side else explorers))
+        hidden = max(
+            hidden_probability(probe.on_rarer_side(), generator), _hidden_given_fixed(surrogate, generator)
+        )
     outside, names = _beyond_the_runs(surrogate, generator)
     reasons = [] if state.estimate.half_width <= rtol else [_VAGUE]
     if reasons:
@@ -55,12 +67,37 @@ def answer_without_runs(surrogate: Surrogate, generator: Generator, explorers: D
     reasons += [_UNEXPLORED.format(hidden)] if hidden else []
     if outside > SAMPLING_SHARE * rtol * state.estimate.tail:
         reasons.append(_OUTSIDE.format(share=outside, names=" or ".join(map(repr, names))))
-    state = replace(
-        state, estimate=state.estimate.including(low - outside, high + hidden + outside), done=True
-    )
+    low, high = (low - hidden, high) if is_safe_side else (low, high + hidden)
+    state = replace(state, estimate=state.estimate.including(low - outside, high + outside), done=True)
     state, (_, if_safe, failures) = with_thin_slabs(state, generator), surrogate.joint
     lower = None if if_safe is None else integrate_model(if_safe, failures, SAMPLING_SHARE * rtol, generator)
-    return judge(state, True, lower, " ".join([*(reasons or [_VAGUE]), _GO_ON]))
+    answer = judge(state, True, lower, " ".join([*(reasons or [_VAGUE]), _GO_ON]))
+    is_sound = state.trusted and surrogate.trusted and len(state.data.failures) > 0
+    return replace(answer, is_explored=is_sound and answer.status is not Status.LIMITED_BY_CRASHES)
+
+
+def _hidden_given_fixed(surrogate: Surrogate, generator: Generator) -> float:
+    """What a mode beyond the explored distance `D` could hold, given inputs fixed `z` deviations out.
+
+    That is `Phi(-sqrt(D^2 - z^2))`. The runs themselves say little, since they had other values of those.
+    """
+    if not isinstance(surrogate, UnderOtherLaws):
+        return 0.0
+    base, old, new = surrogate.base, surrogate.base.context.space, surrogate.context.space
+    fixed = [
+        k
+        for k, (was, now) in enumerate(zip(old.laws, new.laws, strict=True))
+        if now.is_constant and now is not was
+    ]
+    if not fixed:
+        return 0.0
+    state = Assessment(base, Estimation().afresh(base, generator)).on_rarer_side()
+    explored = distance_that_matters(
+        replace(state, negligible=min(hidden_probability(state, generator), 0.5))
+    )
+    scores = old.finite_scores(new.from_standard(surrogate.data.U[:1]))[0, fixed]
+    room = explored**2 - float(scores.square().sum())
+    return float(ndtr(-math.sqrt(room))) if room > 0 else 1.0
 
 
 def _beyond_the_runs(surrogate: Surrogate, generator: Generator) -> tuple[float, list[str]]:
@@ -74,7 +111,7 @@ def _beyond_the_runs(surrogate: Surrogate, generator: Generator) -> tuple[float,
             continue
         values = data.X[:, column]
         if now.is_constant and not was.has_atoms:
-            # Exploration has no direction for a constant, so the runs must at least lie on both its sides.
+            # A fixed value must lie between those of the runs.
             share = float(not values.min() <= now.from_standard(values.new_zeros(())) <= values.max())
         else:
             share = _outside(StandardSpace([was]), StandardSpace([now]), generator)

@@ -78,6 +78,8 @@ def test_the_step_suits_an_output_of_few_digits(digits):
 def test_a_saddle_of_the_distance_is_left_for_the_true_design_point():
     found = ar.form(standard(lambda X: 5 - X[:, 0] - X[:, 1].square() / 2, gradient="autograd"))
     assert found.reliability_index == pytest.approx(3, abs=1e-3)
+    cut_short = ar.form(standard(lambda X: 5 - X[:, 0] - X[:, 1].square() / 2, gradient="autograd"), budget=6)
+    assert cut_short.status == "budget_exhausted"
 
 
 def test_the_far_side_of_a_region_is_no_design_point():

@@ -1,5 +1,6 @@
 """Curves, quantiles, what-ifs and verdicts, against closed forms."""
 
+import copy
 import json
 import math
 from dataclasses import replace
@@ -13,6 +14,7 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
+from activerel.inputs.parameters import with_parameter
 from activerel.study.answer import Answer, Status
 from activerel.study.curves import monotone
 from activerel.study.stored import stored_result
@@ -67,6 +69,7 @@ def test_any_answers_become_a_monotone_curve_inside_its_band(rows):
     pf, low, high = (figures := monotone(np.arange(len(rows)), answers)).T
     assert (np.diff(figures, axis=0) >= 0).all()
     assert ((low <= pf) & (pf <= high)).all()
+    assert all(figures[k, 1] <= row[0] and row[2] <= figures[k, 2] for k, row in enumerate(rows))
 
 
 @pytest.mark.parametrize("fails", ["below", "above"])
@@ -137,8 +140,41 @@ def test_values_beyond_a_bounded_input_count_both_ways():
 def test_fragility_against_a_value_and_against_a_parameter(result):
     fixed = result.fragility("S", [7, 9, 11, 40])
     assert_holds(fixed, norm.cdf([-3, -1, 1, 30]))
-    assert fixed.statuses == ("converged", "converged", "converged", "needs_runs")
+    assert fixed.interval[-1].tolist() == [0, 1]
+    assert fixed.pf[:3].tolist() == pytest.approx(norm.cdf([-3, -1, 1]), rel=0.05)
     assert_holds(result.fragility("S", [1.6, 2], "std"), norm.sf(6 / np.hypot(1, [1.6, 2])))
+
+
+def test_runs_at_other_values_of_a_fixed_input_rule_out_no_mode():
+    problem = standard(lambda X: torch.minimum(3 - X[:, 0], 100 * (4.9 - X[:, 1:].sum(-1) / math.sqrt(2))), 3)
+    held = ar.estimate(problem, seed=0, q=3).what_if({"x2": 4.1})
+    assert held.interval[1] > norm.sf(3) + norm.sf(4.9 * math.sqrt(2) - 4.1)
+    assert not len(held.X)
+    assert len(held.what_if({"x2": ar.Normal(mean=0, std=1)}).X)
+
+
+@pytest.mark.slow
+def test_a_question_after_a_correction_keeps_what_the_checks_found():
+    problem = standard(lambda X: 3 - X[:, 0] - 0.5 * (-((X[:, 1] - 0.9) / 0.25).square()).exp())
+    X = torch.cartesian_prod(*[torch.tensor([-4, -2, 0, 2.5, 4]).double()] * 2)
+    blind = ar.estimate(problem, data=(X, problem.evaluate(X)), budget=0, seed=0)
+    corrected = ar.correct(blind, 100, q=100, seed=0)
+    assert corrected.what_if(threshold=1e-6).interval[1] > 0.95 * corrected.interval[1] > blind.interval[1]
+
+
+def test_one_input_of_a_singular_correlation_cannot_change_by_itself():
+    correlation = [[1, 1, 0], [1, 1, 0], [0, 0, 1]]
+    found = ar.estimate(
+        standard(lambda X: 4 + X[:, 0] - 2 * X[:, 1] + X[:, 2], 3, correlation=correlation), seed=0, budget=8
+    )
+    assert set(found.sensitivities) == {"x3"}
+    with pytest.raises(ValueError, match="'x1': its correlation is singular"):
+        found.what_if({"x1": ar.Normal(mean=1, std=1)})
+
+
+def test_a_copied_law_keeps_its_other_arguments():
+    law = copy.deepcopy(ar.Beta(mean=0.5, cov=0.1, lower=0.3, upper=0.8))
+    assert repr(with_parameter(law, "mean", 0.6)) == repr(ar.Beta(mean=0.6, cov=0.1, lower=0.3, upper=0.8))
 
 
 def test_fragility_is_conditional_where_inputs_are_correlated():
@@ -174,6 +210,27 @@ def test_a_target_is_not_met_while_a_hidden_mode_could_break_it():
 def test_a_verdict_is_undecided_inside_the_interval_and_before_exploration(result):
     assert replace(result, max_pf=result.pf).verdict == "undecided"
     assert ar.estimate(PROBLEM, seed=0, budget=7, max_pf=0.1).verdict == "undecided"
+
+
+@pytest.mark.parametrize("method", ["auto", "ak-mcs"])
+def test_runs_from_one_side_do_not_meet_a_target(method):
+    problem = standard(lambda X: torch.minimum(3 - X[:, 0], 30 * (2 + X[:, 1])))
+    X = 2 * randn(30, 2, generator=make_generator(0)).abs() - 1
+    assert (
+        ar.estimate(problem, method, data=(X, problem.evaluate(X)), budget=0, max_pf=2e-3, seed=0).verdict
+        == "undecided"
+    )
+
+
+def test_a_study_that_failed_its_target_has_not_explored_enough_to_meet_another():
+    assert replace(ar.estimate(PROBLEM, seed=0, max_pf=PF / 10), max_pf=0.1).verdict == "undecided"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_above_a_half_a_hidden_safe_region_is_found(seed):
+    problem = standard(lambda X: torch.minimum(3.8 - X[:, 0], 30 * (3.3 + X[:, 3])), 5, fails="above")
+    assert_right(ar.estimate(problem, seed=seed, q=2, budget=100), norm.cdf(3.8) * norm.cdf(3.3))
 
 
 def test_runs_alone_say_what_they_settle_in_fitting_words(result):
