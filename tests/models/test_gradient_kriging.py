@@ -52,6 +52,7 @@ def test_two_directions_in_200_inputs_are_found_from_15_runs():
 
     fit, new = fitted(ridge, 15, 200), randn(500, 200, generator=make_generator(2))
     assert fit.axes.shape[1] <= 3
+    assert not fit.known.curvatures.any()
     torch.testing.assert_close(fit.axes @ (fit.axes.T @ axes), axes)
     assert (GradientKriging(fit).mean(new) - ridge(new)).abs().median() < 0.02
 
@@ -66,6 +67,23 @@ def test_curvature_in_every_direction_is_not_taken_for_a_subspace(n):
     new = randn(2000, 150, generator=make_generator(1))
     mean, variance = GradientKriging(fitted(bowl, n, 150)).moments(new)
     assert ((bowl(new) - mean) * variance.rsqrt()).square().mean() < 2**2
+
+
+@pytest.mark.parametrize("n", [6, 12, 24])
+def test_each_inputs_own_curvature_is_learnt_from_a_few_gradients(n):
+    """A tenth of the curvature's variance lies across the inputs, and the model must stay unsure of that."""
+    own, across = (randn(*shape, generator=make_generator(3)) for shape in ([150], [150, 150]))
+    matrix = 0.01 * (own.diag() + (across + across.T) / (2 * 9 * 150) ** 0.5)
+
+    def curved(Z):
+        return Z[:, 0] + (Z @ matrix * Z).sum(-1)
+
+    new = randn(2000, 150, generator=make_generator(1))
+    mean, variance = GradientKriging(fitted(curved, n, 150)).moments(new)
+    errors = curved(new) - mean
+    # No plane can do better than the quadratic form's own deviation.
+    assert errors.std() < (0.8 if n < 10 else 0.6) * (curved(new) - new[:, 0]).std()
+    assert 0.5**2 < (errors.square() / variance).mean() < 2**2
 
 
 def test_the_paths_have_the_posteriors_mean_and_variance():

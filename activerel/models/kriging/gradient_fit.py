@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from activerel._linalg import cholesky_with_jitter, one_scipy_thread, principal_axes
 from activerel._tensors import as_float64, to_numpy
-from activerel.models.kriging.gradients import MATERN, NUGGET, GradientFit
+from activerel.models.kriging.gradients import MATERN, NUGGET, AdditiveTrend, GradientFit
 
 Theta = tuple[float, ...]
 """The log of the shortest length scale; the power of an axis's share of the gradients' variance that sets its
@@ -31,24 +31,27 @@ _LEAST_GAIN, _NEGLIGIBLE = 0.08, 1e-3
 _LEAST_CARRIED_OVER = 0.65
 # With one run, the gradient may change by this share of itself. More runs soon speak for themselves.
 _UNSEEN_CHANGE = 0.25
+# The inputs' own curvatures are shrunk with the weight of so many runs, and may leave at most this share of
+# what a plane leaves.
+_FEWEST_FOR_CURVATURES, _RIDGE, _WORTH_CURVATURES = 5, 1.0, 0.8
 
 
 def fit_gradients(Z: Tensor, y: Tensor, G: Tensor, start: Theta, frozen: bool) -> tuple[GradientFit, Theta]:
     """Fit to `n` values at `Z`, of which the first `k` have the gradients `G`, the most telling first."""
-    k, plane = len(G), G.mean(0)
-    axes, left_out = _active_axes(G - plane, plane)
-    derivatives = (G - plane) @ axes
-    # Across the axes, each run's value is taken from the plane of the other runs. Its own gradient would
+    k, (trend, axes, left_out, leverages) = len(G), _trend_and_axes(Z[: len(G)], G)
+    departures = G - trend.gradients(Z[:k])
+    derivatives = departures @ axes
+    # Across the axes, each run's value is taken from the trend of the other runs. Its own gradient would
     # tilt that towards it, and with many inputs those tilts add up to a shift.
-    own_tilts = ((G - plane - derivatives @ axes.T) * Z[:k]).sum(-1) / max(k - 1, 1)
-    values = y - Z @ plane + pad(own_tilts, (0, len(y) - k))
-    known = Z, values, derivatives[: _MOST_DERIVATIVES // axes.shape[1]], plane, axes
+    own_tilts = ((departures - derivatives @ axes.T) * leverages).sum(-1)
+    values = y - trend(Z) + pad(own_tilts, (0, len(y) - k))
+    known = Z, values, derivatives[: _MOST_DERIVATIVES // axes.shape[1]], trend, axes
 
     size = float(G.square().sum(-1).mean())
     unseen = size * (_UNSEEN_CHANGE**2 / k**5 + 1e-12)
     scatters = derivatives.square().mean(0) + unseen
     log_shares, scatter = (scatters / scatters.max()).clamp_min(1e-6).log(), scatters.max()
-    left_out += unseen * (axes.shape[1] < len(plane))
+    left_out += unseen * (axes.shape[1] < len(axes))
 
     def fit_at(theta: Tensor) -> tuple[GradientFit, Tensor]:
         length, _, of_matern, of_remainder, of_noise = theta.exp()
@@ -64,6 +67,33 @@ def fit_gradients(Z: Tensor, y: Tensor, G: Tensor, start: Theta, frozen: bool) -
         start = _likeliest(fit_at, as_float64(start, Z.device))
     fit, variance = fit_at(as_float64(start, Z.device))
     return replace(fit, variance=float(variance)), start
+
+
+def _trend_and_axes(Z: Tensor, G: Tensor) -> tuple[AdditiveTrend, Tensor, float, Tensor]:
+    """A plane, or a parabola in each input if that leaves clearly less of a new gradient beside the axes.
+
+    After those of `_active_axes` come `k x d` factors: how far the trend's value at each run moves with each
+    of that run's own departures from it.
+    """
+    count, plane, centre = len(G), G.mean(0), Z.mean(0)
+    axes, left_out = _active_axes(G - plane, plane)
+    flat = AdditiveTrend(plane, torch.zeros_like(plane), centre), axes, left_out, Z / max(count - 1, 1)
+    if count < _FEWEST_FOR_CURVATURES or not left_out > 0:
+        return flat
+    # Ridge regression of each derivative on its own input. It shrinks towards their common slope, since
+    # errors of one sign in many inputs would add up to a shift.
+    offsets = Z - centre
+    spreads = offsets.square().mean(0)
+    weights = offsets / ((count + _RIDGE) * spreads).clamp_min(1e-300)
+    common = (offsets * (G - plane)).mean() / spreads.mean()
+    trend = AdditiveTrend(plane, common + (weights * (G - plane - common * offsets)).sum(0), centre)
+    departures, left_over = G - trend.gradients(Z), 1 - 1 / count - weights * offsets
+    axes, curved_left_out = _active_axes(departures, plane)
+    # That cross-validates the mean and the axes. The leave-one-out errors add the curvatures' share.
+    optimism = (departures / left_over).square().sum() / (departures / (1 - 1 / count)).square().sum()
+    if not (curved_left_out := curved_left_out * float(optimism)) < _WORTH_CURVATURES * left_out:
+        return flat
+    return trend, axes, curved_left_out, (Z / count + weights * (offsets.square() - spreads) / 2) / left_over
 
 
 def _active_axes(departures: Tensor, plane: Tensor) -> tuple[Tensor, float]:

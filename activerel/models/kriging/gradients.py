@@ -2,10 +2,11 @@
 
 With `a` a point's coordinates along the few axes in which the gradients differ, the model is
 
-    level + plane . z + linear(a) + Matern(a) + remainder(z).
+    level + plane . z + curvatures . (z - centre)^2 / 2 + linear(a) + Matern(a) + remainder(z).
 
-The plane is the mean gradient. The values and the derivatives along the axes are observed, so the system's
-size does not grow with the inputs. The remainder is isotropic, and stands for all that the axes leave out.
+The plane is the mean gradient, and each input's curvature is the slope of its derivative. The values and the
+derivatives along the axes are observed, so the system's size does not grow with the inputs. The remainder is
+isotropic, and stands for all that the axes leave out.
 """
 
 from dataclasses import dataclass, replace
@@ -32,11 +33,32 @@ def radial(Z: Tensor) -> Tensor:
 
 @stored
 @dataclass(frozen=True)
+class AdditiveTrend:
+    """A parabola in each of `d` inputs, whose slope at the `centre` is the `plane`."""
+
+    plane: Tensor
+    curvatures: Tensor
+    centre: Tensor
+
+    def __call__(self, Z: Tensor) -> Tensor:
+        flat = Z @ self.plane
+        return flat + (Z - self.centre).square() @ self.curvatures / 2 if self._is_curved else flat
+
+    def gradients(self, Z: Tensor) -> Tensor:
+        return self.plane + self.curvatures * (Z - self.centre)
+
+    @cached_property
+    def _is_curved(self) -> bool:
+        return bool(self.curvatures.any())
+
+
+@stored
+@dataclass(frozen=True)
 class GradientFit:
     """`n` points `Z` with their values `y`, of which the first `k` have `k x r` derivatives along the axes.
 
     Attributes:
-        y, derivatives: Both are less the plane's.
+        y, derivatives: Both are less those of the `known` trend.
         axes: `d x r`, orthonormal.
         rates: For each axis, the root of five over its length scale.
         remainder: Its variance; like the two noises, relative to `variance`.
@@ -47,7 +69,7 @@ class GradientFit:
     Z: Tensor
     y: Tensor
     derivatives: Tensor
-    plane: Tensor
+    known: AdditiveTrend
     axes: Tensor
     rates: Tensor
     remainder: Tensor
@@ -129,14 +151,14 @@ class GradientKriging(KrigingEquations):
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = super()._moments(X)
-        return mean + X @ self.fit.plane, variance
+        return mean + self.fit.known(X), variance
 
     def _mean(self, X: Tensor) -> Tensor:
-        return super()._mean(X) + X @ self.fit.plane
+        return super()._mean(X) + self.fit.known(X)
 
     def with_values(self, Z: Tensor, y: Tensor, variances: Tensor) -> GradientFit:
         """The fit with further values that have this noise."""
         fit = self.fit
-        parts = (fit.Z, Z), (fit.y, y - Z @ fit.plane), (fit.noise, variances / fit.variance)
+        parts = (fit.Z, Z), (fit.y, y - fit.known(Z)), (fit.noise, variances / fit.variance)
         Z, y, noise = map(torch.cat, parts)
         return replace(fit, Z=Z, y=y, noise=noise)

@@ -122,10 +122,12 @@ def gradient_paths(predictor: GradientKriging, typical: Tensor, count: int, gene
         finest_share(predictor.L),
         torch.arange(count, device=generator.device),
     )
-    (k, r), dim, root = fit.derivatives.shape, len(fit.plane), math.sqrt(MATERN.stretch)
+    (k, r), dim, root = fit.derivatives.shape, len(fit.axes), math.sqrt(MATERN.stretch)
     smooth = draw_features(MATERN.smoothness, root / fit.rates, finest, count, generator)
     smooth = _with_trend(smooth, (r * float(fit.trend),), r, count, generator)
-    rough = draw_features(MATERN.smoothness, torch.full_like(fit.plane, dim**0.5), finest, count, generator)
+    rough = draw_features(
+        MATERN.smoothness, torch.full_like(fit.known.plane, dim**0.5), finest, count, generator
+    )
     bends = dim**0.5 * randn(count, 1, generator=generator)
 
     def prior(Z: Tensor, which: Tensor) -> Tensor:

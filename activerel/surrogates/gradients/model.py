@@ -149,7 +149,7 @@ class GradientModel(StatefulModel):
         ]
         (posterior, *_), inflations = zip(*inflated, strict=True)
         if len(modes) > 1:
-            slopes = [float(mode.fit.plane.norm()) or 1.0 for mode in modes]
+            slopes = [float(mode.fit.known.plane.norm()) or 1.0 for mode in modes]
             runs, in_series = [data.U[[*mode.rows]] for mode in modes], [[k] for k in range(len(modes))]
             join = partial(PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=in_series)
             posterior = combine([ensemble for ensemble, _ in inflated], join)
