@@ -1,5 +1,6 @@
 """A system of many outputs: a few have a model of their own, and the rest share kernels."""
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -29,6 +30,13 @@ _REVIEW_GROWTH, _MOST_OBSERVED = 1.1, 8
 _LEAST_GAIN = 1.0
 # An output takes the model of one that has decided less than half as many of the latest runs.
 _LATEST_SHARE, _LEAD = 0.4, 2.0
+# A half-normal sample's mean lies 1.3 deviations from its edge, and its nearest value within this share of one.
+_FOLDED_MEANS, _FOLDED_GAP, _FOLDED_SHARE, _FEWEST_FOR_FOLDS = (0.9, 1.75), 0.3, 0.7, 20
+
+_FOLDED = (
+    "The outputs look like absolute values. Each then has a kink at zero, and with many inputs a study may "
+    "never learn them. If they are, return the signed values and their negatives as the outputs."
+)
 
 Groups = Sequence[tuple[SharedKriging, Tensor]]
 
@@ -47,6 +55,7 @@ class SharedFits:
     factors: tuple[float, float]
     calibration: Calibration
     regroup: Callable[[Dataset], Groups]
+    warnings: tuple[str, ...]
 
     def calibrated(self, margin: Deciding | Column) -> Posterior:
         inflation, wide = self.factors
@@ -82,7 +91,7 @@ class SharedOutputs(Stateful):
         self._priors: list[Prior] = []
         self._choices: Tensor | None = None
         self._seen = self._reviewed = 0
-        self._has_planes = False
+        self._has_planes = self._is_folded = False
 
     def own_columns(self, data: Dataset, former: list[int]) -> list[int]:
         """Those that have decided most of the latest runs, which went where the doubt was."""
@@ -111,6 +120,9 @@ class SharedOutputs(Stateful):
         if self._is_review_due(data) or has_planes != self._has_planes:
             self._reviewed, self._has_planes = n, has_planes
             self._choose(data, [prior for fit in own for prior in fit.priors()])
+        if not self._is_folded and _look_folded(data.margins):
+            self._is_folded = True
+            logging.getLogger("activerel").warning(_FOLDED)
         self._seen = n
 
     def _observe(self, data: Dataset) -> None:
@@ -159,7 +171,18 @@ class SharedOutputs(Stateful):
         """Of all the outputs but those in the `own` columns."""
         assert self._choices is not None
         regroup = partial(_groups, self._priors, self._choices, own, self._has_planes)
-        return SharedFits(regroup(data), self._calibrator.factors(*data.U.shape), self._calibration, regroup)
+        factors, warnings = self._calibrator.factors(*data.U.shape), (_FOLDED,) if self._is_folded else ()
+        return SharedFits(regroup(data), factors, self._calibration, regroup, warnings)
+
+
+def _look_folded(margins: Tensor) -> bool:
+    """Whether most outputs crowd against one safest value, as half-normal ones do."""
+    if len(margins) < _FEWEST_FOR_FOLDS:
+        return False
+    depths = (margins.max() - margins)[:, margins.std(0) > 0]
+    depths, (least, most) = depths / depths.std(0), _FOLDED_MEANS
+    is_folded = (depths.amin(0) < _FOLDED_GAP) & (depths.mean(0) > least) & (depths.mean(0) < most)
+    return bool(is_folded.double().mean() > _FOLDED_SHARE)
 
 
 def _groups(

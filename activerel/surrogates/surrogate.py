@@ -209,7 +209,7 @@ def assembled(fitted: Fitted, origin: Origin) -> Surrogate:
         outputs,
         fits,
         partial(user_model, fits),
-        sum((fit.warnings for fit in own.values()), ()),
+        sum((fit.warnings for fit in own.values()), shared.warnings if shared else ()),
         all(fit.trusted for fit in fits),
         origin,
         fitted,

@@ -65,16 +65,19 @@ def test_exploration_asks_for_no_further_group_once_small_ones_have_cleared_ever
 
 
 def test_runs_on_the_boundary_measure_what_no_model_resolves(tmp_path):
-    """Each of 99 inputs bends the boundary a little. A few runs cannot place it, but give its shift."""
-    problem = standard(lambda X: 4 - X[:, 0] - 0.004 * X[:, 1:].square().sum(-1), 100, gradient="autograd")
+    """Each of 49 pairs bends the boundary a little. A few runs cannot place it, but give its shift."""
+    problem = standard(
+        lambda X: 4 - X[:, 0] - 0.004 * (X[:, 1::2] + X[:, 2::2]).square().sum(-1), 99, gradient="autograd"
+    )
     result = ar.estimate(problem, seed=0, q=4, directory=tmp_path)
-    assert_right(result, quad(lambda s: norm.sf(4 - 0.004 * s) * chi2.pdf(s, 99), 30, 250)[0])
+    assert_right(result, quad(lambda s: norm.sf(4 - 0.008 * s) * chi2.pdf(s, 49), 5, 170)[0])
     assert result.history[-1].diagnostics["misclassified"] > 0.1
     assert purposes(tmp_path).count("boundary") >= 12
 
 
 def saddle(X, distance, bend):
-    return distance - X[:, 0] + bend * (X[:, 1::2].square().sum(-1) - X[:, 2::2].square().sum(-1))
+    """Twice a product of normal inputs has the law of a difference of their squares."""
+    return distance - X[:, 0] + 2 * bend * (X[:, 1::2] * X[:, 2::2]).sum(-1)
 
 
 def saddle_pf(distance, bend):
@@ -97,6 +100,24 @@ def test_boundary_runs_give_no_interval_where_the_solver_crashes_on_failing():
     result = ar.estimate(problem, on_crash="fail", q=8, budget=200, seed=0)
     assert not result.is_checked
     assert result.status != "converged" or result.pf == pytest.approx(saddle_pf(2.8, 0.018), rel=0.2)
+
+
+SERIES = {
+    "absolute values": torch.abs,
+    "both signs": lambda series: torch.cat([series, -series], -1),
+    "lognormal": lambda series: (series / 3).exp(),
+    "cut off at zero": torch.relu,
+}
+
+
+@pytest.mark.parametrize("kind", SERIES)
+def test_only_absolute_values_of_a_series_are_warned_of(kind, caplog):
+    response = randn(6, 40, generator=make_generator(1)) / math.sqrt(6)
+    problem = standard(lambda X: 5 - SERIES[kind](X @ response), 6, system="series")
+    surrogate = ar.methods.Auto().builder(ar.Study(problem, device="cpu").store.context)
+    found = surrogate.build(dataset(problem, problem.inputs.sample(40, seed=0)), make_generator(0))
+    is_told = ["absolute values" in text for text in (" ".join(found.warnings), caplog.text)]
+    assert is_told == [kind == "absolute values"] * 2
 
 
 def test_a_constant_output_near_its_threshold_governs_nothing():
