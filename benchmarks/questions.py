@@ -11,8 +11,12 @@ from scipy.special import ndtri
 
 import activerel as ar
 from activerel._tensors import make_generator
+from activerel.estimators.proposal import cover
 from activerel.estimators.quantile import level_of
+from activerel.estimators.subset import run_levels
+from activerel.estimators.target import Margin
 from activerel.inputs.parameters import MOMENTS, moments_of, with_moments
+from activerel.sampling.mixture import draw_nodes
 from benchmarks import runner
 
 PROBLEMS = [
@@ -22,8 +26,8 @@ PROBLEMS = [
 DRAWS = 400_000
 RAREST, DECADES, QUANTILES = 1e-5, 4, (1e-6, 1e-9)
 WHAT_IFS = 4
-# Of a deviation, for differences of the true index. Both sides share one seed.
-STEP = 0.1
+# Of a deviation, for differences of the true index.
+STEP = 0.05
 # A derivative counts if a change of one deviation moves the index by this share of the largest such.
 NOTABLE = 0.2
 
@@ -73,14 +77,22 @@ def true_quantile(name: str, pf: float) -> float:
 
 @cache
 def true_sensitivities(name: str) -> dict[tuple[str, str], float]:
-    """Per deviation of the input."""
-    problem, found = ar.test_functions.get(name), {}
+    """Per deviation of the input. All the differences share one sample, so its error cancels."""
+    problem, generator, found = ar.test_functions.get(name), make_generator(0), {}
+    margin = Margin(ar.Problem(problem.inputs, partial(margins, problem)))
+    last, failed = run_levels(margin, generator)
+    proposal = cover(margin.log_failure, last.U[failed], last.U[:0], generator, margin.slopes)
+    nodes = draw_nodes(proposal, DRAWS, generator)
+
+    def index(key: str, law: Any) -> float:
+        X = changed(problem, **{key: law}).inputs.from_standard(nodes.U)
+        return -ndtri(float(nodes.log_weights[margins(problem, X) <= 0].exp().sum()))
+
     for key, law in problem.inputs.marginals.items():
         for moment in MOMENTS:
             own, step = moments_of(law), STEP if moment == "mean" else STEP / 2
             laws = [with_moments(law, own | {moment: own[moment] + k * step * own["std"]}) for k in (-1, 1)]
-            low, high = (-ndtri(true_pf(changed(problem, **{key: one}))) for one in laws)
-            found[key, moment] = (high - low) / (2 * step)
+            found[key, moment] = (index(key, laws[1]) - index(key, laws[0])) / (2 * step)
     return found
 
 

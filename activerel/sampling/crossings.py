@@ -18,12 +18,14 @@ from activerel.sampling.resampling import systematic
 # The arcs are as long as lets about this share of them leave.
 _LEAVING, _PILOT, _PILOT_ROUNDS = 0.25, 400, 4
 _BISECTIONS = 10
+# Of the angle. It bounds the weights.
+_SHORTEST = 0.02
 
 
 def boundary_nodes(
     is_inside: Callable[[Tensor], Tensor], nodes: Nodes, arcs: int, generator: Generator
 ) -> Nodes:
-    """A weighted sum over these estimates an integral over the boundary, against the density.
+    """These have equal weights, and a weighted sum over them estimates an integral against the density.
 
     Args:
         nodes: Points inside the set, whose weights add up to its probability.
@@ -36,14 +38,25 @@ def boundary_nodes(
     U, Z = _leaving_arcs(is_inside, nodes, arcs, angle, generator)
     if not len(U):
         return Nodes(U, U[:, 0])
-    low, step = torch.zeros_like(U[:, :1]), angle
-    for _ in range(_BISECTIONS):
-        step /= 2
-        low = low + step * is_inside(_along(U, Z, low + step))[:, None]
-    # Arcs that enter and leave within the angle are not counted. For a half-space this makes up for them.
-    missed = 1 + math.pi / 12 * (len(U) / arcs) ** 2
-    log_weight = nodes.log_weights.logsumexp(0) + math.log(missed * math.sqrt(2 * math.pi) / (angle * arcs))
-    return Nodes(_along(U, Z, low), log_weight.expand(len(U)))
+    exits = _last_inside(is_inside, U, Z, angle)
+    # An exit is found from any start within the angle before it, unless the arc entered later than that, as
+    # it often does near a corner. Each exit is weighted by the inverse of that length.
+    lengths = torch.full_like(exits, angle)
+    if (is_brief := ~is_inside(_along(U, Z, exits - angle))).any():
+        entries = _last_inside(is_inside, U[is_brief], Z[is_brief], exits[is_brief] - angle)
+        lengths[is_brief] = (exits[is_brief] - entries).clamp_min(_SHORTEST * angle)
+    log_weights = nodes.log_weights.logsumexp(0) + (math.sqrt(2 * math.pi) / (arcs * lengths[:, 0])).log()
+    rows = systematic(log_weights, len(U), generator)
+    return Nodes(_along(U, Z, exits)[rows], (log_weights.logsumexp(0) - math.log(len(U))).expand(len(U)))
+
+
+def _last_inside(is_inside: Callable[[Tensor], Tensor], U: Tensor, Z: Tensor, end: Tensor | float) -> Tensor:
+    """`n x 1` angles, by bisection between zero, which is inside, and the `end`, which is not."""
+    last = torch.zeros_like(U[:, :1])
+    for halvings in range(1, _BISECTIONS + 1):
+        step = end / 2**halvings
+        last = last + step * is_inside(_along(U, Z, last + step))[:, None]
+    return last
 
 
 def _along(U: Tensor, Z: Tensor, angles: Tensor) -> Tensor:

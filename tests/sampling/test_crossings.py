@@ -1,0 +1,35 @@
+"""Integrals of the normal density over a set's boundary, against closed forms."""
+
+import math
+
+import pytest
+import torch
+from scipy.stats import norm
+
+from activerel._tensors import make_generator
+from activerel.sampling.crossings import boundary_nodes
+from activerel.sampling.kernels import log_indicator
+from activerel.sampling.mixture import GaussianMixture, Nodes, draw_nodes
+
+
+def wedge(half_angle):
+    """Its tip lies at (3, 0), and it opens away from the origin. With it comes the integral over its sides."""
+    along, across = 3 * math.cos(half_angle), 3 * math.sin(half_angle)
+
+    def is_inside(U):
+        return (U[:, 0] - 3) * math.sin(half_angle) >= U[:, 1].abs() * math.cos(half_angle)
+
+    return is_inside, 2 * norm.pdf(across) * norm.sf(along)
+
+
+@pytest.mark.parametrize("half_angle", [math.pi / 2, 0.8, 0.15])
+def test_the_weights_add_up_to_the_integral_even_at_a_sharp_corner(half_angle):
+    (is_inside, exact), generator = wedge(half_angle), make_generator(0)
+    centre = torch.tensor([[3.3, 0.0]]).double()
+    drawn = draw_nodes(GaussianMixture.spherical(centre, torch.ones(1).double()), 1_000_000, generator)
+    inside = Nodes(drawn.U, drawn.log_weights + log_indicator(is_inside(drawn.U)))
+    found = boundary_nodes(is_inside, inside, 100_000, generator)
+    # The variances of the sample's own probability, and of the exits, whose weights at most treble theirs.
+    shares = inside.log_weights.softmax(0)
+    error = math.sqrt(shares @ shares + 3 / len(found.U))
+    assert float(found.log_weights.exp().sum()) == pytest.approx(exact, rel=4 * error)
