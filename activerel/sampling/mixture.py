@@ -14,6 +14,8 @@ from activerel._tensors import rand, randn
 from activerel.sampling.resampling import systematic
 
 _LOG_2PI = math.log(2 * math.pi)
+# A cluster's variance has a prior that weighs as one point. For a tiny one, it is so many times its own.
+_PRIOR_VARIANCE, _TINY, _PRIOR_OVER_OWN = 0.3, 1e-4, 300.0
 
 
 def standard_log_density(U: Tensor) -> Tensor:
@@ -119,7 +121,9 @@ def fit_mixture(U: Tensor, weights: Tensor, components: int, generator: Generato
     eye = torch.eye(dim, dtype=U.dtype, device=U.device)
     trust = sizes / (sizes + dim**2 / 4)
     typical = covariances.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None]
-    spherical = (typical * (sizes - 1) + 0.3) / sizes
+    # A tiny island needs a prior of its own scale: no draw would fall inside it, and it would be lost.
+    prior = (_PRIOR_OVER_OWN * typical).where((typical > 1e-20) & (typical < _TINY), _PRIOR_VARIANCE)
+    spherical = (typical * (sizes - 1) + prior) / sizes
     covariances = trust * covariances + (1 - trust) * spherical * eye
     widened = (1 + 2 / dim) * covariances + (0.05 * spherical + 1e-12) * eye
     return GaussianMixture(shares, centres, torch.linalg.cholesky(widened))

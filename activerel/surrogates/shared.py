@@ -30,7 +30,7 @@ _REVIEW_GROWTH, _MOST_OBSERVED = 1.1, 8
 _LEAST_GAIN = 1.0
 # An output takes the model of one that has decided less than half as many of the latest runs.
 _LATEST_SHARE, _LEAD = 0.4, 2.0
-# A half-normal sample's mean lies 1.3 deviations from its edge, and its nearest value within this share of one.
+# In deviations from its edge: a half-normal sample has its mean near 1.3, and a value within the gap.
 _FOLDED_MEANS, _FOLDED_GAP, _FOLDED_SHARE, _FEWEST_FOR_FOLDS = (0.9, 1.75), 0.3, 0.7, 20
 
 _FOLDED = (

@@ -9,7 +9,9 @@ import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.estimators import importance_sampling, monte_carlo, subset_simulation
 from activerel.estimators.posterior import integrate_model
+from activerel.estimators.proposal import cover, temper
 from activerel.models.botorch_predictor import as_predictor
+from activerel.sampling.mixture import draw_nodes, integrate
 from tests.helpers import standard
 
 
@@ -100,3 +102,19 @@ def test_the_credible_interval_equals_that_of_exact_draws_on_a_grid():
     # A 2.5 % tail from 600 draws has a deviation of 0.64 %.
     assert 0.002 < (exact < estimate.interval[0]).double().mean() < 0.05
     assert 0.002 < (exact > estimate.interval[1]).double().mean() < 0.05
+
+
+@pytest.mark.parametrize("radius", [1e-2, 1e-3])
+def test_no_tiny_island_that_holds_a_failed_run_is_lost(radius):
+    centres, generator = torch.tensor([[-1.0, 1], [0, -1], [1.4, 0]]).double(), make_generator(0)
+
+    def log_failure(U):
+        return torch.special.log_ndtr((1 - torch.cdist(U, centres).amin(-1) / radius) / 0.02)
+
+    proposal = cover(log_failure, temper(log_failure, 2, generator), centres, generator, None)
+    nodes = draw_nodes(proposal, 20_000, generator)
+    pf, cov = integrate(nodes.log_weights + log_failure(nodes.U))
+    assert cov < 0.05
+    assert pf == pytest.approx(
+        float((-centres.square().sum(-1) / 2).exp().sum()) * radius**2 / 2, rel=4 * cov
+    )

@@ -13,7 +13,7 @@ from activerel.sampling.mixture import GaussianMixture, Nodes, draw_nodes
 
 
 def wedge(half_angle):
-    """Its tip lies at (3, 0), and it opens away from the origin. With it comes the integral over its sides."""
+    """It opens away from the origin, from a tip at (3, 0). With it comes the integral over its sides."""
     along, across = 3 * math.cos(half_angle), 3 * math.sin(half_angle)
 
     def is_inside(U):
