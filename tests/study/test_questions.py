@@ -202,6 +202,18 @@ def test_a_study_stops_once_its_verdict_is_safe_and_can_go_on(result, factor, ve
     assert full.verdict is None
 
 
+def test_a_target_that_is_plainly_missed_costs_one_failed_run_and_no_exploration():
+    found = ar.estimate(standard(lambda X: 5 - X.sum(-1) / 2, 4), seed=0, max_pf=norm.sf(5) / 10)
+    assert (found.status, found.verdict) == ("decided", "not met")
+    assert (found.Y[:10] > 0).all()
+    assert found.n_calls < 15
+
+
+def test_no_verdict_is_given_without_a_failed_run():
+    found = ar.estimate(standard(lambda X: 2 + X[:, 0].tanh()), seed=0, q=4, budget=60, max_pf=1e-3)
+    assert (found.status, found.verdict) == ("no_failure_found", "undecided")
+
+
 def test_a_target_is_not_met_while_a_hidden_mode_could_break_it():
     problem = standard(lambda X: torch.minimum(5 - X[:, 0], 100 * (3 - X[:, 1])))
     assert ar.estimate(problem, seed=0, q=2, max_pf=1e-4).verdict == "not met"
