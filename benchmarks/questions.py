@@ -15,16 +15,24 @@ from activerel.estimators.proposal import cover
 from activerel.estimators.quantile import level_of
 from activerel.estimators.subset import run_levels
 from activerel.estimators.target import Margin
-from activerel.inputs.parameters import MOMENTS, moments_of, with_moments
+from activerel.inputs.parameters import MOMENTS, has_moments_as_arguments, moments_of, with_moments
 from activerel.sampling.mixture import draw_nodes
 from benchmarks import runner
 
-PROBLEMS = [
-    *("cantilever", "oscillator", "oscillator_rare", "single_region", "rp8", "rp28", "rp38", "truss"),
-    *("four_branch", "four_branch_rare", "two_regions_c4", "rp33", "rp110"),
-]
+SUITES = {
+    "smooth": [
+        *("cantilever", "oscillator", "oscillator_rare", "single_region"),
+        *("rp8", "rp24", "rp38", "rp54", "rp107", "truss"),
+    ],
+    "regions": [
+        *("four_branch", "four_branch_rare", "two_regions_c3", "two_regions_c4", "two_regions_c5"),
+        *("rp25", "rp28", "rp33", "rp110"),
+    ],
+    "costly": ["wavy_circle", "rastrigin", "branin", "hartmann6", "rp55", "oscillating_1d"],
+}
 DRAWS = 400_000
-RAREST, DECADES, QUANTILES = 1e-5, 4, (1e-6, 1e-9)
+# A quantile's pf, and a curve's rarest, by turns. With bounded inputs those lie at the output's very extreme.
+RAREST, RAREST_IF_BOUNDED, DECADES = (1e-6, 1e-9), 5e-5, 4
 WHAT_IFS = 4
 # Of a deviation, for differences of the true index.
 STEP = 0.05
@@ -84,15 +92,23 @@ def true_sensitivities(name: str) -> dict[tuple[str, str], float]:
     proposal = cover(margin.log_failure, last.U[failed], last.U[:0], generator, margin.slopes)
     nodes = draw_nodes(proposal, DRAWS, generator)
 
-    def index(key: str, law: Any) -> float:
-        X = changed(problem, **{key: law}).inputs.from_standard(nodes.U)
-        return -ndtri(float(nodes.log_weights[margins(problem, X) <= 0].exp().sum()))
+    X = problem.inputs.from_standard(nodes.U)
 
-    for key, law in problem.inputs.marginals.items():
-        for moment in MOMENTS:
-            own, step = moments_of(law), STEP if moment == "mean" else STEP / 2
-            laws = [with_moments(law, own | {moment: own[moment] + k * step * own["std"]}) for k in (-1, 1)]
-            found[key, moment] = (index(key, laws[1]) - index(key, laws[0])) / (2 * step)
+    def index(column: int, law: Any, moment: str, step: float) -> float:
+        """With that moment larger by so many deviations."""
+        own, moved = moments_of(law), X.clone()
+        if has_moments_as_arguments(law):
+            law = with_moments(law, own | {moment: own[moment] + step * own["std"]})
+            moved[:, column] = law.from_standard(nodes.U[:, column])
+        else:
+            moved[:, column] += step * (own["std"] if moment == "mean" else X[:, column] - own["mean"])
+        return -ndtri(float(nodes.log_weights[margins(problem, moved) <= 0].exp().sum()))
+
+    for column, (key, law) in enumerate(problem.inputs.marginals.items()):
+        for moment, step in zip(MOMENTS, (STEP, STEP / 2), strict=True):
+            found[key, moment] = (index(column, law, moment, step) - index(column, law, moment, -step)) / (
+                2 * step
+            )
     return found
 
 
@@ -105,23 +121,28 @@ def against(curve: ar.Curve, name: str) -> runner.Row:
     }
 
 
-def curve(name: str, seed: int) -> runner.Row:
-    problem, rarest = ar.test_functions.get(name), min(pf_at(name), RAREST)
-    thresholds = thresholds_at(name, tuple(rarest * 10**k for k in range(DECADES + 1)))
-    found = ar.estimate_curve(problem, thresholds, seed=seed)
-    alone = ar.estimate(changed(problem, thresholds[0]), seed=seed)
-    return against(found, name) | {"calls": found.n_calls, "alone": alone.n_calls}
-
-
-def quantile(name: str, seed: int) -> runner.Row:
-    problem, pf = ar.test_functions.get(name), QUANTILES[seed % len(QUANTILES)]
-    found, truth = ar.estimate_quantile(problem, pf, seed=seed), true_quantile(name, pf)
+def learnt(name: str, seed: int) -> runner.Row:
+    """A curve and a quantile, beside a plain study at the threshold that they share."""
+    problem = ar.test_functions.get(name)
+    is_bounded = isinstance(problem.inputs.space.laws[0], ar.Uniform)
+    pf = RAREST_IF_BOUNDED if is_bounded else RAREST[seed % len(RAREST)]
+    truth, likelier = (
+        true_quantile(name, pf),
+        thresholds_at(name, tuple(pf * 10**k for k in range(1, DECADES + 1))),
+    )
+    curve, found = (
+        ar.estimate_curve(problem, [truth, *likelier], seed=seed),
+        ar.estimate_quantile(problem, pf, seed=seed),
+    )
     return {
-        "ratios": [true_pf(changed(problem, found.value)) / pf],
-        "covered": [found.interval[0] <= truth <= found.interval[1]],
-        "settled": [found.status == "converged"],
-        "calls": found.n_calls,
         "alone": ar.estimate(changed(problem, truth), seed=seed).n_calls,
+        "curve": against(curve, name) | {"calls": curve.n_calls},
+        "quantile": {
+            "ratios": [true_pf(changed(problem, found.value)) / pf],
+            "covered": [found.interval[0] <= truth <= found.interval[1]],
+            "settled": [found.status == "converged"],
+            "calls": found.n_calls,
+        },
     }
 
 
@@ -131,15 +152,16 @@ def follow_up(name: str, seed: int) -> runner.Row:
     result = ar.estimate(problem, seed=seed)
     far = thresholds_at(name, tuple(pf * 10.0**k for k in (-4, -2, 2, 4) if 1e-13 < pf * 10.0**k < 0.5))
     verdicts = {
-        word: ar.estimate(problem, seed=seed, max_pf=min(factor * pf, 0.5))
+        word: ar.estimate(problem, seed=seed, max_pf=factor * pf)
         for word, factor in (("met", 10), ("not met", 0.1))
+        if factor * pf < 1
     }
     return {
         "alone": result.n_calls,
         "far": against(result.curve(far), name),
         "what_if": what_ifs(result, np.random.default_rng(seed)),
         "sensitivities": sensitivities(result, true_sensitivities(name)),
-        "verdicts": {word: [one.verdict, one.n_calls] for word, one in verdicts.items()},
+        **{word: {"verdict": one.verdict, "calls": one.n_calls} for word, one in verdicts.items()},
     }
 
 
@@ -149,9 +171,14 @@ def what_ifs(result: ar.Result, rng: np.random.Generator) -> runner.Row:
     shares = np.sqrt([*result.importance.values()])
     for key in rng.choice([*result.importance], WHAT_IFS, p=shares / shares.sum()).tolist():
         own = moments_of(law := result.problem.inputs.marginals[key])
-        law = with_moments(law, own | {"mean": own["mean"] + rng.uniform(-2, 2) * own["std"]})
+        mean = own["mean"] + rng.uniform(-2, 2) * own["std"]
+        # An exponential law's mean is its deviation, and cannot fall by that much.
+        is_free = has_moments_as_arguments(law)
+        law = (
+            with_moments(law, own | {"mean": mean}) if is_free else type(law)(mean=max(mean, own["mean"] / 5))
+        )
         found, truth = result.what_if({key: law}), true_pf(changed(result.problem, **{key: law}))
-        rows["ratios"].append(found.pf / truth)
+        rows["ratios"].append(found.pf / truth if truth else math.inf)
         rows["covered"].append(found.interval[0] <= truth <= found.interval[1])
         rows["settled"].append(found.status == "converged")
     return rows
@@ -172,75 +199,91 @@ def sensitivities(result: ar.Result, truths: dict[tuple[str, str], float]) -> ru
     return rows
 
 
-SUITES: dict[str, Callable[[str, int], runner.Row]] = {
-    "curve": curve,
-    "quantile": quantile,
-    "follow_up": follow_up,
+PARTS: dict[str, Callable[[str, int], runner.Row]] = {"learnt": learnt, "follow_up": follow_up}
+
+
+def run(part: str, problem: str, seed: int) -> runner.Row:
+    return PARTS[part](problem, seed)
+
+
+def figures(rows: Sequence[runner.Row], key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Over all the answers to one question: their errors, and whether they hold the truth and converged."""
+    ratios, covered, settled = (
+        np.concatenate([row[key][name] for row in rows]) for name in ("ratios", "covered", "settled")
+    )
+    return abs(ratios - 1), covered.astype(bool), settled.astype(bool)
+
+
+def worst(rows: Sequence[runner.Row], key: str) -> str:
+    errors, _, settled = figures(rows, key)
+    return f"{errors[settled].max():.0%}" if settled.any() else ""
+
+
+def holds(rows: Sequence[runner.Row], key: str) -> str:
+    covered = figures(rows, key)[1]
+    return f"{covered.sum()} of {len(covered)}"
+
+
+def cost(rows: Sequence[runner.Row], key: str) -> str:
+    """The median calls, and their median share of a plain study's."""
+    if not (pairs := [(row[key]["calls"], row["alone"]) for row in rows if key in row]):
+        return ""
+    return f"{median(calls for calls, _ in pairs):g} ({median(calls / alone for calls, alone in pairs):.2f})"
+
+
+def right_verdicts(rows: Sequence[runner.Row], _: str) -> str:
+    are_right = [row[word]["verdict"] == word for row in rows for word in ("met", "not met") if word in row]
+    return f"{sum(are_right)} of {len(are_right)}"
+
+
+COLUMNS = {
+    "learnt": [
+        ("Curve: calls", cost, "curve"),
+        ("Worst error", worst, "curve"),
+        ("Band holds", holds, "curve"),
+        ("Quantile: calls", cost, "quantile"),
+        ("Worst error", worst, "quantile"),
+        ("Interval holds", holds, "quantile"),
+    ],
+    "follow_up": [
+        ("Far band holds", holds, "far"),
+        ("What-if holds", holds, "what_if"),
+        ("Sensitivities: worst error", worst, "sensitivities"),
+        ("Right verdicts", right_verdicts, ""),
+        ("Calls if met", cost, "met"),
+        ("If not met", cost, "not met"),
+    ],
 }
 
 
-def run(suite: str, problem: str, seed: int) -> runner.Row:
-    return SUITES[suite](problem, seed)
-
-
-def accuracy(rows: Sequence[runner.Row]) -> list[str]:
-    ratios, covered, settled = (
-        np.concatenate([row[key] for row in rows]) for key in ("ratios", "covered", "settled")
-    )
-    worst = f"{abs(ratios[settled] - 1).max():.0%}" if settled.any() else ""
-    return [
-        str(len(ratios)),
-        str(settled.sum()),
-        worst,
-        str((abs(ratios - 1) <= 0.1).sum()),
-        str(covered.sum()),
-    ]
-
-
-def cost(calls: Sequence[int], rows: Sequence[runner.Row]) -> str:
-    return (
-        f"{median(calls):g} "
-        f"({median(count / row['alone'] for count, row in zip(calls, rows, strict=True)):.2f})"
-    )
-
-
-def report(suite: str, rows: Sequence[runner.Row]) -> None:
+def report(part: str, rows: Sequence[runner.Row]) -> None:
     groups = {name: group for (name,), group in runner.grouped(rows, "problem").items()} | {"All": [*rows]}
-    header = ["Problem", "Answers", "Converged", "Their worst error", "Within 10 %", "Interval holds"]
-    if suite != "follow_up":
-        lines = [
-            [name, *accuracy(group), cost([row["calls"] for row in group], group)]
-            for name, group in groups.items()
-        ]
-        return runner.print_table([*header, "Median calls (over one threshold's)"], lines)
-    for key in ("far", "what_if", "sensitivities"):
-        print(key)
-        runner.print_table(
-            header, ([name, *accuracy([row[key] for row in group])] for name, group in groups.items())
-        )
-    lines = []
-    for name, group in groups.items():
-        right = sum(found == word for row in group for word, (found, _) in row["verdicts"].items())
-        costs = [cost([row["verdicts"][word][1] for row in group], group) for word in ("met", "not met")]
-        lines.append([name, f"{right} of {2 * len(group)}", *costs])
-    return runner.print_table(
-        ["Problem", "Right verdicts", "Calls if met (over a full study's)", "If not met"], lines
+    runner.print_table(
+        ["Problem", *(title for title, _, _ in COLUMNS[part])],
+        ([name, *(cell(group, key) for _, cell, key in COLUMNS[part])] for name, group in groups.items()),
     )
+    for key in dict.fromkeys(key for _, cell, key in COLUMNS[part] if cell in (worst, holds)):
+        errors, covered, settled = figures(rows, key)
+        print(
+            f"{key}: of {len(errors)}, {(errors <= 0.1).sum()} are within 10 %, {covered.sum()} hold, "
+            f"and {settled.sum()} converged, at worst {worst(rows, key)} off.\n"
+        )
 
 
 def main() -> None:
     parser = runner.parser(__doc__)
-    parser.add_argument("suites", nargs="*", default=list(SUITES))
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS)
-    parser.set_defaults(first_seed=9001)
+    parser.add_argument("names", nargs="*", default=list(SUITES), help="suites, or problems joined by commas")
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.set_defaults(first_seed=11001)
     options = parser.parse_args()
-    for suite in options.suites:
+    problems = [problem for name in options.names for problem in SUITES.get(name, name.split(","))]
+    for part in options.parts:
         cases = [
-            {"suite": suite, "problem": name, "seed": seed}
-            for name in options.problems
+            {"part": part, "problem": name, "seed": seed}
+            for name in problems
             for seed in runner.seeds(options)
         ]
-        report(suite, runner.run_cases("questions", run, cases, options))
+        report(part, runner.run_cases("questions", run, cases, options))
         options.fresh = False
 
 
