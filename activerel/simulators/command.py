@@ -196,7 +196,7 @@ class Command:
         import numpy as np
 
         try:
-            rows = read_rows(path.read_bytes())
+            rows = read_rows(path.read_bytes(), self.input_names.columns)
             count, width = np.asarray(outputs).size, len(self.input_names.columns)
         except (OSError, SimulatorError, TypeError, ValueError) as error:
             return MissingGradient(f"{self._gradient_file} cannot be read ({error}), in {path.parent}")

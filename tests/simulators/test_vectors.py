@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from activerel.simulators import Command, SimulatorError
 from activerel.simulators.outputs import OutputReader
-from activerel.simulators.vectors import read_array
+from activerel.simulators.vectors import read_array, read_rows
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
 
@@ -35,6 +35,16 @@ def test_an_array_reads_row_by_row_from_npy_and_json():
     assert OutputReader(None, None, None)(file.getvalue()) == read_array(b"[[1, 2], [3, 4]]") == [1, 2, 3, 4]
 
 
+def test_whole_numbers_and_remarks_are_not_taken_for_faults():
+    assert column(1, "step,count\n1,20\n2,35") == column(1, "1, 20\n2, 35") == [20, 35]
+    assert column("M", "M\nkNm\n-----\n20\n35\ndone") == [20, 35]
+
+
+def test_a_gradients_columns_follow_their_headings_and_null_is_unknown():
+    assert read_rows(b"S,R\n-1.0,2.0", ["R", "S"]) == read_rows(b"a,b\n2.0,-1.0", ["R", "S"]) == [[2, -1]]
+    assert np.isnan(read_rows(b"[[1, null]]")).tolist() == [[False, True]]
+
+
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
@@ -45,6 +55,11 @@ def test_an_array_reads_row_by_row_from_npy_and_json():
         ("u", "t u\n0 1\n1 *****", "not a number"),
         (1, "t,u\nn/a,1\n3,4", "does not begin with a number"),
         (0, "1\n*****\n3", "does not begin with a number"),
+        *(("M", f"M\n10\n20\n{cell}", "like a row") for cell in ("********", "-nan(ind)", '""')),
+        *(("M", f"M\n{cell}\n10\n20", "like a row") for cell in ("********", "n/a", "#DIV/0!")),
+        (1, "0 1\n**** ****", "like a row"),
+        (0, "M\n1234,5\n2250,75", "decimal comma"),
+        (0, "0,5 1,5e-3", "decimal comma"),
         ("v", "t u\n0 1", "no heading is 'v'"),
         (2, "0 1", "no column 2"),
         (0, "diverged", "no line begins"),
