@@ -9,7 +9,7 @@ with a BFGS model of the Lagrangian, whose first step is Hasofer and Lind's, and
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy.special import ndtr
@@ -22,11 +22,17 @@ _MOST_STEPS, _MOST_HALVINGS, _MOST_ESCAPES = 60, 8, 2
 _PATIENCE = 15
 # In deviations: no step is longer than the first, and one shorter than the second is taken untested.
 _LONGEST_STEP, _SHORT_STEP = 4.0, 0.05
+# In steps, how far a smooth margin's slope along the boundary may be from zero.
+_SLOPE_ERRORS = 3.0
 _FARTHEST_DESIGN_POINT = min(FARTHEST, 20.0)
 
 
 class NoDesignPoint(Exception):
     """Says why the search has ended without one."""
+
+
+class Scatters(Exception):
+    """Differences over two lengths give different slopes, so they cannot give curvatures."""
 
 
 class OutOfCalls(Exception):
@@ -38,9 +44,11 @@ class SmoothMargin(ABC):
 
     Attributes:
         step: In deviations, the shortest distance over which differences of its values can be trusted.
+        warnings: What a result that rests on it should say.
     """
 
     step: float
+    warnings: tuple[str, ...] = ()
 
     @abstractmethod
     def values(self, U: Tensor) -> Tensor: ...
@@ -52,14 +60,22 @@ class SmoothMargin(ABC):
         """At `n x d` points, if they cost no more than the values."""
         return None
 
+    def drops_gradients_at(self, u: Tensor) -> bool:
+        """Whether its own are found wrong there. From then on it does without them."""
+        return False
+
 
 @dataclass(frozen=True)
 class DesignPoint:
-    """With the margin's gradient there. `curvatures` are positive where the failure set is convex."""
+    """With the margin's gradient there. `curvatures` are positive where the failure set is convex.
+
+    There are none if the margin `scatters`.
+    """
 
     u: Tensor
     gradient: Tensor
     curvatures: Tensor | None = None
+    scatters: bool = False
 
     @property
     def index(self) -> float:
@@ -77,8 +93,11 @@ class DesignPoint:
 
 def design_point(margin: SmoothMargin, start: Tensor) -> DesignPoint:
     """A long step can land on a region's far side. The search then begins again, nearer to the medians."""
+    margin.drops_gradients_at(start)
     for _ in range(_MOST_ESCAPES + 1):
         point = _search(margin, start)
+        if margin.drops_gradients_at(point.u):
+            point = _search(margin, point.u)
         if not point.index * _value(margin, 0 * start) < 0:
             return point
         start = point.u / 2
@@ -151,6 +170,8 @@ def with_curvatures(margin: SmoothMargin, point: DesignPoint) -> DesignPoint:
             second = _second_derivatives(margin, point, tangents) / point.gradient.norm()
         except OutOfCalls:
             return point
+        except Scatters:
+            return replace(point, scatters=True)
         if not second.isfinite().all():
             return point
         curvatures, directions = torch.linalg.eigh((second + second.T) / 2)
@@ -178,4 +199,10 @@ def _second_derivatives(margin: SmoothMargin, point: DesignPoint, tangents: Tens
     centre, ahead, behind, pairs = values.split([1, count, count, len(first)])
     matrix = (ahead + behind - 2 * centre).diag()
     matrix[first, second] = matrix[second, first] = pairs - ahead[first] - ahead[second] + centre
+    # Along the boundary the slope is zero, but for the errors of the search and of these differences.
+    slope, bend = point.gradient.norm(), matrix.abs().max() / size**2
+    if ((ahead - behind) / (2 * size)).square().mean().sqrt() > (_SLOPE_ERRORS * margin.step + size**2) * (
+        slope + bend
+    ):
+        raise Scatters
     return matrix / size**2

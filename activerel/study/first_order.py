@@ -54,6 +54,10 @@ _OUT_OF_CALLS = (
     "The budget ran out before the search had settled. Raise it, and keep the directory: no run is repeated."
 )
 _NO_SORM = "There is no SORM: its curvatures take {} more calls than the search, and an output at each."
+_SCATTERS = (
+    "There is no SORM, and the design point is rough: slopes over two distances disagree, as when the output "
+    "scatters, is rounded or has a kink. Try a larger step=."
+)
 _IS_CURVED = "The boundary is curved: SORM gives {:.2g} times FORM's pf. Check both with activerel.estimate."
 _ONE_OUTPUT = "This is the design point of one of the system's outputs. The others add to pf."
 
@@ -252,7 +256,7 @@ def _solve(
     except OutOfCalls:
         status, point, warnings = Status.BUDGET_EXHAUSTED, None, [_OUT_OF_CALLS]
     if store is not None:
-        warnings = [*store.state.simulator_warnings, *warnings]
+        warnings = [*store.state.simulator_warnings, *margin.warnings, *warnings]
     elif study is not None and study.status is not Status.CONVERGED:
         warnings.append(f"This rests on the surrogate of a study whose status is {study.status}.")
     return FormResult(
@@ -272,7 +276,9 @@ def _solve(
 
 def _cautions(problem: Problem, point: DesignPoint, sorm: bool, study: Result | None) -> list[str]:
     warnings, pf = [_ONE_OUTPUT] if problem.system else [], float(ndtr(-point.index))
-    if sorm and point.curvatures is None:
+    if point.scatters:
+        warnings.append(_SCATTERS)
+    elif sorm and point.curvatures is None:
         warnings.append(_NO_SORM.format(curvature_calls(len(point.u), problem.gradient is not None)))
     if study is not None:
         disagreements = [

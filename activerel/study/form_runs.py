@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from activerel._autograd import values_and_gradients
 from activerel.data import Purpose, Query, pulled_back
@@ -16,9 +17,17 @@ from activerel.surrogates.surrogate import Surrogate
 
 # In deviations.
 _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 0.1
-# An output is taken to be about so many times its change over one deviation.
+# An output is taken to be at least so many times its change over one deviation.
 _SIZE_OVER_SLOPE = 10.0
 _FLOAT32_DIGITS = 8
+_GOLDEN = (math.sqrt(5) - 1) / 2
+# Of the slope in a typical direction.
+_GRADIENT_ERROR = 0.02
+
+_WRONG_GRADIENTS = (
+    "The gradients disagree with the change of the output between two close runs, so finite differences were "
+    "used instead. Check their signs, their units and the order of their columns."
+)
 
 
 class SurrogateMargin(SmoothMargin):
@@ -52,11 +61,14 @@ class SimulatorMargin(SmoothMargin):
         self._store, self._run, self._is_automatic = store, run, step is None
         self.step, self._digits, self._column = step or _LONGEST_STEP, 1, 0
         self._scales: Tensor | None = None
+        self._uses_gradients, self._size_over_slope = store.problem.gradient is not None, _SIZE_OVER_SLOPE
 
     def values(self, U: Tensor) -> Tensor:
-        margins = self._margins(self._runs(U))
+        margins = self._margins(runs := self._runs(U))
         if self._scales is None:
             sizes = self._jacobian(U[0]).norm(dim=-1)
+            if (ratios := (self._store.table(runs[:1])[1][0].abs() / sizes)[sizes > 0]).numel():
+                self._size_over_slope = max(float(ratios.max()), _SIZE_OVER_SLOPE)
             self._scales = sizes.where(sizes > 0, 1e-9 * margins[0].abs().clamp_min(1e-200))
         return (margins / self._scales).amin(-1)
 
@@ -66,10 +78,26 @@ class SimulatorMargin(SmoothMargin):
         return self._jacobian(u)[self._column] / self._scales[self._column]
 
     def own_gradients(self, U: Tensor) -> Tensor | None:
-        if self._store.problem.gradient is None or (given := self._given(U)) is None:
+        if not self._uses_gradients or (given := self._given(U)) is None:
             return None
         assert self._scales is not None
         return given[:, self._column] / self._scales[self._column]
+
+    def drops_gradients_at(self, u: Tensor) -> bool:
+        """By one more run, which moves every input by another amount, so that no two faults cancel."""
+        if not self._uses_gradients or self._given(u[None]) is None:
+            return False
+        direction = 2 * (_GOLDEN * torch.arange(1, len(u) + 1, device=u.device).to(u)).frac() - 1
+        direction = normalize(direction + direction.sign(), dim=0)
+        U = torch.stack([u, u + (length := 2 * self.step) * direction])
+        if (given := self._given(U)) is None:
+            return False
+        here, there = given @ direction
+        errors = (self._margins(self._runs(U)).diff(dim=0)[0] / length - (here + there) / 2).abs()
+        allowed = (_GRADIENT_ERROR / math.sqrt(len(u)) + self.step) * given.norm(dim=-1).amax(0)
+        if (errors > allowed + (here - there).abs() / 2).any():
+            self._uses_gradients, self._scales, self.warnings = False, None, (_WRONG_GRADIENTS,)
+        return not self._uses_gradients
 
     def _given(self, U: Tensor) -> Tensor | None:
         """`n x m x d`: the runs' own gradients of the margins, if they all have them."""
@@ -86,7 +114,7 @@ class SimulatorMargin(SmoothMargin):
 
     def _jacobian(self, u: Tensor) -> Tensor:
         """`m x d`. By forward differences if there is no gradient, and backward ones past a crash."""
-        if (given := self._given(u[None])) is not None:
+        if self._uses_gradients and (given := self._given(u[None])) is not None:
             return given[0]
         centre, step = self._margins(self._runs(u[None])), self.step
         if not centre.isfinite().all():
@@ -118,7 +146,7 @@ class SimulatorMargin(SmoothMargin):
         runs = [by_point[x] for x in points]
         self._digits = max(self._digits, *(_digits(y) for run in runs for y in run.y))
         if self._is_automatic:
-            error = _SIZE_OVER_SLOPE * 10.0 ** (1 - self._digits)
+            error = self._size_over_slope * 10.0 ** (1 - self._digits)
             self.step = min(max(2 * math.sqrt(error), _SHORTEST_STEP), _LONGEST_STEP)
         return runs
 

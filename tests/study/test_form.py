@@ -75,6 +75,31 @@ def test_the_step_suits_an_output_of_few_digits(digits):
     assert ar.form(problem).reliability_index == pytest.approx(3, abs=30 * 10.0 ** (1 - digits))
 
 
+@pytest.mark.parametrize("factors", [(1, 1), (1, 1e-3), (1, 0.8), (-1, -1), (10, 10)])
+def test_wrong_gradients_are_named_and_replaced_by_differences(factors):
+    problem = standard(
+        lambda X: (5 + X[:, 0] - X[:, 1], X.new_tensor([factors[0], -factors[1]]).expand(len(X), 2)),
+        gradient="returned",
+    )
+    found = ar.form(problem)
+    assert found.reliability_index == pytest.approx(5 / math.sqrt(2))
+    assert any("gradients disagree" in warning for warning in found.warnings) == (factors != (1, 1))
+
+
+@pytest.mark.parametrize("size", [1e-5, 1e-4])
+def test_scatter_is_not_taken_for_curvature(size):
+    problem = standard(lambda X: 3 - X.sum(-1) / 2 + size * (1e7 * X @ X.new_tensor([1, 2, 3, 5])).sin(), 4)
+    found = ar.form(problem)
+    assert math.isnan(found.pf_sorm)
+    assert "larger step=" in found.warnings[0]
+    assert ar.form(problem, step=0.1).pf_sorm == pytest.approx(norm.sf(3), rel=0.02)
+
+
+def test_the_step_suits_a_rounded_output_that_is_large_against_its_changes():
+    problem = standard(lambda X: [round(1003 - 0.6 * a - 0.8 * b, 3) for a, b in X.tolist()], threshold=1000)
+    assert [*ar.form(problem).importance.values()] == pytest.approx([0.36, 0.64], abs=0.01)
+
+
 def test_a_saddle_of_the_distance_is_left_for_the_true_design_point():
     found = ar.form(standard(lambda X: 5 - X[:, 0] - X[:, 1].square() / 2, gradient="autograd"))
     assert found.reliability_index == pytest.approx(3, abs=1e-3)
