@@ -36,6 +36,8 @@ _COV, _ARCS, _MOST_VALUES = 0.01, 40_000, 10_000_000
 _PATHS, _POINTS_ON_PATHS = 24, 150
 # Of the input's deviation.
 _STEP = 1e-4
+# In radians. A classifier places the edge of a jump or of crashes far better than it orients it.
+_EDGE_ERROR = 0.15
 
 
 class Derivatives(NamedTuple):
@@ -60,7 +62,7 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
     if (
         inputs.space.is_discrete
         or not 0 < tail < 1
-        or len((boundary := boundary_nodes(is_rare, rare, arcs, generator)).U) < 2
+        or len((boundary := boundary_nodes(is_rare, rare, inputs.space, arcs, generator)).U) < 2
     ):
         return found
     U, density = boundary.U, math.exp(-(float(ndtri(tail)) ** 2) / 2) / math.sqrt(2 * math.pi)
@@ -94,6 +96,8 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
                 + terms.square().mean() / len(U)
                 + terms.var() * (min(estimate.misclassified, 1) ** 2 + estimate.cov**2)
             )
+            if not posterior.is_gaussian:
+                variance += (_EDGE_ERROR * area) ** 2 * changes.square().sum(-1).nanmean()
             found.values[name][moment], found.errors[name][moment] = (
                 float(terms.mean()),
                 float(variance.sqrt()),

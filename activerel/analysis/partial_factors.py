@@ -50,6 +50,8 @@ def partial_factors(
     for name, probability in characteristic.items():
         if isinstance(law := inputs.law_of(name), RandomField):
             raise ValueError(f"{name!r} is a field, so it has no one design value.")
+        if law.is_constant:
+            raise ValueError(f"{name!r} is a constant, so it has no partial factor.")
         check_between(f"The probability below the characteristic value of {name!r}", probability, 0, 1)
         value = float(law.from_standard(as_float64(ndtri(probability))))
         factors[name] = PartialFactor(roles[name], value, region.point[name])

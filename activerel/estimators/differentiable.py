@@ -48,7 +48,9 @@ def log_pf(problem: Problem, *, samples: int = 4000, seed: int | None = None) ->
             nodes = Nodes(nodes.U, nodes.log_weights + margin.log_failure(nodes.U))
             if (total := nodes.log_weights.logsumexp(0)) > _LOG_FLOOR:
                 value = total.clamp_max(0)
-                boundary = boundary_nodes(lambda U: margin.log_failure(U) == 0, nodes, 2 * samples, generator)
+                boundary = boundary_nodes(
+                    lambda U: margin.log_failure(U) == 0, nodes, problem.inputs.space, 2 * samples, generator
+                )
         if not len(boundary.U):
             boundary = Nodes(start[:1], start.new_full((1,), -math.inf))
         sizes = _slopes(problem, boundary.U).norm(dim=-1)

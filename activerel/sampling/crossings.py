@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._tensors import randn
+from activerel.inputs.space import StandardSpace
 from activerel.sampling.mixture import Nodes
 from activerel.sampling.resampling import systematic
 
@@ -20,15 +21,17 @@ _LEAVING, _PILOT, _PILOT_ROUNDS = 0.25, 400, 4
 _BISECTIONS = 10
 # Of the angle. It bounds the weights.
 _SHORTEST = 0.02
+_STEP_RATIO = 30.0
 
 
 def boundary_nodes(
-    is_inside: Callable[[Tensor], Tensor], nodes: Nodes, arcs: int, generator: Generator
+    is_inside: Callable[[Tensor], Tensor], nodes: Nodes, space: StandardSpace, arcs: int, generator: Generator
 ) -> Nodes:
     """These have equal weights, and a weighted sum over them estimates an integral against the density.
 
     Args:
         nodes: Points inside the set, whose weights add up to its probability.
+        space: The faces between its discrete values are left out, since no change of a value moves them.
         arcs: About a quarter of so many give a point.
     """
     angle = 0.2
@@ -36,9 +39,12 @@ def boundary_nodes(
         leaving = len(_leaving_arcs(is_inside, nodes, _PILOT, angle, generator)[0]) / _PILOT
         angle = min(angle * min(max(_LEAVING / max(leaving, 1e-9), 0.1), 3.0) ** (1 + (leaving > 0.6)), 0.5)
     U, Z = _leaving_arcs(is_inside, nodes, arcs, angle, generator)
+    exits = _last_inside(is_inside, U, Z, angle) if len(U) else U[:, :1]
+    if space.has_atoms and len(U):
+        is_smooth = ~_at_a_step(space, U, Z, exits, angle / 2**_BISECTIONS)
+        U, Z, exits = U[is_smooth], Z[is_smooth], exits[is_smooth]
     if not len(U):
         return Nodes(U, U[:, 0])
-    exits = _last_inside(is_inside, U, Z, angle)
     # An exit is found from any start within the angle before it, unless the arc entered later than that, as
     # it often does near a corner. Each exit is weighted by the inverse of that length.
     lengths = torch.full_like(exits, angle)
@@ -57,6 +63,13 @@ def _last_inside(is_inside: Callable[[Tensor], Tensor], U: Tensor, Z: Tensor, en
         step = end / 2**halvings
         last = last + step * is_inside(_along(U, Z, last + step))[:, None]
     return last
+
+
+def _at_a_step(space: StandardSpace, U: Tensor, Z: Tensor, exits: Tensor, gap: float) -> Tensor:
+    """Whether an input with atoms changes far more over the gap after each exit than over that before it."""
+    X = [space.from_standard(_along(U, Z, exits + k * gap)[:, : space.dim]) for k in (-1, 0, 1)]
+    before, after = torch.stack(X)[..., [*space.atoms]].diff(dim=0).abs()
+    return (after > _STEP_RATIO * before).any(-1)
 
 
 def _along(U: Tensor, Z: Tensor, angles: Tensor) -> Tensor:

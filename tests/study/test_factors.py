@@ -8,9 +8,6 @@ from scipy.integrate import quad
 from scipy.stats import expon, norm
 
 import activerel as ar
-from activerel._tensors import make_generator, randn
-from activerel.sampling.crossings import boundary_nodes
-from activerel.sampling.mixture import Nodes
 from tests.helpers import standard
 
 
@@ -82,6 +79,17 @@ def test_opposite_regions_cancel_in_the_mean_and_add_in_the_deviation():
     )
 
 
+@pytest.mark.slow
+def test_at_a_jump_the_errors_allow_for_the_direction_of_its_edge():
+    def index(a, b):
+        return norm.isf(norm.sf(3.5 - a) * norm.cdf(1 - b) + norm.sf(2 - a) * norm.sf(1 - b))
+
+    result = ar.estimate(standard(lambda X: 3.5 - X[:, 0] - 1.5 * (X[:, 1] > 1)), seed=0, q=3)
+    for name, moved in (("x1", index(1e-6, 0)), ("x2", index(0, 1e-6))):
+        exact, error = (moved - index(0, 0)) / 1e-6, result.sensitivity_errors[name]["mean"]
+        assert abs(result.sensitivities[name]["mean"] - exact) < 3 * error < 0.6
+
+
 def test_a_load_is_multiplied_by_its_factor_and_a_resistance_is_divided():
     """The load is so closely tied to the resistance that it is low at the design point."""
     laws = {"R": ar.Normal(mean=10, std=2), "S": ar.Normal(mean=4, std=1)}
@@ -96,15 +104,17 @@ def test_a_load_is_multiplied_by_its_factor_and_a_resistance_is_divided():
         result.partial_factors({"S": 1e-6})
 
 
-@pytest.mark.parametrize("radius", [0.1, 1.0, 2.5])
-def test_boundary_nodes_integrate_the_density_over_a_circle(radius):
-    generator = make_generator(0)
-    U = randn(1_000_000, 2, generator=generator)
-    U = U[(U.norm(dim=-1) < radius) == (radius < 2)]
-    inside = Nodes(U, torch.full_like(U[:, 0], -math.log(1e6)))
-    found = boundary_nodes(lambda V: (V.norm(dim=-1) < radius) == (radius < 2), inside, 40_000, generator)
-    assert found.U.norm(dim=-1).tolist() == pytest.approx([radius] * len(found.U), rel=2e-3)
-    # The sampling error is below 2 %.
-    assert float(found.log_weights.exp().sum()) == pytest.approx(
-        radius * math.exp(-(radius**2) / 2), rel=0.07
-    )
+def test_the_faces_between_discrete_values_do_not_move_with_another_input():
+    chances = [0.6, 0.3, 0.1]
+
+    def index(mean, std):
+        return norm.isf(norm.sf([4, 3, 2], mean, std) @ chances)
+
+    def problem(mean):
+        laws = {"x": ar.Normal(mean=mean, std=1), "k": ar.Discrete(values=[0, 1, 2], probabilities=chances)}
+        return ar.Problem(laws, lambda X: 4 - X.sum(-1))
+
+    assert_sensitivities(ar.estimate(problem(0), seed=0, q=3), index, {"x": (0.0, 1.0)})
+    ar.estimators.log_pf(problem(mean := torch.zeros((), requires_grad=True)), seed=0).backward()
+    # About four of its errors, for some 1,300 points on the boundary.
+    assert mean.grad == pytest.approx(norm.pdf([4, 3, 2]) @ chances / norm.sf(index(0, 1)), rel=0.15)
