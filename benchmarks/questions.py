@@ -30,6 +30,8 @@ SUITES = {
     ],
     "costly": ["wavy_circle", "rastrigin", "branin", "hartmann6", "rp55", "oscillating_1d"],
 }
+# These take hundreds of runs, so all their studies are run in batches of this size.
+BATCH_IF_COSTLY = 4
 DRAWS = 400_000
 # A quantile's pf, and a curve's rarest, by turns. With bounded inputs those lie at the output's very extreme.
 RAREST, RAREST_IF_BOUNDED, DECADES = (1e-6, 1e-9), 5e-5, 4
@@ -121,21 +123,21 @@ def against(curve: ar.Curve, name: str) -> runner.Row:
     }
 
 
-def learnt(name: str, seed: int) -> runner.Row:
+def learnt(name: str, **options: int) -> runner.Row:
     """A curve and a quantile, beside a plain study at the threshold that they share."""
     problem = ar.test_functions.get(name)
     is_bounded = isinstance(problem.inputs.space.laws[0], ar.Uniform)
-    pf = RAREST_IF_BOUNDED if is_bounded else RAREST[seed % len(RAREST)]
+    pf = RAREST_IF_BOUNDED if is_bounded else RAREST[options["seed"] % len(RAREST)]
     truth, likelier = (
         true_quantile(name, pf),
         thresholds_at(name, tuple(pf * 10**k for k in range(1, DECADES + 1))),
     )
     curve, found = (
-        ar.estimate_curve(problem, [truth, *likelier], seed=seed),
-        ar.estimate_quantile(problem, pf, seed=seed),
+        ar.estimate_curve(problem, [truth, *likelier], **options),
+        ar.estimate_quantile(problem, pf, **options),
     )
     return {
-        "alone": ar.estimate(changed(problem, truth), seed=seed).n_calls,
+        "alone": ar.estimate(changed(problem, truth), **options).n_calls,
         "curve": against(curve, name) | {"calls": curve.n_calls},
         "quantile": {
             "ratios": [true_pf(changed(problem, found.value)) / pf],
@@ -146,20 +148,20 @@ def learnt(name: str, seed: int) -> runner.Row:
     }
 
 
-def follow_up(name: str, seed: int) -> runner.Row:
+def follow_up(name: str, **options: int) -> runner.Row:
     """All that is asked of one finished study, and the two verdicts beside it."""
     problem, pf = ar.test_functions.get(name), pf_at(name)
-    result = ar.estimate(problem, seed=seed)
+    result = ar.estimate(problem, **options)
     far = thresholds_at(name, tuple(pf * 10.0**k for k in (-4, -2, 2, 4) if 1e-13 < pf * 10.0**k < 0.5))
     verdicts = {
-        word: ar.estimate(problem, seed=seed, max_pf=factor * pf)
+        word: ar.estimate(problem, max_pf=factor * pf, **options)
         for word, factor in (("met", 10), ("not met", 0.1))
         if factor * pf < 1
     }
     return {
         "alone": result.n_calls,
         "far": against(result.curve(far), name),
-        "what_if": what_ifs(result, np.random.default_rng(seed)),
+        "what_if": what_ifs(result, np.random.default_rng(options["seed"])),
         "sensitivities": sensitivities(result, true_sensitivities(name)),
         **{word: {"verdict": one.verdict, "calls": one.n_calls} for word, one in verdicts.items()},
     }
@@ -199,11 +201,11 @@ def sensitivities(result: ar.Result, truths: dict[tuple[str, str], float]) -> ru
     return rows
 
 
-PARTS: dict[str, Callable[[str, int], runner.Row]] = {"learnt": learnt, "follow_up": follow_up}
+PARTS: dict[str, Callable[..., runner.Row]] = {"learnt": learnt, "follow_up": follow_up}
 
 
 def run(part: str, problem: str, seed: int) -> runner.Row:
-    return PARTS[part](problem, seed)
+    return PARTS[part](problem, seed=seed, q=BATCH_IF_COSTLY if problem in SUITES["costly"] else 1)
 
 
 def figures(rows: Sequence[runner.Row], key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -113,6 +113,8 @@ def _changes_in(path: Path, result: "Result") -> tuple[dict[str, Any], Any]:
             for key in was | now
             if key not in ("inputs", "threshold", "arrays") and was.get(key) != now.get(key)
         ]
+        old_units, units = result.problem.labels.units, other.labels.units
+        unlike += [f"the unit of {name}" for name in units if units[name] != old_units.get(name, units[name])]
         if unlike or other.inputs.names != result.problem.inputs.names:
             raise ConfigError(
                 f"{(unlike or ['inputs'])[0]}: only the laws and the threshold may differ from the study's."

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from activerel.cli.errors import ConfigError
+from activerel.cli.errors import ConfigError, blamed_on
 from activerel.storage.journal import read_study
 
 if TYPE_CHECKING:
@@ -72,13 +72,26 @@ def is_directory(target: Path, *replacements: object) -> bool:
 
 
 def stored_at(target: Path, directory: Path | None) -> "Result":
-    """The stored study's result. It warns if the config has changed since, or a correction says otherwise."""
+    """The stored study's result. It warns if the config has changed since, or a correction says otherwise.
+
+    That of a curve or a quantile is moved to the config's threshold, if that no longer asks for either.
+    """
     folder = folder_of(target, directory)
     from activerel.cli.status import correction_note
+    from activerel.methods import QUESTIONS
     from activerel.study.stored import stored_result
 
     result = stored_result(folder)
-    for note in (notes := config_note(target, directory, folder) + correction_note(folder)):
+    notes = config_note(target, directory, folder) + correction_note(folder)
+    if result.method in QUESTIONS and result.surrogate is not None:
+        config = None if target.is_dir() else config_at(target, directory)
+        if config is None or config.given("thresholds", "quantile"):
+            which = "the rarest of the curve" if result.quantile is None else "the quantile"
+            typer.echo(f"The study's own threshold is {which}, {result.problem.threshold:.6g}.", err=True)
+        else:
+            with blamed_on():
+                result = result.what_if(threshold=read_study(folder).header["problem"]["threshold"])
+    for note in notes:
         typer.echo(note, err=True)
     return dataclasses.replace(result, warnings=notes + result.warnings)
 

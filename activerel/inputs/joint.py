@@ -124,6 +124,9 @@ class Inputs:
                         "every run had the same value of it. Give it a law, and run a study of that."
                     )
                 new[name] = old.with_marginal(law) if isinstance(old, RandomField) else as_marginal(law)
+                is_joined = any(self.layout.spans[name].start in block.columns for block in self.space.blocks)
+                if is_joined and not isinstance(old, RandomField) and _marginal(new[name]).is_constant:
+                    raise ValueError("it is not independent. To hold it at a value, ask for its fragility.")
         return Inputs(new, self.correlation, correlation_kind=self.correlation_kind, copula=self.copula)
 
     def given(self, name: str, value: float, studied: "Inputs") -> "Inputs":

@@ -18,7 +18,8 @@ from activerel.methods.auto import Auto, AutoLearner
 from activerel.methods.base import Learner
 from activerel.methods.tracker import Tracker
 from activerel.problem import Problem
-from activerel.stopping.base import Assessment
+from activerel.stopping.base import Assessment, StoppingCriterion
+from activerel.stopping.exploration import Exploration
 from activerel.stopping.validation import Validation
 from activerel.surrogates.averaging import Averaging
 from activerel.surrogates.builder import SurrogateBuilder
@@ -77,6 +78,21 @@ class CurveMethod(_AtAnyThreshold):
         return _CurveLearner(self, context, generator)
 
 
+class _IfMostlyFailing(StoppingCriterion):
+    """Exploration at the rarest threshold rules out hidden failure, but no hidden safe region."""
+
+    def __init__(self, exploration: StoppingCriterion) -> None:
+        self._exploration = exploration
+
+    def update(self, state: Assessment, generator: Generator) -> None:
+        if state.is_mostly_failing:
+            self._exploration.update(state, generator)
+        self.is_met = self._exploration.is_met or not state.is_mostly_failing
+
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        return Query(pending[:0]) if self.is_met else self._exploration.queries(state, q, pending)
+
+
 class _CurveLearner(AutoLearner[CurveMethod]):
     """The rarest threshold comes first. Its exploration serves the others, which are then taken in turn."""
 
@@ -90,6 +106,9 @@ class _CurveLearner(AutoLearner[CurveMethod]):
             Tracker(settings.estimation, validation if k in validated else (), context, generator)
             for k in range(len(self._levels))
         ]
+        for exploration in settings.stopping:
+            if isinstance(exploration, Exploration) and self._others:
+                self._others[-1].rule.guards += (_IfMostlyFailing(exploration.start(context, generator)),)
         self._turn = len(self._levels) - 1
 
     def assess(self, data: Dataset, generator: Generator) -> Assessment:
@@ -129,6 +148,14 @@ class QuantileMethod(_AtAnyThreshold):
                 f"pf={self.pf!r} is nearer to 0 or 1 than {RAREST_QUANTILE:g}, where no study looks."
             )
         super().__post_init__()
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        if math.isfinite(context.space.count):
+            raise ValueError(
+                "With discrete inputs alone, pf rises in steps, and no threshold need give the one that you "
+                "ask for. Use estimate_curve."
+            )
 
     def start(self, context: Context, generator: Generator) -> Learner[Any]:
         return _QuantileLearner(self, context, generator)

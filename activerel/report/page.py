@@ -23,7 +23,7 @@ from activerel._tensors import make_generator, no_autograd
 from activerel.analysis.quantiles import thresholds_for
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
-from activerel.methods import Correction
+from activerel.methods import QUESTIONS, Correction
 from activerel.methods.questions import check_one_threshold
 from activerel.models import Kriging
 from activerel.report import plots, wording
@@ -77,6 +77,11 @@ def save_report(
         raise IsADirectoryError(f"{path} is a folder; name the file, such as {path / 'report.html'}.")
     if max_pf is not None:
         check_between("max_pf", max_pf, 0, 1)
+        if result.method in QUESTIONS and result.asked_of is None:
+            raise ValueError(
+                f"max_pf is a target at one threshold, but this study is of a {result.method}. Report its "
+                "what_if(threshold=...), or give a config that has neither thresholds nor quantile."
+            )
         result = replace(result, max_pf=max_pf)
     with tqdm(total=_STAGES, leave=False, disable=None if progress is None else not progress) as bar:
         page = _render(result, title, thresholds, characteristic, bar)

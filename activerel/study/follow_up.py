@@ -1,8 +1,10 @@
 """The questions that a `Result` answers with no further call."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,21 +15,25 @@ from activerel._tensors import as_float64, make_generator
 from activerel.analysis.input_limits import input_warnings
 from activerel.inputs import Inputs
 from activerel.inputs.parameters import with_parameter
-from activerel.methods import QUESTIONS, Auto, Estimation
+from activerel.methods import QUESTIONS, Auto, CurveMethod, Estimation
 from activerel.methods.questions import check_one_threshold
 from activerel.study.answer import Answer, Status
 from activerel.study.curves import Curve, monotone
-from activerel.study.without_runs import answer_without_runs
+from activerel.study.without_runs import GO_ON, answer_without_runs
 from activerel.surrogates.other_laws import UnderOtherLaws
 from activerel.surrogates.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from activerel.study.result import Result
 
+_UNFINISHED = Status.BUDGET_EXHAUSTED, Status.RUNNING
+
 _SOME_NEED_RUNS = (
     "{count} of the {total} points need more runs, and their intervals leave room for what no run has "
-    "tested. To go on from these runs, give them as data to {how}."
+    "tested. To go on from these runs, {how}."
 )
+_ON_WITH_A_CURVE = "give them as data to estimate_curve, or add the key thresholds to the config"
+_ON_WITH_A_LAW = "ask what_if for one point, and follow its advice"
 _LEFT_OUT = (
     "{count} of the runs have values that the new laws cannot take. The figures use them, but X and Y leave "
     "them out."
@@ -61,7 +67,7 @@ def what_if(result: "Result", laws: Mapping[str, Any] | None, threshold: Any) ->
     return replace(
         result,
         **{name: getattr(answer, name) for name in ("pf", "interval", "status", "is_checked", "is_explored")},
-        warnings=result.record.warnings + warnings,
+        warnings=tuple(dict.fromkeys(result.record.warnings + warnings + result.run_warnings)),
         n_calls=0,
         X=study.X[kept],
         Y=study.Y[kept],
@@ -89,7 +95,7 @@ def exceedance_curve(result: "Result", thresholds: Sequence[float]) -> Curve:
     rising = np.argsort(np.multiply(levels, 1 if problem.fails == "below" else -1), kind="stable")
     ordered = [answers[level] for level in levels]
     label = problem.labels.of_output(0, "Threshold") if problem.system is None else "Threshold"
-    return _curve(result, levels, ordered, monotone(rising, ordered), label, "estimate_curve")
+    return _curve(result, levels, ordered, monotone(rising, ordered), label, _ON_WITH_A_CURVE)
 
 
 def fragility_curve(result: "Result", name: str, values: Sequence[float], parameter: str | None) -> Curve:
@@ -104,7 +110,7 @@ def fragility_curve(result: "Result", name: str, values: Sequence[float], parame
     answers = [_answer(result, _changed(result, one, None)) for one in changed]
     figures = np.array([(answer.pf, *answer.interval) for answer in answers])
     label = result.problem.labels.with_unit(name) if parameter is None else f"{parameter} of {name}"
-    return _curve(result, numbers, answers, figures, label, "estimate, with the problem of a what_if")
+    return _curve(result, numbers, answers, figures, label, _ON_WITH_A_LAW)
 
 
 def _curve(
@@ -123,7 +129,13 @@ def _curve(
         Status.NEEDS_RUNS if wide else a.status for a, wide in zip(answers, is_stretched, strict=True)
     )
     status = next((one for one in statuses if one is not Status.CONVERGED), Status.CONVERGED)
-    warnings = result.warnings
+    if result.method == CurveMethod.name and result.status in _UNFINISHED:
+        status = result.status
+    # Of warnings that differ only in their figures, the first stands for all.
+    kinds: dict[str, str] = {}
+    for warning in chain(result.warnings, *(answer.warnings for answer in answers)):
+        kinds.setdefault(re.sub(r"\d", "", warning), warning)
+    warnings = tuple(warning for warning in kinds.values() if not warning.endswith(GO_ON))
     if count := statuses.count(Status.NEEDS_RUNS):
         warnings += (_SOME_NEED_RUNS.format(count=count, total=len(statuses), how=how),)
     figures_by_name = {"values": as_float64(values), "pf": table[:, 0], "interval": table[:, 1:]}
@@ -150,13 +162,16 @@ def _answer(result: "Result", surrogate: Surrogate) -> Answer:
     generator, factors = _generator(result, surrogate), (1.0, 1.0)
     if study.is_checked and (own := Estimation().afresh(study.calibrated, generator).pf) > 0:
         factors = study.interval[0] / own, study.interval[1] / own
+    is_cut_short = study.status in _UNFINISHED or (study.status is Status.DECIDED and not study.is_explored)
     if np.any(rarer_by > 0):
-        return answer_without_runs(surrogate, generator, surrogate.data, factors)
+        return answer_without_runs(surrogate, generator, surrogate.data, factors, is_cut_short)
     # A run that is safe at the study's threshold also rules out a steep mode at a likelier one. And if the
     # default method has converged, its exploration went farther out than this threshold needs.
     explorers = surrogate.data.judged_by(study.problem)
     is_explored = is_settled and study.surrogate is study.calibrated
-    return answer_without_runs(surrogate, generator, None if is_explored else explorers, factors)
+    return answer_without_runs(
+        surrogate, generator, None if is_explored else explorers, factors, is_cut_short
+    )
 
 
 def _generator(result: "Result", surrogate: Surrogate) -> Generator:

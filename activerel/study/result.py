@@ -71,6 +71,7 @@ class Result:
         record: What was simulated, when and with what. Not public.
         data: The runs as a method sees them. Not public.
         learnt_curve, learnt_quantile, is_explored: Those of the study's `Answer`. Not public.
+        run_warnings: Those of the `warnings` that are of the runs, whatever is asked of them. Not public.
         asked_of: The study of which this is a `what_if`. Not public.
         is_checked: Whether the interval rests on checks against the simulator. Not public.
         surrogate: The posterior behind pf, with its runs. Not public: use `model`.
@@ -98,6 +99,7 @@ class Result:
     record: StudyRecord = field(repr=False)
     learnt_curve: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     learnt_quantile: tuple[float, ...] = field(default=(), repr=False)
+    run_warnings: tuple[str, ...] = field(default=(), repr=False)
     asked_of: "Result | None" = field(default=None, repr=False)
     _bounds: dict[tuple[float, float, int], Bound] = field(default_factory=dict, init=False, repr=False)
 

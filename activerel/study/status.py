@@ -45,12 +45,15 @@ def final_answer(planner: Planner) -> Answer:
         answer = replace(answer, warnings=answer.warnings + input_warnings(surrogate, generator))
         if isinstance(planner.method, QuantileMethod):
             answer = _at_quantile(answer, surrogate, planner.method.pf, generator)
-    warnings = (
-        answer.warnings
-        + _crash_warnings(planner.store, len(planner.data.crashed))
-        + _gradient_warnings(planner.data, planner.context.problem)
+    return replace(answer, warnings=answer.warnings + run_warnings(planner))
+
+
+def run_warnings(planner: Planner) -> tuple[str, ...]:
+    """Of crashes, and of missing gradients."""
+    data = planner.data
+    return _crash_warnings(planner.store, len(data.crashed)) + _gradient_warnings(
+        data, planner.context.problem
     )
-    return replace(answer, warnings=warnings)
 
 
 def _concluded(planner: Planner, generator: Generator) -> Answer:
@@ -77,7 +80,12 @@ def _at_quantile(answer: Answer, surrogate: Surrogate, wanted: float, generator:
         status = Status.BUDGET_EXHAUSTED if answer.status is Status.CONVERGED else answer.status
         return replace(answer, status=status, quantile=(wanted, surrogate.level, -math.inf, math.inf))
     low, high = (float(expit(log_odds(end) + changes[0])) for end in answer.interval)
-    return replace(answer, pf=wanted, interval=(low, high), quantile=(wanted, value, *sorted(ends)))
+    return replace(
+        answer,
+        pf=wanted,
+        interval=(low, high),
+        quantile=(wanted, value, min(value, *ends), max(value, *ends)),
+    )
 
 
 def _gradient_warnings(data: Dataset, problem: Problem) -> tuple[str, ...]:

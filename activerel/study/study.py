@@ -23,7 +23,7 @@ from activerel.study.planner import Planner
 from activerel.study.record import StudyRecord, today
 from activerel.study.result import Result, Step
 from activerel.study.runs import RunStore
-from activerel.study.status import final_answer
+from activerel.study.status import final_answer, run_warnings
 
 Callback = Callable[["Study"], Any]
 ON_CRASH = ("unknown", "fail", "safe", "raise")
@@ -219,6 +219,7 @@ class Study:
             learnt_quantile=answer.quantile,
             max_pf=store.context.max_pf,
             record=record,
+            run_warnings=run_warnings(self.planner),
             is_explored=answer.is_explored,
             data=self.planner.data,
             n_calls=self.n_calls,

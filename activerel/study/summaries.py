@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from scipy.special import ndtr
 
+from activerel.methods import QUESTIONS, CurveMethod
 from activerel.stopping.base import MET, NOT_MET
 from activerel.study.answer import MEANINGS
 
@@ -26,7 +27,7 @@ def rows_of(result: "Result") -> list[tuple[str, str]]:
     ends = [f"1 - {1 - end:.3e}" if 0.99 < end < 1 else f"{end:.3e}" for end in result.interval]
     calls = f"{result.n_calls}  (method {result.method}, seed {result.seed})"
     rows = {
-        **dict(result.quantile.summary() if result.quantile else ()),
+        **dict(result.quantile.summary() if result.quantile else _threshold(result)),
         "Failure probability": estimate,
         "95 % interval": " to ".join(ends),
         "Reliability index": f"{result.reliability_index:.2f}",
@@ -44,6 +45,15 @@ def rows_of(result: "Result") -> list[tuple[str, str]]:
         named = {key if isinstance(key, str) else f"output {key}": share for key, share in governing.items()}
         rows["Governing outputs"] = shares(named) + (", ..." if len(named) > _MOST_SHARES else "")
     return [*(rows | _regions(result)).items()]
+
+
+def _threshold(result: "Result") -> list[tuple[str, str]]:
+    """Where it need not be the one that the user stated."""
+    threshold, study = result.problem.threshold, result.asked_of or result
+    if not isinstance(threshold, float) or not (result.asked_of or result.method in QUESTIONS):
+        return []
+    is_rarest = result.method == CurveMethod.name and threshold == study.problem.threshold
+    return [("Threshold", f"{threshold:.6g}{'  (the rarest of the curve)' if is_rarest else ''}")]
 
 
 def _verdict(result: "Result") -> str:

@@ -11,7 +11,7 @@ from activerel.data import Dataset
 from activerel.estimators.posterior import SAMPLING_SHARE, integrate_model
 from activerel.inputs.space import StandardSpace
 from activerel.methods import Estimation
-from activerel.stopping.base import NEGLIGIBLE_PF, Assessment, distance_that_matters
+from activerel.stopping.base import NEGLIGIBLE_PF, UNSEEN_MODES, Assessment, distance_that_matters
 from activerel.stopping.hidden_modes import hidden_probability
 from activerel.stopping.unfinished import unfinished
 from activerel.study.answer import Answer, Status
@@ -20,12 +20,14 @@ from activerel.study.thin_slabs import with_thin_slabs
 from activerel.surrogates.other_laws import UnderOtherLaws
 from activerel.surrogates.surrogate import Surrogate
 
-_GO_ON = (
+GO_ON = (
     "To go on from these runs: activerel.estimate(result.problem, data=(result.X, result.Y)), or on the "
     "command line 'status --runs', and 'tell' that table to a study of the new problem."
 )
 _VAGUE = "The runs do not place this boundary precisely."
 _EXTRAPOLATED = "No run fails at this threshold, so pf is an extrapolation, and may be zero."
+_ALL_FAIL = "Every run fails at this threshold, so pf is an extrapolation, and may be one."
+_CUT_SHORT = "The study stopped before it had tested its model, so the interval is widened as its own was."
 _UNEXPLORED = (
     "No run has been far enough out to rule out a hidden region of up to {:.1e}, so the interval "
     "allows for one."
@@ -41,37 +43,45 @@ def answer_without_runs(
     generator: Generator,
     explorers: Dataset | None,
     factors: tuple[float, float] = (1.0, 1.0),
+    is_cut_short: bool = False,
 ) -> Answer:
     """It has converged if its interval is narrow after room is left for all that no run has tested.
 
     Args:
-        explorers: The runs, of which the safe ones rule out hidden modes. None if that is done.
+        explorers: The runs, of which the safe ones rule out hidden modes. None if that is done. Where most
+            inputs fail, hidden safe regions are what matters, and the surrogate's own runs are asked.
         factors: How far checks against the simulator have shown that the model's pf may be off.
+        is_cut_short: Whether the runs are of a study that stopped before its checks were done.
     """
     options, rtol = Estimation(), surrogate.context.rtol
     estimate = options.afresh(surrogate, generator)
     state = Assessment(surrogate, estimate.including(*(factor * estimate.pf for factor in factors)))
     hidden, is_safe_side = 0.0, state.is_mostly_failing
-    if explorers is not None:
-        probe = replace(state, surrogate=replace(surrogate, data=state.data if is_safe_side else explorers))
+    if (runs := state.data if is_safe_side else explorers) is not None:
+        probe = replace(state, surrogate=replace(surrogate, data=runs))
         hidden = max(
             hidden_probability(probe.on_rarer_side(), generator), _hidden_given_fixed(surrogate, generator)
         )
     outside, names = _beyond_the_runs(surrogate, generator)
     reasons = [] if state.estimate.half_width <= rtol else [_VAGUE]
+    if is_cut_short:
+        reasons, state = [*reasons, _CUT_SHORT], replace(state, unseen=UNSEEN_MODES)
     if reasons:
         state = unfinished(options.with_likely_failures(state, generator))
     low, high = state.estimate.interval
     if not len(state.data.failures):
         reasons, low, high = [_EXTRAPOLATED], 0.0, max(high, NEGLIGIBLE_PF)
+    elif is_safe_side and state.data.failed.all():
+        reasons, high = [_ALL_FAIL], 1.0
     reasons += [_UNEXPLORED.format(hidden)] if hidden else []
     if outside > SAMPLING_SHARE * rtol * state.estimate.tail:
         reasons.append(_OUTSIDE.format(share=outside, names=" or ".join(map(repr, names))))
     low, high = (low - hidden, high) if is_safe_side else (low, high + hidden)
-    state = replace(state, estimate=state.estimate.including(low - outside, high + outside), done=True)
+    state = replace(state, estimate=state.estimate.including(low - outside, high + outside))
+    state = replace(state, done=True, trusted=not is_cut_short and not state.data.failed.all())
     state, (_, if_safe, failures) = with_thin_slabs(state, generator), surrogate.joint
     lower = None if if_safe is None else integrate_model(if_safe, failures, SAMPLING_SHARE * rtol, generator)
-    answer = judge(state, True, lower, " ".join([*(reasons or [_VAGUE]), _GO_ON]))
+    answer = judge(state, True, lower, " ".join([*(reasons or [_VAGUE]), GO_ON]))
     is_sound = state.trusted and surrogate.trusted and len(state.data.failures) > 0
     return replace(answer, is_explored=is_sound and answer.status is not Status.LIMITED_BY_CRASHES)
 

@@ -103,8 +103,11 @@ def test_a_config_learns_a_curve_a_quantile_or_a_verdict_from_the_same_runs(tmp_
     found = answer("run", written(tmp_path, "quantile: 1e-4"))["quantile"]
     assert found["value"] == pytest.approx(norm.ppf(1e-4, 6, SPREAD), abs=0.05)
     assert "for pf 0.0001" in activerel("status", tmp_path / "study").stdout
+    assert "own threshold is the quantile" in activerel("fragility", tmp_path / "study", "S", 8).stderr
+    assert answer("what-if", written(tmp_path), "--set", "S.mean=5")["pf"] == near(5 / SPREAD)
     assert answer("run", written(tmp_path, "thresholds: [0, 1]"))["curve"]["pf"] == [
         near(6 / SPREAD),
         near(5 / SPREAD),
     ]
+    assert "at one threshold" in activerel("report", tmp_path / "study", "--max-pf", 0.1, code=2).stderr
     assert "Keep one" in activerel("run", written(tmp_path, "quantile: 0.1\nmax_pf: 0.1"), code=2).stderr

@@ -245,6 +245,37 @@ def test_above_a_half_a_hidden_safe_region_is_found(seed):
     assert_right(ar.estimate(problem, seed=seed, q=2, budget=100), norm.cdf(3.8) * norm.cdf(3.3))
 
 
+def hidden_safe_region(X):
+    return torch.maximum(-X[:, 0], 5 + 40 * (X[:, 1] - 4.6))
+
+
+def test_a_threshold_at_which_every_run_fails_is_not_settled():
+    study = ar.estimate(standard(hidden_safe_region, threshold=-1.3), seed=0, q=3)
+    found = study.what_if(threshold=5)
+    assert found.status == "needs_runs"
+    assert found.interval[0] < 1 - norm.sf(5) - norm.sf(4.6) < found.interval[1] == 1
+
+
+@pytest.mark.slow
+def test_a_curve_that_passes_a_half_explores_the_safe_side():
+    curve = ar.estimate_curve(standard(hidden_safe_region), [-1.3, 5], seed=0, q=2)
+    assert curve.status == "converged"
+    assert abs(1 - curve.pf[1] - norm.sf(5) - norm.sf(4.6)) <= curve.interval[1].diff()
+
+
+def test_no_answer_of_an_unfinished_study_is_settled():
+    problem = standard(lambda X: 3 - X[:, 0] - 0.1 * X[:, 1].square())
+    curve = ar.estimate_curve(problem, [0, 1], budget=12, seed=0)
+    assert curve.status == "budget_exhausted"
+    assert replace(curve.result.what_if(threshold=0.0), max_pf=0.01).verdict == "undecided"
+
+
+def test_a_further_answer_still_says_how_crashes_were_read():
+    problem = standard(lambda X: (2 - X[:, 0]).where(X[:, 1] < 2, math.nan))
+    study = ar.estimate(problem, on_crash="safe", seed=0, q=4, budget=20)
+    assert "count as safe" in " ".join(study.what_if(threshold=0.5).warnings)
+
+
 def test_runs_alone_say_what_they_settle_in_fitting_words(result):
     again = ar.estimate(ar.Problem(LAWS), data=(result.X, result.Y), budget=0, seed=1)
     assert_right(again, PF)
@@ -275,6 +306,7 @@ REFUSED = {
     "thresholds must be a list": lambda r: ar.estimate_curve(UNRUN, []),
     "Each of the thresholds": lambda r: r.curve([0, math.nan]),
     "one for each": lambda r: ar.estimate_curve(standard(never, system="series", threshold=[0, 1]), [1]),
+    "pf rises in steps": lambda r: ar.estimate_quantile(ar.Problem([ar.Discrete(values=[1, 2])], never), 0.1),
     "max_pf must be": lambda r: ar.estimate(UNRUN, max_pf=0),
     "max_pf is a target for one": lambda r: ar.estimate_quantile(UNRUN, 1e-3, max_pf=1e-3),
     "'s' is not an input": lambda r: r.what_if({"s": 1.0}),
