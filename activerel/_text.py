@@ -1,5 +1,6 @@
 """Text for a terminal."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -19,3 +20,13 @@ def labelled(rows: Iterable[tuple[str, str]]) -> str:
     """Labels and their texts in two columns, for a terminal."""
     fill = partial(textwrap.fill, width=100, subsequent_indent=" " * 21)
     return "\n".join(fill(text, initial_indent=f"{label:<21}") for label, text in rows)
+
+
+def with_error(value: float, error: float) -> str:
+    """Both rounded at the error's second digit, as in `-84 ± 31` or `(2.10 ± 0.13)e-09`."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.3g} ± {error:.2g}"
+    power, last = math.floor(math.log10(max(abs(value), error))), math.floor(math.log10(error)) - 1
+    power = 0 if -3 <= power <= 3 else power
+    both = (f"{round(x / 10**power, power - last) + 0.0:.{max(power - last, 0)}f}" for x in (value, error))
+    return f"({' ± '.join(both)})e{power:+03d}" if power else " ± ".join(both)

@@ -23,8 +23,10 @@ from activerel.inputs.base import Marginal
 from activerel.inputs.dependence import Correlated
 from activerel.inputs.nataf import normal_correlation
 from activerel.inputs.parameters import MOMENTS, has_moments_as_arguments, moments_of, with_moments
+from activerel.models.interfaces import Predictor
 from activerel.models.pathwise.dispatch import draw_paths, select_paths
-from activerel.models.transforms import gradients
+from activerel.models.system import SystemPredictor
+from activerel.models.transforms import MappedPredictor, gradients
 from activerel.sampling.crossings import boundary_nodes
 from activerel.sampling.kernels import log_indicator
 from activerel.sampling.mixture import Nodes
@@ -71,6 +73,7 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
         U[:: math.ceil(len(U) / _POINTS_ON_PATHS)],
     )
     normals = _normals(gradients(margin, U), U, inputs)
+    on_edges = _by_a_classifier(margin, U).to(U).mean()
     paths = select_paths(draw_paths(posterior, few, _PATHS, generator), torch.arange(_PATHS, device=U.device))
     slopes = values_and_gradients(paths, few.expand(_PATHS, -1, -1))[1]
     drawn = torch.stack([_normals(one, few, inputs) for one in slopes])
@@ -96,13 +99,22 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
                 + terms.square().mean() / len(U)
                 + terms.var() * (min(estimate.misclassified, 1) ** 2 + estimate.cov**2)
             )
-            if not posterior.is_gaussian:
-                variance += (_EDGE_ERROR * area) ** 2 * changes.square().sum(-1).nanmean()
+            variance += (_EDGE_ERROR * area * on_edges) ** 2 * changes.square().sum(-1).nanmean()
             found.values[name][moment], found.errors[name][moment] = (
                 float(terms.mean()),
                 float(variance.sqrt()),
             )
     return found
+
+
+def _by_a_classifier(margin: Predictor, U: Tensor) -> Tensor:
+    """Whether the part of the model that decides at each point is one."""
+    if not margin.is_gaussian and isinstance(margin, MappedPredictor):
+        return _by_a_classifier(margin.predictor, margin.transform(U))
+    if not margin.is_gaussian and isinstance(margin, SystemPredictor):
+        parts = torch.stack([_by_a_classifier(part, U) for part in margin.components])
+        return parts.gather(0, margin.deciding(U)[None])[0]
+    return torch.full_like(U[:, 0], not margin.is_gaussian).bool()
 
 
 def _normals(slopes: Tensor, U: Tensor, inputs: Inputs) -> Tensor:

@@ -255,7 +255,7 @@ def report(
         probabilities, result = assignments("--characteristic", characteristic), stored_at(target, directory)
         from activerel.report import save_report
 
-    typer.echo("Computing the bound, the curve and the plots. That can take half a minute.", err=True)
+    typer.echo("Computing the bound, the curve and the plots. That can take a few minutes.", err=True)
     with reported(output), blamed_on():
         save_report(
             result,

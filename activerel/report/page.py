@@ -61,7 +61,7 @@ def save_report(
 ) -> None:
     """Write one self-contained HTML page: the answer, what it rests on, plots, tables and room to sign.
 
-    It calls no simulator. Most of its seconds go to `result.upper_bound()` and the curve.
+    It calls no simulator. Most of its time goes to `result.upper_bound()`: minutes, if the output jumps.
 
     Args:
         max_pf: A target to give a verdict on. By default the study's own, if any.
@@ -125,6 +125,7 @@ def _render(
         wording=wording,
         bound=bound if isinstance(bound, Bound) else None,
         labels=labels,
+        has_descriptions=any(name in labels.descriptions for name in inputs.marginals),
         quantiles=_quantiles(inputs),
         correlations=_correlations(inputs),
         pictures=pictures,

@@ -16,6 +16,15 @@ def fingerprint_of(simulator: Any) -> str | None:
     return text if isinstance(text, str) else None
 
 
+def title_of(simulator: Any) -> str | None:
+    """What a report calls it."""
+    if simulator is None:
+        return None
+    names = (getattr(simulator, key, None) for key in ("title", "fingerprint", "__qualname__"))
+    name = next((name for name in names if isinstance(name, str)), None) or f"{simulator!r:.200}"
+    return "an unnamed Python function" if name.endswith("<lambda>") else name
+
+
 def parts_of(simulator: Any) -> dict[str, str]:
     """A checksum for each part that can be seen, under a name that a warning can give."""
     if isinstance(parts := getattr(simulator, "checksums", None), dict):

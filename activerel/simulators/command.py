@@ -102,6 +102,12 @@ class Command:
         return f"a command whose templates and output rules have the checksum {digest[:12]}"
 
     @property
+    def title(self) -> str:
+        """The program and the files that it is given. Other arguments may hold a key or a private path."""
+        names = [*self._templates, *(path.name for path in self._files)]
+        return Path(self._args[0]).name + (f", on {', '.join(names)}" if names else "")
+
+    @property
     def checksums(self) -> dict[str, str]:
         """Of what `fingerprint` leaves out. The program counts by its name, and a script by its text too."""
         program = Path(self._args[0])

@@ -84,6 +84,7 @@ class State:
         """How often finished runs were changed, which voids all that was learnt from them."""
         self.simulators: list[tuple[int, dict[str, str]]] = []
         """The checksums of each version of the simulator, after the count of outputs that came before it."""
+        self.simulator_title: str | None = None
         self.next_id = 1
         self.width: int | None = None
         """The number of outputs of a run, once one has given any."""
@@ -168,6 +169,7 @@ class State:
                 self._set_options(record)
             case "simulator":
                 self._set_simulator(dict(record["checksums"]))
+                self.simulator_title = str(record.get("title") or "") or None
             case "ask":
                 for point in record["points"]:
                     id = self._claim(point["id"])

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from activerel._text import aligned, labelled
+from activerel._text import aligned, labelled, with_error
 from activerel.analysis.partial_factors import resistances
 from activerel.storage.journal import strict_json
 from activerel.study.answer import MEANINGS, Status
@@ -36,7 +36,7 @@ def sensitivity_rows(result: Result) -> Rows:
         (
             labels.with_unit(name),
             f"{result.importance.get(name, 0):.0%}",
-            *(f"{values[name][m]:.3g} ± {errors[name][m]:.1g}" for m in values[name]),
+            *(with_error(values[name][m], errors[name][m]) for m in values[name]),
         )
         for name in sorted(values, key=lambda name: -result.importance.get(name, 0))
     ]

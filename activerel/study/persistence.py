@@ -10,7 +10,7 @@ from activerel._options import Options
 from activerel.methods import QUESTIONS, as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
-from activerel.simulators.checksums import fingerprint_of, parts_of
+from activerel.simulators.checksums import fingerprint_of, parts_of, title_of
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.problem_record import describe_problem, side_by_side
@@ -75,7 +75,9 @@ def record_simulator(store: RunStore) -> None:
     if checksums and is_due:
         earlier = state.simulator_warnings
         store.upgrade()
-        store.write({"type": "simulator", "checksums": checksums})
+        store.write(
+            {"type": "simulator", "checksums": checksums, "title": title_of(store.problem.limit_state)}
+        )
         for warning in state.simulator_warnings:
             if warning not in earlier:
                 logging.getLogger("activerel").warning(warning)

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 from activerel import __version__
-from activerel.simulators.checksums import parts_of
+from activerel.simulators.checksums import parts_of, title_of
 from activerel.study.runs import RunStore
 
 _LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy")
@@ -41,14 +41,9 @@ class StudyRecord:
     @classmethod
     def of(cls, store: RunStore) -> "StudyRecord":
         state, limit_state = store.state, store.problem.limit_state
-        name = (
-            None
-            if limit_state is None
-            else getattr(limit_state, "__qualname__", None) or f"{limit_state!r:.200}"
-        )
-        name = "an unnamed Python function" if name and name.endswith("<lambda>") else name
+        title = state.simulator_title or title_of(limit_state)
         return cls(
-            state.options.get("simulator") or name,
+            "; ".join(dict.fromkeys(filter(None, (title, state.options.get("simulator"))))) or None,
             state.simulators[-1][1] if state.simulators else parts_of(limit_state),
             state.header.get("date"),
             (state.result or {}).get("date"),

@@ -3,6 +3,9 @@ import math
 import pytest
 from scipy.stats import norm
 
+import activerel as ar
+from activerel.simulators import Command
+from activerel.study.stored import stored_result
 from tests.cli.test_correct import activerel, answer
 
 CONFIG = """
@@ -111,3 +114,11 @@ def test_a_config_learns_a_curve_a_quantile_or_a_verdict_from_the_same_runs(tmp_
     ]
     assert "at one threshold" in activerel("report", tmp_path / "study", "--max-pf", 0.1, code=2).stderr
     assert "Keep one" in activerel("run", written(tmp_path, "quantile: 0.1\nmax_pf: 0.1"), code=2).stderr
+
+
+def test_a_stored_studys_record_names_the_program_and_its_files_but_no_other_argument(tmp_path):
+    (tmp_path / "deck.txt").write_text("{{a}}")
+    command = Command(["/bin/cat", "deck.txt", "--key=secret"], template=tmp_path / "deck.txt")
+    ar.Study(ar.Problem({"a": ar.Normal(mean=0, std=1)}, command), directory=tmp_path / "study").close()
+    assert stored_result(tmp_path / "study").record.simulator.startswith("cat, on deck.txt; ")
+    assert "secret" not in (tmp_path / "study" / "journal.jsonl").read_text()

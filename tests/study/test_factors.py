@@ -8,6 +8,7 @@ from scipy.integrate import quad
 from scipy.stats import expon, norm
 
 import activerel as ar
+from activerel._text import with_error
 from tests.helpers import standard
 
 
@@ -118,3 +119,17 @@ def test_the_faces_between_discrete_values_do_not_move_with_another_input():
     ar.estimators.log_pf(problem(mean := torch.zeros((), requires_grad=True)), seed=0).backward()
     # About four of its errors, for some 1,300 points on the boundary.
     assert mean.grad == pytest.approx(norm.pdf([4, 3, 2]) @ chances / norm.sf(index(0, 1)), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (-84.4, 31.2, "-84 ± 31"),
+        (-2.8e-5, 4.0, "0.0 ± 4.0"),
+        (0.55471, 0.0062, "0.5547 ± 0.0062"),
+        (2.104e-9, 1.3e-10, "(2.10 ± 0.13)e-09"),
+        (0.0, 0.0, "0 ± 0"),
+    ],
+)
+def test_a_sensitivity_is_written_to_the_digits_that_its_error_allows(value, error, text):
+    assert with_error(value, error) == text
