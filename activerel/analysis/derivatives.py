@@ -30,6 +30,7 @@ from activerel.models.transforms import MappedPredictor, gradients
 from activerel.sampling.crossings import boundary_nodes
 from activerel.sampling.kernels import log_indicator
 from activerel.sampling.mixture import Nodes
+from activerel.sampling.resampling import effective_size
 from activerel.surrogates.surrogate import Surrogate
 
 Table = dict[str, dict[str, float]]
@@ -73,6 +74,8 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
         U[:: math.ceil(len(U) / _POINTS_ON_PATHS)],
     )
     normals = _normals(gradients(margin, U), U, inputs)
+    # Many arcs start from each node, so both counts bear on the sampling error.
+    starts = effective_size(rare.log_weights)
     on_edges = _by_a_classifier(margin, U).to(U).mean()
     paths = select_paths(draw_paths(posterior, few, _PATHS, generator), torch.arange(_PATHS, device=U.device))
     slopes = values_and_gradients(paths, few.expand(_PATHS, -1, -1))[1]
@@ -96,7 +99,7 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
             # Besides the slopes' own error, that of the boundary's place shifts weight among its parts.
             variance = (
                 of_paths.var()
-                + terms.square().mean() / len(U)
+                + terms.square().mean() * (1 / len(U) + 1 / starts)
                 + terms.var() * (min(estimate.misclassified, 1) ** 2 + estimate.cov**2)
             )
             variance += (_EDGE_ERROR * area * on_edges) ** 2 * changes.square().sum(-1).nanmean()
