@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from activerel.data import HIGH_DIMENSION
 from activerel.estimators.posterior import PfEstimate
 from activerel.stopping.base import Assessment
 
@@ -33,9 +34,9 @@ def _best_guess(estimate: PfEstimate) -> float:
     The input density rises steeply towards the bulk, so inflated deviations raise even the median. But
     with many inputs the mean margin lags behind the runs, and the plug-in estimate can be far too low.
     """
-    most = max(
-        _MOST_OVER_PLUG_IN * estimate.plug_in, _LEAST_OF_MEDIAN * estimate.median, estimate.interval[0]
-    )
+    lags = estimate.nodes.U.shape[-1] > HIGH_DIMENSION or not estimate.plug_in
+    least = _LEAST_OF_MEDIAN * estimate.median if lags else 0.0
+    most = max(_MOST_OVER_PLUG_IN * estimate.plug_in, least, estimate.interval[0])
     return min(estimate.median, most)
 
 
