@@ -86,7 +86,7 @@ class _AKMCSLearner(Learner[AKMCS]):
             if not self.is_learnt or (failures >= 1 and not len(data.failures)):
                 return state
             cov, wanted_cov = binomial_cov(failures, self.size), _POOL_SHARE * rtol / Z_95
-            if cov <= wanted_cov and state.estimate.half_width <= rtol:
+            if cov <= wanted_cov and state.half_width <= rtol:
                 return replace(state, done=True)
             if self.size == self.settings.max_pool:
                 warning = (

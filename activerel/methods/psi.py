@@ -110,7 +110,7 @@ class _PsiLearner(Learner[PsiMethod]):
         if not state.done or state.rules_out_failure:
             return state
         state = self.resampled(state, generator)
-        return replace(state, done=state.estimate.half_width <= self.context.rtol)
+        return replace(state, done=state.half_width <= self.context.rtol)
 
     def _psi_share(self, state: Assessment) -> float:
         """Over pf. With many inputs psi exceeds any probability, but no more than is unsure can be learnt."""
@@ -162,7 +162,10 @@ class _PsiLearner(Learner[PsiMethod]):
     def _assess(self, surrogate: Surrogate, estimate: PfEstimate) -> Assessment:
         """Eq. 7 counts where the mean fails. The posterior mean stands in while no node does."""
         fails, psi = estimate.log_failure >= -math.log(2), math.exp(min(self.log_psi, 700))
-        pf = min(float(estimate.nodes.log_weights[fails].exp().sum()), 1.0) or estimate.pf
+        weights = estimate.nodes.log_weights.exp()
+        # Above a half the nodes cover the safe side.
+        pf = float(weights[fails].sum() if estimate.pf <= 0.5 else 1 - weights[~fails].sum())
+        pf = min(max(pf, 0.0), 1.0) or estimate.pf
         estimate = replace(estimate, pf=pf).including(pf, pf)
         if _is_constant(surrogate.data):
             # Equal outputs make a model that is sure of everything: use the rule of three and the next psi.

@@ -80,6 +80,13 @@ class Assessment:
     def is_mostly_failing(self) -> bool:
         return self.estimate.pf > 0.5
 
+    @property
+    def half_width(self) -> float:
+        """The estimate's. But one failing output everywhere leaves no safe side to measure it against."""
+        margin, (low, high) = self.data.margin, self.estimate.interval
+        is_certain = self.is_mostly_failing and bool(((margin <= 0) & (margin == margin[0])).all())
+        return (high - low) / (2 * self.estimate.pf) if is_certain else self.estimate.half_width
+
     def on_rarer_side(self) -> "Assessment":
         """For exploration: if most inputs fail, the runs, the posterior and pf with the sides exchanged."""
         if not self.is_mostly_failing:

@@ -179,8 +179,8 @@ class CorrectionSample:
             "detection": detection,
         }
         estimate, warnings = self._as_estimate(best, self._failed), self._warnings(best, detection)
-        done = best.cov <= (cov or 1) and estimate.half_width <= self._context.rtol and len(self) >= fewest
         state = replace(self.unchecked(), estimate=estimate, is_checked=True)
+        done = best.cov <= (cov or 1) and state.half_width <= self._context.rtol and len(self) >= fewest
         return replace(state, done=done, warnings=warnings, diagnostics=diagnostics)
 
     def if_crashes_are_safe(self) -> PfEstimate:

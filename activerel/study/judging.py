@@ -34,7 +34,7 @@ def judge(
     """
     rtol = state.surrogate.context.rtol
     data, pf, (low, high) = state.data, state.estimate.pf, state.estimate.interval
-    settled = state.done and state.trusted and state.surrogate.trusted and state.estimate.half_width <= rtol
+    settled = state.done and state.trusted and state.surrogate.trusted and state.half_width <= rtol
     limited_by_crashes = False
     if if_safe is not None:
         gap_matters, low = pf - if_safe.pf > rtol * pf, min(low, if_safe.interval[0])

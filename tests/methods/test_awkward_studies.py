@@ -14,7 +14,7 @@ def test_data_from_one_corner_do_not_stand_in_for_the_design():
     X = 0.3 * randn(15, 2, generator=make_generator(0)) + torch.tensor([2.5, 0])
     assert_right(ar.estimate(problem, "ak-mcs", data=(X, problem.evaluate(X)), seed=0), 2 * norm.sf(2.5))
     cut_short = ar.estimate(problem, "ak-mcs", data=(X, problem.evaluate(X)), seed=0, budget=0)
-    assert cut_short.status == "budget_exhausted"
+    assert cut_short.status == "needs_runs"
 
 
 def test_a_sweep_of_one_input_does_not_hide_the_other():
@@ -80,3 +80,10 @@ def test_no_failure_claims_no_more_than_was_searched():
     result = ar.estimate(standard(lambda X: 5 + X[:, 0] ** 2 + X[:, 1].sin()), seed=0, budget=15)
     assert result.interval[0] == 0
     assert result.interval[1] >= 1e-14
+
+
+@pytest.mark.parametrize("method", ["ak-mcs", "psi"])
+def test_above_a_half_a_published_method_claims_no_index_that_it_has_not_settled(method):
+    result = ar.estimate(standard(lambda X: X[:, 0] - 3.2), method, seed=0, q=4, budget=24)
+    assert result.interval[0] - 1e-4 < norm.cdf(3.2) < result.interval[1] + 1e-4
+    assert result.status != "converged" or result.reliability_index == pytest.approx(-3.2, abs=0.06)

@@ -21,7 +21,7 @@ def test_the_page_stands_alone_and_neither_reads_nor_changes_the_users_style(sys
     assert page == saved(system, tmp_path)
     assert f"estimated at {system.pf:.2e}" in page
     assert wording.status_sentence(system) in page
-    assert f"activerel&nbsp;{ar.__version__}" in page
+    assert f"activerel\N{NO-BREAK SPACE}{ar.__version__}" in page
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6  # a leave-one-out plot for each output
 
 
@@ -31,7 +31,7 @@ def test_a_study_with_no_estimate_still_gets_an_honest_page(unstarted, tmp_path)
     assert "&lt;i&gt;mesh&lt;/i&gt; tangled" in page
     assert "<i>" not in page
     assert "Upper bound:" not in page
-    assert (page.count("Not shown"), page.count("<img")) == (5, 0)
+    assert (page.count("Not shown"), page.count("<img")) == (6, 0)
     assert "Gaussian copula" in page
     assert "seed 7" in page
 

@@ -75,7 +75,7 @@ def test_the_plotted_bound_is_the_results_own(system, ax):
     assert bound in drawn(ax, "sample path")[:, 0]
 
 
-@pytest.mark.parametrize("name", ar.plots.__all__)
+@pytest.mark.parametrize("name", [name for name in ar.plots.__all__ if name != "curve"])
 def test_a_plot_says_why_it_cannot_be_drawn(name, unstarted):
     with pytest.raises(ValueError, match=r"initial design|needs a failed run"):
         getattr(ar.plots, name)(unstarted)
@@ -109,3 +109,10 @@ ar.plots, ar.save_report
 assert "matplotlib.pyplot" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_curve_says_why_it_cannot_be_drawn(unstarted):
+    with pytest.raises(ValueError, match="No estimate is above zero"):
+        ar.plots.curve(unstarted.curve([0, 1]))
+    with pytest.raises(TypeError, match=r"result\.curve or result\.fragility, got Result"):
+        ar.plots.curve(unstarted)

@@ -108,7 +108,9 @@ def test_after_a_resume_a_missing_gradient_costs_only_itself(tmp_path):
     assert result.gradients.isfinite().all(-1).tolist() == [True] * 3 + [False] * 3
 
 
-@pytest.mark.parametrize(("text", "fault"), [("1,2,3 4,5,6", None), ("1,4 2,5 3,6", "each of the 2 outputs")])
+@pytest.mark.parametrize(
+    ("text", "fault"), [("1,2,3 4,5,6", None), ("1.0,4 2,5 3,6", "each of the 2 outputs")]
+)
 def test_a_gradient_file_has_a_row_for_each_output_however_they_are_parsed(text, fault):
     script = f"open('g.txt', 'w').write({text.replace(' ', chr(10))!r})"
     command = Command([*ARGS[:3], script, *ARGS[4:]], parse=lambda _: np.ones(2), gradient_file="g.txt")
