@@ -100,7 +100,7 @@ def disagreement(method: str, pf: float, study: "Result") -> str:
         return ""
     cause = (
         "there are several failure regions"
-        if len(study.regions) > 1
+        if len(study.regions) > 1 and pf < study.pf
         else "the boundary is not of the shape that it assumes"
     )
     return (
