@@ -160,11 +160,19 @@ def follow_up(name: str, **options: int) -> runner.Row:
     }
     return {
         "alone": result.n_calls,
-        "far": against(result.curve(far), name),
+        "far": far_curve(result, far, name),
         "what_if": what_ifs(result, np.random.default_rng(options["seed"])),
         "sensitivities": sensitivities(result, true_sensitivities(name)),
         **{word: {"verdict": one.verdict, "calls": one.n_calls} for word, one in verdicts.items()},
     }
+
+
+def far_curve(result: ar.Result, thresholds: Sequence[float], name: str) -> runner.Row:
+    """A study that has taken its output to jump refuses, which counts as a miss at each threshold."""
+    if result.surrogate is not None and result.surrogate.of_outputs.is_gaussian:
+        return against(result.curve(thresholds), name)
+    misses = [False] * len(thresholds)
+    return {"ratios": [math.inf] * len(thresholds), "covered": misses, "settled": misses}
 
 
 def what_ifs(result: ar.Result, rng: np.random.Generator) -> runner.Row:
