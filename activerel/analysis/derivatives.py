@@ -37,6 +37,8 @@ Table = dict[str, dict[str, float]]
 
 _COV, _ARCS, _MOST_VALUES = 0.01, 40_000, 10_000_000
 _PATHS, _POINTS_ON_PATHS = 24, 150
+# The sampling error that is aimed at: a share of each derivative, or of the largest per deviation.
+_SAMPLING_ERROR, _LEAST_ERROR, _MOST_SAMPLES = 0.02, 0.008, 10
 # Of the input's deviation.
 _STEP = 1e-4
 # In radians. A classifier places the edge of a jump or of crashes far better than it orients it.
@@ -50,12 +52,42 @@ class Derivatives(NamedTuple):
     errors: Table
 
 
+class _Estimate(NamedTuple):
+    """Of one derivative, from one sample of the boundary. `std` is the input's deviation."""
+
+    value: float
+    sampling_variance: float
+    model_variance: float
+    std: float
+
+
 @no_autograd()
 def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives:
     """Of the inputs that are continuous, have a variance, and can change by themselves."""
+    samples, found = [_from_one_sample(surrogate, generator)], Derivatives({}, {})
+    samples += [_from_one_sample(surrogate, generator) for _ in range(_samples_needed(samples[0]) - 1)]
+    for name, moment in samples[0]:
+        values, sampling, model, _ = np.array([sample[name, moment] for sample in samples if sample]).T
+        sampling = max(sampling.mean(), values.var(ddof=1) if len(values) > 1 else 0.0) / len(values)
+        found.values.setdefault(name, {})[moment] = float(values.mean())
+        found.errors.setdefault(name, {})[moment] = math.sqrt(sampling + model.mean())
+    return found
+
+
+def _samples_needed(first: dict[tuple[str, str], _Estimate]) -> int:
+    """Several, where the faces of a corner pull opposite ways and a derivative is their small difference."""
+    largest = max((abs(one.value) * one.std for one in first.values()), default=0.0)
+    ratios = [
+        one.sampling_variance
+        / max(_SAMPLING_ERROR * one.value, _LEAST_ERROR * largest / one.std, key=abs) ** 2
+        for one in (first.values() if largest else ())
+    ]
+    return min(math.ceil(max(ratios, default=1)), _MOST_SAMPLES)
+
+
+def _from_one_sample(surrogate: Surrogate, generator: Generator) -> dict[tuple[str, str], _Estimate]:
     (posterior, _, failures), inputs = surrogate.joint, surrogate.context.problem.inputs
-    margin, found = posterior.members[0], Derivatives({}, {})
-    estimate = integrate_model(posterior, failures, _COV, generator)
+    margin, estimate = posterior.members[0], integrate_model(posterior, failures, _COV, generator)
 
     def is_rare(U: Tensor) -> Tensor:
         return (margin.mean(U) <= 0) == (estimate.pf <= 0.5)
@@ -67,47 +99,43 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
         or not 0 < tail < 1
         or len((boundary := boundary_nodes(is_rare, rare, inputs.space, arcs, generator)).U) < 2
     ):
-        return found
+        return {}
     U, density = boundary.U, math.exp(-(float(ndtri(tail)) ** 2) / 2) / math.sqrt(2 * math.pi)
-    area, few = (
+    area, stride = (
         float(boundary.log_weights.logsumexp(0).exp()) / density,
-        U[:: math.ceil(len(U) / _POINTS_ON_PATHS)],
+        math.ceil(len(U) / _POINTS_ON_PATHS),
     )
-    normals = _normals(gradients(margin, U), U, inputs)
+    few, normals = U[::stride], _normals(gradients(margin, U), U, inputs)
     # Many arcs start from each node, so both counts bear on the sampling error.
-    starts = effective_size(rare.log_weights)
+    sampling_share = 1 / len(U) + 1 / effective_size(rare.log_weights)
     on_edges = _by_a_classifier(margin, U).to(U).mean()
     paths = select_paths(draw_paths(posterior, few, _PATHS, generator), torch.arange(_PATHS, device=U.device))
     slopes = values_and_gradients(paths, few.expand(_PATHS, -1, -1))[1]
-    drawn = torch.stack([_normals(one, few, inputs) for one in slopes])
-    for name, span in inputs.layout.spans.items():
-        if (
-            (law := inputs.space.laws[span.start]).has_atoms
-            or law.is_constant
-            or math.isinf((moments := moments_of(law))["std"])
-        ):
-            continue
-        if inputs.varies_with_others(name):
-            continue
-        found.values[name], found.errors[name] = {}, {}
+    drawn, found = torch.stack([_normals(one, few, inputs) for one in slopes]), {}
+    for name, moments in _changeable(inputs).items():
         for moment in MOMENTS:
             columns, changes = _score_changes(inputs, name, moments, moment, U[:, : inputs.space.dim])
             terms = area * (normals[:, columns] * changes).sum(-1).nan_to_num(0.0, 0.0, 0.0)
-            of_paths = area * (drawn[..., columns] * changes[:: math.ceil(len(U) / _POINTS_ON_PATHS)]).sum(
-                -1
-            ).nanmean(-1)
+            sampling = terms.square().mean() * sampling_share + terms.var() * estimate.cov**2
+            model = (area * (drawn[..., columns] * changes[::stride]).sum(-1).nanmean(-1)).var()
             # Besides the slopes' own error, that of the boundary's place shifts weight among its parts.
-            variance = (
-                of_paths.var()
-                + terms.square().mean() * (1 / len(U) + 1 / starts)
-                + terms.var() * (min(estimate.misclassified, 1) ** 2 + estimate.cov**2)
-            )
-            variance += (_EDGE_ERROR * area * on_edges) ** 2 * changes.square().sum(-1).nanmean()
-            found.values[name][moment], found.errors[name][moment] = (
-                float(terms.mean()),
-                float(variance.sqrt()),
+            model += terms.var() * min(estimate.misclassified, 1) ** 2
+            model += (_EDGE_ERROR * area * on_edges) ** 2 * changes.square().sum(-1).nanmean()
+            found[name, moment] = _Estimate(
+                float(terms.mean()), float(sampling), float(model), moments["std"]
             )
     return found
+
+
+def _changeable(inputs: Inputs) -> dict[str, dict[str, float]]:
+    """The moments of each input that has derivatives."""
+    laws = {name: inputs.space.laws[span.start] for name, span in inputs.layout.spans.items()}
+    moments = {
+        name: moments_of(law)
+        for name, law in laws.items()
+        if not (law.has_atoms or law.is_constant or inputs.varies_with_others(name))
+    }
+    return {name: own for name, own in moments.items() if math.isfinite(own["std"])}
 
 
 def _by_a_classifier(margin: Predictor, U: Tensor) -> Tensor:

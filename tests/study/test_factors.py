@@ -56,6 +56,20 @@ def test_sensitivities_keep_the_stated_pearson_correlation(threshold):
     assert_sensitivities(ar.estimate(problem, seed=0, q=2), index, moments)
 
 
+def test_at_a_corner_a_derivative_is_the_small_difference_of_two_faces():
+    def index(a, da, b, db):
+        def both(x):
+            return norm.pdf(x, a, da) * max(norm.cdf(x - 3, b, db) - norm.cdf(4.5 - 2 * x, b, db), 0)
+
+        return norm.isf(quad(both, 2.5, 12, epsabs=1e-15)[0])
+
+    def faces(X):
+        return torch.stack([X[:, 1] - X[:, 0] + 3, 4.5 - 2 * X[:, 0] - X[:, 1]], -1)
+
+    result = ar.estimate(standard(faces, system="parallel"), seed=0, q=2)
+    assert_sensitivities(result, index, {"x1": (0.0, 1.0), "x2": (0.0, 1.0)})
+
+
 def test_a_bounded_law_moves_its_ends_and_a_law_of_one_parameter_is_shifted():
     def index(a, da, b, db):
         ends = a - math.sqrt(3) * da, a + math.sqrt(3) * da
