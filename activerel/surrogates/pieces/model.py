@@ -119,7 +119,10 @@ class PiecewiseModel(Stateful):
             self._fruitless = self._fruitless + is_due if best.count == 1 else 0
             self._fitted = fitted if not rivals else best_matches(best, fitted)
             self._priors = [one.priors for one in self._fitted]
-            self.best, self.parts = (best, self._parts(best, U, y)) if best.count > 1 else (None, ())
+            parts = self._parts(best, U, y) if best.count > 1 else []
+            # A piece of a few runs that nearly coincide can win by rounding, and then contradict the others.
+            is_sound = parts and max(part.largest_violation() for part in parts) <= float(y.std())
+            self.best, self.parts = (best, parts) if is_sound else (None, ())
 
     def _search(
         self, start: Partition, U: Tensor, y: Tensor, smooth: ModelSelection, generator: Generator

@@ -11,7 +11,7 @@ from activerel.models.ensemble import Ensemble
 from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.inequalities import with_inequalities
 from activerel.models.kriging.predictor import KrigingPredictor
-from activerel.models.transforms import WarpedPredictor
+from activerel.models.transforms import WarpedPredictor, median
 from activerel.surrogates.calibration import Calibrator
 from activerel.surrogates.pieces.evidence import FREE, OWN, Evidence, Piece
 from activerel.surrogates.selection import Selection
@@ -70,6 +70,11 @@ class PiecePosterior:
         kriging = with_inequalities(kriging, prior.points(U[rows]), bounds[rows], sides[rows])
         noise = replace(prior.noise, variance=params.nugget * piece.variance) if params.spec.noisy else None
         return WarpedPredictor(kriging, prior.coordinates, prior.warp, noise=noise)
+
+    def largest_violation(self) -> float:
+        """How far the best model lies on the wrong side of another piece's run, in the margin's units."""
+        U, y, sides = self._bounds
+        return float((sides * (y - median(self.likeliest, U))).clamp_min(0).max()) if len(y) else 0.0
 
     def noisy_rival(self, within: float) -> WarpedPredictor | None:
         """The best noisy model, if it comes so near to the best in log evidence."""
