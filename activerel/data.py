@@ -142,6 +142,11 @@ class Dataset:
         margins = self.margins[~self.held_out]
         return margins.std(0, correction=0).maximum(1e-9 * margins.abs().amax(0)).clamp_min(1e-200)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether every run gave the same margin."""
+        return bool((self.margin == self.margin[:1]).all())
+
     def find(self, U: Tensor, radius: float = 0.0) -> Tensor:
         """For each of `k x d` points of a query, the row of the run that answers it, or -1. See `match`."""
         return match(self.space.as_run(U), self.asked, radius)

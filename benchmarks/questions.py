@@ -30,11 +30,15 @@ SUITES = {
     ],
     "costly": ["wavy_circle", "rastrigin", "branin", "hartmann6", "rp55", "oscillating_1d"],
 }
-# These take hundreds of runs, so all their studies are run in batches of this size.
-BATCH_IF_COSTLY = 4
+# These take up to hundreds of runs, so all their studies are run in batches.
+OPTIONS = {
+    **{name: {"q": 4} for name in ("branin", "rp55")},
+    **{name: {"q": 16} for name in ("wavy_circle", "rastrigin", "hartmann6")},
+    "oscillating_1d": {"q": 4, "budget": 120},
+}
 DRAWS = 400_000
 # A quantile's pf, and a curve's rarest, by turns. With bounded inputs those lie at the output's very extreme.
-RAREST, RAREST_IF_BOUNDED, DECADES = (1e-6, 1e-9), 5e-5, 4
+RAREST, RAREST_IF_COSTLY, DECADES = (1e-6, 1e-9), 5e-5, 4
 WHAT_IFS = 4
 # Of a deviation, for differences of the true index.
 STEP = 0.05
@@ -126,8 +130,7 @@ def against(curve: ar.Curve, name: str) -> runner.Row:
 def learnt(name: str, **options: int) -> runner.Row:
     """A curve and a quantile, beside a plain study at the threshold that they share."""
     problem = ar.test_functions.get(name)
-    is_bounded = isinstance(problem.inputs.space.laws[0], ar.Uniform)
-    pf = RAREST_IF_BOUNDED if is_bounded else RAREST[options["seed"] % len(RAREST)]
+    pf = RAREST_IF_COSTLY if name in SUITES["costly"] else RAREST[options["seed"] % len(RAREST)]
     truth, likelier = (
         true_quantile(name, pf),
         thresholds_at(name, tuple(pf * 10**k for k in range(1, DECADES + 1))),
@@ -160,19 +163,11 @@ def follow_up(name: str, **options: int) -> runner.Row:
     }
     return {
         "alone": result.n_calls,
-        "far": far_curve(result, far, name),
+        "far": against(result.curve(far), name),
         "what_if": what_ifs(result, np.random.default_rng(options["seed"])),
         "sensitivities": sensitivities(result, true_sensitivities(name)),
         **{word: {"verdict": one.verdict, "calls": one.n_calls} for word, one in verdicts.items()},
     }
-
-
-def far_curve(result: ar.Result, thresholds: Sequence[float], name: str) -> runner.Row:
-    """A study that has taken its output to jump refuses, which counts as a miss at each threshold."""
-    if result.surrogate is not None and result.surrogate.of_outputs.is_gaussian:
-        return against(result.curve(thresholds), name)
-    misses = [False] * len(thresholds)
-    return {"ratios": [math.inf] * len(thresholds), "covered": misses, "settled": misses}
 
 
 def what_ifs(result: ar.Result, rng: np.random.Generator) -> runner.Row:
@@ -213,7 +208,7 @@ PARTS: dict[str, Callable[..., runner.Row]] = {"learnt": learnt, "follow_up": fo
 
 
 def run(part: str, problem: str, seed: int) -> runner.Row:
-    return PARTS[part](problem, seed=seed, q=BATCH_IF_COSTLY if problem in SUITES["costly"] else 1)
+    return PARTS[part](problem, seed=seed, **OPTIONS.get(problem, {}))
 
 
 def figures(rows: Sequence[runner.Row], key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

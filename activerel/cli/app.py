@@ -253,7 +253,12 @@ def report(
     """Write one HTML page with the answer, its assumptions and plots. It works while the study runs."""
     with reported(target):
         probabilities, result = assignments("--characteristic", characteristic), stored_at(target, directory)
+        from activerel._checks import check_between
         from activerel.report import save_report
+
+        if max_pf is not None:
+            with blamed_on():
+                check_between("max_pf", max_pf, 0, 1)
 
     typer.echo("Computing the bound, the curve and the plots. That can take a few minutes.", err=True)
     with reported(output), blamed_on():

@@ -105,7 +105,7 @@ class _PsiLearner(Learner[PsiMethod]):
         self.kept = self._candidates(surrogate, estimate.nodes.U, builder is self.neighbours, generator)
         self.log_psi = float(log_psi(self.kept, nearest_among(data.visited, self.kept)).max())
         state = self.rule.apply(self._assess(surrogate, estimate), generator)
-        if _is_constant(data) and not len(data.failures):
+        if data.is_constant and not len(data.failures):
             return replace(state, done=bool((data.find(self.spheres) >= 0).all()))
         if not state.done or state.rules_out_failure:
             return state
@@ -130,7 +130,7 @@ class _PsiLearner(Learner[PsiMethod]):
         spheres = self.spheres[data.find(self.spheres) < 0]
         centres = data.failures.repeat(math.ceil(settings.candidates / max(len(data.failures), 1)), 1)
         around = centres + math.sqrt(max(dim - 1, 1)) * randn(*centres.shape, generator=generator)
-        if _is_constant(data) and len(spheres):
+        if data.is_constant and len(spheres):
             return spheres
         pool = torch.cat([spheres, self.bulk, around, nodes])
         if data.space.has_atoms:
@@ -167,7 +167,7 @@ class _PsiLearner(Learner[PsiMethod]):
         pf = float(weights[fails].sum() if estimate.pf <= 0.5 else 1 - weights[~fails].sum())
         pf = min(max(pf, 0.0), 1.0) or estimate.pf
         estimate = replace(estimate, pf=pf).including(pf, pf)
-        if _is_constant(surrogate.data):
+        if surrogate.data.is_constant:
             # Equal outputs make a model that is sure of everything: use the rule of three and the next psi.
             estimate = estimate.including(1 - 3 / len(surrogate.data), psi)
         diagnostics = {"psi": psi, "log_psi": self.log_psi, "cov": estimate.cov}
@@ -187,7 +187,3 @@ class _PsiLearner(Learner[PsiMethod]):
             best = log_psi(self.kept, nearest_among(taken, self.kept)).argmax()
             taken = torch.cat([taken, self.kept[best][None]])
         return Query(taken[len(state.data) + len(pending) :].unique(dim=0))
-
-
-def _is_constant(data: Dataset) -> bool:
-    return bool((data.margin == data.margin[0]).all())

@@ -18,7 +18,7 @@ from activerel.methods.auto import Auto, AutoLearner
 from activerel.methods.base import Learner
 from activerel.methods.tracker import Tracker
 from activerel.problem import Problem
-from activerel.stopping.base import Assessment, StoppingCriterion
+from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
 from activerel.stopping.exploration import Exploration
 from activerel.stopping.validation import Validation
 from activerel.surrogates.averaging import Averaging
@@ -93,6 +93,15 @@ class _IfMostlyFailing(StoppingCriterion):
         return Query(pending[:0]) if self.is_met else self._exploration.queries(state, q, pending)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _SafeSide(StoppingOptions):
+    name: ClassVar[str] = "safe_side"
+    of: StoppingOptions
+
+    def start(self, context: Context, generator: Generator) -> StoppingCriterion:
+        return _IfMostlyFailing(self.of.start(context, generator))
+
+
 class _CurveLearner(AutoLearner[CurveMethod]):
     """The rarest threshold comes first. Its exploration serves the others, which are then taken in turn."""
 
@@ -102,14 +111,13 @@ class _CurveLearner(AutoLearner[CurveMethod]):
         self.builder.restart(rarest)
         validation = [criterion for criterion in settings.stopping if isinstance(criterion, Validation)]
         validated = {math.ceil(len(self._levels) * (k + 1) / _VALIDATED) - 1 for k in range(_VALIDATED)}
-        self._others = [
-            Tracker(settings.estimation, validation if k in validated else (), context, generator)
+        safe_side = [_SafeSide(of=one) for one in settings.stopping if isinstance(one, Exploration)]
+        self._turn = len(self._levels) - 1
+        guards = [
+            [*(validation if k in validated else ()), *(safe_side if k == self._turn else ())]
             for k in range(len(self._levels))
         ]
-        for exploration in settings.stopping:
-            if isinstance(exploration, Exploration) and self._others:
-                self._others[-1].rule.guards += (_IfMostlyFailing(exploration.start(context, generator)),)
-        self._turn = len(self._levels) - 1
+        self._others = [Tracker(settings.estimation, own, context, generator) for own in guards]
 
     def assess(self, data: Dataset, generator: Generator) -> Assessment:
         rarest = super().assess(data, generator)

@@ -83,8 +83,8 @@ class Assessment:
     @property
     def half_width(self) -> float:
         """The estimate's. But one failing output everywhere leaves no safe side to measure it against."""
-        margin, (low, high) = self.data.margin, self.estimate.interval
-        is_certain = self.is_mostly_failing and bool(((margin <= 0) & (margin == margin[0])).all())
+        data, (low, high) = self.data, self.estimate.interval
+        is_certain = self.is_mostly_failing and data.is_constant and bool((data.margin <= 0).all())
         return (high - low) / (2 * self.estimate.pf) if is_certain else self.estimate.half_width
 
     def on_rarer_side(self) -> "Assessment":

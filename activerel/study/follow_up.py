@@ -20,6 +20,8 @@ from activerel.methods.questions import check_one_threshold
 from activerel.study.answer import Answer, Status
 from activerel.study.curves import Curve, monotone
 from activerel.study.without_runs import GO_ON, answer_without_runs
+from activerel.surrogates.averaging import Averaging
+from activerel.surrogates.discontinuity import fails_with_one_value
 from activerel.surrogates.other_laws import UnderOtherLaws
 from activerel.surrogates.surrogate import Surrogate
 
@@ -34,6 +36,11 @@ _SOME_NEED_RUNS = (
 )
 _ON_WITH_A_CURVE = "give them as data to estimate_curve, or add the key thresholds to the config"
 _ON_WITH_A_LAW = "ask what_if for one point, and follow its advice"
+_CUT_SHORT = "The study stopped before it had tested its model, so the interval is widened as its own was."
+_WITHOUT_JUMP = (
+    "The study took the output to jump at its own threshold. At any other, pf is from a model with no jump "
+    "that no run has tested, so the interval is widened."
+)
 _LEFT_OUT = (
     "{count} of the runs have values that the new laws cannot take. The figures use them, but X and Y leave "
     "them out."
@@ -46,7 +53,21 @@ def calibrated_surrogate(result: "Result") -> Surrogate:
         raise ValueError("There is no model to ask yet; finish the initial design first.")
     if result.asked_of or result.method in (Auto.name, *QUESTIONS):
         return result.surrogate
-    method, context, generator = Auto(), result.surrogate.context, _generator(result, result.surrogate)
+    return _refitted(result, result.surrogate, Auto())
+
+
+def surrogate_for_any_threshold(result: "Result") -> Surrogate:
+    """A model of a jump holds at one threshold alone. An output of two values keeps it, and refuses."""
+    surrogate = result.calibrated
+    if all(fit.posterior.is_gaussian for fit in surrogate.fits):
+        return surrogate
+    if any(map(fails_with_one_value, surrogate.data.margins.T)):
+        return surrogate
+    return _refitted(result, surrogate, Auto(surrogate=Averaging(discontinuity=False)))
+
+
+def _refitted(result: "Result", former: Surrogate, method: Auto) -> Surrogate:
+    context, generator = former.context, _generator(result, former)
     builder = method.builder(context)
     builder.catch_up(result.data, method.design_size(context.dim), generator)
     return builder.build(result.data, generator)
@@ -146,8 +167,9 @@ def _curve(
 
 def _changed(result: "Result", inputs: Inputs, threshold: Any) -> Surrogate:
     """A change of a change starts from the study's own surrogate."""
-    study = result.asked_of or result
-    surrogate = study.calibrated.at_threshold(result.problem.threshold if threshold is None else threshold)
+    study, threshold = result.asked_of or result, result.problem.changed(threshold).threshold
+    is_own = threshold == study.problem.threshold
+    surrogate = study.calibrated if is_own else study.at_any_threshold.at_threshold(threshold)
     return surrogate if inputs is study.problem.inputs else UnderOtherLaws.of(surrogate, inputs)
 
 
@@ -163,15 +185,16 @@ def _answer(result: "Result", surrogate: Surrogate) -> Answer:
     if study.is_checked and (own := Estimation().afresh(study.calibrated, generator).pf) > 0:
         factors = study.interval[0] / own, study.interval[1] / own
     is_cut_short = study.status in _UNFINISHED or (study.status is Status.DECIDED and not study.is_explored)
+    untested = _CUT_SHORT if is_cut_short else ""
+    if surrogate.fitted is not study.calibrated.fitted:
+        untested = _WITHOUT_JUMP
     if np.any(rarer_by > 0):
-        return answer_without_runs(surrogate, generator, surrogate.data, factors, is_cut_short)
+        return answer_without_runs(surrogate, generator, surrogate.data, factors, untested)
     # A run that is safe at the study's threshold also rules out a steep mode at a likelier one. And if the
     # default method has converged, its exploration went farther out than this threshold needs.
     explorers = surrogate.data.judged_by(study.problem)
     is_explored = is_settled and study.surrogate is study.calibrated
-    return answer_without_runs(
-        surrogate, generator, None if is_explored else explorers, factors, is_cut_short
-    )
+    return answer_without_runs(surrogate, generator, None if is_explored else explorers, factors, untested)
 
 
 def _generator(result: "Result", surrogate: Surrogate) -> Generator:

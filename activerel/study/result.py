@@ -240,6 +240,12 @@ class Result:
         """The surrogate that further questions are put to. Not public."""
         return follow_up.calibrated_surrogate(self)
 
+    @cached_property
+    @no_autograd()
+    def at_any_threshold(self) -> Surrogate:
+        """The same, or one with no jump if that has one. Not public."""
+        return follow_up.surrogate_for_any_threshold(self)
+
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
 

@@ -27,7 +27,6 @@ GO_ON = (
 _VAGUE = "The runs do not place this boundary precisely."
 _EXTRAPOLATED = "No run fails at this threshold, so pf is an extrapolation, and may be zero."
 _ALL_FAIL = "Every run fails at this threshold, so pf is an extrapolation, and may be one."
-_CUT_SHORT = "The study stopped before it had tested its model, so the interval is widened as its own was."
 _UNEXPLORED = (
     "No run has been far enough out to rule out a hidden region of up to {:.1e}, so the interval "
     "allows for one."
@@ -43,7 +42,7 @@ def answer_without_runs(
     generator: Generator,
     explorers: Dataset | None,
     factors: tuple[float, float] = (1.0, 1.0),
-    is_cut_short: bool = False,
+    untested: str = "",
 ) -> Answer:
     """It has converged if its interval is narrow after room is left for all that no run has tested.
 
@@ -51,7 +50,7 @@ def answer_without_runs(
         explorers: The runs, of which the safe ones rule out hidden modes. None if that is done. Where most
             inputs fail, hidden safe regions are what matters, and the surrogate's own runs are asked.
         factors: How far checks against the simulator have shown that the model's pf may be off.
-        is_cut_short: Whether the runs are of a study that stopped before its checks were done.
+        untested: If no study has done its checks of this model, a sentence that says why.
     """
     options, rtol = Estimation(), surrogate.context.rtol
     estimate = options.afresh(surrogate, generator)
@@ -64,8 +63,8 @@ def answer_without_runs(
         )
     outside, names = _beyond_the_runs(surrogate, generator)
     reasons = [] if state.estimate.half_width <= rtol else [_VAGUE]
-    if is_cut_short:
-        reasons, state = [*reasons, _CUT_SHORT], replace(state, unseen=UNSEEN_MODES)
+    if untested:
+        reasons, state = [*reasons, untested], replace(state, unseen=UNSEEN_MODES)
     if reasons:
         state = unfinished(options.with_likely_failures(state, generator))
     low, high = state.estimate.interval
@@ -78,7 +77,7 @@ def answer_without_runs(
         reasons.append(_OUTSIDE.format(share=outside, names=" or ".join(map(repr, names))))
     low, high = (low - hidden, high) if is_safe_side else (low, high + hidden)
     state = replace(state, estimate=state.estimate.including(low - outside, high + outside))
-    state = replace(state, done=True, trusted=not is_cut_short and not state.data.failed.all())
+    state = replace(state, done=True, trusted=not untested and not state.data.failed.all())
     state, (_, if_safe, failures) = with_thin_slabs(state, generator), surrogate.joint
     lower = None if if_safe is None else integrate_model(if_safe, failures, SAMPLING_SHARE * rtol, generator)
     answer = judge(state, True, lower, " ".join([*(reasons or [_VAGUE]), GO_ON]))

@@ -56,6 +56,37 @@ def test_a_finished_studys_curve_is_monotone_and_widens_where_no_run_has_been(re
     assert json.loads(json.dumps(curve.to_dict(), allow_nan=False))["pf"] == curve.pf.tolist()
 
 
+def test_a_study_that_found_a_jump_answers_other_thresholds_as_unsettled():
+    result = ar.estimate(
+        standard(lambda X: 2.5 - X[:, 0] + (X[:, 0] < 2.5) * 2.0 - 1), seed=0, q=4, budget=40
+    )
+    assert not result.surrogate.of_outputs.is_gaussian
+    curve = result.curve([-1.5, 0.5, 2])
+    assert set(curve.statuses) == {"needs_runs"}
+    assert_holds(curve, norm.sf([3, 2.5, 1.5]))
+
+
+def test_an_output_of_two_values_refuses_other_thresholds():
+    result = ar.estimate(standard(lambda X: (X[:, 0] < 2) * 2.0 - 1), seed=0, q=4, budget=24)
+    with pytest.raises(ValueError, match="only which side"):
+        result.curve([0.5])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [101, 103])
+def test_runs_that_nearly_coincide_make_no_piece_that_contradicts_the_others(seed):
+    problem = ar.test_functions.get("oscillating_1d")
+    thresholds = [-0.0376221563546312, -0.03754411924245904, -0.029596988497161858, 0.23208680247791835]
+    grid = problem.inputs.from_standard(
+        torch.special.ndtri((torch.arange(4e6).double()[:, None] + 0.5) / 4e6)
+    )
+    truths = [float((problem.limit_state(grid) <= level).double().mean()) for level in thresholds]
+    assert_holds(
+        ar.estimate_curve(problem, [*thresholds, 2.13], seed=seed, q=4, budget=120).result.curve(thresholds),
+        truths,
+    )
+
+
 def test_a_band_allows_for_a_mode_that_shows_only_at_a_rarer_threshold():
     """The second mode is as good as absent at zero, and has nearly all of pf at -3."""
     problem = standard(lambda X: torch.minimum(3 - X[:, 0], 50 * (5 - X[:, 1])))
