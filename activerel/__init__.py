@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from activerel import acquisition, copulas, estimators, methods, models, simulators, test_functions
+    from activerel.design import DesignProblem, DesignResult, optimize
     from activerel.inputs import (
         GEV,
         Beta,
@@ -51,6 +52,8 @@ __all__ = [
     "GEV",
     "Beta",
     "Curve",
+    "DesignProblem",
+    "DesignResult",
     "Discrete",
     "Empirical",
     "Exponential",
@@ -84,6 +87,7 @@ __all__ = [
     "form",
     "methods",
     "models",
+    "optimize",
     "plots",
     "save_report",
     "simulators",
@@ -92,7 +96,7 @@ __all__ = [
 
 _SUBPACKAGES = {"acquisition", "copulas", "estimators", "methods", "models", "simulators", "test_functions"}
 # The report comes last, so that only its own names load matplotlib.
-_HOMES = ("inputs", "problem", "study", "report")
+_HOMES = ("inputs", "problem", "study", "design", "report")
 
 
 def __getattr__(name: str) -> Any:

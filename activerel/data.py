@@ -170,14 +170,14 @@ class Dataset:
         )
 
     def where(self, kept: Tensor) -> "Dataset":
-        """With only some of the `n` runs that gave an output, and all the crashes."""
-        rows = torch.cat([kept, kept.new_ones(len(self.crashed))])
+        """With only some of the `n` runs that gave an output, and all the crashes; or some of the `n + c`."""
+        rows, kept = torch.cat([kept, kept.new_ones(len(self) - len(kept))]), kept[: len(self.U)]
         finished = {
             name: getattr(self, name)[kept] for name in ("U", "X", "Y", "margins", "margin", "held_out")
         }
         visited = {name: getattr(self, name)[rows] for name in ("ids", "failed", "asked")}
         gradients = None if self.gradients is None else self.gradients[kept]
-        return replace(self, **finished, **visited, gradients=gradients)
+        return replace(self, **finished, **visited, crashed=self.crashed[rows[len(kept) :]], gradients=gradients)
 
     def first(self, count: int) -> "Dataset":
         """With only the first so many of those runs."""

@@ -60,7 +60,7 @@ class Problem:
         units: Mapping[str, str] | None = None,
         descriptions: Mapping[str, str] | None = None,
     ) -> None:
-        inputs = _joined(inputs, correlation, correlation_kind, copula)
+        inputs = joined_inputs(inputs, correlation, correlation_kind, copula)
         if limit_state is not None and not callable(limit_state):
             raise TypeError(f"limit_state must be a function of an n x d tensor, got {limit_state!r}.")
         # The wrappers of `activerel.simulators` learn here which columns each input has.
@@ -91,6 +91,12 @@ class Problem:
             other.threshold = checked_threshold(threshold, is_system=self.system is not None)
             other.trainable_threshold = None
         other.inputs = inputs or self.inputs
+        return other
+
+    def of_output(self, column: int) -> "Problem":
+        """Of one of a system's outputs by itself. It cannot be run. Not public."""
+        other = self.changed(self.threshold[column] if isinstance(self.threshold, tuple) else None)
+        other.system, other.limit_state, other.labels = None, None, Labels()
         return other
 
     def required_limit_state(self) -> Callable[..., Any]:
@@ -228,7 +234,8 @@ class Problem:
 
 def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.")
+        advice = " Give that to activerel.optimize." if hasattr(problem, "study_class") else ""
+        raise TypeError(f"problem must be an activerel.Problem, got {type(problem).__name__}.{advice}")
     return problem
 
 
@@ -248,7 +255,7 @@ def _check_gradient(gradient: str | None, limit_state: Any) -> None:
         )
 
 
-def _joined(inputs: Any, correlation: Any, kind: str, copula: Any) -> Inputs:
+def joined_inputs(inputs: Any, correlation: Any, kind: str, copula: Any) -> Inputs:
     if not isinstance(inputs, Inputs):
         return Inputs(inputs, correlation, correlation_kind=kind, copula=copula)
     has_correlation = correlation is not None or kind not in ("pearson", inputs.correlation_kind)

@@ -39,11 +39,13 @@ class Method(Options, ABC):
 
     Attributes:
         needs_design: Whether the whole initial design must be run before a stop, even after other runs.
+        ordinary_points: So many typical points are run as long as every run has failed.
         counts_scatter: Whether it can count intrinsic scatter towards pf.
         remembers: Whether an update depends on all those before it. If not, it depends on the first alone.
     """
 
     needs_design: ClassVar[bool] = True
+    ordinary_points: ClassVar[int] = 8
     counts_scatter: ClassVar[bool] = False
     remembers: ClassVar[bool] = True
 

@@ -84,17 +84,27 @@ class Estimation(Options):
 
 
 class Tracker(Stateful):
-    """Follows the pf of the surrogates that it is given, whose threshold may move a little between steps."""
+    """Follows the pf of the surrogates that it is given, whose threshold may move a little between steps.
+
+    Args:
+        is_constraint: Of a design's constraint that is plainly met, neither a failed run nor a precise pf is
+            wanted. Exploration alone shows that it holds.
+    """
 
     unsaved = ("_context",)
 
     def __init__(
-        self, options: Estimation, stopping: Sequence[StoppingOptions], context: Context, generator: Generator
+        self,
+        options: Estimation,
+        stopping: Sequence[StoppingOptions],
+        context: Context,
+        generator: Generator,
+        is_constraint: bool = False,
     ) -> None:
-        self._options, self._context = options, context
+        self._options, self._context, self._is_constraint = options, context, is_constraint
         self.sampler, self.boundary = AdaptiveSampler(options.search_growth), BoundarySample()
         guards = [criterion.start(context, generator) for criterion in stopping]
-        self.rule = StoppingRule(Precision(self._error, options.model_share), *guards)
+        self.rule = StoppingRule(Precision(self._error, options.model_share, 0, not is_constraint), *guards)
 
     def _error(self, state: Assessment) -> float:
         context = self._context
@@ -109,7 +119,8 @@ class Tracker(Stateful):
         if not state.done:
             return unfinished(self._options.with_likely_failures(state, generator))
         # Before a stop, the regions are sought afresh and sampled precisely, and all must hold again.
-        precise = self.sampler.search(posterior, failures, runs, SAMPLING_SHARE * rtol, generator)
+        cov = math.inf if self._is_constraint and state.verdict else SAMPLING_SHARE * rtol
+        precise = self.sampler.search(posterior, failures, runs, cov, generator)
         state = self._judged(surrogate, precise, generator)
         if state.done and state.verdict:
             return with_verdict(state)
@@ -130,7 +141,7 @@ class Tracker(Stateful):
             state = replace(state, proposal=self.sampler.proposal)
             if self._context.dim > HIGH_DIMENSION:
                 state = self.boundary.apply(state, generator)
-        return self.rule.apply(against_target(state), generator)
+        return self.rule.apply(against_target(state, not self._is_constraint), generator)
 
     def _has_room_for_crashes(self, state: Assessment, generator: Generator) -> bool:
         """The result's interval spans both readings of a crash. Where runs can narrow it, they must."""

@@ -75,7 +75,7 @@ LIGHT_EXPLORATION = Exploration(directions=150, least_share=0.02, farthest=3.0, 
 
 
 class ExplorationCriterion(StoppingCriterion):
-    unseen, needless_for = UNSEEN_MODES, (NOT_MET,)
+    unseen, needless_for, unsaved = UNSEEN_MODES, (NOT_MET,), ("_context",)
 
     def __init__(
         self, options: Exploration, context: Context, generator: Generator, radius: float = math.inf

@@ -7,24 +7,28 @@ from torch import Generator, Tensor
 
 from activerel.acquisition.optimize import likeliest_failure
 from activerel.data import Query
-from activerel.stopping.base import Assessment, StoppingCriterion
+from activerel.stopping.base import MET, Assessment, StoppingCriterion
 
 
 class Precision(StoppingCriterion):
     """Met once a run has failed, and `error(state)` has stayed at or below `tolerance` for `runs` more runs.
 
-    If the error is small but no run has failed, it asks for one that should.
+    If the error is small but no run has failed, it asks for one that should. Unless it `needs_failure`, a
+    verdict that the target is met does without.
     """
 
     unsaved = ("_error",)
 
-    def __init__(self, error: Callable[[Assessment], float], tolerance: float, runs: int = 0) -> None:
-        self._error, self._tolerance, self._runs = error, tolerance, runs
+    def __init__(
+        self, error: Callable[[Assessment], float], tolerance: float, runs: int = 0, needs_failure: bool = True
+    ) -> None:
+        self._error, self._tolerance, self._runs, self._needs_failure = error, tolerance, runs, needs_failure
         self._is_small, self._last_unmet = False, math.inf
 
     def update(self, state: Assessment, generator: Generator) -> None:
         self._is_small, n = self._error(state) <= self._tolerance, len(state.data)
-        holds = self._is_small and len(state.data.failures) > 0
+        is_excused = state.verdict == MET and not self._needs_failure
+        holds = self._is_small and (is_excused or len(state.data.failures) > 0)
         self._last_unmet = min(self._last_unmet, n) if holds else n
         self.is_met = holds and n - self._last_unmet >= self._runs
 

@@ -11,13 +11,13 @@ _ROOM = 1 + UNSEEN_MODES
 _SHARE_OF_A_MODE = 0.5
 
 
-def against_target(state: Assessment) -> Assessment:
+def against_target(state: Assessment, needs_failure: bool = True) -> Assessment:
     """With the verdict that its interval gives, if any. The stopping criteria have yet to agree.
 
     It comes even before a run has failed, so that the search for one goes before any needless exploration.
     """
     target, (low, high) = state.surrogate.context.max_pf, state.estimate.interval
-    if target is None or state.rules_out_failure:
+    if target is None or (needs_failure and state.rules_out_failure):
         return state
     if low / _ROOM > target and state.surrogate.if_crashes_are_safe is None:
         return replace(state, verdict=NOT_MET)

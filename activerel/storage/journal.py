@@ -18,6 +18,8 @@ from activerel.storage.state import FORMAT, NewerFormatError, Record, State
 JOURNAL = "journal.jsonl"
 FORM = "form"
 """The folder of a study's FORM runs, and their method's name."""
+DESIGN = "design"
+"""The name of a design study's method."""
 CORRECTION = "correction"
 """The folder, inside a study's own, in which the command line keeps its correction."""
 _OPENING = b'{"type": "study"'

@@ -16,6 +16,7 @@ class Status(StrEnum):
     LIMITED_BY_CRASHES = "limited_by_crashes"
     NEEDS_RUNS = "needs_runs"
     NO_DESIGN_POINT = "no_design_point"
+    INFEASIBLE = "infeasible"
     RUNNING = "running"
 
 
@@ -27,6 +28,7 @@ MEANINGS = {
     Status.LIMITED_BY_CRASHES: "the answer depends on what the crashed runs mean",
     Status.NEEDS_RUNS: "the runs that there are do not settle this question",
     Status.NO_DESIGN_POINT: "FORM's search failed",
+    Status.INFEASIBLE: "no design within the bounds is safe enough",
     Status.RUNNING: "the study is not finished",
 }
 

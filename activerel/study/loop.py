@@ -68,13 +68,28 @@ def estimate(
 
     Whatever stops the study early, Ctrl-C included, carries the finished runs as `error.runs`, for `data`.
     """
+    start = partial(run_study, problem, checked_problem(problem), method, budget=budget, rtol=rtol, q=q)
+    start = partial(start, seed=seed, data=data, directory=directory, on_crash=on_crash, device=device)
+    where = {"executor": executor, "workers": workers, "asynchronous": asynchronous}
+    return start(**where, callbacks=callbacks, progress=progress, max_pf=max_pf)
+
+
+def run_study(
+    question: Any,
+    problem: Problem,
+    method: str | Method,
+    *,
+    budget: int = 500,
+    q: int = 1,
+    executor: Any = None,
+    workers: int | None = None,
+    asynchronous: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Run `Study(question, ...)` to its end with the simulator of `problem`."""
     q = batch_size(q, executor, workers, asynchronous)
-    start = partial(
-        Study, checked_problem(problem), method, budget=budget, rtol=rtol, q=q, seed=seed, data=data
-    )
-    start = partial(
-        start, directory=directory, on_crash=on_crash, device=device, callbacks=callbacks, max_pf=max_pf
-    )
+    start = partial(Study, question, method, budget=budget, q=q, **options)
     if budget == 0 and problem.limit_state is None:
         with start() as study:
             return study.result()
@@ -161,7 +176,7 @@ class _Loop:
 
     def _show_progress(self) -> None:
         state = self.study.store.state
-        words = ["pf {:.3g} [{:.3g}, {:.3g}]".format(s["pf"], *s["interval"]) for s in state.steps[-1:]]
+        words = self.study.progress()
         if crashes := sum(run.crashed for run in state.runs):
             words.append(f"{crashes} crashed")
         self.bar.set_postfix_str(", ".join(words), refresh=False)

@@ -11,7 +11,7 @@ from activerel.methods import QUESTIONS, as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.simulators.checksums import fingerprint_of, parts_of, title_of
-from activerel.storage.journal import Journal, StudyError
+from activerel.storage.journal import DESIGN, Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.problem_record import describe_problem, side_by_side
 from activerel.study.record import today, versions
@@ -56,7 +56,7 @@ def begin_journal(store: RunStore, method: Options, q: int, seed: int) -> None:
         options["gradient"] = store.problem.gradient
     if store.context.max_pf is not None:
         options["max_pf"] = store.context.max_pf
-    if store.context.max_pf is not None or method.name in QUESTIONS:
+    if store.context.max_pf is not None or method.name in (*QUESTIONS, DESIGN):
         store.upgrade()
     if options != store.state.options:
         store.write({"type": "options"} | options)
@@ -95,6 +95,8 @@ def _plain(value: Any) -> Any:
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, Options):
         return {"name": value.name} | {key: _plain(entry) for key, entry in value.changed().items()}
     return {"python": getattr(value, "__qualname__", type(value).__qualname__)}

@@ -19,7 +19,6 @@ from activerel.study.runs import RunStore
 from activerel.study.snapshot import load_snapshot, save_snapshot
 
 _FEWEST_RUNS = 3
-_ORDINARY_POINTS = 8
 _SPARE_POINTS = 50
 
 
@@ -180,8 +179,9 @@ class Planner:
         is_sweep = (data.visited.std(0) < 0.1 * design.std(0)).any()
         due = design if is_sweep else design[gaps_to(design, torch.cat([data.visited, pending])) > spacing]
         if not (margin > 0).any():
-            ordinary = randn(_ORDINARY_POINTS, self.context.dim, generator=self.generator(Stream.COVER))
-            ordinary[0] = 0
+            count, generator = self.method.ordinary_points, self.generator(Stream.COVER)
+            ordinary = randn(count, self.context.dim, generator=generator)
+            ordinary[:1] = 0
             due = torch.cat([due, ordinary])
         return due[data.is_new(due, pending)]
 

@@ -19,7 +19,7 @@ from activerel.study.thin_slabs import with_thin_slabs
 from activerel.study.without_runs import answer_without_runs
 from activerel.surrogates.surrogate import Surrogate
 
-_NO_ESTIMATE = "Too few distinct runs have given an output for there to be an estimate."
+NO_ESTIMATE = "Too few distinct runs have given an output for there to be an estimate."
 _NOT_ENOUGH = "These runs do not settle the answer. Give the study a budget to go on from them."
 
 
@@ -33,7 +33,7 @@ def final_answer(planner: Planner) -> Answer:
     if planner.latest is None:
         status = Status.LIMITED_BY_CRASHES if len(planner.data.crashed) else Status.BUDGET_EXHAUSTED
         status = status if planner.has_ended else Status.RUNNING
-        answer = Answer(status, math.nan, (0.0, 1.0), (_NO_ESTIMATE,))
+        answer = Answer(status, math.nan, (0.0, 1.0), (NO_ESTIMATE,))
         if isinstance(planner.method, QuantileMethod):
             answer = replace(answer, quantile=(planner.method.pf, math.nan, -math.inf, math.inf))
     else:

@@ -39,6 +39,11 @@ class Study:
 
     writes: ClassVar[bool] = True
 
+    def __new__(cls, problem: Any = None, *arguments: Any, **options: Any) -> Self:
+        """A `DesignProblem` names a subclass of its own."""
+        is_special = cls is Study and hasattr(problem, "study_class")
+        return super().__new__(problem.study_class() if is_special else cls)
+
     def __init__(
         self,
         problem: Problem,
@@ -231,9 +236,17 @@ class Study:
             method=self.method.name,
             seed=self.seed,
             on_crash=store.context.on_crash,
-            crashes={row: run.as_entry()["cause"] for row, run in enumerate(store.state.runs) if run.crashed},
+            crashes=self.crashes(),
             surrogate=surrogate,
         )
+
+    def crashes(self) -> dict[int, str]:
+        """The cause of each, by its row among the runs. Not public."""
+        return {row: run.as_entry()["cause"] for row, run in enumerate(self.store.state.runs) if run.crashed}
+
+    def progress(self) -> list[str]:
+        """The latest figures, for a progress bar. Not public."""
+        return ["pf {:.3g} [{:.3g}, {:.3g}]".format(s["pf"], *s["interval"]) for s in self.store.state.steps[-1:]]
 
     def _update(self) -> None:
         """The method is updated only when that is needed, so that a batch is told in one step."""

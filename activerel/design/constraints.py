@@ -1,0 +1,123 @@
+"""A design study's one surrogate, as each constraint and each design sees it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from activerel.data import Context, Dataset
+from activerel.design.problem import DesignProblem
+from activerel.inputs.model_space import ModelSpace
+from activerel.models.ensemble import Ensemble
+from activerel.models.remapped import Remapped
+from activerel.models.transforms import WarpedPredictor
+from activerel.surrogates.base import MarginFit
+from activerel.surrogates.other_laws import UnderOtherLaws
+from activerel.surrogates.outliers import Outlier
+from activerel.surrogates.surrogate import Fitted, Origin, Surrogate, assembled
+
+# A run tests a design if its inputs with no scatter agree to within so many of the envelope's deviations,
+# six of which span the bounds; and if the others lie at most so many beyond the limit's index.
+SAME_CONSTANT, _FARTHEST = 0.12, 2.5
+
+
+class Constraints:
+    """The reliability constraints, as of one step.
+
+    Attributes:
+        limits: Each one's `max_pf`.
+        indices: The same as reliability indices.
+        surrogates: Each one's, over the envelope.
+    """
+
+    def __init__(self, problem: DesignProblem, surrogate: Surrogate) -> None:
+        self.problem, self.space, self.whole = problem, problem.space, surrogate
+        self.limits = problem.limits(len(surrogate.fits))
+        self.indices = -ndtri(np.array(self.limits))
+        self.surrogates = (
+            [surrogate] if problem.is_system else [_of_output(surrogate, k) for k in range(len(self.limits))]
+        )
+
+    def __len__(self) -> int:
+        return len(self.limits)
+
+    def moments(self, which: int, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The margin's mean and deviation at physical points, averaged over the models."""
+        posterior, U = self.surrogates[which].posterior, self.whole.context.space.to_standard(X)
+        if not isinstance(posterior, Ensemble):
+            posterior = Ensemble(posterior.members, posterior.weights)
+        (means, variances), weights = posterior.moments(U), X.new_tensor(posterior.weights)
+        return weights @ means, (weights @ variances).sqrt()
+
+    def margin(self, which: int, optimism: float, X: Tensor) -> Tensor:
+        """The mean, raised by so many deviations."""
+        mean, deviation = self.moments(which, X)
+        return mean + optimism * deviation
+
+    def unit(self, which: int) -> float:
+        """The margin's deviation over the runs."""
+        return float(self.surrogates[which].data.units.min())
+
+    def at(self, which: int, z: np.ndarray, first_own: float = np.inf) -> Surrogate:
+        """Under one design's laws, with only the runs that test that design.
+
+        A safe run of a stronger design rules out no failure mode of this one.
+
+        Args:
+            first_own: Runs from this id on were asked for this design, however far out they lie.
+        """
+        base, inputs = self.surrogates[which], self.space.inputs(z)
+        view, data, varied = UnderOtherLaws.of(base, inputs), base.data, self.problem.varied
+        X, envelope = data.space.from_standard(data.visited), data.space
+        is_constant = data.failed.new_tensor([inputs.space.laws[column].is_constant for column in varied])
+        own = inputs.space.from_standard(X.new_zeros(inputs.space.dim))
+        gaps = (envelope.finite_scores(X) - envelope.finite_scores(own))[:, varied].abs()
+        is_far = inputs.space.finite_scores(X)[:, varied].abs() > self.indices.max() + _FARTHEST
+        is_far &= data.ids[:, None] < first_own
+        tests = ~(gaps > SAME_CONSTANT).where(is_constant, is_far).any(-1)
+        old, new = base.context.model_space, inputs.model_space
+        there, back = partial(_between, new, old), partial(_between, old, new)
+        tested = old.from_original(data.visited[tests])
+        return replace(
+            view,
+            context=self.context(which, z),
+            data=view.data.where(tests),
+            of_outputs=base.of_outputs.map(partial(Remapped, transform=there, inverse=back)),
+            fits=[_moved(fit, tested, there, back) for fit in base.fits],
+        )
+
+    def context(self, which: int, z: np.ndarray) -> Context:
+        context = self.surrogates[which].context
+        problem = context.problem.changed(inputs=self.space.inputs(z))
+        return replace(context, problem=problem, max_pf=self.limits[which])
+
+
+def _of_output(surrogate: Surrogate, column: int) -> Surrogate:
+    context = replace(surrogate.context, problem=surrogate.context.problem.of_output(column))
+    data: Dataset = replace(surrogate.data.of_output(column), Y=surrogate.data.Y[:, [column]])
+    return assembled(Fitted(context, {0: surrogate.fits[column]}, None, True), Origin(data, {}))
+
+
+def _between(source: ModelSpace, target: ModelSpace, V: Tensor) -> Tensor:
+    return target.standard(source.physical(source.space.from_standard(V)))
+
+
+def _moved(
+    fit: MarginFit, tested: Tensor, there: Callable[[Tensor], Tensor], back: Callable[[Tensor], Tensor]
+) -> MarginFit:
+    """With its outliers among the `tested` points in a design's coordinates."""
+
+    def moved(run: Outlier) -> Outlier:
+        if (old := run.model) is None:
+            return replace(run, point=back(run.point), slope=None)
+        model = WarpedPredictor(old.predictor, lambda V: old.transform(there(V)), old.warp, old.level)
+        return replace(run, point=back(run.point), model=model, slope=None)
+
+    def outliers() -> list[Outlier]:
+        return [moved(run) for run in fit.outliers() if torch.isclose(tested, run.point).all(-1).any()]
+
+    return replace(fit, outliers=outliers, doubted_run=None)

@@ -1,0 +1,150 @@
+"""A design problem: the cheapest design whose failure probabilities are within their limits."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+
+from activerel._checks import check_between
+from activerel._systems import System
+from activerel._text import counted
+from activerel.design.envelope import envelope_of
+from activerel.design.space import Design, DesignSpace, Function
+from activerel.methods.questions import RAREST_QUANTILE
+from activerel.problem import Problem, as_array, joined_inputs
+
+
+class DesignProblem:
+    """What may be chosen, what it costs, and how likely it may be to fail.
+
+    Args:
+        variables: By name, each design variable's `(lower, upper)` bounds.
+        inputs: From a design, a dict of floats, to the inputs as `Problem` takes them. A variable with no
+            scatter is given as a plain number among them.
+        limit_state: As for `Problem`. It sees only the inputs. Each output is a constraint of its own.
+        cost: From a design to the number that is to be least. It must be cheap.
+        max_pf: The limit on each constraint's failure probability: one number, or one for each output.
+        constraints: A function of the design that needs no run, or a list of them. Each is met where it is
+            at or above zero.
+        system: Joins the outputs into one constraint, as for `Problem`.
+
+    The other arguments are those of `Problem`. `threshold` may have a value for each output.
+    """
+
+    def __init__(
+        self,
+        variables: Mapping[str, Sequence[float]],
+        inputs: Callable[[Design], Any],
+        limit_state: Callable[..., Any] | None = None,
+        *,
+        cost: Function,
+        max_pf: float | Sequence[float],
+        constraints: Function | Sequence[Function] = (),
+        threshold: float | Sequence[float] = 0.0,
+        fails: str = "below",
+        system: System = None,
+        correlation: Any = None,
+        correlation_kind: str = "pearson",
+        copula: Any = None,
+        gradient: str | None = None,
+        outputs: str | Sequence[str] = (),
+        units: Mapping[str, str] | None = None,
+        descriptions: Mapping[str, str] | None = None,
+    ) -> None:
+        plain = [*constraints] if isinstance(constraints, list | tuple) else [constraints]
+        for name, function in (("inputs", inputs), ("cost", cost), *(("constraints", one) for one in plain)):
+            if not callable(function):
+                raise TypeError(f"{name} must be a function of the design, a dict; got {function!r:.60}.")
+        joined = partial(joined_inputs, correlation=correlation, kind=correlation_kind, copula=copula)
+        self.space = DesignSpace(variables, lambda design: joined(inputs(design)), cost, plain)
+        """Not public."""
+        self.variables, self.cost, self.max_pf = self.space.bounds, cost, _checked_limits(max_pf)
+        self.is_system = system is not None
+        """Not public."""
+        laws, self.varied = envelope_of(self.space)
+        self.envelope = Problem(
+            laws,
+            limit_state,
+            threshold=threshold,
+            fails=fails,
+            system="series" if system is None else system,
+            gradient=gradient,
+            outputs=outputs,
+            units=units,
+            descriptions=descriptions,
+        )
+        """Over laws that span every design's. Its columns `varied` depend on the design. Not public."""
+        if isinstance(self.max_pf, tuple):
+            self.limits(self._outputs_before_a_run() or len(self.max_pf))
+        self.space.nearest_allowed(self.space.probes[0])
+
+    def at(self, design: Mapping[str, float]) -> Problem:
+        """The reliability problem of one design. Separate constraints become a series system."""
+        return self.envelope.changed(inputs=self.space.inputs(self.space.scaled(design)))
+
+    def limits(self, outputs: int) -> tuple[float, ...]:
+        """Each constraint's, for a limit state with so many outputs. Not public."""
+        count = 1 if self.is_system else outputs
+        if isinstance(self.max_pf, float):
+            return (self.max_pf,) * count
+        if len(self.max_pf) != count:
+            reason = "system= makes one constraint" if self.is_system else f"there are {counted(count, 'output')}"
+            raise ValueError(
+                f"max_pf has {counted(len(self.max_pf), 'value')}, but {reason.replace('are 1 ', 'is 1 ')}. "
+                "Give one number, or one for each constraint."
+            )
+        return self.max_pf
+
+    def _outputs_before_a_run(self) -> int | None:
+        """From the other arguments. Failing those, a function of tensors is given a table with no rows."""
+        problem = self.envelope
+        if isinstance(problem.threshold, tuple):
+            return len(problem.threshold)
+        if problem.labels.outputs or self.is_system:
+            return len(problem.labels.outputs)
+        if problem.limit_state is not None and not hasattr(problem.limit_state, "bind_input_names"):
+            with suppress(Exception), torch.no_grad():
+                Y = problem.limit_state(torch.empty(0, problem.inputs.dim, dtype=torch.float64, device="cpu"))
+                Y = Y[0] if problem.gradient == "returned" else Y
+                # An empty list, or an array of one, has lost its width.
+                if isinstance(Y, torch.Tensor) and Y.dtype == torch.float64 and Y.ndim == 1:
+                    return 1
+                return as_array(Y).shape[1]
+        return None
+
+    def description(self) -> dict[str, Any]:
+        """For a journal. The functions are known by a checksum of their values. Not public."""
+        space, checksum = self.space, hashlib.sha256()
+        for z in space.probes:
+            values = [space.cost(z), *space.slacks(z)]
+            inputs = space.inputs(z)
+            values += inputs.from_standard(torch.ones(inputs.dim, device="cpu"))[: inputs.dim].tolist()
+            checksum.update(" ".join(f"{value:.7g}" for value in values).encode())
+        return {
+            "variables": {name: [*ends] for name, ends in self.variables.items()},
+            "max_pf": self.max_pf if isinstance(self.max_pf, float) else [*self.max_pf],
+            "is_system": self.is_system,
+            "checksum": checksum.hexdigest()[:16],
+        }
+
+    def study_class(self) -> type:
+        """What `Study` makes of it. Not public."""
+        from activerel.design.study import DesignStudy
+
+        return DesignStudy
+
+    def __repr__(self) -> str:
+        return f"DesignProblem(variables={self.variables}, max_pf={self.max_pf})"
+
+
+def _checked_limits(max_pf: Any) -> float | tuple[float, ...]:
+    given = max_pf.tolist() if hasattr(max_pf, "tolist") else max_pf
+    is_several = isinstance(given, list | tuple) and len(given) > 0
+    for limit in given if is_several else [given]:
+        check_between("max_pf", limit, 0, 0.5)
+        if limit < RAREST_QUANTILE:
+            raise ValueError(f"max_pf={limit!r} is below {RAREST_QUANTILE:g}, where no study looks.")
+    return tuple(map(float, given)) if is_several else float(given)
