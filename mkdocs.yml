@@ -19,6 +19,7 @@ nav:
       - studies.md
       - questions.md
       - form.md
+      - design.md
       - gradients.md
       - many.md
       - report.md

@@ -1,13 +1,23 @@
 """Text for a terminal."""
 
+import html
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 
 def counted(n: int, noun: str) -> str:
     return f"{n} {noun}{'' if n == 1 else 's'}"
+
+
+def assigned(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+
+
+def best_so_far(diagnostics: Mapping[str, float]) -> str:
+    """Of a step of a design study."""
+    return "no safe design yet" if diagnostics["violation"] else f"cost {diagnostics['cost']:.5g}"
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
@@ -20,6 +30,16 @@ def labelled(rows: Iterable[tuple[str, str]]) -> str:
     """Labels and their texts in two columns, for a terminal."""
     fill = partial(textwrap.fill, width=100, subsequent_indent=" " * 21)
     return "\n".join(fill(text, initial_indent=f"{label:<21}") for label, text in rows)
+
+
+def as_html(rows: Iterable[Sequence[str]]) -> str:
+    """A table for a notebook, whose first column holds the labels."""
+    style, lines = 'style="text-align: left; vertical-align: top; max-width: 45em"', []
+    for label, *texts in rows:
+        cells = "".join(f"<td {style}>{html.escape(text)}</td>" for text in texts)
+        lines.append(f"<tr><th {style}>{html.escape(label)}</th>{cells}</tr>")
+    # The classes keep a notebook from reading a dollar sign in a name as the start of a formula.
+    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
 
 
 def with_error(value: float, error: float) -> str:

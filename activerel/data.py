@@ -177,7 +177,9 @@ class Dataset:
         }
         visited = {name: getattr(self, name)[rows] for name in ("ids", "failed", "asked")}
         gradients = None if self.gradients is None else self.gradients[kept]
-        return replace(self, **finished, **visited, crashed=self.crashed[rows[len(kept) :]], gradients=gradients)
+        return replace(
+            self, **finished, **visited, crashed=self.crashed[rows[len(kept) :]], gradients=gradients
+        )
 
     def first(self, count: int) -> "Dataset":
         """With only the first so many of those runs."""

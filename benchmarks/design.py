@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.acquisition import GenericMCObjective, qLogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
@@ -36,7 +41,9 @@ def true_pfs(problem: ar.DesignProblem, design: Design) -> np.ndarray:
     return np.array([ar.estimators.importance_sampling(one, samples=DRAWS, seed=0).pf for one in singles])
 
 
-def cheapest(problem: ar.DesignProblem, reserves: Callable[[np.ndarray], Any], start: np.ndarray, **options: Any) -> Any:
+def cheapest(
+    problem: ar.DesignProblem, reserves: Callable[[np.ndarray], Any], start: np.ndarray, **options: Any
+) -> Any:
     """In the unit cube, under `reserves >= 0` and the plain constraints."""
     space = problem.space
     return minimize(
@@ -68,7 +75,7 @@ def first_order_optimum(problem: ar.DesignProblem, indices: np.ndarray, z: np.nd
 
 @cache
 def true_optimum(name: str, seed: int) -> tuple[float, int]:
-    """The least cost, and the number of local optima. Sampling corrects each index until pf is at its limit."""
+    """The least cost, and the number of local optima. Sampling corrects FORM's error in each index."""
     problem = design_problems.get(name, seed)
     space, wanted = problem.space, -ndtri(problem.limits(outputs_of(problem)))
     starts = np.random.default_rng(0).uniform(0.2, 0.9, (STARTS, space.dim))
@@ -81,14 +88,17 @@ def true_optimum(name: str, seed: int) -> tuple[float, int]:
         for _ in range(2):
             errors = wanted + ndtri(true_pfs(problem, space.design(z)))
             # A constraint with room to spare says nothing of FORM's error.
-            indices = indices + errors * (errors > -0.25)
+            indices = indices + np.where(errors > -0.25, errors, 0)
             z = first_order_optimum(problem, indices, z)
         costs.append(space.cost(z))
     return min(costs), len(optima)
 
 
 def scored(name: str, seed: int, design: Design, calls: int) -> runner.Row:
-    problem, (least, optima) = design_problems.get(name, seed), true_optimum(name, seed if name == "random" else 0)
+    problem, (least, optima) = (
+        design_problems.get(name, seed),
+        true_optimum(name, seed if name == "random" else 0),
+    )
     pfs = true_pfs(problem, design)
     return {
         "calls": calls,
@@ -112,7 +122,11 @@ def by_optimize(name: str, seed: int) -> runner.Row:
     row = scored(name, seed, result.design, result.n_calls)
     # The true pf has a sampling error of its own, of about a half per cent.
     pairs = zip(result.interval, row["pfs"], strict=True)
-    return row | times | {"status": result.status, "covered": [0.99 * a <= pf <= 1.01 * b for (a, b), pf in pairs]}
+    return (
+        row
+        | times
+        | {"status": result.status, "covered": [0.99 * a <= pf <= 1.01 * b for (a, b), pf in pairs]}
+    )
 
 
 def by_nested_form(name: str, seed: int) -> runner.Row:
@@ -129,7 +143,11 @@ def by_nested_form(name: str, seed: int) -> runner.Row:
 
         found = ar.form(ar.Problem(single.inputs, counted), sorm=False, start=starts.get(column))
         if found.status != "converged":
-            return 10.0 if float(counted(single.inputs.from_standard([[0.0] * single.inputs.dim]))) > 0 else -10.0
+            return (
+                10.0
+                if float(counted(single.inputs.from_standard([[0.0] * single.inputs.dim]))) > 0
+                else -10.0
+            )
         starts[column] = {key: x for key, x in found.design_point.items() if key not in design}
         return found.reliability_index
 
@@ -141,7 +159,42 @@ def by_nested_form(name: str, seed: int) -> runner.Row:
     return scored(name, seed, space.design(found.x.clip(0, 1)), len(runs))
 
 
-ROUTES = {"optimize": by_optimize, "nested_form": by_nested_form}
+def by_a_study_of_each_design(name: str, seed: int) -> runner.Row:
+    """For the truss alone: expected improvement on a model of the indices of studies that share runs."""
+    problem, results, designs = design_problems.get(name, seed), [], []
+    space, limit = problem.space, problem.limits(1)[0]
+
+    def judge(z: np.ndarray) -> None:
+        own, data = problem.at(space.design(z)), (results[-1].X, results[-1].Y) if results else None
+        results.append(ar.estimate(own, data=data, rtol=0.15, q=4, seed=seed + len(results)))
+        designs.append(z)
+
+    def accepted() -> list[np.ndarray]:
+        pairs = zip(designs, results, strict=True)
+        return [z for z, result in pairs if result.status == "converged" and result.interval[1] <= limit]
+
+    for start in ([0.6, 0.86], [0.1, 0.71], [0.8, 0.14]):
+        judge(np.array(start))
+    # The truss's mass is linear in the design.
+    prices = torch.tensor([space.cost(z) - space.cost(np.zeros(2)) for z in np.eye(2)])
+    lightness = GenericMCObjective(lambda index, X: -(X @ prices).expand(index.shape[:-1]))
+    torch.manual_seed(seed)
+    for _ in range(8):
+        X = torch.tensor(np.array(designs))
+        Y = X.new_tensor([[-ndtri(result.interval[1])] for result in results])
+        model = SingleTaskGP(X, Y, torch.full_like(Y, 0.02**2))
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        best, rule = (
+            -(X.new_tensor(np.array(accepted())) @ prices).min(),
+            [lambda y: -ndtri(limit) - y[..., 0]],
+        )
+        improvement = qLogExpectedImprovement(model, best, objective=lightness, constraints=rule, eta=0.01)
+        judge(optimize_acqf(improvement, X.new_tensor([[0, 0], [1, 1]]), 1, 4, 128)[0][0].numpy())
+    design = space.design(min(accepted(), key=space.cost))
+    return scored(name, seed, design, sum(result.n_calls for result in results))
+
+
+ROUTES = {"optimize": by_optimize, "outer_loop": by_a_study_of_each_design, "nested_form": by_nested_form}
 
 
 def run(route: str, problem: str, seed: int) -> runner.Row:
@@ -173,6 +226,7 @@ def main() -> None:
         for name in options.names
         for route in options.routes
         for seed in runner.seeds(options)
+        if route != "outer_loop" or name == "truss"
     ]
     groups = runner.grouped(runner.run_cases("design", run, cases, options), "problem", "route")
     runner.print_table(

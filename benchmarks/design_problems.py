@@ -54,8 +54,10 @@ def truss() -> ar.DesignProblem:
     known = ar.test_functions.get("truss")
     return ar.DesignProblem(
         {"A1": (18, 28), "A2": (5, 12)},
-        lambda design: known.inputs.marginals
-        | {name: ar.LogNormal(mean=1e-4 * area, cov=0.1) for name, area in design.items()},
+        lambda design: (
+            known.inputs.marginals
+            | {name: ar.LogNormal(mean=1e-4 * area, cov=0.1) for name, area in design.items()}
+        ),
         known.limit_state,
         cost=lambda design: 0.785 * (11 * 4 * design["A1"] + 12 * math.sqrt(8) * design["A2"]),
         max_pf=1e-3,

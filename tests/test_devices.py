@@ -227,6 +227,21 @@ def test_a_result_is_bounded_corrected_and_reported(tmp_path):
     assert ar.estimators.upper_bound(result.model, PROBLEM, seed=0).value > result.interval[0]
 
 
+@pytest.mark.slow
+def test_a_design_is_optimised_modelled_and_reported(tmp_path):
+    problem = ar.DesignProblem(
+        {"a": (0, 6), "b": (0, 2)},
+        lambda design: [ar.Normal(mean=design["a"], std=1), design["b"], ar.Normal(mean=0, std=1)],
+        lambda X: torch.stack([X[:, 0] + X[:, 1], 9 - X[:, 2]], -1),
+        cost=lambda design: design["a"] + 2 * design["b"],
+        max_pf=0.01,
+    )
+    result = ar.optimize(problem, q=6, seed=0, directory=tmp_path)
+    assert (result.status, result.cost) == ("converged", pytest.approx(2.326, rel=0.02))
+    assert result.reliability_model.posterior(torch.tensor([[3.0, 1.0]])).mean.is_cuda
+    ar.save_report(result, tmp_path / "report.html")
+
+
 @pytest.mark.parametrize("kind", ["pieces", "jump", "numerical", "intrinsic"])
 @pytest.mark.slow
 def test_rough_outputs(kind):

@@ -4,117 +4,111 @@
 # A truss bridge of 23 bars must sag by 0.12 m or more with a probability below 1 in 1,000. We choose the
 # nominal sections of its horizontal bars and of its diagonals. Which is the lightest truss that will do?
 #
-# BoTorch chooses the designs, and a reliability study judges each. That would be costly, but for one thing:
-# the simulator sees only actual sections, moduli and loads, and knows nothing of the design that they scatter
-# around. So **every run made for one design is valid data for all the others**.
+# The simulator sees only actual sections, moduli and loads, and knows nothing of the design that they scatter
+# around. So **every run made for one design is valid data for all the others**. We use that in two ways: by
+# one call of `ar.optimize`, and in a BoTorch loop of our own.
 
 # %%
 import math
 import os
 
+import matplotlib.pyplot as plt
 import torch
 from botorch.acquisition import GenericMCObjective, qLogExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
-from gpytorch.mlls import ExactMarginalLogLikelihood
-from scipy.special import ndtri
 
 import activerel as ar
 
 SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
-torch.manual_seed(0)  # BoTorch draws its starting points from torch's own generator
+OPTIONS = {"q": 8, "rtol": 0.3} if SMOKE_TEST else {"q": 4}
 
-TARGET = 1e-3
 truss = ar.test_functions.get("truss")
-bounds = torch.tensor([[18.0, 5.0], [28.0, 12.0]], dtype=torch.float64)  # the two sections, cm^2
 
 
 def mass(design):
-    """In kg: 11 horizontal bars of 4 m and 12 diagonals, in steel."""
-    return 0.785 * (11 * 4 * design[..., 0] + 12 * math.sqrt(8) * design[..., 1])
+    """In kg: 11 horizontal bars of 4 m and 12 diagonals, in steel. The sections are in cm^2."""
+    return 0.785 * (11 * 4 * design["A1"] + 12 * math.sqrt(8) * design["A2"])
 
 
-def problem_for(design):
-    sections = zip(("A1", "A2"), design.tolist(), strict=True)
-    inputs = truss.inputs.marginals | {
-        name: ar.LogNormal(mean=1e-4 * area, cov=0.1) for name, area in sections
-    }
-    return ar.Problem(inputs, truss.limit_state, threshold=truss.threshold, fails=truss.fails)
+def inputs(design):
+    sections = {name: ar.LogNormal(mean=1e-4 * area, cov=0.1) for name, area in design.items()}
+    return truss.inputs.marginals | sections
 
 
-# %% [markdown]
-# ## Judge a design
-#
-# Each study starts from all the runs so far, and adds what it still needs. We judge by the upper end of the
-# interval, so that a design is never accepted on doubt.
-
-# %%
-designs, results = [], []
-
-
-def judge(design):
-    data = (results[-1].X, results[-1].Y) if results else None
-    result = ar.estimate(
-        problem_for(design), data=data, rtol=0.3 if SMOKE_TEST else 0.15, q=4, seed=len(results)
-    )
-    designs.append(design)
-    results.append(result)
-    sections = ", ".join(f"{area:4.1f}" for area in design)
-    print(f"{sections} cm^2  {mass(design):5.0f} kg  pf {result.pf:.1e}  {result.n_calls:2} new runs")
-
-
-def is_accepted(result):
-    return result.status == "converged" and result.interval[1] <= TARGET
-
-
-for start in ([24.0, 11.0], [19.0, 10.0], [26.0, 6.0]):
-    judge(bounds.new_tensor(start))
+problem = ar.DesignProblem(
+    variables={"A1": (18, 28), "A2": (5, 12)},
+    inputs=inputs,
+    limit_state=truss.limit_state,
+    threshold=truss.threshold,
+    fails=truss.fails,
+    cost=mass,
+    max_pf=1e-3,
+)
 
 # %% [markdown]
-# ## Search
+# ## In one call
 #
-# The mass is known, so the outer model learns only the reliability index, which is far smoother in the design
-# than pf is. Expected improvement then looks for a lighter design that is likely to meet the constraint.
+# The runs go where they decide the optimum. The design that comes back meets the limit at the upper end of
+# its interval, and has been checked for failure modes that the surrogate does not know.
 
 # %%
-lightness = GenericMCObjective(lambda index, X: -mass(X).expand(index.shape[:-1]))
+best = ar.optimize(problem, seed=0, **OPTIONS)
+print(best)
+
+_, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
+ar.plots.cost_history(best, ax=axes[0])
+ar.plots.safe_designs(best, ax=axes[1])
+ar.plots.trade_off(best, ax=axes[2])
+plt.show()
+
+# %% [markdown]
+# ## In a loop of your own
+#
+# `reliability_model` is a BoTorch model of the reliability index over the designs, from whatever runs there
+# are. Here stock expected improvement looks for a lighter design that is likely to meet the constraint, and a
+# study of that design adds the runs that it still needs. We accept a design only by the upper end of its
+# interval.
+
+# %%
+torch.manual_seed(0)  # BoTorch draws its starting points from torch's own generator
 
 
-def shortfall(index):
-    return -ndtri(TARGET) - index[..., 0]
+def as_design(X):
+    return dict(zip(problem.variables, X, strict=True))
 
 
-for _ in range(5 if SMOKE_TEST else 8):
-    X = torch.stack(designs)
-    Y = X.new_tensor([[-ndtri(result.interval[1])] for result in results])
-    model = SingleTaskGP(X, Y, torch.full_like(Y, 0.02**2), input_transform=Normalize(2, bounds=bounds))
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+lightness = GenericMCObjective(lambda index, X: -mass(as_design(X.unbind(-1))).expand(index.shape[:-1]))
+start = ar.optimize(problem, budget=24, seed=1, q=8)
+runs, accepted = (start.X, start.Y), [{"A1": 28.0, "A2": 12.0}]
 
-    lightest = mass(X[[is_accepted(result) for result in results]]).min()
+for step in range(2 if SMOKE_TEST else 4):
+    model = ar.optimize(problem, data=runs, budget=0, seed=step).reliability_model
     improvement = qLogExpectedImprovement(
-        model, -lightest, objective=lightness, constraints=[shortfall], eta=0.01
+        model, -min(map(mass, accepted)), objective=lightness, constraints=model.outcome_constraints, eta=0.02
     )
-    design, _ = optimize_acqf(improvement, bounds, q=1, num_restarts=4, raw_samples=128)
-    judge(design[0])
+    X, _ = optimize_acqf(
+        improvement, model.bounds, q=1, num_restarts=1, raw_samples=16, options={"maxiter": 15}
+    )
+    design = as_design(X[0].tolist())
+    study = ar.estimate(problem.at(design), data=runs, seed=step, **OPTIONS)
+    runs = study.X, study.Y
+    if study.status == "converged" and study.interval[1] <= problem.max_pf:
+        accepted.append(design)
+    print(f"{mass(design):5.0f} kg  pf {study.pf:.1e}  {len(study.X)} runs in all")
 
-best = min((i for i, result in enumerate(results) if is_accepted(result)), key=lambda i: mass(designs[i]))
-print(f"lightest: {mass(designs[best]):.0f} kg, from {len(results[-1].X)} runs for {len(designs)} designs")
+own = min(accepted, key=mass)
 
 # %% [markdown]
 # ## Is it right?
 #
-# The search favours designs whose pf happens to be underestimated, so check the winner afresh. With a costly
-# simulator, `ar.correct` does that. This one is cheap enough to sample directly.
+# This simulator is cheap enough to sample directly. With a costly one, make a study of `problem.at(design)`
+# and check it with `ar.correct`.
 
 # %%
-check = ar.estimators.importance_sampling(problem_for(designs[best]), samples=20_000, seed=0)
-print(f"pf by importance sampling {check.pf:.2e}, target {TARGET:.0e}")
+for route, design in (("optimize", best.design), ("own loop", own)):
+    check = ar.estimators.importance_sampling(problem.at(design), samples=20_000, seed=0)
+    print(f"{route}: {mass(design):.0f} kg, pf {check.pf:.2e} by importance sampling")
+    assert check.pf <= 1.1 * problem.max_pf
 
-low, high = results[best].interval
-assert abs(results[best].pf - check.pf) <= high - low + 2 * check.cov * check.pf
-assert best >= 3, "the search should beat the designs that it started from"
-assert sum(result.n_calls for result in results) < len(results) * results[0].n_calls, (
-    "sharing should save runs"
-)
+assert best.status == "converged"
+assert max(best.cost, mass(own)) < 1.05 * 937, "the lightest truss has about 937 kg"

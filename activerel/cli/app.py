@@ -22,6 +22,7 @@ from activerel.cli.targets import (
     Target,
     config_at,
     config_note,
+    design_at,
     directory_of,
     folder_of,
     is_directory,
@@ -73,7 +74,7 @@ def run(
         bool, typer.Option("--retry-crashes", help="Run the study's crashed points again, after a repair.")
     ] = False,
 ) -> None:
-    """Estimate the failure probability of the problem in CONFIG, or go on with it."""
+    """Find the failure probability of the problem in CONFIG, or its best design; or go on with that."""
     with reported(path):
         config = config_at(path, directory, seed)
         if not config.has_simulator and config.budget != 0:
@@ -233,7 +234,7 @@ def status(
         if as_json:
             from activerel.study.stored import stored_result
 
-            show_result(stored_result(folder), as_json)
+            show_result(design_at(target, directory) or stored_result(folder), as_json)
         else:
             typer.echo(describe(state))
 
@@ -252,7 +253,8 @@ def report(
 ) -> None:
     """Write one HTML page with the answer, its assumptions and plots. It works while the study runs."""
     with reported(target):
-        probabilities, result = assignments("--characteristic", characteristic), stored_at(target, directory)
+        probabilities = assignments("--characteristic", characteristic)
+        result = design_at(target, directory) or stored_at(target, directory)
         from activerel._checks import check_between
         from activerel.report import save_report
 
@@ -260,7 +262,7 @@ def report(
             with blamed_on():
                 check_between("max_pf", max_pf, 0, 1)
 
-    typer.echo("Computing the bound, the curve and the plots. That can take a few minutes.", err=True)
+    typer.echo("Computing the figures and the plots. That can take a few minutes.", err=True)
     with reported(output), blamed_on():
         save_report(
             result,

@@ -20,25 +20,29 @@ from activerel.problem import Problem
 from activerel.simulators.job import SimulatorError
 
 if TYPE_CHECKING:
+    from activerel.design import DesignResult
     from activerel.study import Result, Study
 
 _RULE = ("threshold", "fails", "system", "noise", "gradient")
-_OPTIONS = ("budget", "rtol", "q", "seed", "device", "directory", "on_crash", "max_pf")
+_OPTIONS = ("budget", "rtol", "q", "seed", "device", "directory", "on_crash")
 
 
 def run_config(
     config: Config, directory: Path, progress: bool | None, retry_crashes: bool = False
-) -> "Result":
-    problem = build_problem(config, directory)
-    method = build_method(config)
-    options = config.given(*_OPTIONS)
+) -> "Result | DesignResult":
+    problem, method, options = build_question(config, directory), build_method(config), _options(config)
     if config.command is not None and config.directory is None:
         logging.getLogger("activerel").warning("No directory is given, so the runs will not be saved.")
     with executing(config, directory, config.directory) as where:
         if retry_crashes:
             with activerel.Study(problem, method, **options) as study:
                 study.retry_crashes()
-        return activerel.estimate(problem, method, progress=progress, **options, **where)
+        solve = activerel.estimate if config.design is None else activerel.optimize
+        return solve(problem, method, progress=progress, **options, **where)
+
+
+def _options(config: Config) -> dict[str, Any]:
+    return config.given(*_OPTIONS, *(() if config.design else ("max_pf",)))
 
 
 @contextmanager
@@ -61,13 +65,19 @@ def executing(config: Config, directory: Path, study: Path | None) -> Iterator[d
 
 def build_study(config: Config, directory: Path) -> "Study":
     """For runs made by hand, so the simulator is not loaded."""
-    problem, method = build_problem(config, directory, load=False), build_method(config)
+    problem, method = build_question(config, directory, load=False), build_method(config)
     with blamed_on():
-        return activerel.Study(problem, method, **config.given(*_OPTIONS))
+        return activerel.Study(problem, method, **_options(config))
 
 
 def build_problem(config: Config, directory: Path, load: bool = True) -> Problem:
-    """The config's problem. A file that it names is looked for from `directory`."""
+    """The problem whose runs the study stores. Of a design, that spans all the designs."""
+    question = build_question(config, directory, load)
+    return question if config.design is None else question.envelope
+
+
+def build_question(config: Config, directory: Path, load: bool = True) -> Any:
+    """The config's `Problem` or `DesignProblem`. A file that it names is looked for from `directory`."""
     marginals = {
         name: build_input(name, variable, directory) for name, variable in (config.inputs or {}).items()
     }
@@ -96,9 +106,14 @@ def build_problem(config: Config, directory: Path, load: bool = True) -> Problem
     labelled = {**(config.inputs or {}), **(config.outputs or {})}
     units = {name: entry.unit for name, entry in labelled.items() if entry.unit}
     descriptions = {name: entry.description for name, entry in labelled.items() if entry.description}
+    rule |= {"outputs": list(config.outputs or ()), "units": units, "descriptions": descriptions}
+    if config.design is not None:
+        from activerel.cli.design import design_problem
+
+        rule |= {"correlation": correlation, "copula": copula, **config.given("correlation_kind")}
+        return design_problem(config, directory, marginals, limit_state, **rule)
     with blamed_on():
-        outputs = list(config.outputs or ())
-        return Problem(joint, limit_state, **rule, outputs=outputs, units=units, descriptions=descriptions)
+        return Problem(joint, limit_state, **rule)
 
 
 def command_fault(config: Config, directory: Path) -> str | None:

@@ -10,6 +10,7 @@ from activerel.cli.matching import Matched, Matcher, outputs_of
 from activerel.cli.slips import far_from_the_others
 from activerel.cli.table import Row, read_table, run_id
 from activerel.cli.table_writer import check_form, write_table
+from activerel.design.study import DesignStudy
 from activerel.inputs.atoms import WithAtoms
 from activerel.study import Study
 
@@ -63,6 +64,8 @@ def _width(study: Study) -> int:
     if named := study.problem.labels.outputs:
         return len(named)
     fewest = 1 if system is None else 2 if isinstance(system, str) else max(map(max, system)) + 1
+    if isinstance(study, DesignStudy) and not (design := study.design_problem).is_system:
+        fewest = len(design.max_pf) if isinstance(design.max_pf, tuple) else 1
     return study.store.state.width or fewest
 
 

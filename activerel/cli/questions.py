@@ -164,6 +164,8 @@ def form(
 
         if config is None or surrogate or not config.has_simulator:
             return _answer(target, directory, as_json, lambda result: activerel.form(result, **options))
+        if config.design:
+            raise ConfigError("FORM needs one design. Remove the design section, and write numbers for it.")
         if config.thresholds or config.quantile:
             raise ConfigError("FORM needs one threshold. Remove thresholds and quantile, or use --surrogate.")
         folder = config.directory and config.directory / FORM

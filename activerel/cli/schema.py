@@ -1,18 +1,29 @@
 """The keys of a config and the types of their values. The library checks that the values make sense."""
 
+import keyword
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
-from pydantic import BeforeValidator, ConfigDict, Field, StrictInt, ValidationError, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    StrictInt,
+    ValidationError,
+    model_validator,
+)
 
 from activerel import _limits
-from activerel.cli.errors import ConfigError
+from activerel.cli.errors import ConfigError, blamed_on
+from activerel.cli.formulas import with_formulas
 from activerel.cli.input_schema import BRANCHES, Copulas, Input, Outputs
 from activerel.cli.values import Count, Number, Section, Word, Words, one_of, word
 from activerel.cli.yaml_file import read_yaml
 
+S = TypeVar("S", bound=Section)
 _NOT_FOR_SBATCH = ("array", "clusters", "error", "output", "parsable", "quiet", "wait", "wrap")
 
 
@@ -81,6 +92,30 @@ class SlurmSection(Section):
         return {k: v if isinstance(v, bool) else str(v) for k, v in (self.model_extra or {}).items()}
 
 
+def _formula(value: Any) -> Any:
+    return repr(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def _bounds(value: Any) -> Any:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError(f"needs its two bounds, such as [150, 350]; got {value!r:.60}.")
+    return value
+
+
+class DesignSection(Section):
+    hints: ClassVar[dict[str, str]] = {"max_pf": "That is a key of the config itself: remove its indent."}
+    variables: Annotated[dict[str, Annotated[list[Number], BeforeValidator(_bounds)]], Field(min_length=1)]
+    cost: Annotated[str, BeforeValidator(_formula)]
+    constraints: Words = []
+
+    @model_validator(mode="after")
+    def _check_names(self) -> "DesignSection":
+        for name in self.variables:
+            if not name.isidentifier() or keyword.iskeyword(name):
+                raise ValueError(f"a formula cannot hold the name {name!r}. Use letters, digits and _.")
+        return self
+
+
 class Config(Section):
     """Only the keys that the file gives are passed on, so the defaults are the library's."""
 
@@ -104,7 +139,8 @@ class Config(Section):
     method: Annotated[MethodChoice, BeforeValidator(_name_as_mapping)] = MethodChoice(name="auto")
     thresholds: list[Number] | None = None
     quantile: Number | None = None
-    max_pf: Number | None = None
+    design: DesignSection | None = None
+    max_pf: Number | list[Number] | None = None
     budget: Count | None = None
     rtol: Number | None = None
     q: Count | None = None
@@ -116,6 +152,22 @@ class Config(Section):
     scheduler: str | None = None
     slurm: SlurmSection | None = None
     asynchronous: bool = False
+    _formulas: dict[str, Callable[..., Any]] = PrivateAttr({})
+
+    @property
+    def formulas(self) -> dict[str, Callable[..., Any]]:
+        """From a design to the entry of each input that depends on it. `inputs` has the central design's."""
+        return self._formulas
+
+    @model_validator(mode="after")
+    def _check_design(self) -> "Config":
+        if self.design is None and isinstance(self.max_pf, list):
+            raise ValueError("max_pf: needs one number, unless the config has a design section.")
+        if self.design is not None and self.max_pf is None:
+            raise ValueError("max_pf: a design needs this key, the limit on each failure probability.")
+        if self.design is not None and self.noise == "intrinsic":
+            raise ValueError("noise: a design cannot count intrinsic scatter. Make its source an input.")
+        return self
 
     @model_validator(mode="after")
     def _check_simulator(self) -> "Config":
@@ -140,6 +192,7 @@ class Config(Section):
 _UNION_FORMS = {
     "correlation": "a matrix such as [[1, 0.5], [0.5, 1]], or pairs such as {R: {S: 0.5}}",
     "threshold": "a number such as 0.12, or a list with one for each output of a system",
+    "max_pf": "a number such as 1e-6, or for a design a list with one for each output",
     "system": "'series', 'parallel' or a list of cut sets such as [[0, 1], [2]]",
 }
 
@@ -148,11 +201,30 @@ def read_config(path: Path) -> Config:
     entries = read_yaml(path)
     if entries is None:
         raise ConfigError("is empty. A config needs at least 'limit_state: ...' or 'inputs: ...'.")
+    formulas: dict[str, Callable[..., Any]] = {}
+    if isinstance(entries, dict) and entries.get("design") and isinstance(entries.get("inputs"), dict):
+        variables = _validated(DesignSection, entries["design"], "design").variables
+        centre, inputs = {name: sum(ends) / 2 for name, ends in variables.items()}, {**entries["inputs"]}
+        for name, entry in inputs.items():
+            with blamed_on():
+                fill = with_formulas(entry, variables, f"inputs.{name}")
+            if fill is not None:
+                try:
+                    formulas[name], inputs[name] = fill, fill(centre)
+                except (ArithmeticError, TypeError, ValueError) as error:
+                    raise ConfigError(f"inputs.{name}: a formula fails within the bounds: {error}.") from None
+        entries = entries | {"inputs": inputs}
+    config = _validated(Config, entries)
+    config.formulas.update(formulas)
+    return config
+
+
+def _validated(section: type[S], entries: Any, *place: str) -> S:
     try:
-        return Config.model_validate(entries)
+        return section.model_validate(entries)
     except ValidationError as error:
-        faults = dict.fromkeys(_describe(fault, entries) for fault in error.errors())
-        raise ConfigError("\n".join(faults)) from None
+        faults = [{**fault, "loc": (*place, *fault["loc"])} for fault in error.errors()]
+        raise ConfigError("\n".join(dict.fromkeys(_describe(one, entries) for one in faults))) from None
 
 
 def _describe(fault: Mapping[str, Any], entries: Any) -> str:

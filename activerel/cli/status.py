@@ -3,10 +3,10 @@
 from collections import Counter
 from pathlib import Path
 
-from activerel._text import labelled
+from activerel._text import assigned, best_so_far, labelled
 from activerel.cli.errors import TableError
 from activerel.cli.table_writer import write_table
-from activerel.storage.journal import CORRECTION, FORM, Journal
+from activerel.storage.journal import CORRECTION, DESIGN, FORM, Journal
 from activerel.storage.state import Record, State
 
 
@@ -29,7 +29,9 @@ def describe(state: State) -> str:
         rows.append(("Threshold", "{1:.6g} for pf {0:g}, within {2:.6g} to {3:.6g}".format(*quantile)))
     if options["method"]["name"] == "curve":
         rows.append(("Threshold", "the rarest of the curve's; --json and the report have them all"))
-    if (answer := _latest_answer(state)) is not None and answer["pf"] >= 0:
+    if options["method"]["name"] == DESIGN:
+        rows += _design_rows(state)
+    elif (answer := _latest_answer(state)) is not None and answer["pf"] >= 0:
         note = "" if state.result else f"  (provisional, from {answer['runs']} runs)"
         rows.append(("Failure probability", f"{answer['pf']:.3e}{note}"))
         rows.append(("95 % interval", "{:.3e} to {:.3e}".format(*answer["interval"]) + note))
@@ -39,6 +41,14 @@ def describe(state: State) -> str:
     if causes and not state.result and state.steps and options["on_crash"] == "unknown":
         rows.append(("Warning", "The provisional figures count crashes as failures."))
     return labelled(rows)
+
+
+def _design_rows(state: State) -> list[tuple[str, str]]:
+    if state.result is None or not state.result["design"]:
+        return [("Best so far", best_so_far(step["diagnostics"])) for step in state.steps[-1:]]
+    rows = [("Design", assigned(state.result["design"])), ("Cost", f"{state.result['cost']:.6g}")]
+    words = "{:.3e}, within {:.3e} to {:.3e}; the limit is {:.4g}"
+    return rows + [("Failure probability", words.format(*row)) for row in state.result["constraints"]]
 
 
 def _latest_answer(state: State) -> Record | None:

@@ -12,6 +12,7 @@ from activerel.storage.journal import read_study
 
 if TYPE_CHECKING:
     from activerel.cli.schema import Config
+    from activerel.design import DesignResult
     from activerel.study import Result
 
 ConfigPath = Annotated[
@@ -96,15 +97,30 @@ def stored_at(target: Path, directory: Path | None) -> "Result":
     return dataclasses.replace(result, warnings=notes + result.warnings)
 
 
+def design_at(target: Path, directory: Path | None) -> "DesignResult | None":
+    """The stored result, if the target is a config with a design section."""
+    if target.is_dir() or (config := config_at(target, directory)).design is None:
+        return None
+    from activerel.cli.build import build_method, build_question
+    from activerel.cli.design import stored_design
+
+    problem = build_question(config, target.parent, load=False)
+    return stored_design(problem, build_method(config), directory_of(config))
+
+
 def show(answer: Any, as_json: bool) -> None:
     typer.echo(json.dumps(answer.to_dict(), indent=2) if as_json else str(answer))
 
 
-def show_result(result: "Result", as_json: bool) -> None:
+def show_result(result: "Result | DesignResult", as_json: bool) -> None:
     """With the curve or the quantile, if the study was of one."""
+    from activerel.study import Result
+
+    if not isinstance(result, Result):
+        return show(result, as_json)
     curve = result.curve(levels) if (levels := result.record.settings.get("thresholds")) else None
     if as_json:
         found = {key: one.to_dict() for key, one in (("curve", curve), ("quantile", result.quantile)) if one}
         typer.echo(json.dumps(result.to_dict() | found, indent=2))
-    else:
-        typer.echo(curve or result)
+        return None
+    return show(curve or result, as_json)

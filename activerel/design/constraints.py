@@ -29,14 +29,14 @@ class Constraints:
     """The reliability constraints, as of one step.
 
     Attributes:
-        limits: Each one's `max_pf`.
+        limits: Each one's `max_pf`, times the `factor`.
         indices: The same as reliability indices.
         surrogates: Each one's, over the envelope.
     """
 
-    def __init__(self, problem: DesignProblem, surrogate: Surrogate) -> None:
+    def __init__(self, problem: DesignProblem, surrogate: Surrogate, factor: float = 1.0) -> None:
         self.problem, self.space, self.whole = problem, problem.space, surrogate
-        self.limits = problem.limits(len(surrogate.fits))
+        self.limits = tuple(factor * limit for limit in problem.limits(len(surrogate.fits)))
         self.indices = -ndtri(np.array(self.limits))
         self.surrogates = (
             [surrogate] if problem.is_system else [_of_output(surrogate, k) for k in range(len(self.limits))]
@@ -84,16 +84,17 @@ class Constraints:
         tested = old.from_original(data.visited[tests])
         return replace(
             view,
-            context=self.context(which, z),
+            context=context_at(self.problem, self.whole.context, which, self.limits[which], z),
             data=view.data.where(tests),
             of_outputs=base.of_outputs.map(partial(Remapped, transform=there, inverse=back)),
             fits=[_moved(fit, tested, there, back) for fit in base.fits],
         )
 
-    def context(self, which: int, z: np.ndarray) -> Context:
-        context = self.surrogates[which].context
-        problem = context.problem.changed(inputs=self.space.inputs(z))
-        return replace(context, problem=problem, max_pf=self.limits[which])
+
+def context_at(problem: DesignProblem, context: Context, which: int, limit: float, z: np.ndarray) -> Context:
+    """That of a study of one constraint at one design, from the envelope's."""
+    own = context.problem if problem.is_system else context.problem.of_output(which)
+    return replace(context, problem=own.changed(inputs=problem.space.inputs(z)), max_pf=limit)
 
 
 def _of_output(surrogate: Surrogate, column: int) -> Surrogate:

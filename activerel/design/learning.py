@@ -29,7 +29,7 @@ def deciding_runs(
         weights[which, start : (start := start + len(points))] = own
     active = sorted({which for which, _, _ in bands})
     covariances, variances = map(torch.stack, zip(*(_prior(constraints, k, U) for k in active), strict=True))
-    weights, least, chosen = weights[active], 1e-9 * variances + 1e-300, []
+    weights, least, chosen = weights[active], 1e-9 * variances + 1e-300, list[int]()
     for turn in range(min(len(pending) + q, len(U))):
         gains = ((weights[:, None] @ covariances.square())[:, 0] / variances.maximum(least)).sum(0)
         gains[chosen] = -1

@@ -54,7 +54,7 @@ class DesignProblem:
         units: Mapping[str, str] | None = None,
         descriptions: Mapping[str, str] | None = None,
     ) -> None:
-        plain = [*constraints] if isinstance(constraints, list | tuple) else [constraints]
+        plain: list[Any] = [*constraints] if isinstance(constraints, list | tuple) else [constraints]
         for name, function in (("inputs", inputs), ("cost", cost), *(("constraints", one) for one in plain)):
             if not callable(function):
                 raise TypeError(f"{name} must be a function of the design, a dict; got {function!r:.60}.")
@@ -91,12 +91,20 @@ class DesignProblem:
         if isinstance(self.max_pf, float):
             return (self.max_pf,) * count
         if len(self.max_pf) != count:
-            reason = "system= makes one constraint" if self.is_system else f"there are {counted(count, 'output')}"
+            reason = (
+                "system= makes one constraint" if self.is_system else f"there are {counted(count, 'output')}"
+            )
             raise ValueError(
                 f"max_pf has {counted(len(self.max_pf), 'value')}, but {reason.replace('are 1 ', 'is 1 ')}. "
                 "Give one number, or one for each constraint."
             )
         return self.max_pf
+
+    def constraint_names(self, count: int) -> Sequence[str]:
+        """Not public."""
+        if self.is_system:
+            return ["the system"]
+        return self.envelope.labels.outputs or [f"output {column}" for column in range(count)]
 
     def _outputs_before_a_run(self) -> int | None:
         """From the other arguments. Failing those, a function of tensors is given a table with no rows."""
@@ -119,14 +127,13 @@ class DesignProblem:
         """For a journal. The functions are known by a checksum of their values. Not public."""
         space, checksum = self.space, hashlib.sha256()
         for z in space.probes:
-            values = [space.cost(z), *space.slacks(z)]
+            values = [self.is_system, space.cost(z), *space.slacks(z)]
             inputs = space.inputs(z)
             values += inputs.from_standard(torch.ones(inputs.dim, device="cpu"))[: inputs.dim].tolist()
             checksum.update(" ".join(f"{value:.7g}" for value in values).encode())
         return {
             "variables": {name: [*ends] for name, ends in self.variables.items()},
             "max_pf": self.max_pf if isinstance(self.max_pf, float) else [*self.max_pf],
-            "is_system": self.is_system,
             "checksum": checksum.hexdigest()[:16],
         }
 

@@ -19,15 +19,19 @@ from activerel.design.tails import Tail, find_tail
 
 Box = tuple[np.ndarray, np.ndarray]
 
+OPTIMISM = 2.0
+"""A design could be best if it is with the margins raised by so many of the surrogate's deviations."""
 FINE, COARSE = 768, 192
 """The nodes of one constraint: for a design that may be returned, and for comparing local optima."""
 # What a violation of one deviation adds to the cost, over its range. Any above the multipliers will do.
 _PENALTY, _TOLERATED = 10.0, 1e-3
 # A constraint with so many deviations to spare is left out, until a step uses them up.
 _SPARE = 2.0
-_MOST_ROUNDS, _MOST_ITERATIONS, _SETTLED, _STEP = 5, 30, 0.03, 1e-6
-# Of the margin's deviation over the runs. An output that has no scatter has no slope of its own.
-_LEAST_SLOPE = 2e-3
+_MOST_ROUNDS, _MOST_ITERATIONS, _STEP = 5, 30, 1e-6
+# Of the bounds.
+_SETTLED, _SAME_OPTIMUM = 0.03, 0.06
+# Of the margin's deviation over the runs, times `rtol`. An output with no scatter has no slope of its own.
+_LEAST_SLOPE = 0.01
 
 
 @stored
@@ -73,53 +77,65 @@ class Search:
 
     def sampled(self, z: np.ndarray, starts: Sequence[Tensor] = (), size: int = FINE) -> Candidate:
         """This design with new tails. `starts` has, for each constraint, directions in which to seek it."""
-        constraints, space = self.constraints, self.constraints.space.inputs(z).space
-        starts, tails = starts or [constraints.whole.data.U.new_zeros(0, space.dim)] * len(constraints), []
-        for which, index in enumerate(constraints.indices.tolist()):
-            margin = partial(self._margin, which, z)
-            tail = find_tail(margin, index, starts[which], size, self.generator)
-            tails.append(replace(tail, slope=max(tail.slope, _LEAST_SLOPE * constraints.unit(which))))
-        return self.judged(z, tuple(tails))
+        pairs = enumerate(self.constraints.indices.tolist())
+        return self.judged(
+            z, tuple(self.tail(k, z, starts[k] if starts else None, size, i) for k, i in pairs)
+        )
 
-    def _margin(self, which: int, z: np.ndarray, U: Tensor) -> Tensor:
+    def tail(self, which: int, z: np.ndarray, starts: Tensor | None, size: int, index: float) -> Tail:
+        if starts is None:
+            starts = self.constraints.whole.data.U.new_zeros(0, self.constraints.space.inputs(z).space.dim)
+        tail = find_tail(partial(self.margin, which, z), index, starts, size, self.generator)
+        least = _LEAST_SLOPE * self.constraints.whole.context.rtol * self.constraints.unit(which)
+        return replace(tail, slope=max(tail.slope, least))
+
+    def margin(self, which: int, z: np.ndarray, U: Tensor) -> Tensor:
+        """At standard normal points of that design."""
         X = self.constraints.space.inputs(z).space.from_standard(U)
         return self.constraints.margin(which, self.optimism, X)
 
     def judged(self, z: np.ndarray, tails: tuple[Tail, ...]) -> Candidate:
-        reserves, cost = _Quantiles(self, dict(enumerate(tails))).values(z), self.constraints.space.cost(z)
+        reserves, cost = Quantiles(self, dict(enumerate(tails))).values(z), self.constraints.space.cost(z)
         return Candidate(z, tails, reserves, cost, self._merit(cost, reserves))
 
     def _merit(self, cost: float, reserves: np.ndarray) -> float:
         return cost + _PENALTY * self.constraints.space.cost_range * _violation(reserves)
 
-    def optimum_near(self, start: Candidate | np.ndarray, size: int = FINE) -> Candidate:
-        """The local one. The tails are sampled anew until the design stays where they were."""
+    def optimum_near(
+        self, start: Candidate | np.ndarray, size: int = FINE, known: Sequence[Candidate] = ()
+    ) -> Candidate:
+        """The local one. The tails are sampled anew until the design stays put, or comes to a `known` one."""
         z, starts = (start.z, directions_of(start)) if isinstance(start, Candidate) else (start, [])
         for _ in range(_MOST_ROUNDS):
             found = self.solved(self.sampled(z, starts, size))
             if abs(found.z - z).max() <= _SETTLED:
                 return found
+            for other in known:
+                if is_near(other.z, found.z):
+                    return other
             z, starts = found.z, directions_of(found)
         return self.sampled(z, starts, size)
 
-    def optimum(self, known: Sequence[Candidate]) -> Candidate:
+    def optimum(self, known: Sequence[Candidate | np.ndarray]) -> Candidate:
         """The best of the local ones near these candidates, and near designs that are spread at random."""
         space = self.constraints.space
         spread = map(space.nearest_allowed, to_numpy(sobol(3 + space.dim // 2, space.dim, self.generator)))
-        starts: list[Candidate | np.ndarray] = [*known, *spread]
-        return self.optimum_near(cheapest([self.optimum_near(start, COARSE) for start in starts]))
+        found: list[Candidate] = []
+        for start in (*known, *spread):
+            found.append(self.optimum_near(start, COARSE, found))
+        return self.optimum_near(cheapest(found))
 
     def solved(self, start: Candidate, box: Box | None = None) -> Candidate:
         """The local optimum on these very tails, within the box."""
         is_active = start.reserves < _SPARE
         while True:
             tails = {k: start.tails[k] for k in np.flatnonzero(is_active).tolist()}
-            found = self.judged(self._minimised(start.z, _Quantiles(self, tails), box), start.tails)
+            found = self.judged(self._minimised(start.z, Quantiles(self, tails), box), start.tails)
             if not (is_missed := ~is_active & (found.reserves < 0)).any():
                 return found
             is_active = is_active | is_missed
 
-    def _minimised(self, start: np.ndarray, quantiles: "_Quantiles", box: Box | None) -> np.ndarray:
+    def _minimised(self, start: np.ndarray, quantiles: "Quantiles", box: Box | None) -> np.ndarray:
         """The last variable is the largest violation."""
         space, visited = self.constraints.space, []
         low, high = box or (np.zeros_like(start), np.ones_like(start))
@@ -153,7 +169,7 @@ class Search:
         return min(visited, key=lambda entry: entry[0], default=(0, start))[1]
 
 
-class _Quantiles:
+class Quantiles:
     """Some constraints' reserves as functions of the design, on fixed tails."""
 
     def __init__(self, search: Search, tails: dict[int, Tail]) -> None:
@@ -199,6 +215,11 @@ def input_changes(constraints: Constraints, z: np.ndarray, U: Tensor) -> tuple[T
 
 def directions_of(candidate: Candidate) -> list[Tensor]:
     return [tail.directions for tail in candidate.tails]
+
+
+def is_near(z: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two designs are taken to lead to one local optimum."""
+    return bool(abs(z - other).max() <= _SAME_OPTIMUM)
 
 
 def cheapest(candidates: Sequence[Candidate]) -> Candidate:

@@ -12,6 +12,7 @@ from scipy.stats import qmc
 
 from activerel._checks import check_between, named_errors, suggestion
 from activerel._limits import DESIGN_VARIABLES, check_limit
+from activerel._text import assigned
 from activerel.inputs import Inputs
 from activerel.inputs.base import as_number
 
@@ -71,7 +72,7 @@ class DesignSpace:
         return (np.array([float(design[name]) for name in self.names]) - self._low) / (self._high - self._low)
 
     def text(self, z: np.ndarray) -> str:
-        return ", ".join(f"{name} = {value:.6g}" for name, value in self.design(z).items())
+        return assigned(self.design(z))
 
     def inputs(self, z: np.ndarray) -> Inputs:
         return self._cached_inputs(tuple(z.tolist()))
@@ -120,8 +121,10 @@ class DesignSpace:
         values = []
         for function in self._constraints:
             returned = self._called("constraints", function, z)
-            is_several = isinstance(returned, list | tuple) or getattr(returned, "ndim", 0)
-            values += [self._number("constraints", one, z) for one in (returned if is_several else [returned])]
+            is_several = isinstance(returned, list | tuple) or getattr(returned, "ndim", 0) > 0
+            values += [
+                self._number("constraints", one, z) for one in (returned if is_several else [returned])
+            ]
         return np.array(values)
 
     def _called(self, name: str, function: Function, z: np.ndarray) -> Any:

@@ -3,10 +3,11 @@
 from typing import Any
 
 from activerel._tensors import no_autograd
-from activerel.design.checks import Settled, settle
+from activerel._text import best_so_far
 from activerel.design.method import DesignLearner, DesignMethod
 from activerel.design.problem import DesignProblem
 from activerel.design.result import DesignResult
+from activerel.design.settling import Settled, settle
 from activerel.methods.base import Method
 from activerel.storage.state import Record
 from activerel.study.answer import Status
@@ -47,8 +48,7 @@ class DesignStudy(Study):
         super()._update()
 
     def progress(self) -> list[str]:
-        figures = [step["diagnostics"] for step in self.store.state.steps[-1:]]
-        return ["no safe design yet" if one["violation"] else f"cost {one['cost']:.5g}" for one in figures]
+        return [best_so_far(step["diagnostics"]) for step in self.store.state.steps[-1:]]
 
     @no_autograd()
     def result(self) -> DesignResult:  # type: ignore[override]
@@ -93,11 +93,10 @@ class DesignStudy(Study):
         if settled is not None and planner.latest.done and not planner.has_runs_due:
             status, warnings = _outcome(settled, constraints.limits)
         else:
-            assert learner.best is not None
             search = learner.search(constraints, planner.generator(Stream.CONCLUDE, len(self.store)))
-            settled = settle(learner.settings, search, search.optimum([learner.best]), None)[0]
+            settled = settle(learner.settings, search, search.optimum([learner.optima.best]), None)[0]
             warnings = [_UNFINISHED if settled.is_safe else _NONE_SAFE_YET]
-        answers: tuple[Any, ...] = settled.answers
+        answers = settled.answers
         warnings += [warning for answer in answers for warning in answer["warnings"]]
         pairs = [*zip(answers, constraints.limits, strict=True)]
         worst = max(pairs, key=lambda pair: pair[0]["interval"][1] / pair[1])[0]
@@ -111,7 +110,7 @@ class DesignStudy(Study):
 
 
 def _outcome(settled: Settled, limits: tuple[float, ...]) -> tuple[Status, list[str]]:
-    answers: tuple[Any, ...] = settled.answers
+    answers = settled.answers
     if any(answer["status"] == Status.LIMITED_BY_CRASHES for answer in answers):
         return Status.LIMITED_BY_CRASHES, [] if settled.is_safe else [_NONE_SAFE_YET]
     if not settled.is_safe:

@@ -54,10 +54,6 @@ class Tail:
         kept = shares > _LEAST_SHARE
         return order[kept], shares[kept] / shares[kept].sum()
 
-    def quantile(self, margins: Tensor) -> Tensor:
-        rows, shares = self.band(margins)
-        return shares @ margins[rows]
-
 
 def find_tail(
     margin: Callable[[Tensor], Tensor], index: float, starts: Tensor, size: int, generator: Generator
@@ -73,7 +69,9 @@ def find_tail(
     weights = torch.cat([weights, weights.new_tensor([_DEFENSIVE_WEIGHT])])
     centres = torch.cat([radius * directions, torch.zeros_like(directions[:1])])
     mixture = GaussianMixture.spherical(centres, torch.ones_like(weights))
-    return Tail(_drawn(replace(mixture, weights=weights / weights.sum()), size, generator), index, directions, slope)
+    return Tail(
+        _drawn(replace(mixture, weights=weights / weights.sum()), size, generator), index, directions, slope
+    )
 
 
 def _descended(

@@ -65,9 +65,9 @@ class Estimation(Options):
         reach = estimate.tail * max(math.hypot(estimate.misclassified, Z_95 * estimate.cov), least)
         return estimate.including(estimate.pf - reach, estimate.pf + reach)
 
-    def afresh(self, surrogate: Surrogate, generator: Generator) -> PfEstimate:
-        """From a new search for the regions, at a negligible sampling error."""
-        (posterior, _, failures), cov = surrogate.joint, SAMPLING_SHARE * surrogate.context.rtol
+    def afresh(self, surrogate: Surrogate, generator: Generator, cov: float | None = None) -> PfEstimate:
+        """From a new search for the regions, by default at a negligible sampling error."""
+        (posterior, _, failures), cov = surrogate.joint, cov or SAMPLING_SHARE * surrogate.context.rtol
         return self.floored(integrate_model(posterior, failures, cov, generator), surrogate)
 
     def with_likely_failures(self, state: Assessment, generator: Generator) -> Assessment:

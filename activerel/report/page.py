@@ -1,34 +1,28 @@
 """One HTML page that states a result and what it rests on."""
 
-import base64
-import io
 import math
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import jinja2
-import matplotlib.style
-from matplotlib.figure import Figure
-from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from activerel._checks import check_between
 from activerel._tensors import make_generator, no_autograd
 from activerel.analysis.quantiles import thresholds_for
+from activerel.design import DesignResult
 from activerel.estimators import Bound
-from activerel.inputs import Inputs
 from activerel.methods import QUESTIONS, Correction
 from activerel.methods.questions import check_one_threshold
 from activerel.models import Kriging
 from activerel.report import plots, wording
 from activerel.report.answer_plots import draw_bound
-from activerel.report.canvas import NothingToPlot, check_result, models_of
+from activerel.report.canvas import check_result, models_of
+from activerel.report.design_page import design_page
+from activerel.report.frame import Picture, picture, render
 from activerel.study import Curve, Result
 from activerel.study.factor_tables import factor_rows, sensitivity_rows, usual_characteristic
 from activerel.surrogates.shared import MOST_APART
@@ -37,20 +31,10 @@ _STAGES = 5
 # By default the curve has a point at about these powers of ten times pf, up to this probability.
 _DECADES, _LIKELIEST = (-2, -1, 1, 2, 3), 0.5
 _MOST_REGIONS = 8
-_MOST_PAIRS = 30
-# The browser sets the text, so any script shows. A fixed salt makes the same result give the same page.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "activerel"}
-
-
-class _Picture(NamedTuple):
-    title: str
-    caption: str
-    svg: str | None
-    """In base 64. Without one, the caption says why."""
 
 
 def save_report(
-    result: Result,
+    result: Result | DesignResult,
     path: str | os.PathLike[str],
     *,
     title: str = "Reliability report",
@@ -62,6 +46,7 @@ def save_report(
     """Write one self-contained HTML page: the answer, what it rests on, plots, tables and room to sign.
 
     It calls no simulator. Most of its time goes to `result.upper_bound()`: minutes, if the output jumps.
+    The report of a `DesignResult` takes only a `title`.
 
     Args:
         max_pf: A target to give a verdict on. By default the study's own, if any.
@@ -69,13 +54,16 @@ def save_report(
         characteristic: As for `Result.partial_factors`. By default 5 % for resistances and 95 % for loads.
         progress: Whether to show a progress bar. By default only on a terminal.
     """
-    check_result(result)
+    if not isinstance(result, DesignResult):
+        check_result(result)
+    elif any(option is not None for option in (max_pf, thresholds, characteristic)):
+        raise ValueError("A design's report takes no max_pf, thresholds or characteristic. Leave them out.")
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a file, such as 'report.html'; got {path!r}.")
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name the file, such as {path / 'report.html'}.")
-    if max_pf is not None:
+    if max_pf is not None and isinstance(result, Result):
         check_between("max_pf", max_pf, 0, 1)
         if result.method in QUESTIONS and result.asked_of is None:
             raise ValueError(
@@ -83,8 +71,11 @@ def save_report(
                 "what_if(threshold=...), or give a config that has neither thresholds nor quantile."
             )
         result = replace(result, max_pf=max_pf)
-    with tqdm(total=_STAGES, leave=False, disable=None if progress is None else not progress) as bar:
-        page = _render(result, title, thresholds, characteristic, bar)
+    if isinstance(result, DesignResult):
+        page = design_page(result, title)
+    else:
+        with tqdm(total=_STAGES, leave=False, disable=None if progress is None else not progress) as bar:
+            page = _render(result, title, thresholds, characteristic, bar)
     path.parent.mkdir(parents=True, exist_ok=True)
     # A solver's log, quoted in the cause of a crash, may hold bytes that are not text.
     path.write_text(page, encoding="utf-8", errors="replace")
@@ -97,16 +88,6 @@ def _render(
     characteristic: Mapping[str, float] | None,
     bar: tqdm,
 ) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("activerel.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["number"] = "{:.5g}".format
-    environment.filters["of_input"] = _of_input
-    inputs, labels = result.problem.inputs, result.problem.labels
     with _stage(bar, "partial factors"):
         factors = factor_rows(
             result, usual_characteristic(result) if characteristic is None else characteristic
@@ -119,24 +100,19 @@ def _render(
         bound = _bound(result)
     with _stage(bar, "plots"):
         pictures = _pictures(result, bound, curve)
-    return environment.get_template("page.html").render(
+    return render(
+        "page.html",
+        result,
+        result.problem,
         title=title,
-        result=result,
-        wording=wording,
-        bound=bound if isinstance(bound, Bound) else None,
-        labels=labels,
-        has_descriptions=any(name in labels.descriptions for name in inputs.marginals),
-        quantiles=_quantiles(inputs),
-        correlations=_correlations(inputs),
         pictures=pictures,
+        assumptions=wording.assumptions(result),
+        record=wording.record(result, result.problem, result.method),
+        bound=bound if isinstance(bound, Bound) else None,
         curve=curve.rows() if isinstance(curve, Curve) else [],
         sensitivities=sensitivities,
         factors=factors,
         regions=result.regions[:_MOST_REGIONS],
-        most_pairs=_MOST_PAIRS,
-        spans=inputs.layout.spans,
-        outputs=(result.Y[:, None] if result.Y.ndim == 1 else result.Y).tolist(),
-        record=wording.record(result),
     )
 
 
@@ -179,68 +155,50 @@ def _bound(result: Result) -> Bound | str:
         return str(error)
 
 
-def _quantiles(inputs: Inputs) -> dict[str, list[float]]:
-    (low, high), (median, _) = inputs.space.bounds(-ndtri(0.001)).tolist(), inputs.space.bounds(0).tolist()
-    return {name: [x[span.start] for x in (low, median, high)] for name, span in inputs.layout.spans.items()}
-
-
-def _of_input(point: Iterable[float], span: range, digits: int) -> str:
-    """An input's value in a point; for a field, its range."""
-    values = [*point][span.start : span.stop]
-    return " to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in (min(values), max(values))))
-
-
-def _correlations(inputs: Inputs) -> list[tuple[str, str, float]]:
-    if inputs.correlation is None:
-        return []
-    pairs = inputs.correlation.triu(1).nonzero().tolist()
-    return [(inputs.layout[i], inputs.layout[j], float(inputs.correlation[i, j])) for i, j in pairs]
-
-
-def _pictures(result: Result, bound: Bound | str, curve: Curve | str) -> list[_Picture]:
+def _pictures(result: Result, bound: Bound | str, curve: Curve | str) -> list[Picture]:
     outputs = len(models_of(result)) or 1
     return [
-        _picture(
+        picture(
             "How the answer settled",
             _history_caption(result),
             partial(plots.history, result),
         ),
-        _picture(
+        picture(
             "At other thresholds",
             "From the same runs. The band widens where they say little, and allows for a mode that none has "
             "met.",
             partial(plots.curve, curve),
         )
         if isinstance(curve, Curve)
-        else _Picture("At other thresholds", curve, None),
-        _picture(
+        else Picture("At other thresholds", curve, None),
+        picture(
             "Where it fails",
             _slice_caption(result),
             partial(plots.limit_state, result),
         ),
         *(
-            _picture(
+            picture(
                 f"The field {name} at failure",
                 "Its values at the design point of the largest region.",
                 partial(plots.field, result, name),
             )
             for name in result.problem.inputs.layout.fields
         ),
-        _picture(
+        picture(
             "What drives failure",
             "How far each input's law given failure lies from its own law, as a share of the total.",
             partial(plots.importance, result),
         ),
-        _picture(
+        picture(
             "The upper bound",
             "A sample path is one simulator that would agree with all the runs. The spread of their failure "
             "probabilities includes the noise of estimating each.",
             partial(draw_bound, result, bound),
         )
         if isinstance(bound, Bound)
-        else _Picture("The upper bound", bound, None),
+        else Picture("The upper bound", bound, None),
         *(
-            _picture(
+            picture(
                 "Leave-one-out check"
                 + (f" of {wording.output(result.problem, output)}" if outputs > 1 else ""),
                 "Each run as a kriging model predicts it from the others. About one in twenty should fall "
@@ -278,15 +236,3 @@ def _slice_caption(result: Result) -> str:
     if result.problem.inputs.space.dim > 2:
         words += " A run that lies off this slice may seem to be on the wrong side."
     return words
-
-
-def _picture(title: str, caption: str, draw: Callable[..., Any]) -> _Picture:
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure, svg = Figure(figsize=(5.4, 4.2), layout="constrained"), io.BytesIO()
-        try:
-            draw(ax=figure.subplots())
-        except NothingToPlot as reason:
-            return _Picture(title, str(reason), None)
-        figure.savefig(svg, format="svg", metadata={"Date": None})
-    return _Picture(title, caption, base64.b64encode(svg.getvalue()).decode())

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from activerel._text import counted
+from activerel.design import DesignResult
 from activerel.estimators import Bound
 from activerel.inputs import Inputs
 from activerel.inputs.blocks import joined_by
@@ -17,6 +18,10 @@ from activerel.study.record import today, versions
 
 _THE_OUTPUT = "the simulator's output"
 _MOST_OUTPUTS = 12
+_BY_THE_MODEL = (
+    "Between the runs a surrogate, a statistical model, stands in for the simulator. The interval covers "
+    "sampling error and the surrogate's own idea of its error."
+)
 _STATUS_SENTENCES = {
     Status.CONVERGED: "The study converged: the interval is as narrow as was asked.",
     Status.BUDGET_EXHAUSTED: "The study stopped before the answer was settled. Do not rely on it yet.",
@@ -89,12 +94,12 @@ def what_to_quote(result: Result) -> str:
     return "Quote only the interval, together with the status. The estimate itself may be several times off."
 
 
-def record(result: Result) -> list[tuple[str, str]]:
+def record(result: Result | DesignResult, problem: Problem, method: str) -> list[tuple[str, str]]:
     """What was simulated, when and with what."""
-    kept, problem, unknown = result.record, result.problem, "not recorded"
+    kept, unknown = result.record, "not recorded"
     outputs = range(len(problem.labels.outputs) or 1)[:_MOST_OUTPUTS]
     dates = " to ".join(dict.fromkeys(date for date in (kept.begun, kept.ended) if date))
-    settings = "".join(f", {key}={value}" for key, value in kept.settings.items())
+    settings = "".join(f", {key}={value}" for key, value in kept.settings.items() if key != "description")
     now = "the same" if kept.versions == versions() else _versions(versions())
     rows = {
         "Simulator": kept.simulator
@@ -106,7 +111,7 @@ def record(result: Result) -> list[tuple[str, str]]:
         )
         + ("; ..." if len(problem.labels.outputs) > _MOST_OUTPUTS else ""),
         "Checksum of the runs": of_text(repr((result.X.tolist(), result.Y.tolist()))),
-        "Method": f"{result.method}{settings}",
+        "Method": f"{method}{settings}",
         "Seed": str(result.seed),
         "Tolerance": f"{100 * kept.rtol:g} % on each side, with a budget of {counted(kept.budget, 'call')}",
         "Date of the study (UTC)": dates or unknown,
@@ -169,7 +174,7 @@ def _amount(problem: Problem, column: int, value: float) -> str:
     return f"{value!r} {problem.labels.units.get(problem.labels.output(column), '')}".rstrip()
 
 
-def failure_rule(problem: Problem) -> str:
+def failure_rule(problem: Problem, is_separate: bool = False) -> str:
     side, labels = f"at or {problem.fails}", problem.labels
     if isinstance(problem.threshold, tuple) or (problem.system and labels.outputs):
         values = (
@@ -188,6 +193,8 @@ def failure_rule(problem: Problem) -> str:
         condition += ", random scatter included"
     if problem.system is None:
         return f"Failure means that {_described(problem, 0, _THE_OUTPUT)} is {condition}."
+    if is_separate:
+        return f"An output fails when it is {condition}. Each is a constraint of its own."
     if isinstance(problem.system, str):
         rule = {"series": "any output fails", "parallel": "all the outputs fail"}[problem.system]
     else:
@@ -196,10 +203,10 @@ def failure_rule(problem: Problem) -> str:
     return f"An output fails when it is {condition}. The system fails when {rule}."
 
 
-def _simulator(result: Result) -> str:
-    if result.problem.noise == "intrinsic":
+def _simulator(problem: Problem, is_noisy: bool) -> str:
+    if problem.noise == "intrinsic":
         return "The simulator is right. Its output has a random scatter that is normal, far into its tail."
-    if any(result.noise_std):
+    if is_noisy:
         return (
             "The simulator is right but for numerical scatter or rounding. Scatter averages out and is not "
             "counted. A rounded output fails where its rounded value does."
@@ -243,14 +250,14 @@ def assumptions(result: Result) -> list[str]:
             "check it, the interval rests on those checks; until then, on the surrogate's idea of its error."
         )
     else:
-        interval = (
-            "Between the runs a surrogate, a statistical model, stands in for the simulator. The interval "
-            "covers sampling error and the surrogate's own idea of its error."
-        )
+        interval = _BY_THE_MODEL
+    return [failure_rule(result.problem), *of_the_model(result.problem, any(result.noise_std), interval)]
+
+
+def of_the_model(problem: Problem, is_noisy: bool, interval: str = _BY_THE_MODEL) -> list[str]:
     return [
-        failure_rule(result.problem),
-        *_inputs(result.problem.inputs),
-        _simulator(result),
+        *_inputs(problem.inputs),
+        _simulator(problem, is_noisy),
         interval,
         "A separate failure region that no run has come near may be missing, from the interval too.",
     ]

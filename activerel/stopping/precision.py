@@ -20,7 +20,11 @@ class Precision(StoppingCriterion):
     unsaved = ("_error",)
 
     def __init__(
-        self, error: Callable[[Assessment], float], tolerance: float, runs: int = 0, needs_failure: bool = True
+        self,
+        error: Callable[[Assessment], float],
+        tolerance: float,
+        runs: int = 0,
+        needs_failure: bool = True,
     ) -> None:
         self._error, self._tolerance, self._runs, self._needs_failure = error, tolerance, runs, needs_failure
         self._is_small, self._last_unmet = False, math.inf

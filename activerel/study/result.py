@@ -1,7 +1,6 @@
 """What a study found."""
 
 import copy
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from activerel._checks import check_count, check_seed
 from activerel._tensors import make_generator, no_autograd
-from activerel._text import labelled
+from activerel._text import as_html, labelled
 from activerel.analysis.derivatives import Derivatives, index_derivatives
 from activerel.analysis.design_points import Analysis, Region, analyse_failures
 from activerel.analysis.partial_factors import PartialFactor, partial_factors
@@ -310,10 +309,4 @@ class Result:
         return labelled(self._rows())
 
     def _repr_html_(self) -> str:
-        rows = self._rows()
-        style = 'style="text-align: left; vertical-align: top; max-width: 45em"'
-        cells = [
-            f"<tr><th {style}>{label}</th><td {style}>{html.escape(text)}</td></tr>" for label, text in rows
-        ]
-        # The classes keep a notebook from reading a dollar sign in a name as the start of a formula.
-        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
+        return as_html(self._rows())

@@ -8,7 +8,7 @@ from activerel._tensors import CPU
 from activerel.methods import Auto, Correction
 from activerel.methods.base import Method
 from activerel.problem import Problem
-from activerel.storage.journal import FORM, StudyError, read_study
+from activerel.storage.journal import DESIGN, FORM, StudyError, read_study
 from activerel.storage.state import State
 from activerel.study.persistence import rebuild_method
 from activerel.study.problem_record import rebuild_problem
@@ -33,6 +33,11 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
     if described["name"] == FORM:
         raise StudyError(
             f"{directory} holds the runs of FORM, and no study. Repeat that call to see its result."
+        )
+    if described["name"] == DESIGN:
+        raise StudyError(
+            f"{directory} holds a design study, which opens only with its config or its DesignProblem: for "
+            "run, ask, tell, cancel, status and report. For other questions, study the design that it found."
         )
     if described["name"] == Correction.name:
         result = _corrected_result(Path(directory).expanduser().resolve().parent, problem, state)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
+from functools import wraps
 from typing import Any, ClassVar, Self
 
 from torch import Tensor
@@ -34,15 +35,11 @@ class Study:
 
     The arguments are those of `estimate`, less the ones for running a simulator and showing progress.
     Points may be told in any order, late, or without being asked for.
+    Given a `DesignProblem`, it is the study of `optimize`, and its result is a `DesignResult`.
     With a `directory`, the study holds its lock until it is closed, dropped, or left by a `with` block.
     """
 
     writes: ClassVar[bool] = True
-
-    def __new__(cls, problem: Any = None, *arguments: Any, **options: Any) -> Self:
-        """A `DesignProblem` names a subclass of its own."""
-        is_special = cls is Study and hasattr(problem, "study_class")
-        return super().__new__(problem.study_class() if is_special else cls)
 
     def __init__(
         self,
@@ -81,6 +78,12 @@ class Study:
         if self.writes:
             begin_journal(self.store, self.method, self.q, self.seed)
             self.store.tell(new_data)
+
+    @wraps(__init__, assigned=())
+    def __new__(cls, problem: Any = None, *arguments: Any, **options: Any) -> Self:
+        """A `DesignProblem` names a subclass of its own. `wraps` keeps the signature that `help` shows."""
+        is_special = cls is Study and hasattr(problem, "study_class")
+        return super().__new__(problem.study_class() if is_special else cls)
 
     def _check_start(self, new_data: list[Run]) -> None:
         missing = self.planner.design_size - (len(self.store) - self.n_calls + len(new_data))
@@ -246,7 +249,9 @@ class Study:
 
     def progress(self) -> list[str]:
         """The latest figures, for a progress bar. Not public."""
-        return ["pf {:.3g} [{:.3g}, {:.3g}]".format(s["pf"], *s["interval"]) for s in self.store.state.steps[-1:]]
+        return [
+            "pf {:.3g} [{:.3g}, {:.3g}]".format(s["pf"], *s["interval"]) for s in self.store.state.steps[-1:]
+        ]
 
     def _update(self) -> None:
         """The method is updated only when that is needed, so that a batch is told in one step."""

@@ -1,0 +1,65 @@
+"""From a config with a `design` section to its problem, and to its stored result."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from activerel._tensors import CPU
+from activerel.cli.errors import ConfigError, blamed_on
+from activerel.cli.formulas import formula, inequalities
+from activerel.cli.input_schema import Input
+from activerel.cli.laws import build_input
+from activerel.cli.schema import Config
+from activerel.design import DesignProblem, DesignResult
+from activerel.design.study import DesignStudy
+from activerel.storage.journal import DESIGN, read_study
+
+_INPUT: TypeAdapter[Any] = TypeAdapter(Input)
+
+
+def design_problem(
+    config: Config, directory: Path, laws: Mapping[str, Any], limit_state: Any, **arguments: Any
+) -> DesignProblem:
+    """`laws` are those of the central design, and the `arguments` are as for `Problem`."""
+    section = config.design
+    assert section is not None
+    assert config.max_pf is not None
+
+    def inputs(design: dict[str, float]) -> dict[str, Any]:
+        entries = {name: _INPUT.validate_python(fill(design)) for name, fill in config.formulas.items()}
+        return {**laws, **{name: build_input(name, entry, directory) for name, entry in entries.items()}}
+
+    with blamed_on("design.cost"):
+        cost = formula(section.cost, section.variables)
+    with blamed_on("design.constraints"):
+        plain = [part for text in section.constraints for part in inequalities(text, section.variables)]
+    arguments.pop("noise", None)
+    with blamed_on("design"):
+        return DesignProblem(
+            section.variables,
+            inputs,
+            limit_state,
+            cost=cost,
+            max_pf=config.max_pf,
+            constraints=plain,
+            **arguments,
+        )
+
+
+class _ReadOnlyStudy(DesignStudy):
+    writes = False
+
+
+def stored_design(problem: DesignProblem, method: Any, folder: Path) -> DesignResult:
+    """The result so far. It takes no lock and writes nothing, so the study may be running."""
+    options = read_study(folder).options
+    stored = options["method"]
+    if stored["name"] != DESIGN or stored["settings"]["description"] != problem.description():
+        raise ConfigError(
+            "its design, inputs or max_pf have changed since the study last ran. Go on with 'activerel run' "
+            "or 'activerel ask', which keep the runs if they still can."
+        )
+    kept = {key: options[key] for key in ("budget", "rtol", "q", "on_crash")}
+    return _ReadOnlyStudy(problem, method, directory=folder, device=CPU, **kept).result()

@@ -1,0 +1,110 @@
+"""Arithmetic on a config's design variables. The text is parsed, and never run as Python."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from activerel._checks import suggestion
+
+_FUNCTIONS: dict[str, Callable[..., float]] = {
+    **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan")},
+    "abs": abs,
+    "min": min,
+    "max": max,
+}
+_OPERATORS: dict[type, Callable[..., float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_LONGEST = 1000
+# The keys of an input that hold no formula.
+_TEXTS = ("distribution", "unit", "description", "samples", "field")
+_ALLOWED = f"Use numbers, the variables, pi, + - * / ^, and {', '.join(_FUNCTIONS)}."
+
+Values = Mapping[str, float]
+Formula = Callable[[Values], float]
+
+
+def formula(text: str, names: Collection[str]) -> Formula:
+    return _compiled(_parsed(text), names)
+
+
+def inequalities(text: str, names: Collection[str]) -> list[Formula]:
+    """From `a <= b <= c`, functions that are at or above zero where each of its parts holds."""
+    node = _parsed(text)
+    if not isinstance(node, ast.Compare) or not all(isinstance(op, ast.LtE | ast.GtE) for op in node.ops):
+        raise ValueError(f"{text!r} must compare two sides by <= or >=, as in 'h <= 2 * b'.")
+    sides = [node.left, *node.comparators]
+    pairs = [
+        (a, b) if isinstance(op, ast.GtE) else (b, a)
+        for a, op, b in zip(sides, node.ops, sides[1:], strict=False)
+    ]
+    return [_compiled(ast.BinOp(larger, ast.Sub(), smaller), names) for larger, smaller in pairs]
+
+
+def _parsed(text: str) -> ast.expr:
+    try:
+        if len(text) <= _LONGEST:
+            return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError):
+        pass
+    raise ValueError(f"{text!r:.80} is not a formula of up to {_LONGEST} characters. {_ALLOWED}")
+
+
+def _compiled(node: ast.expr, names: Collection[str]) -> Formula:
+    def applied(function: Callable[..., float], *nodes: ast.expr) -> Formula:
+        parts = [_compiled(one, names) for one in nodes]
+        return lambda values: function(*(part(values) for part in parts))
+
+    match node:
+        case ast.Constant(int() | float() as number) if not isinstance(number, bool):
+            return lambda _: float(number)
+        case ast.Name(name) if name in names:
+            return operator.itemgetter(name)
+        case ast.Name("pi"):
+            return lambda _: math.pi
+        case ast.Name(name):
+            raise ValueError(f"{name!r} is not a design variable. {suggestion(name, names)}")
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            return applied(_OPERATORS[type(op)], left, right)
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return applied(_OPERATORS[type(op)], operand)
+        case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
+            return applied(_FUNCTIONS[name], *arguments)
+    raise ValueError(f"{ast.unparse(node)!r:.80} cannot stand in a formula. {_ALLOWED}")
+
+
+def with_formulas(entry: Any, names: Collection[str], key: str) -> Callable[[Values], Any] | None:
+    """From the variables' values to an input's entry with numbers for its formulas. None if it has none."""
+    if isinstance(entry, dict | list):
+        keys = [k for k in entry if k not in _TEXTS] if isinstance(entry, dict) else range(len(entry))
+        found = {k: part for k in keys if (part := with_formulas(entry[k], names, f"{key}.{k}"))}
+
+        def filled(values: Values) -> Any:
+            copy = entry.copy()
+            for k, part in found.items():
+                copy[k] = part(values)
+            return copy
+
+        return filled if found else None
+    if not isinstance(entry, str) or _is_number(entry):
+        return None
+    try:
+        return formula(entry, names)
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

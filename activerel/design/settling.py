@@ -1,0 +1,146 @@
+"""The last small move, which puts the upper ends of a design's intervals on their limits."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+from torch import Generator
+
+from activerel._state import stored
+from activerel.analysis.input_limits import input_warnings
+from activerel.design.checks import Check
+from activerel.design.search import Candidate, Search
+from activerel.estimators.posterior import SAMPLING_SHARE, integrate_model
+from activerel.estimators.target import Z_95
+from activerel.methods.auto import Auto
+from activerel.stopping.base import MET, UNSEEN_MODES, Assessment
+from activerel.stopping.unfinished import unfinished
+from activerel.stopping.verdict import with_verdict
+from activerel.storage.state import Record
+from activerel.study.answer import Answer
+from activerel.study.judging import judge
+from activerel.study.thin_slabs import with_thin_slabs
+
+# As shares of a limit: where an active constraint's upper end is aimed, and the least that is near enough.
+_AIM, _CLOSE_ENOUGH, _MOST_TRIES = 0.98, 0.93, 4
+# A constraint with a smaller reserve in its index holds the design where it is.
+_ACTIVE = 0.01
+_ROUGH_COV = 0.1
+
+
+@stored
+@dataclass(frozen=True)
+class Settled:
+    """A design, with each constraint's `Answer` there as a record.
+
+    Attributes:
+        is_safe: Every interval ends within its limit.
+        is_shown_unsafe: One does not, and no further check is owed to it.
+        is_trusted: No model has been found unfit for its output.
+    """
+
+    candidate: Candidate
+    answers: tuple[Record, ...]
+    is_safe: bool
+    is_shown_unsafe: bool
+    is_trusted: bool
+
+
+def allowances_from(search: Search, candidate: Candidate, probabilities: dict[int, float]) -> np.ndarray:
+    """Those with which the search agrees with these sampled probabilities at this design."""
+    allowances = search.allowances.copy()
+    for k, probability in probabilities.items():
+        excess = float(ndtri(_AIM * search.constraints.limits[k]) - ndtri(probability))
+        allowances[k] += np.clip(candidate.reserves[k], -1, 1) - np.clip(excess, -1, 1)
+    return allowances
+
+
+def settle(settings: Auto, search: Search, start: Candidate, check: Check | None) -> tuple[Settled, Search]:
+    """The cheapest design that was tried whose intervals end within the limits, or else the nearest.
+
+    The search comes back with the allowances that the tries have shown. Without a check that is done, the
+    intervals are those of an unfinished study.
+    """
+    constraints, limits = search.constraints, np.array(search.constraints.limits)
+    wanted = np.isin(range(len(limits)), check.wanted) if check else np.full(len(limits), True)
+    tries, candidate = [], start
+    for _ in range(_MOST_TRIES):
+        states = [_state_at(settings, search, k, candidate.z, check) for k in range(len(limits))]
+        shares = np.array([state.estimate.interval[1] for state in states]) / limits
+        is_judged = wanted & [state.verdict != MET for state in states]
+        tries.append((max(shares[wanted].max(), 1), candidate.cost, candidate, states, shares, is_judged))
+        search = _calibrated(
+            search, candidate, states, is_judged & ((shares > 1) | (candidate.reserves < _ACTIVE))
+        )
+        is_close = (shares >= _CLOSE_ENOUGH)[is_judged & (candidate.reserves < _ACTIVE)].all()
+        if (shares <= 1).all() and is_close and len(tries) > 1:
+            break
+        former, candidate = candidate, search.judged(candidate.z, candidate.tails)
+        candidate = (
+            search.solved(candidate, check.box(constraints)) if check else search.optimum_near(candidate)
+        )
+        if abs(former.z - candidate.z).max() < 1e-6 or (
+            check and candidate.violation and former.violation > 0.5
+        ):
+            break
+    _, _, candidate, states, shares, is_judged = min(tries, key=lambda entry: entry[:2])
+    settled = Settled(
+        search.judged(candidate.z, candidate.tails),
+        tuple(_answer(state, search.generator).as_record() for state in states),
+        is_safe=bool((shares <= 1).all()),
+        is_shown_unsafe=bool((shares[is_judged] > 1).any()),
+        is_trusted=all(state.trusted and state.surrogate.trusted for state in states),
+    )
+    return settled, search
+
+
+def _calibrated(
+    search: Search, candidate: Candidate, states: list[Assessment], is_active: np.ndarray
+) -> Search:
+    """A constraint that holds the design back, though it is plainly met, loses its allowance."""
+    ends = {k: states[k].estimate.interval[1] for k in np.flatnonzero(is_active).tolist()}
+    allowances = allowances_from(search, candidate, ends)
+    is_met = (candidate.reserves < _ACTIVE) & [state.verdict == MET for state in states]
+    return replace(search, allowances=np.where(is_met, np.minimum(allowances, 0), allowances))
+
+
+def _state_at(settings: Auto, search: Search, which: int, z: np.ndarray, check: Check | None) -> Assessment:
+    constraints, options, generator = search.constraints, settings.estimation, search.generator
+    surrogate = constraints.at(which, z)
+    if check is None or (checked := check.states.get(which)) is None:
+        state = Assessment(surrogate, options.afresh(surrogate, generator, _ROUGH_COV), unseen=UNSEEN_MODES)
+        return with_thin_slabs(unfinished(options.with_likely_failures(state, generator)), generator)
+    # The runs that tested the checked design stand for this one's.
+    there = constraints.at(which, check.z, check.first_run)
+    state = replace(
+        checked, surrogate=replace(surrogate, data=replace(there.data, space=surrogate.data.space))
+    )
+    if np.array_equal(z, check.z):
+        return with_thin_slabs(state, generator)
+    estimate = options.afresh(state.surrogate, generator, _ROUGH_COV if checked.verdict else None)
+    if checked.is_checked and not checked.verdict:
+        # With many inputs the interval rests on runs at the boundary. The model gives only the change.
+        before = options.afresh(there, generator)
+        ratio, error = estimate.pf / before.pf, 1 + Z_95 * math.hypot(estimate.cov, before.cov)
+        low, high = checked.estimate.interval
+        estimate = replace(
+            estimate, pf=ratio * checked.pf, interval=(ratio * low / error, ratio * high * error)
+        )
+    state = replace(state, estimate=estimate, best_guess=None)
+    return with_thin_slabs(with_verdict(state) if checked.verdict else state, generator)
+
+
+def _answer(state: Assessment, generator: Generator) -> Answer:
+    surrogate, (_, if_safe, failures) = state.surrogate, state.surrogate.joint
+    cov = _ROUGH_COV if state.verdict else SAMPLING_SHARE * surrogate.context.rtol
+    lower = None if if_safe is None else integrate_model(if_safe, failures, cov, generator)
+    # The design's own status says whether the study is finished, and a constraint need never have failed.
+    answer = judge(replace(state, done=True), True, lower)
+    if not len(state.data.failures):
+        answer = replace(
+            answer, interval=(0.0, answer.interval[1]), warnings=(*state.warnings, *surrogate.warnings)
+        )
+    if state.verdict == MET:
+        return answer
+    return replace(answer, warnings=answer.warnings + input_warnings(surrogate, generator))

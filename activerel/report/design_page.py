@@ -1,0 +1,59 @@
+"""The report of a design study."""
+
+from functools import partial
+
+from activerel.design import DesignResult
+from activerel.report import plots, wording
+from activerel.report.frame import picture, render
+from activerel.study import Status
+
+_OUTCOMES = {
+    Status.CONVERGED: "This design meets every limit, and no design that is notably cheaper seems to.",
+    Status.INFEASIBLE: "No design within the bounds was found to be safe enough. This one is the nearest.",
+    Status.LIMITED_BY_CRASHES: "The best design depends on what the crashed runs mean. They count as failed.",
+}
+_UNFINISHED = "The study is not finished. Do not rely on its design yet."
+_SEARCH = (
+    "The search starts from several designs. A cheaper optimum in a small part of the bounds may be missed."
+)
+
+
+def design_page(result: DesignResult, title: str) -> str:
+    design_problem, space = result.problem, result.problem.space
+    problem = design_problem.at(result.design or space.design(space.allowed))
+    others = " The other variables are the design's own." if space.dim > 2 else ""
+    pictures = [
+        picture(
+            "How the cost settled",
+            "The cheapest design that the surrogate took to be safe enough, after each update. The band "
+            "reaches down to the cheapest that it could not rule out.",
+            partial(plots.cost_history, result),
+        ),
+        picture(
+            "The safe designs",
+            f"According to the surrogate. Only the marked design was checked for hidden modes.{others}",
+            partial(plots.safe_designs, result),
+        ),
+        picture(
+            "What safety costs",
+            "The optimum under other limits, from the same runs. None of those designs was checked.",
+            partial(plots.trade_off, result),
+        ),
+    ]
+    is_noisy = result.surrogate is not None and any(fit.noise_std for fit in result.surrogate.fits)
+    rule = wording.failure_rule(problem, is_separate=not design_problem.is_system)
+    variables = [
+        (name, f"{value:.6g}", "{:g} to {:g}".format(*space.bounds[name]))
+        for name, value in result.design.items()
+    ]
+    return render(
+        "design_page.html",
+        result,
+        problem,
+        title=title,
+        pictures=pictures,
+        assumptions=[rule, *wording.of_the_model(problem, is_noisy), _SEARCH],
+        record=wording.record(result, problem, "design"),
+        outcome=_OUTCOMES.get(result.status, _UNFINISHED),
+        variables=[("Variable", "Value", "Bounds"), *variables],
+    )
