@@ -1,8 +1,9 @@
 """A design study's one surrogate, as each constraint and each design sees it."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -20,9 +21,9 @@ from activerel.surrogates.other_laws import UnderOtherLaws
 from activerel.surrogates.outliers import Outlier
 from activerel.surrogates.surrogate import Fitted, Origin, Surrogate, assembled
 
-# A run tests a design if its inputs with no scatter agree to within so many of the envelope's deviations,
-# six of which span the bounds; and if the others lie at most so many beyond the limit's index.
-SAME_CONSTANT, _FARTHEST = 0.12, 2.5
+# A run tests a design if the random inputs that depend on that lie at most so many deviations beyond the
+# limit's index. Exploration goes no farther.
+_FARTHEST = 2.5
 
 
 class Constraints:
@@ -45,6 +46,16 @@ class Constraints:
     def __len__(self) -> int:
         return len(self.limits)
 
+    def if_crashes_are_safe(self) -> "Constraints | None":
+        """The other reading, if there are crashes of unknown meaning."""
+        if self.whole.if_crashes_are_safe is None:
+            return None
+        other = copy.copy(self)
+        other.surrogates = [
+            replace(one, posterior=one.if_crashes_are_safe or one.posterior) for one in self.surrogates
+        ]
+        return other
+
     def moments(self, which: int, X: Tensor) -> tuple[Tensor, Tensor]:
         """The margin's mean and deviation at physical points, averaged over the models."""
         posterior, U = self.surrogates[which].posterior, self.whole.context.space.to_standard(X)
@@ -58,27 +69,27 @@ class Constraints:
         mean, deviation = self.moments(which, X)
         return mean + optimism * deviation
 
-    def unit(self, which: int) -> float:
-        """The margin's deviation over the runs."""
-        return float(self.surrogates[which].data.units.min())
+    @cached_property
+    def units(self) -> list[float]:
+        """Each margin's median size at the runs, in the units of `margin`."""
+        sizes = [self.margin(which, 0.0, self.whole.data.X).abs().median() for which in range(len(self))]
+        return [float(size) or 1.0 for size in sizes]
 
-    def at(self, which: int, z: np.ndarray, first_own: float = np.inf) -> Surrogate:
+    def at(self, which: int, z: np.ndarray) -> Surrogate:
         """Under one design's laws, with only the runs that test that design.
 
         A safe run of a stronger design rules out no failure mode of this one.
-
-        Args:
-            first_own: Runs from this id on were asked for this design, however far out they lie.
         """
         base, inputs = self.surrogates[which], self.space.inputs(z)
         view, data, varied = UnderOtherLaws.of(base, inputs), base.data, self.problem.varied
-        X, envelope = data.space.from_standard(data.visited), data.space
-        is_constant = data.failed.new_tensor([inputs.space.laws[column].is_constant for column in varied])
+        X, reach = data.space.from_standard(data.visited), self.indices.max() + _FARTHEST
         own = inputs.space.from_standard(X.new_zeros(inputs.space.dim))
-        gaps = (envelope.finite_scores(X) - envelope.finite_scores(own))[:, varied].abs()
-        is_far = inputs.space.finite_scores(X)[:, varied].abs() > self.indices.max() + _FARTHEST
-        is_far &= data.ids[:, None] < first_own
-        tests = ~(gaps > SAME_CONSTANT).where(is_constant, is_far).any(-1)
+        is_constant = data.failed.new_tensor([inputs.space.laws[column].is_constant for column in varied])
+        is_other = (X - own)[:, varied].abs() > self.problem.room(own)
+        is_far = inputs.space.finite_scores(X)[:, varied].abs() > reach
+        # Under correlation, an input can lie farther out than any of the independent variables.
+        is_far &= view.data.visited.abs().amax(-1, keepdim=True) > reach
+        tests = ~is_other.where(is_constant, is_far).any(-1)
         old, new = base.context.model_space, inputs.model_space
         there, back = partial(_between, new, old), partial(_between, old, new)
         tested = old.from_original(data.visited[tests])

@@ -15,8 +15,8 @@ _REACH = 3.0
 _LARGEST_RATIO = 1e3
 
 
-def envelope_of(space: DesignSpace) -> tuple[Inputs, list[int]]:
-    """Independent inputs, and the columns whose law depends on the design. The others keep theirs."""
+def envelope_of(space: DesignSpace) -> tuple[Inputs, dict[int, tuple[float, float]]]:
+    """Independent inputs, and the range of each column whose law depends on the design."""
     first, *others = all_inputs = [space.inputs(z) for z in space.probes]
     for z, inputs in zip(space.probes[1:], others, strict=True):
         if difference := _difference(first, inputs):
@@ -24,11 +24,10 @@ def envelope_of(space: DesignSpace) -> tuple[Inputs, list[int]]:
                 f"inputs gives {difference[0]} at {space.text(space.probes[0])}, but {difference[1]} at "
                 f"{space.text(z)}. Only the laws' parameters may depend on the design."
             )
-    laws, varied = dict(first.marginals), []
+    laws, varied = dict(first.marginals), {}
     for name, span in first.layout.spans.items():
         if len({repr(inputs.marginals[name]) for inputs in all_inputs}) > 1:
-            laws[name] = _spanning(name, [inputs.marginals[name] for inputs in all_inputs])
-            varied.append(span.start)
+            laws[name], varied[span.start] = _spanning(name, [one.marginals[name] for one in all_inputs])
     if len({*map(repr, all_inputs)}) == 1:
         raise ValueError(
             "inputs gives the same laws for every design, and the limit state sees only those. Make each "
@@ -47,7 +46,7 @@ def _difference(first: Inputs, other: Inputs) -> tuple[str, str] | None:
     return None
 
 
-def _spanning(name: str, laws: Sequence[Law]) -> Marginal:
+def _spanning(name: str, laws: Sequence[Law]) -> tuple[Marginal, tuple[float, float]]:
     values = []
     for law in laws:
         if isinstance(law, RandomField) or law.is_whole or (law.has_atoms and not law.is_constant):
@@ -63,9 +62,9 @@ def _spanning(name: str, laws: Sequence[Law]) -> Marginal:
     if is_positive and 0 < high < _LARGEST_RATIO * low:
         spread = math.log(high / low) / (2 * _REACH)
         mean, cov = math.sqrt(low * high) * math.exp(spread**2 / 2), math.sqrt(math.expm1(spread**2))
-        return LogNormal(mean=_rounded(mean, mean * min(cov, 1)), cov=_rounded(cov, cov))
+        return LogNormal(mean=_rounded(mean, mean * min(cov, 1)), cov=_rounded(cov, cov)), (low, high)
     std = (high - low) / (2 * _REACH)
-    return Normal(mean=_rounded((low + high) / 2, std), std=_rounded(std, std))
+    return Normal(mean=_rounded((low + high) / 2, std), std=_rounded(std, std)), (low, high)
 
 
 def _rounded(value: float, scale: float) -> float:

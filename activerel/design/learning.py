@@ -46,7 +46,7 @@ def _active_bands(
     space, bands, reserves = constraints.space.inputs(candidate.z).space, [], []
     for which, tail in enumerate(candidate.tails):
         mean, deviation = constraints.moments(which, X := space.from_standard(tail.nodes.U))
-        rows, shares = tail.band(mean)
+        rows, shares = tail.band(mean, tail.index)
         reserves.append(float(shares @ (mean - _DOUBT * deviation)[rows]) / tail.slope)
         kept, shares = thin(shares.log(), _POINTS + q, generator)
         U = constraints.whole.context.space.to_standard(X[rows[kept]])

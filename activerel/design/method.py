@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from activerel._state import StateDict
-from activerel._tensors import to_numpy
+from activerel._tensors import draw_seed, to_numpy
 from activerel.data import Context, Dataset, Query
 from activerel.design.checks import Check
 from activerel.design.constraints import Constraints, context_at
@@ -91,13 +91,13 @@ class DesignLearner(AutoLearner[DesignMethod]):
 
     def load_state_dict(self, state: StateDict) -> None:
         if (check := state["_check"]) is not None:
-            self._begin_check(len(state["_allowances"]), check["z"], check["first_run"], check["wanted"])
+            self._begin_check(len(state["_allowances"]), check["z"], check["seed"], check["wanted"])
         super().load_state_dict(state)
 
-    def _begin_check(self, count: int, z: np.ndarray, first_run: int, wanted: list[int]) -> None:
+    def _begin_check(self, count: int, z: np.ndarray, seed: int, wanted: list[int]) -> None:
         problem = self.settings.problem
         contexts = [context_at(problem, self.context, *pair, z) for pair in enumerate(problem.limits(count))]
-        self._check = Check(self.settings, contexts, z, first_run, wanted)
+        self._check = Check(self.settings, contexts, z, seed, wanted)
 
     def assess(self, data: Dataset, generator: Generator) -> Assessment:
         constraints, self.settled = self.constraints(self.build(data, generator)), None
@@ -125,7 +125,7 @@ class DesignLearner(AutoLearner[DesignMethod]):
             covered = search.solved(search.sampled(check.z, directions_of(best)), check.box(constraints))
             if gain(search, covered, best) <= _LOST_TO_A_CHECK:
                 return True
-        self._begin_check(len(constraints), best.z, int(constraints.whole.data.ids.max()) + 1, wanted)
+        self._begin_check(len(constraints), best.z, draw_seed(search.generator), wanted)
         return True
 
     def _go_on_checking(self, search: Search, are_optima_old: bool) -> bool:
@@ -149,7 +149,7 @@ class DesignLearner(AutoLearner[DesignMethod]):
         self._allowances, free = search.allowances, search.solved(settled.candidate)
         if settled.is_safe:
             is_final = free.violation > 0 or saving(search, settled.candidate, free) <= 2 * _LOST_TO_A_CHECK
-            is_final &= len(check.wanted) == len(search.constraints)
+            is_final &= settled.is_precise and len(check.wanted) == len(search.constraints)
         else:
             is_final = settled.is_shown_unsafe and free.violation > 0
         if is_final:

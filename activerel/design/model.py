@@ -76,12 +76,14 @@ class ReliabilityModel(Model):
         if X.shape[-1:] != low.shape:
             names = ", ".join(self._constraints.space.names)
             raise ValueError(f"X must have a column for each of {names}; got shape {tuple(X.shape)}.")
-        Z = ((X - low) / (high - low)).reshape(-1, len(low))
-        if not ((Z - 0.5).abs() <= 0.5 + _ROUNDING).all():
+        flat = X.reshape(-1, len(low))
+        if not ((flat - (inside := flat.clamp(low, high))).abs() <= _ROUNDING * (high - low)).all():
             raise ValueError("X has a design outside the bounds. Give it in the variables' own units.")
-        found = [self._figures(tuple(z), Z.requires_grad) for z in to_numpy(Z).clip(0, 1).tolist()]
-        values, slopes = (as_float64(part, Z.device) for part in zip(*found, strict=True))
-        ends = (values + (slopes * (Z - Z.detach())[:, None, None]).sum(-1)).reshape(*X.shape[:-1], -1, 2)
+        Z, rates = self._constraints.space.scaled_values(to_numpy(inside))
+        found = [self._figures(tuple(z), flat.requires_grad) for z in Z.tolist()]
+        values, slopes = (as_float64(part, X.device) for part in zip(*found, strict=True))
+        steps = (flat - flat.detach()) * as_float64(rates, X.device)
+        ends = (values + (slopes * steps[:, None, None]).sum(-1)).reshape(*X.shape[:-1], -1, 2)
         return ends.mean(-1), ((ends[..., 1] - ends[..., 0]) / 2).square() + _LEAST_DEVIATION**2
 
     def posterior(
@@ -112,6 +114,7 @@ class ReliabilityModel(Model):
             search = Search(self._constraints, np.zeros(count), generator, 2.0 * side - 1)
             values[which, side], tail = _index(search, which, z)
             if with_slopes:
+                search = replace(search, allowances=tail.index - self._constraints.indices)
                 slopes[which, side] = Quantiles(search, {which: tail}).slopes(z)[0]
         return values, slopes
 
@@ -140,5 +143,5 @@ def _index(search: Search, which: int, z: np.ndarray) -> tuple[float, Tail]:
 
 
 def _quantile(tail: Tail, margins: Tensor, index: float) -> float:
-    rows, shares = replace(tail, index=index).band(margins)
+    rows, shares = tail.band(margins, index)
     return float(shares @ margins[rows])

@@ -3,10 +3,8 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from activerel._state import Stateful
-from activerel.design.search import OPTIMISM, Candidate, Search, cheapest, is_near
+from activerel.design.search import OPTIMISM, Candidate, Search, cheapest
 
 # The cost may exceed the least by this times `rtol`, as a share of itself.
 _COST_PER_RTOL = 0.1
@@ -36,16 +34,22 @@ class Optima(Stateful):
         if not self._searched_at:
             self.rival, self._searched_at = hopeful.optimum([]), runs
             self.best = search.optimum_near(self.rival)
-            return self._agree(search)
+        else:
+            self._follow(search, hopeful, runs)
+        # Optimism can only help, so a rival that is worse is a poor local optimum.
+        if not search.is_near(self.rival, self.best) and cheapest([self.rival, self.best]) is self.best:
+            self.rival = hopeful.optimum_near(self.best)
+        return self._agree(search)
+
+    def _follow(self, search: Search, hopeful: Search, runs: int) -> None:
         self.best = search.optimum_near(self.best)
         is_due = runs >= _SEARCH_GROWTH * self._searched_at
         if not is_due:
             self.rival = hopeful.optimum_near(self.rival)
         if is_due or (self._agree(search) and runs > self._searched_at):
             self.rival, self._searched_at = hopeful.optimum([self.best, self.rival]), runs
-        if not is_near(self.rival.z, self.best.z):
+        if not search.is_near(self.rival, self.best):
             self.best = cheapest([self.best, search.optimum_near(self.rival)])
-        return self._agree(search)
 
     def _agree(self, search: Search) -> bool:
         best, rival = self.best, self.rival
@@ -63,7 +67,5 @@ def gain(search: Search, candidate: Candidate, better: Candidate) -> float:
 
 def saving(search: Search, candidate: Candidate, better: Candidate) -> float:
     """The same for the cost alone."""
-    spread, rtol = search.constraints.space.cost_range, search.constraints.whole.context.rtol
-    # A cost near zero, or with a large fixed part, is no measure of what can be saved.
-    scale = float(np.clip(abs(candidate.cost), spread / 10, 2 * spread))
+    scale, rtol = search.constraints.space.scale_of(candidate.cost), search.constraints.whole.context.rtol
     return (candidate.cost - better.cost) / (_COST_PER_RTOL * rtol * scale)

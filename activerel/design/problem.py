@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from activerel._checks import check_between
 from activerel._systems import System
@@ -15,6 +16,9 @@ from activerel.design.envelope import envelope_of
 from activerel.design.space import Design, DesignSpace, Function
 from activerel.methods.questions import RAREST_QUANTILE
 from activerel.problem import Problem, as_array, joined_inputs
+
+# Of its size or of its range, whichever is less.
+_SAME_CONSTANT = 0.02
 
 
 class DesignProblem:
@@ -64,7 +68,8 @@ class DesignProblem:
         self.variables, self.cost, self.max_pf = self.space.bounds, cost, _checked_limits(max_pf)
         self.is_system = system is not None
         """Not public."""
-        laws, self.varied = envelope_of(self.space)
+        laws, self._ranges = envelope_of(self.space)
+        self.varied = [*self._ranges]
         self.envelope = Problem(
             laws,
             limit_state,
@@ -100,6 +105,12 @@ class DesignProblem:
             )
         return self.max_pf
 
+    def room(self, x: Tensor) -> Tensor:
+        """How far each `varied` column may lie from this point's, as the same constant. Not public."""
+        low, high = x.new_tensor([*self._ranges.values()]).reshape(-1, 2).T
+        least = (high - low) / 10 * ((low <= 0) & (high >= 0))
+        return _SAME_CONSTANT * x[self.varied].abs().clamp(least, high - low)
+
     def constraint_names(self, count: int) -> Sequence[str]:
         """Not public."""
         if self.is_system:
@@ -118,7 +129,7 @@ class DesignProblem:
                 Y = problem.limit_state(torch.empty(0, problem.inputs.dim, dtype=torch.float64, device="cpu"))
                 Y = Y[0] if problem.gradient == "returned" else Y
                 # An empty list, or an array of one, has lost its width.
-                if isinstance(Y, torch.Tensor) and Y.dtype == torch.float64 and Y.ndim == 1:
+                if isinstance(Y, Tensor) and Y.dtype == torch.float64 and Y.ndim == 1:
                     return 1
                 return as_array(Y).shape[1]
         return None

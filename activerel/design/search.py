@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from scipy.special import ndtri
 from torch import Generator, Tensor
 
 from activerel._autograd import values_and_gradients
@@ -23,14 +24,13 @@ OPTIMISM = 2.0
 """A design could be best if it is with the margins raised by so many of the surrogate's deviations."""
 FINE, COARSE = 768, 192
 """The nodes of one constraint: for a design that may be returned, and for comparing local optima."""
-# What a violation of one deviation adds to the cost, over its range. Any above the multipliers will do.
-_PENALTY, _TOLERATED = 10.0, 1e-3
+# What a violation of one deviation adds to the cost, over its scale. The second is tried if one remains.
+_PENALTIES, _TOLERATED = (10.0, 1000.0), 1e-3
 # A constraint with so many deviations to spare is left out, until a step uses them up.
 _SPARE = 2.0
-_MOST_ROUNDS, _MOST_ITERATIONS, _STEP = 5, 30, 1e-6
-# Of the bounds.
+_MOST_ROUNDS, _MOST_ITERATIONS, _HALVINGS, _STEP = 6, 30, 12, 1e-6
 _SETTLED, _SAME_OPTIMUM = 0.03, 0.06
-# Of the margin's deviation over the runs, times `rtol`. An output with no scatter has no slope of its own.
+# Of the margin's typical size, times `rtol`. An output with no scatter has no slope of its own.
 _LEAST_SLOPE = 0.01
 
 
@@ -41,14 +41,12 @@ class Candidate:
 
     Attributes:
         reserves: By about how much each constraint's reliability index exceeds what is asked of it.
-        merit: The cost, with a penalty on the largest violation.
     """
 
     z: np.ndarray
     tails: tuple[Tail, ...]
     reserves: np.ndarray
     cost: float
-    merit: float
 
     @property
     def violation(self) -> float:
@@ -75,9 +73,16 @@ class Search:
     generator: Generator
     optimism: float = 0.0
 
+    @property
+    def indices(self) -> np.ndarray:
+        return self.constraints.indices + self.allowances
+
+    def least_slope(self, which: int) -> float:
+        return _LEAST_SLOPE * self.constraints.whole.context.rtol * self.constraints.units[which]
+
     def sampled(self, z: np.ndarray, starts: Sequence[Tensor] = (), size: int = FINE) -> Candidate:
         """This design with new tails. `starts` has, for each constraint, directions in which to seek it."""
-        pairs = enumerate(self.constraints.indices.tolist())
+        pairs = enumerate(self.indices.tolist())
         return self.judged(
             z, tuple(self.tail(k, z, starts[k] if starts else None, size, i) for k, i in pairs)
         )
@@ -86,8 +91,7 @@ class Search:
         if starts is None:
             starts = self.constraints.whole.data.U.new_zeros(0, self.constraints.space.inputs(z).space.dim)
         tail = find_tail(partial(self.margin, which, z), index, starts, size, self.generator)
-        least = _LEAST_SLOPE * self.constraints.whole.context.rtol * self.constraints.unit(which)
-        return replace(tail, slope=max(tail.slope, least))
+        return replace(tail, slope=max(tail.slope, self.least_slope(which)))
 
     def margin(self, which: int, z: np.ndarray, U: Tensor) -> Tensor:
         """At standard normal points of that design."""
@@ -95,11 +99,8 @@ class Search:
         return self.constraints.margin(which, self.optimism, X)
 
     def judged(self, z: np.ndarray, tails: tuple[Tail, ...]) -> Candidate:
-        reserves, cost = Quantiles(self, dict(enumerate(tails))).values(z), self.constraints.space.cost(z)
-        return Candidate(z, tails, reserves, cost, self._merit(cost, reserves))
-
-    def _merit(self, cost: float, reserves: np.ndarray) -> float:
-        return cost + _PENALTY * self.constraints.space.cost_range * _violation(reserves)
+        reserves, cost = Quantiles(self, dict(enumerate(tails))).reserves(z), self.constraints.space.cost(z)
+        return Candidate(z, tails, reserves, cost)
 
     def optimum_near(
         self, start: Candidate | np.ndarray, size: int = FINE, known: Sequence[Candidate] = ()
@@ -107,14 +108,19 @@ class Search:
         """The local one. The tails are sampled anew until the design stays put, or comes to a `known` one."""
         z, starts = (start.z, directions_of(start)) if isinstance(start, Candidate) else (start, [])
         for _ in range(_MOST_ROUNDS):
-            found = self.solved(self.sampled(z, starts, size))
-            if abs(found.z - z).max() <= _SETTLED:
+            found = self.solved(before := self.sampled(z, starts, size))
+            if self.is_near(before, found, _SETTLED):
                 return found
             for other in known:
-                if is_near(other.z, found.z):
+                if self.is_near(other, found):
                     return other
             z, starts = found.z, directions_of(found)
-        return self.sampled(z, starts, size)
+        return found
+
+    def is_near(self, one: Candidate, other: Candidate, share: float = _SAME_OPTIMUM) -> bool:
+        """Within this share of the bounds, and of the cost. Wide bounds alone would make all designs near."""
+        scale = self.constraints.space.scale_of(other.cost)
+        return bool(abs(one.z - other.z).max() <= share) and abs(one.cost - other.cost) <= share * scale
 
     def optimum(self, known: Sequence[Candidate | np.ndarray]) -> Candidate:
         """The best of the local ones near these candidates, and near designs that are spread at random."""
@@ -130,15 +136,28 @@ class Search:
         is_active = start.reserves < _SPARE
         while True:
             tails = {k: start.tails[k] for k in np.flatnonzero(is_active).tolist()}
-            found = self.judged(self._minimised(start.z, Quantiles(self, tails), box), start.tails)
+            z, quantiles = start.z, Quantiles(self, tails)
+            for penalty in _PENALTIES:
+                if not _violation(quantiles.values(z := self._minimised(z, quantiles, box, penalty))):
+                    break
+            found = self.judged(z, start.tails)
             if not (is_missed := ~is_active & (found.reserves < 0)).any():
                 return found
             is_active = is_active | is_missed
 
-    def _minimised(self, start: np.ndarray, quantiles: "Quantiles", box: Box | None) -> np.ndarray:
+    def _minimised(
+        self, start: np.ndarray, quantiles: "Quantiles", box: Box | None, penalty: float
+    ) -> np.ndarray:
         """The last variable is the largest violation."""
         space, visited = self.constraints.space, []
         low, high = box or (np.zeros_like(start), np.ones_like(start))
+
+        # The cost of a design that is far too weak says nothing of the optimum's.
+        is_far = _violation(quantiles.values(start)) > 1
+        scale = (space.cost_range if is_far else space.scale_of(space.cost(start))) * penalty / _PENALTIES[0]
+
+        def merit(z: np.ndarray, violation: float) -> float:
+            return space.cost(z) / scale + _PENALTIES[0] * violation
 
         def design(point: np.ndarray) -> np.ndarray:
             return point[:-1].clip(low, high)
@@ -146,7 +165,7 @@ class Search:
         def reserves(point: np.ndarray) -> np.ndarray:
             values = quantiles.values(z := design(point))
             if space.allows(z):
-                visited.append((self._merit(space.cost(z), values), z))
+                visited.append((merit(z, _violation(values)), z))
             return values + point[-1]
 
         def slopes(point: np.ndarray) -> np.ndarray:
@@ -157,7 +176,7 @@ class Search:
         first = np.append(start, max(-reserves(np.append(start, 0)).min(initial=0), 0))
         with one_scipy_thread():
             last = minimize(
-                lambda point: space.cost(design(point)) / space.cost_range + _PENALTY * point[-1],
+                lambda point: merit(design(point), point[-1]),
                 first,
                 method="SLSQP",
                 bounds=[*zip(low, high, strict=True), (0, math.inf)],
@@ -166,7 +185,16 @@ class Search:
             ).x
         if np.isfinite(last).all():
             reserves(np.append(space.nearest_allowed(design(last)), 0))
-        return min(visited, key=lambda entry: entry[0], default=(0, start))[1]
+        best = min(visited, key=lambda entry: entry[0], default=(0, start))[1]
+        cheaper = [z for _, z in visited if space.cost(z) < space.cost(best) - _TOLERATED * scale]
+        if not cheaper or quantiles.values(best).min(initial=math.inf) <= _TOLERATED:
+            return best
+        # It has stalled short of every limit, as at a jump, where slopes mislead.
+        unsafe = min(cheaper, key=lambda z: abs(z - best).max())
+        for _ in range(_HALVINGS):
+            is_safe = space.allows(middle := (best + unsafe) / 2) and quantiles.values(middle).min() >= 0
+            best, unsafe = (middle, unsafe) if is_safe else (best, middle)
+        return best
 
 
 class Quantiles:
@@ -176,20 +204,31 @@ class Quantiles:
         self._search, self.tails, self._space = search, tails, search.constraints.space
         self._z, self._values = np.empty(0), np.empty(0)
         self._bands: list[tuple[Tensor, Tensor]] = []
+        self._pfs: list[Tensor] = []
 
     def _margin(self, which: int, X: Tensor) -> Tensor:
         return self._search.constraints.margin(which, self._search.optimism, X) / self.tails[which].slope
 
     def values(self, z: np.ndarray) -> np.ndarray:
         if self.tails and not np.array_equal(z, self._z):
-            space, values, self._bands = self._space.inputs(z).space, [], []
+            search, space, values = self._search, self._space.inputs(z).space, []
+            self._bands, self._pfs = [], []
             for which, tail in self.tails.items():
                 margins = self._margin(which, space.from_standard(tail.nodes.U))
-                rows, shares = tail.band(margins)
+                rows, shares = tail.band(margins, float(search.indices[which]))
+                self._pfs.append(tail.nodes.log_weights.exp() @ (margins <= 0).to(margins))
                 self._bands.append((tail.nodes.U[rows], shares))
-                values.append(shares @ margins[rows])
-            self._z, self._values = z, to_numpy(torch.stack(values)) - self._search.allowances[[*self.tails]]
+                # With no scatter, every quantile is the same, and only this part of an allowance acts.
+                shift = float(search.allowances[which]) * search.least_slope(which) / tail.slope
+                values.append(shares @ margins[rows] - shift)
+            self._z, self._values = z, to_numpy(torch.stack(values))
         return self._values
+
+    def reserves(self, z: np.ndarray) -> np.ndarray:
+        """The values, but no more than the nodes that fail allow: at a jump, a quantile overstates them."""
+        values = self.values(z)
+        counted = -ndtri(to_numpy(torch.stack(self._pfs)).clip(0, 1)) - self._search.indices[[*self.tails]]
+        return np.minimum(values, counted.clip(0))
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         self.values(z)
@@ -217,10 +256,6 @@ def directions_of(candidate: Candidate) -> list[Tensor]:
     return [tail.directions for tail in candidate.tails]
 
 
-def is_near(z: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two designs are taken to lead to one local optimum."""
-    return bool(abs(z - other).max() <= _SAME_OPTIMUM)
-
-
 def cheapest(candidates: Sequence[Candidate]) -> Candidate:
-    return min(candidates, key=lambda candidate: candidate.merit)
+    """Among those that meet every limit; if none does, the nearest."""
+    return min(candidates, key=lambda candidate: (candidate.violation, candidate.cost))

@@ -25,8 +25,12 @@ from activerel.study.thin_slabs import with_thin_slabs
 # As shares of a limit: where an active constraint's upper end is aimed, and the least that is near enough.
 _AIM, _CLOSE_ENOUGH, _MOST_TRIES = 0.98, 0.93, 4
 # A constraint with a smaller reserve in its index holds the design where it is.
-_ACTIVE = 0.01
-_ROUGH_COV = 0.1
+_ACTIVE = 0.03
+# Of its limit. An output with no scatter has none on its safe side.
+_NO_PF = 1e-4
+_ALLOWANCES, _ROUGH_COV = (-1.5, 3.0), 0.1
+# Times `rtol`.
+_WIDEST = 1.5
 
 
 @stored
@@ -36,13 +40,15 @@ class Settled:
 
     Attributes:
         is_safe: Every interval ends within its limit.
-        is_shown_unsafe: One does not, and no further check is owed to it.
+        is_precise: None has grown much wider since its check, but for those that a verdict settles.
+        is_shown_unsafe: One ends above its limit, and no further check is owed to it.
         is_trusted: No model has been found unfit for its output.
     """
 
     candidate: Candidate
     answers: tuple[Record, ...]
     is_safe: bool
+    is_precise: bool
     is_shown_unsafe: bool
     is_trusted: bool
 
@@ -53,7 +59,7 @@ def allowances_from(search: Search, candidate: Candidate, probabilities: dict[in
     for k, probability in probabilities.items():
         excess = float(ndtri(_AIM * search.constraints.limits[k]) - ndtri(probability))
         allowances[k] += np.clip(candidate.reserves[k], -1, 1) - np.clip(excess, -1, 1)
-    return allowances
+    return allowances.clip(*_ALLOWANCES)
 
 
 def settle(settings: Auto, search: Search, start: Candidate, check: Check | None) -> tuple[Settled, Search]:
@@ -64,7 +70,7 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
     """
     constraints, limits = search.constraints, np.array(search.constraints.limits)
     wanted = np.isin(range(len(limits)), check.wanted) if check else np.full(len(limits), True)
-    tries, candidate = [], start
+    tries, candidate, rtol = [], start, constraints.whole.context.rtol
     for _ in range(_MOST_TRIES):
         states = [_state_at(settings, search, k, candidate.z, check) for k in range(len(limits))]
         shares = np.array([state.estimate.interval[1] for state in states]) / limits
@@ -89,6 +95,7 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
         search.judged(candidate.z, candidate.tails),
         tuple(_answer(state, search.generator).as_record() for state in states),
         is_safe=bool((shares <= 1).all()),
+        is_precise=all(s.half_width <= _WIDEST * rtol for s in states if not s.verdict),
         is_shown_unsafe=bool((shares[is_judged] > 1).any()),
         is_trusted=all(state.trusted and state.surrogate.trusted for state in states),
     )
@@ -98,11 +105,17 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
 def _calibrated(
     search: Search, candidate: Candidate, states: list[Assessment], is_active: np.ndarray
 ) -> Search:
-    """A constraint that holds the design back, though it is plainly met, loses its allowance."""
+    """One that holds the design back though it is plainly met goes by its pf, or if it has none, by zero."""
     ends = {k: states[k].estimate.interval[1] for k in np.flatnonzero(is_active).tolist()}
-    allowances = allowances_from(search, candidate, ends)
-    is_met = (candidate.reserves < _ACTIVE) & [state.verdict == MET for state in states]
-    return replace(search, allowances=np.where(is_met, np.minimum(allowances, 0), allowances))
+    allowances, limits = search.allowances.copy(), search.constraints.limits
+    for k, state in enumerate(states):
+        if state.verdict == MET and candidate.reserves[k] < _ACTIVE:
+            if state.pf > _NO_PF * limits[k]:
+                ends[k] = state.pf
+            else:
+                allowances[k] = min(allowances[k], 0)
+    found = allowances_from(search, candidate, ends)
+    return replace(search, allowances=np.where(np.isin(range(len(limits)), [*ends]), found, allowances))
 
 
 def _state_at(settings: Auto, search: Search, which: int, z: np.ndarray, check: Check | None) -> Assessment:
@@ -112,11 +125,11 @@ def _state_at(settings: Auto, search: Search, which: int, z: np.ndarray, check: 
         state = Assessment(surrogate, options.afresh(surrogate, generator, _ROUGH_COV), unseen=UNSEEN_MODES)
         return with_thin_slabs(unfinished(options.with_likely_failures(state, generator)), generator)
     # The runs that tested the checked design stand for this one's.
-    there = constraints.at(which, check.z, check.first_run)
+    there = constraints.at(which, check.z)
     state = replace(
         checked, surrogate=replace(surrogate, data=replace(there.data, space=surrogate.data.space))
     )
-    if np.array_equal(z, check.z):
+    if which in check.current and np.array_equal(z, check.z):
         return with_thin_slabs(state, generator)
     estimate = options.afresh(state.surrogate, generator, _ROUGH_COV if checked.verdict else None)
     if checked.is_checked and not checked.verdict:

@@ -20,6 +20,7 @@ Design = dict[str, float]
 Function = Callable[[Design], Any]
 
 _PROBES, _CACHED = 32, 256
+_WIDE = 10.0
 # Of a plain constraint's range. An optimiser that aims at zero ends on either side of it.
 _CLEARANCE = 1e-8
 
@@ -28,6 +29,7 @@ class DesignSpace:
     """Here and in the rest of the package, `z` is a design scaled to the unit cube.
 
     Attributes:
+        is_logarithmic: For each variable, whether its bounds are so far apart that it is scaled by its log.
         probes: Fixed designs on which the user's functions are checked: the centre first, then corners
             and points inside.
     """
@@ -42,19 +44,25 @@ class DesignSpace:
         self.bounds = _checked_bounds(variables)
         self.names, self.dim = [*self.bounds], len(self.bounds)
         self._low, self._high = np.array([*self.bounds.values()]).T
+        self.is_logarithmic = (self._low > 0) & (self._high > _WIDE * self._low)
+        self._ends = self._stretched(self._low), self._stretched(self._high)
         self._inputs, self._cost, self._constraints = inputs, cost, constraints
         self._cached_inputs = lru_cache(_CACHED)(self._inputs_at)
         inside = qmc.Sobol(self.dim, scramble=False).random(2 * _PROBES)[1:]
         corners = np.unique([*(inside > 0.5), np.zeros(self.dim), np.ones(self.dim)], axis=0)
         self.probes = np.concatenate([inside[:_PROBES], corners])
-        self.cost_range = float(np.ptp([*map(self.cost, self.probes)]))
+        costs = [*map(self.cost, self.probes)]
+        self.cost_range = max(costs) - min(costs)
+        self._least_scale = self.cost_range * (0.1 if min(costs) < 0 < max(costs) else 1e-6)
         if not self.cost_range:
             raise ValueError("cost is the same for every design. Give one that depends on the variables.")
         ranges = np.ptp([*map(self._plain, self.probes)], axis=0)
         self._plain_ranges = np.where(ranges > 0, ranges, 1.0)
 
     def design(self, z: np.ndarray) -> Design:
-        values = np.clip((1 - z) * self._low + z * self._high, self._low, self._high)
+        values = (1 - z) * self._ends[0] + z * self._ends[1]
+        values = np.exp(values, out=values, where=self.is_logarithmic).clip(self._low, self._high)
+        values = np.select([z <= 0, z >= 1], [self._low, self._high], values)
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def scaled(self, design: Any) -> np.ndarray:
@@ -69,7 +77,16 @@ class DesignSpace:
             check_between(name, value := as_number(design[name]))
             if not low <= value <= high:
                 raise ValueError(f"{name} = {value!r} lies outside its bounds, {low:g} to {high:g}.")
-        return (np.array([float(design[name]) for name in self.names]) - self._low) / (self._high - self._low)
+        return self.scaled_values(np.array([float(design[name]) for name in self.names]))[0]
+
+    def scaled_values(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for `... x k` values within the bounds, and the derivative of each."""
+        low, high = self._ends
+        slopes = 1 / (high - low) / np.where(self.is_logarithmic, values, 1.0)
+        return (self._stretched(values) - low) / (high - low), slopes
+
+    def _stretched(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values, out=values.copy(), where=self.is_logarithmic)
 
     def text(self, z: np.ndarray) -> str:
         return assigned(self.design(z))
@@ -82,6 +99,10 @@ class DesignSpace:
 
     def cost(self, z: np.ndarray) -> float:
         return self._number("cost", self._called("cost", self._cost, z), z)
+
+    def scale_of(self, cost: float) -> float:
+        """What a saving is measured by: the cost, unless that passes zero or has a large fixed part."""
+        return min(max(abs(cost), self._least_scale), 2 * self.cost_range)
 
     def slacks(self, z: np.ndarray) -> np.ndarray:
         """For an optimiser: the plain constraints over their ranges, which it is to keep above zero."""

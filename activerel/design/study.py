@@ -1,12 +1,15 @@
 """A design study on the common loop."""
 
+from dataclasses import replace
 from typing import Any
 
 from activerel._tensors import no_autograd
 from activerel._text import best_so_far
 from activerel.design.method import DesignLearner, DesignMethod
+from activerel.design.optima import saving
 from activerel.design.problem import DesignProblem
 from activerel.design.result import DesignResult
+from activerel.design.search import Search
 from activerel.design.settling import Settled, settle
 from activerel.methods.base import Method
 from activerel.storage.state import Record
@@ -28,6 +31,11 @@ _INFEASIBLE = (
     "No design within the bounds was found to be safe enough. This is the nearest: its largest shortfall in "
     "a reliability index is the least. Widen the bounds, or raise max_pf."
 )
+_BY_CRASHES = (
+    "This design counts crashes as failures. If the system is safe where the simulator crashes, a cost of "
+    "{:.5g} may do. Repair the simulator, or say which holds with on_crash='fail' or 'safe'."
+)
+_UNTRUSTED = "The design was checked, but by a model that does not fit the runs. More runs would not help."
 _ON_THE_LIMIT = "Its intervals hold the limits, so a lower rtol may yet show it to be safe."
 
 
@@ -90,10 +98,10 @@ class DesignStudy(Study):
                 **{"design": {}, "cost": nan, "constraints": []},
             }
         constraints, settled = learner.constraints(planner.latest.surrogate), learner.settled
+        search = learner.search(constraints, planner.generator(Stream.CONCLUDE, len(self.store)))
         if settled is not None and planner.latest.done and not planner.has_runs_due:
-            status, warnings = _outcome(settled, constraints.limits)
+            status, warnings = _outcome(settled, search)
         else:
-            search = learner.search(constraints, planner.generator(Stream.CONCLUDE, len(self.store)))
             settled = settle(learner.settings, search, search.optimum([learner.optima.best]), None)[0]
             warnings = [_UNFINISHED if settled.is_safe else _NONE_SAFE_YET]
         answers = settled.answers
@@ -109,14 +117,19 @@ class DesignStudy(Study):
         }
 
 
-def _outcome(settled: Settled, limits: tuple[float, ...]) -> tuple[Status, list[str]]:
-    answers = settled.answers
+def _outcome(settled: Settled, search: Search) -> tuple[Status, list[str]]:
+    answers, limits, own = settled.answers, search.constraints.limits, settled.candidate
+    if (lenient := search.constraints.if_crashes_are_safe()) is not None:
+        other = replace(search, constraints=lenient).optimum([own])
+        if not other.violation and (not settled.is_safe or saving(search, own, other) > 1):
+            warning = _BY_CRASHES.format(other.cost)
+            return Status.LIMITED_BY_CRASHES, [warning] if settled.is_safe else [_NONE_SAFE_YET, warning]
     if any(answer["status"] == Status.LIMITED_BY_CRASHES for answer in answers):
         return Status.LIMITED_BY_CRASHES, [] if settled.is_safe else [_NONE_SAFE_YET]
     if not settled.is_safe:
         is_open = all(answer["interval"][0] <= limit for answer, limit in zip(answers, limits, strict=True))
         return Status.INFEASIBLE, [_INFEASIBLE, *[_ON_THE_LIMIT] * is_open]
-    return Status.CONVERGED if settled.is_trusted else Status.BUDGET_EXHAUSTED, []
+    return (Status.CONVERGED, []) if settled.is_trusted else (Status.BUDGET_EXHAUSTED, [_UNTRUSTED])
 
 
 def optimize(problem: DesignProblem, method: str | Method = "auto", **options: Any) -> DesignResult:

@@ -25,7 +25,7 @@ _SAME_DIRECTION, _LEAST_RADIUS = 0.97, 0.3
 _LEAST_WEIGHT, _DEFENSIVE_WEIGHT = 0.03, 0.1
 # In the reliability index: the quantile is an average over so wide a band, which makes it smooth.
 _BANDWIDTH = 0.15
-_LEAST_SHARE = 1e-5
+_LEAST_SHARE, _FENCE = 1e-5, 12.0
 
 
 @stored
@@ -34,7 +34,7 @@ class Tail:
     """Nodes in a design's standard normal space, which stay fixed while the design moves a little.
 
     Attributes:
-        index: The reliability index whose quantile they are for.
+        index: The reliability index around whose quantile they lie.
         directions: Those of the sample's centres, the likeliest first.
         slope: How much the margin changes over one deviation there.
     """
@@ -44,14 +44,23 @@ class Tail:
     directions: Tensor
     slope: float
 
-    def band(self, margins: Tensor) -> tuple[Tensor, Tensor]:
-        """From the margins at all the nodes: the rows that make up the quantile, and their shares of it."""
+    def band(self, margins: Tensor, index: float) -> tuple[Tensor, Tensor]:
+        """From the margins at all the nodes: the rows of this index's quantile, and their shares of it."""
         order = margins.argsort()
         below = self.nodes.log_weights[order].exp().cumsum(0).clamp(1e-300, 1 - 1e-12)
-        reached = ndtr((ndtri(below) + self.index) / _BANDWIDTH)
+        reached = ndtr((ndtri(below) + index) / _BANDWIDTH)
         reached[-1] = 1.0
         shares = reached.diff(prepend=reached.new_zeros(1))
-        kept = shares > _LEAST_SHARE
+        # Values beyond a jump would outweigh the rest, however small their shares.
+        margins, quartiles = (
+            margins[order],
+            torch.searchsorted(reached, reached.new_tensor([0.25, 0.5, 0.75])),
+        )
+        low, middle, high = margins[quartiles]
+        kept = (shares > _LEAST_SHARE) & (
+            (margins - middle).abs() <= _FENCE * (middle - low).minimum(high - middle)
+        )
+        kept[quartiles[1]] = True
         return order[kept], shares[kept] / shares[kept].sum()
 
 

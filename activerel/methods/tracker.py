@@ -141,7 +141,7 @@ class Tracker(Stateful):
             state = replace(state, proposal=self.sampler.proposal)
             if self._context.dim > HIGH_DIMENSION:
                 state = self.boundary.apply(state, generator)
-        return self.rule.apply(against_target(state, not self._is_constraint), generator)
+        return self.rule.apply(against_target(state, self._is_constraint), generator)
 
     def _has_room_for_crashes(self, state: Assessment, generator: Generator) -> bool:
         """The result's interval spans both readings of a crash. Where runs can narrow it, they must."""

@@ -63,7 +63,7 @@ def safe_designs(result: DesignResult, names: Sequence[str] | None = None, *, ax
     columns, steps = [space.names.index(name) for name in names], np.linspace(0, 1, _GRID)
     designs = np.tile(space.scaled(result.design), (_GRID, _GRID, 1))
     designs[..., columns] = np.stack(np.meshgrid(steps, steps), -1)
-    x, y = (np.linspace(*space.bounds[name], _GRID) for name in names)
+    x, y = ([space.design(z)[name] for z in designs.diagonal().T] for name in names)
     reserves = _reserves(result, designs.reshape(-1, space.dim)).reshape(_GRID, _GRID, 3, -1)
     sure, likely, possible = np.moveaxis(reserves, 2, 0)
 
@@ -84,7 +84,9 @@ def safe_designs(result: DesignResult, names: Sequence[str] | None = None, *, ax
     )
     ax.plot([], [], ":", color=RED, label="same cost")
     ax.plot(*(result.design[name] for name in names), "o", color=RED, clip_on=False, label="design")
-    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), xlim=x[[0, -1]], ylim=y[[0, -1]])
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    scales = ["log" if space.is_logarithmic[column] else "linear" for column in columns]
+    ax.set(xscale=scales[0], yscale=scales[1])
     legend_above(ax)
     return ax
 

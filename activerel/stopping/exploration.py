@@ -99,6 +99,8 @@ class ExplorationCriterion(StoppingCriterion):
 
     def _beside(self, regions: Tensor) -> Tensor:
         """Directions near the `k x d` centres of known regions, as are modes that share a load."""
+        if not len(regions):
+            return normalize(self._tilts, dim=-1)
         known = normalize(regions[regions.norm(dim=-1) >= regions.norm(dim=-1).max() / 10], dim=-1)
         return normalize(known.repeat(len(self._tilts), 1)[: len(self._tilts)] + self._tilts, dim=-1)
 

@@ -11,15 +11,16 @@ _ROOM = 1 + UNSEEN_MODES
 _SHARE_OF_A_MODE = 0.5
 
 
-def against_target(state: Assessment, needs_failure: bool = True) -> Assessment:
+def against_target(state: Assessment, is_constraint: bool = False) -> Assessment:
     """With the verdict that its interval gives, if any. The stopping criteria have yet to agree.
 
     It comes even before a run has failed, so that the search for one goes before any needless exploration.
+    A design's constraint need never fail, and counts crashes as failures.
     """
     target, (low, high) = state.surrogate.context.max_pf, state.estimate.interval
-    if target is None or (needs_failure and state.rules_out_failure):
+    if target is None or (state.rules_out_failure and not is_constraint):
         return state
-    if low / _ROOM > target and state.surrogate.if_crashes_are_safe is None:
+    if low / _ROOM > target and (is_constraint or state.surrogate.if_crashes_are_safe is None):
         return replace(state, verdict=NOT_MET)
     if _ROOM * high < target:
         return replace(state, verdict=MET, negligible=_SHARE_OF_A_MODE * (target - _ROOM * high))

@@ -136,7 +136,7 @@ class WithWideMember(Ensemble):
         super().__init__(members, options.weights(weights), options.trim_beyond)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        points = {to: to(X) for to in {model.transform for model in self._models}}
+        points = {to: to(X) for to in dict.fromkeys(model.transform for model in self._models)}
         means, variances = zip(*(m.predictor.moments(points[m.transform]) for m in self._models), strict=True)
         local = 1.0 if self._local is None else self._local(points[self._models[0].transform])
         wide = variances[0] * (local * self._factor**2)

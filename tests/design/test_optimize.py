@@ -9,7 +9,7 @@ import torch
 from botorch.acquisition import GenericMCObjective, PosteriorMean, qLogExpectedImprovement
 from botorch.optim import optimize_acqf
 from scipy.optimize import brentq, minimize_scalar
-from scipy.stats import norm
+from scipy.stats import lognorm, norm
 
 import activerel as ar
 from activerel.design.method import DesignLearner
@@ -286,6 +286,69 @@ def test_the_cheaper_of_two_optima_is_found():
     found = ar.optimize(problem, seed=0, q=3)
     pf = norm.sf(float(load.to_standard([sum(x * x for x in found.design.values())])))
     assert_optimal(found, 1.1 + math.sqrt(float(load.from_standard([norm.isf(1e-3)])) - 1), [pf])
+
+
+@pytest.mark.slow
+def test_safe_runs_of_a_stronger_design_rule_out_nothing_however_wide_the_bounds():
+    def margins(X):
+        return torch.minimum(X[:, 0] - X[:, 1], 1e3 * (X[:, 0] - 0.4 * X[:, 2]))
+
+    def pf(size):
+        return 1 - norm.cdf(size, 0.7, 0.1) * norm.cdf(size / 0.4)
+
+    laws, angles = [ar.Normal(mean=0.7, std=0.1), ar.Normal(mean=0, std=1)], torch.arange(12.0) * math.pi / 6
+    problem = ar.DesignProblem(
+        {"t": (0.5, 600)}, lambda d: [d["t"], *laws], margins, cost=lambda d: d["t"], max_pf=1e-3
+    )
+    X = torch.stack([2.5 + 0 * angles, 0.7 + 0.5 * angles.cos(), 5 * angles.sin()], -1).double()
+    found = ar.optimize(problem, seed=0, q=4, data=(X, margins(X)))
+    assert_optimal(found, brentq(lambda size: pf(size) - 1e-3, 1, 2), [pf(found.cost)])
+
+
+@pytest.mark.slow
+def test_wide_bounds_do_not_loosen_the_cost():
+    problem = ar.DesignProblem(
+        {"a": (0.1, 100), "b": (0.1, 100)},
+        lambda design: [*design.values(), ar.LogNormal(mean=1, cov=0.2)],
+        lambda X: X[:, 0] * X[:, 1] / X[:, 2] - 1,
+        cost=lambda d: d["a"] ** 2 + 4 * d["b"] ** 2,
+        max_pf=1e-3,
+    )
+    found, load = ar.optimize(problem, seed=0, q=4), lognorm(math.sqrt(math.log(1.04)), scale=1.04**-0.5)
+    assert_optimal(found, 4 * load.isf(1e-3), [load.sf(math.prod(found.design.values()))])
+
+
+@pytest.mark.slow
+def test_a_variable_with_little_influence_is_still_paid_for():
+    problem = ar.DesignProblem(
+        {"t": (0, 1)},
+        lambda design: [ar.Normal(mean=8.06 + 0.08 * design["t"], std=0.01), LOAD],
+        margin,
+        cost=lambda design: 1 + design["t"],
+        max_pf=1e-3,
+    )
+    found = ar.optimize(problem, seed=0, q=4)
+    assert found.status == "converged"
+    assert 0.9e-3 < norm.sf(3.06 + 0.08 * found.design["t"]) < 1.02e-3
+
+
+@pytest.mark.slow
+def test_designs_that_crash_might_be_safe():
+    problem = ar.DesignProblem(
+        {"t": (6, 20)},
+        lambda design: [design["t"], LOAD],
+        lambda X: margin(X).where(X[:, 0] > 10, math.nan),
+        cost=lambda design: design["t"],
+        max_pf=1e-3,
+    )
+    found = ar.optimize(problem, seed=0, q=4)
+    assert (found.status, found.cost) == ("limited_by_crashes", pytest.approx(10, rel=0.02))
+
+
+@pytest.mark.slow
+def test_a_jump_beyond_the_limit_does_not_hold_the_design_back():
+    found = ar.optimize(bar(lambda X: margin(X).where(margin(X) > -1, -math.inf)), seed=0, q=4)
+    assert_optimal(found, LEAST, [bar_pf(found)])
 
 
 def never(X):
