@@ -120,13 +120,8 @@ def by_optimize(name: str, seed: int) -> runner.Row:
     ar.estimate(problem.at(result.design), seed=seed, q=q)
     times = {"own_time": middle - start, "time_ratio": (middle - start) / (time.process_time() - middle)}
     row = scored(name, seed, result.design, result.n_calls)
-    # The true pf has a sampling error of its own, of about a half per cent.
     pairs = zip(result.interval, row["pfs"], strict=True)
-    return (
-        row
-        | times
-        | {"status": result.status, "covered": [0.99 * a <= pf <= 1.01 * b for (a, b), pf in pairs]}
-    )
+    return row | times | {"status": result.status, "covered": [a <= pf <= b for (a, b), pf in pairs]}
 
 
 def by_nested_form(name: str, seed: int) -> runner.Row:

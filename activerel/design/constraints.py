@@ -1,22 +1,27 @@
 """A design study's one surrogate, as each constraint and each design sees it."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from activerel._systems import join_cut_sets
 from activerel.data import Context, Dataset
 from activerel.design.problem import DesignProblem
 from activerel.inputs.model_space import ModelSpace
-from activerel.models.ensemble import Ensemble
+from activerel.models.interfaces import Predictor
 from activerel.models.remapped import Remapped
-from activerel.models.transforms import WarpedPredictor
+from activerel.models.system import SeriesSystem, SystemPredictor
+from activerel.models.transforms import MappedPredictor, WarpedPredictor
 from activerel.surrogates.base import MarginFit
+from activerel.surrogates.calibration import WithWideMember
 from activerel.surrogates.other_laws import UnderOtherLaws
 from activerel.surrogates.outliers import Outlier
 from activerel.surrogates.surrogate import Fitted, Origin, Surrogate, assembled
@@ -56,18 +61,15 @@ class Constraints:
         ]
         return other
 
-    def moments(self, which: int, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The margin's mean and deviation at physical points, averaged over the models."""
-        posterior, U = self.surrogates[which].posterior, self.whole.context.space.to_standard(X)
-        if not isinstance(posterior, Ensemble):
-            posterior = Ensemble(posterior.members, posterior.weights)
-        (means, variances), weights = posterior.moments(U), X.new_tensor(posterior.weights)
-        return weights @ means, (weights @ variances).sqrt()
-
     def margin(self, which: int, optimism: float, X: Tensor) -> Tensor:
-        """The mean, raised by so many deviations."""
-        mean, deviation = self.moments(which, X)
-        return mean + optimism * deviation
+        """At physical points: the mean over the models, raised by so many deviations."""
+        posterior, U = self.surrogates[which].posterior, self.whole.context.space.to_standard(X)
+        weights = X.new_tensor(posterior.weights)
+        if isinstance(posterior, WithWideMember):
+            means, variances = posterior.moments(U)
+            return weights @ (means + optimism * variances.sqrt())
+        known: dict[Any, Any] = {}
+        return weights @ torch.stack([_raised(member, optimism, U, known) for member in posterior.members])
 
     @cached_property
     def units(self) -> list[float]:
@@ -100,6 +102,19 @@ class Constraints:
             of_outputs=base.of_outputs.map(partial(Remapped, transform=there, inverse=back)),
             fits=[_moved(fit, tested, there, back) for fit in base.fits],
         )
+
+
+def _raised(margin: Predictor, optimism: float, U: Tensor, known: dict[Any, Any]) -> Tensor:
+    """A system's own mean is that of the part which is surest of its state, and jumps where that changes."""
+    if type(margin) in (SystemPredictor, SeriesSystem) and isinstance(margin, SystemPredictor):
+        parts = [_raised(part, optimism, U, known) for part in margin.components]
+        return join_cut_sets(torch.stack(parts, -1), margin.cut_sets)
+    if type(margin) in (MappedPredictor, Remapped) and isinstance(margin, MappedPredictor):
+        V, sign = margin.transform(U), math.copysign(1, margin.factor)
+        inner = _raised(margin.predictor, sign * optimism, V, known if V is U else {})
+        return margin.factor * (inner - margin.offset)
+    mean, variance = margin.shared_moments(U, known)
+    return mean + optimism * variance.sqrt()
 
 
 def context_at(problem: DesignProblem, context: Context, which: int, limit: float, z: np.ndarray) -> Context:

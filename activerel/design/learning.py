@@ -45,9 +45,9 @@ def _active_bands(
     """Each constraint that may be violated, or else the nearest to that, with weighted points of its band."""
     space, bands, reserves = constraints.space.inputs(candidate.z).space, [], []
     for which, tail in enumerate(candidate.tails):
-        mean, deviation = constraints.moments(which, X := space.from_standard(tail.nodes.U))
-        rows, shares = tail.band(mean, tail.index)
-        reserves.append(float(shares @ (mean - _DOUBT * deviation)[rows]) / tail.slope)
+        X = space.from_standard(tail.nodes.U)
+        rows, shares = tail.band(constraints.margin(which, 0.0, X), tail.index)
+        reserves.append(float(shares @ constraints.margin(which, -_DOUBT, X[rows])) / tail.slope)
         kept, shares = thin(shares.log(), _POINTS + q, generator)
         U = constraints.whole.context.space.to_standard(X[rows[kept]])
         bands.append((which, U, shares / tail.slope**2))

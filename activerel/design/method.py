@@ -151,6 +151,7 @@ class DesignLearner(AutoLearner[DesignMethod]):
             is_final = free.violation > 0 or saving(search, settled.candidate, free) <= 2 * _LOST_TO_A_CHECK
             is_final &= settled.is_precise and len(check.wanted) == len(search.constraints)
         else:
+            free = search.optimum([free]) if free.violation else free
             is_final = settled.is_shown_unsafe and free.violation > 0
         if is_final:
             self.settled = settled

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 import torch
 from scipy.optimize import minimize
-from scipy.special import ndtri
 from torch import Generator, Tensor
 
 from activerel._autograd import values_and_gradients
@@ -28,7 +27,7 @@ FINE, COARSE = 768, 192
 _PENALTIES, _TOLERATED = (10.0, 1000.0), 1e-3
 # A constraint with so many deviations to spare is left out, until a step uses them up.
 _SPARE = 2.0
-_MOST_ROUNDS, _MOST_ITERATIONS, _HALVINGS, _STEP = 6, 30, 12, 1e-6
+_MOST_ROUNDS, _MOST_ITERATIONS, _STEP = 6, 30, 1e-6
 _SETTLED, _SAME_OPTIMUM = 0.03, 0.06
 # Of the margin's typical size, times `rtol`. An output with no scatter has no slope of its own.
 _LEAST_SLOPE = 0.01
@@ -99,7 +98,7 @@ class Search:
         return self.constraints.margin(which, self.optimism, X)
 
     def judged(self, z: np.ndarray, tails: tuple[Tail, ...]) -> Candidate:
-        reserves, cost = Quantiles(self, dict(enumerate(tails))).reserves(z), self.constraints.space.cost(z)
+        reserves, cost = Quantiles(self, dict(enumerate(tails))).values(z), self.constraints.space.cost(z)
         return Candidate(z, tails, reserves, cost)
 
     def optimum_near(
@@ -185,16 +184,7 @@ class Search:
             ).x
         if np.isfinite(last).all():
             reserves(np.append(space.nearest_allowed(design(last)), 0))
-        best = min(visited, key=lambda entry: entry[0], default=(0, start))[1]
-        cheaper = [z for _, z in visited if space.cost(z) < space.cost(best) - _TOLERATED * scale]
-        if not cheaper or quantiles.values(best).min(initial=math.inf) <= _TOLERATED:
-            return best
-        # It has stalled short of every limit, as at a jump, where slopes mislead.
-        unsafe = min(cheaper, key=lambda z: abs(z - best).max())
-        for _ in range(_HALVINGS):
-            is_safe = space.allows(middle := (best + unsafe) / 2) and quantiles.values(middle).min() >= 0
-            best, unsafe = (middle, unsafe) if is_safe else (best, middle)
-        return best
+        return min(visited, key=lambda entry: entry[0], default=(0, start))[1]
 
 
 class Quantiles:
@@ -204,31 +194,22 @@ class Quantiles:
         self._search, self.tails, self._space = search, tails, search.constraints.space
         self._z, self._values = np.empty(0), np.empty(0)
         self._bands: list[tuple[Tensor, Tensor]] = []
-        self._pfs: list[Tensor] = []
 
     def _margin(self, which: int, X: Tensor) -> Tensor:
         return self._search.constraints.margin(which, self._search.optimism, X) / self.tails[which].slope
 
     def values(self, z: np.ndarray) -> np.ndarray:
         if self.tails and not np.array_equal(z, self._z):
-            search, space, values = self._search, self._space.inputs(z).space, []
-            self._bands, self._pfs = [], []
+            search, space, values, self._bands = self._search, self._space.inputs(z).space, [], []
             for which, tail in self.tails.items():
                 margins = self._margin(which, space.from_standard(tail.nodes.U))
                 rows, shares = tail.band(margins, float(search.indices[which]))
-                self._pfs.append(tail.nodes.log_weights.exp() @ (margins <= 0).to(margins))
                 self._bands.append((tail.nodes.U[rows], shares))
                 # With no scatter, every quantile is the same, and only this part of an allowance acts.
                 shift = float(search.allowances[which]) * search.least_slope(which) / tail.slope
                 values.append(shares @ margins[rows] - shift)
             self._z, self._values = z, to_numpy(torch.stack(values))
         return self._values
-
-    def reserves(self, z: np.ndarray) -> np.ndarray:
-        """The values, but no more than the nodes that fail allow: at a jump, a quantile overstates them."""
-        values = self.values(z)
-        counted = -ndtri(to_numpy(torch.stack(self._pfs)).clip(0, 1)) - self._search.indices[[*self.tails]]
-        return np.minimum(values, counted.clip(0))
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         self.values(z)

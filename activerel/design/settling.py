@@ -25,7 +25,9 @@ from activerel.study.thin_slabs import with_thin_slabs
 # As shares of a limit: where an active constraint's upper end is aimed, and the least that is near enough.
 _AIM, _CLOSE_ENOUGH, _MOST_TRIES = 0.98, 0.93, 4
 # A constraint with a smaller reserve in its index holds the design where it is.
-_ACTIVE = 0.03
+_ACTIVE = 0.01
+# A larger violation is beyond what a further try could mend.
+_HOPELESS = 0.5
 # Of its limit. An output with no scatter has none on its safe side.
 _NO_PF = 1e-4
 _ALLOWANCES, _ROUGH_COV = (-1.5, 3.0), 0.1
@@ -73,40 +75,38 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
     tries, candidate, rtol = [], start, constraints.whole.context.rtol
     for _ in range(_MOST_TRIES):
         states = [_state_at(settings, search, k, candidate.z, check) for k in range(len(limits))]
-        shares = np.array([state.estimate.interval[1] for state in states]) / limits
+        answers = [_answer(state, search.generator) for state in states]
+        shares = np.array([answer.interval[1] for answer in answers]) / limits
         is_judged = wanted & [state.verdict != MET for state in states]
-        tries.append((max(shares[wanted].max(), 1), candidate.cost, candidate, states, shares, is_judged))
-        search = _calibrated(
-            search, candidate, states, is_judged & ((shares > 1) | (candidate.reserves < _ACTIVE))
+        tried = Settled(
+            candidate,
+            tuple(answer.as_record() for answer in answers),
+            is_safe=bool((shares <= 1).all()),
+            is_precise=all(state.half_width <= _WIDEST * rtol for state in states if not state.verdict),
+            is_shown_unsafe=bool((shares[is_judged] > 1).any()),
+            is_trusted=all(state.trusted and state.surrogate.trusted for state in states),
         )
-        is_close = (shares >= _CLOSE_ENOUGH)[is_judged & (candidate.reserves < _ACTIVE)].all()
-        if (shares <= 1).all() and is_close and len(tries) > 1:
+        tries.append((max(shares[wanted].max(), 1), candidate.cost, tried))
+        is_active = is_judged & ((shares > 1) | (candidate.reserves < _ACTIVE))
+        ends = {k: answers[k].interval[1] for k in np.flatnonzero(is_active).tolist()}
+        search = _calibrated(search, candidate, states, ends)
+        if tried.is_safe and (shares[is_active] >= _CLOSE_ENOUGH).all() and len(tries) > 1:
             break
-        former, candidate = candidate, search.judged(candidate.z, candidate.tails)
-        candidate = (
-            search.solved(candidate, check.box(constraints)) if check else search.optimum_near(candidate)
-        )
-        if abs(former.z - candidate.z).max() < 1e-6 or (
-            check and candidate.violation and former.violation > 0.5
-        ):
+        former = search.judged(candidate.z, candidate.tails)
+        candidate = search.solved(former, check.box(constraints)) if check else search.optimum_near(former)
+        if abs(former.z - candidate.z).max() < 1e-6 or (check and candidate.violation > _HOPELESS):
             break
-    _, _, candidate, states, shares, is_judged = min(tries, key=lambda entry: entry[:2])
-    settled = Settled(
-        search.judged(candidate.z, candidate.tails),
-        tuple(_answer(state, search.generator).as_record() for state in states),
-        is_safe=bool((shares <= 1).all()),
-        is_precise=all(s.half_width <= _WIDEST * rtol for s in states if not s.verdict),
-        is_shown_unsafe=bool((shares[is_judged] > 1).any()),
-        is_trusted=all(state.trusted and state.surrogate.trusted for state in states),
-    )
-    return settled, search
+    best = min(tries, key=lambda entry: entry[:2])[-1]
+    return replace(best, candidate=search.judged(best.candidate.z, best.candidate.tails)), search
 
 
 def _calibrated(
-    search: Search, candidate: Candidate, states: list[Assessment], is_active: np.ndarray
+    search: Search, candidate: Candidate, states: list[Assessment], ends: dict[int, float]
 ) -> Search:
-    """One that holds the design back though it is plainly met goes by its pf, or if it has none, by zero."""
-    ends = {k: states[k].estimate.interval[1] for k in np.flatnonzero(is_active).tolist()}
+    """By the upper `ends` of the active constraints' intervals.
+
+    One that holds the design back though it is plainly met goes by its pf, or if that is nil by zero.
+    """
     allowances, limits = search.allowances.copy(), search.constraints.limits
     for k, state in enumerate(states):
         if state.verdict == MET and candidate.reserves[k] < _ACTIVE:

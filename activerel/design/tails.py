@@ -25,7 +25,7 @@ _SAME_DIRECTION, _LEAST_RADIUS = 0.97, 0.3
 _LEAST_WEIGHT, _DEFENSIVE_WEIGHT = 0.03, 0.1
 # In the reliability index: the quantile is an average over so wide a band, which makes it smooth.
 _BANDWIDTH = 0.15
-_LEAST_SHARE, _FENCE = 1e-5, 12.0
+_LEAST_SHARE = 1e-5
 
 
 @stored
@@ -51,16 +51,7 @@ class Tail:
         reached = ndtr((ndtri(below) + index) / _BANDWIDTH)
         reached[-1] = 1.0
         shares = reached.diff(prepend=reached.new_zeros(1))
-        # Values beyond a jump would outweigh the rest, however small their shares.
-        margins, quartiles = (
-            margins[order],
-            torch.searchsorted(reached, reached.new_tensor([0.25, 0.5, 0.75])),
-        )
-        low, middle, high = margins[quartiles]
-        kept = (shares > _LEAST_SHARE) & (
-            (margins - middle).abs() <= _FENCE * (middle - low).minimum(high - middle)
-        )
-        kept[quartiles[1]] = True
+        kept = shares > _LEAST_SHARE
         return order[kept], shares[kept] / shares[kept].sum()
 
 
