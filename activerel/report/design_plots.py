@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from activerel._checks import check_choice
 from activerel._tensors import no_autograd
 from activerel.design import DesignResult
-from activerel.design.search import COARSE, OPTIMISM, directions_of
+from activerel.design.search import OPTIMISM, directions_of
 from activerel.report.canvas import BLUE, GREY, RED, NothingToPlot, axes_or_new, legend_above, literal
 
-_GRID = 17
+_GRID = 15
 # In the reliability index. Larger reserves would pull an interpolated boundary towards the other side.
 _LARGEST_RESERVE = 30.0
 _SAFE, _UNSURE = "#bcdcee", "#f6e3b4"
@@ -98,8 +98,11 @@ def _reserves(result: DesignResult, designs: np.ndarray) -> np.ndarray:
     """
     search = result.search()
     own, rows = search.sampled(result.problem.space.scaled(result.design)), []
+    state = search.generator.get_state()
     for z in designs:
-        found = search.sampled(z, directions_of(own), COARSE).tails
+        # The same random numbers for every design keep the lines smooth.
+        search.generator.set_state(state)
+        found = search.sampled(z, directions_of(own)).tails
         tails = tuple(replace(new, slope=old.slope) for new, old in zip(found, own.tails, strict=True))
         rows.append([replace(search, optimism=k * OPTIMISM).judged(z, tails).reserves for k in (-1, 0, 1)])
     return np.clip(rows, -_LARGEST_RESERVE, _LARGEST_RESERVE)
