@@ -16,6 +16,7 @@ TABLE_ROWS = 25_000
 TABLE_CELLS = 5_000_000
 CURVE_POINTS = 200
 DESIGN_VARIABLES = 100
+FORMULA_LENGTH = 1_000
 # An output beyond this counts as infinite: its square must leave room for a variance in float64.
 LARGEST_VALUE = 1e140
 

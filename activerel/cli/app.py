@@ -254,7 +254,10 @@ def report(
     """Write one HTML page with the answer, its assumptions and plots. It works while the study runs."""
     with reported(target):
         probabilities = assignments("--characteristic", characteristic)
-        result = design_at(target, directory) or stored_at(target, directory)
+        design = design_at(target, directory)
+        if design is not None and (max_pf is not None or characteristic or threshold):
+            raise ConfigError("a design's report takes no --max-pf, --characteristic or --threshold.")
+        result = design or stored_at(target, directory)
         from activerel._checks import check_between
         from activerel.report import save_report
 

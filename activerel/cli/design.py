@@ -15,6 +15,8 @@ from activerel.cli.schema import Config
 from activerel.design import DesignProblem, DesignResult
 from activerel.design.study import DesignStudy
 from activerel.storage.journal import DESIGN, read_study
+from activerel.storage.state import State
+from activerel.study.persistence import differences
 
 _INPUT: TypeAdapter[Any] = TypeAdapter(Input)
 
@@ -28,7 +30,7 @@ def design_problem(
     assert config.max_pf is not None
 
     def inputs(design: dict[str, float]) -> dict[str, Any]:
-        entries = {name: _INPUT.validate_python(fill(design)) for name, fill in config.formulas.items()}
+        entries = {name: _INPUT.validate_python(fill(design)) for name, (fill, _) in config.formulas.items()}
         return {**laws, **{name: build_input(name, entry, directory) for name, entry in entries.items()}}
 
     with blamed_on("design.cost"):
@@ -37,7 +39,7 @@ def design_problem(
         plain = [part for text in section.constraints for part in inequalities(text, section.variables)]
     arguments.pop("noise", None)
     with blamed_on("design"):
-        return DesignProblem(
+        problem = DesignProblem(
             section.variables,
             inputs,
             limit_state,
@@ -46,6 +48,26 @@ def design_problem(
             constraints=plain,
             **arguments,
         )
+    problem.statement = {
+        "Cost": section.cost,
+        "Plain constraints": "; ".join(section.constraints) or "none",
+        **{f"Input {name}": text for name, (_, text) in config.formulas.items()},
+    }
+    return problem
+
+
+def design_changes(state: State, problem: DesignProblem) -> list[str]:
+    """A sentence for each way in which the stored study is not of this problem."""
+    if (method := state.options["method"])["name"] != DESIGN:
+        return ["It is no design study."]
+    was, now = method["settings"]["description"], problem.description()
+    changes = [
+        f"{key} was {was[key]} and is now {now[key]}."
+        for key in ("variables", "max_pf")
+        if was[key] != now[key]
+    ]
+    others = ["The cost, the constraints or the inputs have changed."] * (was["checksum"] != now["checksum"])
+    return changes or others or differences(state, problem.envelope)
 
 
 class _ReadOnlyStudy(DesignStudy):
@@ -54,11 +76,10 @@ class _ReadOnlyStudy(DesignStudy):
 
 def stored_design(problem: DesignProblem, method: Any, folder: Path) -> DesignResult:
     """The result so far. It takes no lock and writes nothing, so the study may be running."""
-    options = read_study(folder).options
-    stored = options["method"]
-    if stored["name"] != DESIGN or stored["settings"]["description"] != problem.description():
+    options = (state := read_study(folder)).options
+    if changes := design_changes(state, problem):
         raise ConfigError(
-            "its design, inputs or max_pf have changed since the study last ran. Go on with 'activerel run' "
+            f"it has changed since the study last ran. {' '.join(changes[:10])} Go on with 'activerel run' "
             "or 'activerel ask', which keep the runs if they still can."
         )
     kept = {key: options[key] for key in ("budget", "rtol", "q", "on_crash")}

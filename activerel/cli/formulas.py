@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from activerel._checks import suggestion
+from activerel._limits import FORMULA_LENGTH, check_limit
 
 _FUNCTIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan")},
@@ -23,7 +24,6 @@ _OPERATORS: dict[type, Callable[..., float]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_LONGEST = 1000
 # The keys of an input that hold no formula.
 _TEXTS = ("distribution", "unit", "description", "samples", "field")
 _ALLOWED = f"Use numbers, the variables, pi, + - * / ^, and {', '.join(_FUNCTIONS)}."
@@ -50,12 +50,12 @@ def inequalities(text: str, names: Collection[str]) -> list[Formula]:
 
 
 def _parsed(text: str) -> ast.expr:
+    check_limit("The length of a formula", len(text), FORMULA_LENGTH)
     try:
-        if len(text) <= _LONGEST:
-            return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
+        return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
     except (SyntaxError, ValueError, RecursionError):
-        pass
-    raise ValueError(f"{text!r:.80} is not a formula of up to {_LONGEST} characters. {_ALLOWED}")
+        advice = "Put one that has a comma in quotes." if text.count("(") != text.count(")") else _ALLOWED
+        raise ValueError(f"{text!r:.80} is not a formula. {advice}") from None
 
 
 def _compiled(node: ast.expr, names: Collection[str]) -> Formula:

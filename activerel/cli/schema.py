@@ -24,6 +24,8 @@ from activerel.cli.values import Count, Number, Section, Word, Words, one_of, wo
 from activerel.cli.yaml_file import read_yaml
 
 S = TypeVar("S", bound=Section)
+Formulas = dict[str, tuple[Callable[..., Any], str]]
+"""By an input's name: a function from a design to its entry, and that entry as written."""
 _NOT_FOR_SBATCH = ("array", "clusters", "error", "output", "parsable", "quiet", "wait", "wrap")
 
 
@@ -122,7 +124,7 @@ class Config(Section):
     hints: ClassVar[dict[str, str]] = {
         f"{key}s": f"Write '{key}: ...' in each input, and under 'outputs'."
         for key in ("unit", "description")
-    }
+    } | dict.fromkeys(("variables", "cost", "constraints"), "Indent it under 'design'.")
     limit_state: str | None = None
     command: CommandSection | None = None
     call: Annotated[Literal["torch", "numpy", "pointwise"], one_of("torch", "numpy", "pointwise")] = "torch"
@@ -152,11 +154,11 @@ class Config(Section):
     scheduler: str | None = None
     slurm: SlurmSection | None = None
     asynchronous: bool = False
-    _formulas: dict[str, Callable[..., Any]] = PrivateAttr({})
+    _formulas: Formulas = PrivateAttr({})
 
     @property
-    def formulas(self) -> dict[str, Callable[..., Any]]:
-        """From a design to the entry of each input that depends on it. `inputs` has the central design's."""
+    def formulas(self) -> Formulas:
+        """Of each input that depends on the design. `inputs` has the central design's entry."""
         return self._formulas
 
     @model_validator(mode="after")
@@ -191,7 +193,8 @@ class Config(Section):
 # pydantic reports on every branch of a union. One sentence for the whole key reads better.
 _UNION_FORMS = {
     "correlation": "a matrix such as [[1, 0.5], [0.5, 1]], or pairs such as {R: {S: 0.5}}",
-    "threshold": "a number such as 0.12, or a list with one for each output of a system",
+    "threshold": "a number such as 0.12, or a list with one for each output of a system. For a limit that "
+    "varies, return the margin to it",
     "max_pf": "a number such as 1e-6, or for a design a list with one for each output",
     "system": "'series', 'parallel' or a list of cut sets such as [[0, 1], [2]]",
 }
@@ -201,7 +204,7 @@ def read_config(path: Path) -> Config:
     entries = read_yaml(path)
     if entries is None:
         raise ConfigError("is empty. A config needs at least 'limit_state: ...' or 'inputs: ...'.")
-    formulas: dict[str, Callable[..., Any]] = {}
+    formulas: Formulas = {}
     if isinstance(entries, dict) and entries.get("design") and isinstance(entries.get("inputs"), dict):
         variables = _validated(DesignSection, entries["design"], "design").variables
         centre, inputs = {name: sum(ends) / 2 for name, ends in variables.items()}, {**entries["inputs"]}
@@ -210,7 +213,7 @@ def read_config(path: Path) -> Config:
                 fill = with_formulas(entry, variables, f"inputs.{name}")
             if fill is not None:
                 try:
-                    formulas[name], inputs[name] = fill, fill(centre)
+                    formulas[name], inputs[name] = (fill, str(entry).replace("'", "")), fill(centre)
                 except (ArithmeticError, TypeError, ValueError) as error:
                     raise ConfigError(f"inputs.{name}: a formula fails within the bounds: {error}.") from None
         entries = entries | {"inputs": inputs}

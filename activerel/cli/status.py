@@ -48,7 +48,12 @@ def _design_rows(state: State) -> list[tuple[str, str]]:
         return [("Best so far", best_so_far(step["diagnostics"])) for step in state.steps[-1:]]
     rows = [("Design", assigned(state.result["design"])), ("Cost", f"{state.result['cost']:.6g}")]
     words = "{:.3e}, within {:.3e} to {:.3e}; the limit is {:.4g}"
-    return rows + [("Failure probability", words.format(*row)) for row in state.result["constraints"]]
+    figures = state.result["constraints"]
+    names = state.labels.outputs if len(state.labels.outputs) == len(figures) else range(len(figures))
+    leads = [f"{name}: " if figures[1:] else "" for name in names]
+    return rows + [
+        ("Failure probability", lead + words.format(*row)) for lead, row in zip(leads, figures, strict=True)
+    ]
 
 
 def _latest_answer(state: State) -> Record | None:

@@ -43,13 +43,14 @@ def config_note(target: Path, directory: Path | None, folder: Path) -> tuple[str
     """How a config has changed since its study began, if the target is one."""
     if target.is_dir():
         return ()
-    from activerel.cli.build import build_problem
+    from activerel.cli.build import build_question
+    from activerel.cli.design import design_changes
     from activerel.study.persistence import differences
 
     try:
-        changes = differences(
-            read_study(folder), build_problem(config_at(target, directory), target.parent, load=False)
-        )
+        config = config_at(target, directory)
+        question = build_question(config, target.parent, load=False)
+        changes = (design_changes if config.design else differences)(read_study(folder), question)
     except ConfigError as error:
         changes = [f"It can no longer be built: {error}"]
     lead = f"This is the study as it was stored, and {target.name} now says otherwise."

@@ -19,6 +19,9 @@ from activerel.problem import Problem, as_array, joined_inputs
 
 # Of its size or of its range, whichever is less.
 _SAME_CONSTANT = 0.02
+_UNSEEN = (
+    "The variable {!r} changes no input, so the simulator never sees it. If it should, put it in inputs."
+)
 
 
 class DesignProblem:
@@ -85,6 +88,15 @@ class DesignProblem:
         if isinstance(self.max_pf, tuple):
             self.limits(self._outputs_before_a_run() or len(self.max_pf))
         self.space.nearest_allowed(self.space.probes[0])
+        self.statement = {
+            "Cost": "a Python function",
+            "Plain constraints": counted(len(self.space.slacks(self.space.probes[0])), "value")
+            + " from Python",
+            "Inputs that depend on the design": ", ".join(laws.names[column] for column in self.varied),
+        }
+        """For the report. A config puts its formulas here. Not public."""
+        self.warnings = tuple(map(_UNSEEN.format, self.space.unseen()))
+        """Not public."""
 
     def at(self, design: Mapping[str, float]) -> Problem:
         """The reliability problem of one design. Separate constraints become a series system."""
@@ -160,6 +172,8 @@ class DesignProblem:
 
 def _checked_limits(max_pf: Any) -> float | tuple[float, ...]:
     given = max_pf.tolist() if hasattr(max_pf, "tolist") else max_pf
+    if isinstance(given, Mapping):
+        raise TypeError("max_pf must be a number, or a list with one for each output in their order.")
     is_several = isinstance(given, list | tuple) and len(given) > 0
     for limit in given if is_several else [given]:
         check_between("max_pf", limit, 0, 0.5)

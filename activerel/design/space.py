@@ -121,8 +121,8 @@ class DesignSpace:
             if (found := self._projected(z)) is not None:
                 return found
         raise ValueError(
-            "No design within the bounds was found to meet the constraints. Each is met where it is at or "
-            "above zero: for h <= b, return b - h."
+            "No design within the bounds was found to meet the constraints. Widen the bounds, or check "
+            "which side of each is allowed. A Python function allows where it is at or above zero."
         )
 
     def _projected(self, z: np.ndarray) -> np.ndarray | None:
@@ -152,10 +152,22 @@ class DesignSpace:
         try:
             return function(self.design(z))
         except Exception as error:
+            is_lookup = isinstance(error, LookupError | AttributeError | TypeError)
+            cause = f"{type(error).__name__}: {error}" if is_lookup else str(error)
+            fix = "take a dict of the variables" if is_lookup else "work for every design within the bounds"
             raise ValueError(
-                f"{name} fails at {self.text(z)}: {type(error).__name__}: {str(error).rstrip('.')}. It must "
-                "take a dict of the variables, and work for every design within the bounds."
+                f"{name} fails at {self.text(z)}: {cause.rstrip('.')}. It must {fix}."
             ) from error
+
+    def unseen(self) -> list[str]:
+        """The variables that change no input."""
+        starts, steps = self.probes[:3], np.eye(self.dim) / 5
+        pairs = zip(self.names, steps, strict=True)
+        return [
+            name
+            for name, step in pairs
+            if all(repr(self.inputs(z)) == repr(self.inputs(z + step)) for z in starts)
+        ]
 
     def _number(self, name: str, value: Any, z: np.ndarray) -> float:
         if isinstance(value := as_number(value), bool):

@@ -1,5 +1,6 @@
 """A design study on the common loop."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from activerel.design.result import DesignResult
 from activerel.design.search import Search
 from activerel.design.settling import Settled, settle
 from activerel.methods.base import Method
+from activerel.problem import Problem
+from activerel.storage.journal import StudyError
 from activerel.storage.state import Record
 from activerel.study.answer import Status
 from activerel.study.loop import run_study
@@ -36,6 +39,7 @@ _BY_CRASHES = (
     "{:.5g} may do. Repair the simulator, or say which holds with on_crash='fail' or 'safe'."
 )
 _UNTRUSTED = "The design was checked, but by a model that does not fit the runs. More runs would not help."
+_SPANNING_LAWS = "Those laws span all the designs, so a change of a variable's bounds changes them too."
 _ON_THE_LIMIT = "Its intervals hold the limits, so a lower rtol may yet show it to be safe."
 
 
@@ -48,7 +52,14 @@ class DesignStudy(Study):
         settings = default_settings(method, "design")
         self.design_problem = problem
         chosen = DesignMethod(problem=problem, description=problem.description(), **settings)
-        super().__init__(problem.envelope, chosen, **options)
+        for warning in problem.warnings:
+            logging.getLogger("activerel").warning(warning)
+        try:
+            super().__init__(problem.envelope, chosen, **options)
+        except StudyError as error:
+            if any(f"Input {problem.envelope.inputs.names[k]!r} was" in str(error) for k in problem.varied):
+                error.add_note(_SPANNING_LAWS)
+            raise
 
     def _update(self) -> None:
         if (width := self.store.state.width) is not None:
@@ -73,7 +84,7 @@ class DesignStudy(Study):
             pf=tuple(float(row[0]) for row in answer["constraints"]),
             interval=tuple((float(row[1]), float(row[2])) for row in answer["constraints"]),
             status=Status(answer["status"]),
-            warnings=(*record.warnings, *answer["warnings"]),
+            warnings=(*self.design_problem.warnings, *record.warnings, *answer["warnings"]),
             n_calls=self.n_calls,
             X=X,
             Y=Y[:, 0] if is_single else Y,
@@ -139,6 +150,7 @@ def optimize(problem: DesignProblem, method: str | Method = "auto", **options: A
     `rtol` applies to each active constraint's pf, and a tenth of it to the cost.
     """
     if not isinstance(problem, DesignProblem):
-        raise TypeError(f"problem must be an activerel.DesignProblem, got {type(problem).__name__}.")
+        advice = " Give that to activerel.estimate." if isinstance(problem, Problem) else ""
+        raise TypeError(f"problem must be an activerel.DesignProblem, got {type(problem).__name__}.{advice}")
     result: Any = run_study(problem, problem.envelope, method, **options)
     return result

@@ -8,7 +8,7 @@ from activerel.report.frame import picture, render
 from activerel.study import Status
 
 _OUTCOMES = {
-    Status.CONVERGED: "This design meets every limit, and no design that is notably cheaper seems to.",
+    Status.CONVERGED: "This design meets every limit. No notably cheaper one was found that does.",
     Status.INFEASIBLE: "No design within the bounds was found to be safe enough. This one is the nearest.",
     Status.LIMITED_BY_CRASHES: "The best design depends on what the crashed runs mean. They count as failed.",
 }
@@ -46,6 +46,7 @@ def design_page(result: DesignResult, title: str) -> str:
         (name, f"{value:.6g}", "{:g} to {:g}".format(*space.bounds[name]))
         for name, value in result.design.items()
     ]
+    method = f"design, to within {10 * result.record.rtol:g} % of the least cost"
     return render(
         "design_page.html",
         result,
@@ -53,7 +54,7 @@ def design_page(result: DesignResult, title: str) -> str:
         title=title,
         pictures=pictures,
         assumptions=[rule, *wording.of_the_model(problem, is_noisy), _SEARCH],
-        record=wording.record(result, problem, "design"),
+        record=[*design_problem.statement.items(), *wording.record(result, problem, method)],
         outcome=_OUTCOMES.get(result.status, _UNFINISHED),
         variables=[("Variable", "Value", "Bounds"), *variables],
     )

@@ -74,7 +74,7 @@ def safe_designs(result: DesignResult, names: Sequence[str] | None = None, *, ax
     for which, name in enumerate(result.problem.constraint_names(len(result.pf))):
         lines = ax.contour(x, y, likely[..., which], [0], colors=[BLUE], linewidths=1)
         if len(result.pf) > 1:
-            ax.clabel(lines, fmt={0: literal(name)}, fontsize="x-small")
+            ax.clabel(lines, fmt={0: literal(name)}, fontsize="small")
     if len(space.slacks(designs[0, 0])):
         slacks = np.apply_along_axis(lambda z: space.slacks(z).min(), -1, designs)
         ax.contourf(x, y, -slacks, [0, np.inf], colors=[GREY], alpha=0.35)

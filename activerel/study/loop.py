@@ -239,6 +239,8 @@ def correct(
             study's own.
     """
     check_count("budget", budget)
+    if hasattr(result, "design"):
+        raise TypeError("To check a design, correct a study of it: estimate(problem.at(result.design)).")
     method = Correction(result=result, checks=budget, cov=cov, defensive_share=defensive_share)
     for name in {"problem", "method", "data"} & options.keys():
         raise TypeError(f"correct() takes no {name}: it goes on from the result's own.")

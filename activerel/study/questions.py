@@ -6,6 +6,7 @@ from typing import Any
 from activerel.methods import Auto, CurveMethod, QuantileMethod, as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
+from activerel.storage.journal import DESIGN
 from activerel.study.curves import Curve, Quantile
 from activerel.study.loop import estimate
 
@@ -36,8 +37,9 @@ def estimate_quantile(problem: Problem, pf: float, method: str | Method = "auto"
 
 def default_settings(method: Any, question: str) -> dict[str, Any]:
     if type(chosen := as_method(method)) is not Auto:
+        advice = "" if question == DESIGN else "; or ask its result with result.curve(thresholds)"
         raise ValueError(
             f"The method {chosen.name!r} learns the boundary at one threshold, so it cannot learn a "
-            f"{question}. Use method='auto'; or ask its result with result.curve(thresholds)."
+            f"{question}. Use method='auto'{advice}."
         )
     return chosen.changed()

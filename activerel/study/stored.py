@@ -36,8 +36,9 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
         )
     if described["name"] == DESIGN:
         raise StudyError(
-            f"{directory} holds a design study, which opens only with its config or its DesignProblem: for "
-            "run, ask, tell, cancel, status and report. For other questions, study the design that it found."
+            f"{directory} holds a design study. Give its config to run, ask, tell, cancel, status or report. "
+            "For any other command, copy the config, remove its design section, write the design's numbers "
+            "for the formulas, and run that in a new directory."
         )
     if described["name"] == Correction.name:
         result = _corrected_result(Path(directory).expanduser().resolve().parent, problem, state)

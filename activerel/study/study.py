@@ -79,7 +79,7 @@ class Study:
             begin_journal(self.store, self.method, self.q, self.seed)
             self.store.tell(new_data)
 
-    @wraps(__init__, assigned=())
+    @wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, problem: Any = None, *arguments: Any, **options: Any) -> Self:
         """A `DesignProblem` names a subclass of its own. `wraps` keeps the signature that `help` shows."""
         is_special = cls is Study and hasattr(problem, "study_class")

@@ -44,7 +44,8 @@ class Output:
         is_of_system, threshold = problem.system is not None, problem.threshold
         if is_of_system and column is None:
             return cls(problem.inputs.model_space, is_of_system=True)
-        label = f"Output {column}" if is_of_system else cls.label
+        names = problem.labels.outputs
+        label = f"Output {names[column or 0] if names else column}" if is_of_system else cls.label
         threshold = threshold[column or 0] if isinstance(threshold, tuple) else threshold
         sign = 1.0 if problem.fails == "below" else -1.0
         return cls(

@@ -47,7 +47,11 @@ def test_a_config_is_run_shown_and_reported(tmp_path):
     for command in (("curve", config, 1), ("correct", config, "--checks", 5), ("ask", tmp_path / "study")):
         assert "holds a design study" in activerel(*command, code=2).output
     changed = written(tmp_path, "10 * t", "11 * t")
+    assert "r + 10 * t" in page.read_text()
     assert "have changed" in activerel("report", changed, code=2).output
+    assert (
+        "max_pf was 0.001 and is now 1e-05" in activerel("status", written(tmp_path, "1e-3", "1e-5")).output
+    )
 
 
 def test_a_design_is_asked_and_told_by_tables(tmp_path):
@@ -74,6 +78,7 @@ def test_a_design_is_asked_and_told_by_tables(tmp_path):
         ("2 * t", "log(t - 1.5)", "inputs.T: a formula fails"),
         ("r + 10 * t", "__import__('os')", "design.cost:"),
         ("t >= 1.1", "t > 1.1", "by <= or >="),
+        ("t >= 1.1", "t >= min(1, r)", "comma in quotes"),
         ("t >= 1.1", "t >= 3", "No design within the bounds"),
         ("max_pf: 1e-3", "", "a design needs this key"),
         ("max_pf: 1e-3", "max_pf: [1e-3, 1e-3]", "2 values, but there is 1 output"),

@@ -394,6 +394,14 @@ def test_a_bad_problem_is_refused_before_any_run(changes, message):
         ar.DesignProblem(**sound | changes, limit_state=never)
 
 
+def test_a_variable_that_the_simulator_never_sees_is_named():
+    problem = ar.DesignProblem(
+        {"r": (5, 15), "h": (1, 2)}, normal, cost=lambda d: d["r"] * d["h"], max_pf=0.01
+    )
+    (warning, _) = ar.Study(problem).result().warnings
+    assert "'h' changes no input" in warning
+
+
 def test_a_wrong_call_is_refused():
     with pytest.raises(TypeError, match=r"activerel\.optimize"):
         ar.estimate(bar(never))
