@@ -171,7 +171,7 @@ def by_a_study_of_each_design(name: str, seed: int) -> runner.Row:
     for start in ([0.6, 0.86], [0.1, 0.71], [0.8, 0.14]):
         judge(np.array(start))
     # The truss's mass is linear in the design.
-    prices = torch.tensor([space.cost(z) - space.cost(np.zeros(2)) for z in np.eye(2)])
+    prices = torch.tensor(np.array([space.cost(z) - space.cost(np.zeros(2)) for z in np.eye(2)]))
     lightness = GenericMCObjective(lambda index, X: -(X @ prices).expand(index.shape[:-1]))
     torch.manual_seed(seed)
     for _ in range(8):

@@ -73,6 +73,8 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
     constraints, limits = search.constraints, np.array(search.constraints.limits)
     wanted = np.isin(range(len(limits)), check.wanted) if check else np.full(len(limits), True)
     tries, candidate, rtol = [], start, constraints.whole.context.rtol
+    if check is not None:
+        search, candidate = _by_the_check(search, start, check)
     for _ in range(_MOST_TRIES):
         states = [_state_at(settings, search, k, candidate.z, check) for k in range(len(limits))]
         answers = [_answer(state, search.generator) for state in states]
@@ -89,8 +91,9 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
         tries.append((max(shares[wanted].max(), 1), candidate.cost, tried))
         is_active = is_judged & ((shares > 1) | (candidate.reserves < _ACTIVE))
         ends = {k: answers[k].interval[1] for k in np.flatnonzero(is_active).tolist()}
-        search = _calibrated(search, candidate, states, ends)
-        if tried.is_safe and (shares[is_active] >= _CLOSE_ENOUGH).all() and len(tries) > 1:
+        search = _calibrated(search, candidate, dict(enumerate(states)), ends)
+        has_moved = candidate is not start
+        if tried.is_safe and (shares[is_active] >= _CLOSE_ENOUGH).all() and has_moved:
             break
         former = search.judged(candidate.z, candidate.tails)
         candidate = search.solved(former, check.box(constraints)) if check else search.optimum_near(former)
@@ -100,15 +103,30 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
     return replace(best, candidate=search.judged(best.candidate.z, best.candidate.tails)), search
 
 
+def _by_the_check(search: Search, start: Candidate, check: Check) -> tuple[Search, Candidate]:
+    """A first move on the intervals that the check ended with, which spares sampling its design again."""
+    ends = {
+        k: end
+        for k, state in check.states.items()
+        if state.verdict != MET
+        and (
+            (end := state.estimate.interval[1]) > search.constraints.limits[k] or start.reserves[k] < _ACTIVE
+        )
+    }
+    calibrated = _calibrated(search, start, check.states, ends)
+    moved = calibrated.solved(calibrated.judged(start.z, start.tails), check.box(search.constraints))
+    return (search, start) if moved.violation else (calibrated, moved)
+
+
 def _calibrated(
-    search: Search, candidate: Candidate, states: list[Assessment], ends: dict[int, float]
+    search: Search, candidate: Candidate, states: dict[int, Assessment], ends: dict[int, float]
 ) -> Search:
     """By the upper `ends` of the active constraints' intervals.
 
     One that holds the design back though it is plainly met goes by its pf, or if that is nil by zero.
     """
     allowances, limits = search.allowances.copy(), search.constraints.limits
-    for k, state in enumerate(states):
+    for k, state in states.items():
         if state.verdict == MET and candidate.reserves[k] < _ACTIVE:
             if state.pf > _NO_PF * limits[k]:
                 ends[k] = state.pf

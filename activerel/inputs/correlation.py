@@ -65,7 +65,9 @@ def _inconsistent(values: np.ndarray, vectors: np.ndarray, names: list[str], whe
 
 def groups_of(matrix: np.ndarray) -> Iterator[np.ndarray]:
     """The rows of each group of two or more that is independent of the rest."""
-    count, labels = connected_components(matrix != 0)
+    # A design search builds thousands of independent inputs, and SciPy's search is slow to set up.
+    is_diagonal = np.count_nonzero(matrix) == len(matrix)
+    count, labels = (0, None) if is_diagonal else connected_components(matrix != 0)
     return (rows for label in range(count) if len(rows := np.flatnonzero(labels == label)) > 1)
 
 
