@@ -28,7 +28,7 @@ _DECADES_BELOW = 3
 
 
 def history(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The estimate and its interval against the simulator calls."""
+    """The estimate and its interval against the simulator calls, and the target if there is one."""
     surrogate_of(result)
     if not result.history:
         raise NothingToPlot("No run was made for this question.")
@@ -46,11 +46,15 @@ def history(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(calls, *band, color=BLUE, alpha=0.2, linewidth=0, label="95 % interval")
     ax.vlines(result.n_calls, *np.clip(result.interval, bottom / 10, None), color=RED, zorder=3)
     ax.plot(result.n_calls, result.pf, "o", color=RED, markersize=5, label=f"reported: {result.pf:.2e}")
-    ax.set(yscale="log", ylim=(bottom, figures.max() * 1.3))
+    top = figures.max() * 1.3
+    if result.max_pf is not None:
+        ax.axhline(result.max_pf, color=GREY, linestyle="--", label=f"target: {result.max_pf:.2e}")
+        bottom, top = min(bottom, result.max_pf / 1.3), max(top, result.max_pf * 1.3)
+    ax.set(yscale="log", ylim=(bottom, top))
     ax.set(xlabel="Simulator calls", ylabel="Failure probability")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.grid(alpha=0.3)
-    legend_above(ax)
+    legend_above(ax, 3 if result.max_pf is None else 2)
     return ax
 
 

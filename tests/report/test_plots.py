@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -28,6 +29,13 @@ def test_history_shows_each_step_and_the_reported_answer(plane, ax):
     assert drawn(ax, "estimate")[:, 0].tolist() == [step.n_calls for step in plane.history]
     assert drawn(ax, "reported").tolist() == [[plane.n_calls, plane.pf]]
     assert ax.get_ylim()[0] < plane.interval[0] < plane.interval[1] < ax.get_ylim()[1]
+
+
+@pytest.mark.parametrize("target", [1e-12, 0.4])
+def test_history_shows_a_target_however_far_off(plane, ax, target):
+    ar.plots.history(replace(plane, max_pf=target), ax=ax)
+    assert drawn(ax, "target")[0, 1] == target
+    assert ax.get_ylim()[0] < target < ax.get_ylim()[1]
 
 
 def test_the_default_slice_takes_the_important_inputs_and_finds_the_true_boundary(plane, ax):
@@ -75,7 +83,25 @@ def test_the_plotted_bound_is_the_results_own(system, ax):
     assert bound in drawn(ax, "sample path")[:, 0]
 
 
-@pytest.mark.parametrize("name", [name for name in ar.plots.__all__ if name != "curve"])
+OF_DESIGNS = ["cost_history", "safe_designs", "trade_off"]
+
+
+@pytest.mark.parametrize("name", OF_DESIGNS)
+def test_a_design_plot_refuses_another_result_and_a_study_with_no_runs(name, unstarted):
+    with pytest.raises(TypeError, match=r"DesignResult of optimize\(\), got Result"):
+        getattr(ar.plots, name)(unstarted)
+    problem = ar.DesignProblem(
+        {"a": (1, 2), "b": (1, 2)},
+        lambda design: [ar.Normal(mean=mean, std=0.1) for mean in design.values()],
+        None,
+        cost=lambda design: design["a"] + design["b"],
+        max_pf=0.01,
+    )
+    with pytest.raises(ValueError, match="initial design"):
+        getattr(ar.plots, name)(ar.Study(problem, seed=0).result())
+
+
+@pytest.mark.parametrize("name", sorted({*ar.plots.__all__} - {"curve", *OF_DESIGNS}))
 def test_a_plot_says_why_it_cannot_be_drawn(name, unstarted):
     with pytest.raises(ValueError, match=r"initial design|needs a failed run"):
         getattr(ar.plots, name)(unstarted)
