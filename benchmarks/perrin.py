@@ -38,7 +38,6 @@ def run(problem: str, criterion: str, warp: bool, seed: int, device: str) -> run
     return runner.score(result, case.reference_pf) | {
         "bounds": [bound / case.reference_pf for bound in bounds],
         "means": [step.diagnostics["mean"] / case.reference_pf for step in result.history],
-        "final": result.upper_bound() / case.reference_pf,
         "regions": len(torch.cdist(failures, failures.new_tensor(centres)).argmin(-1).unique()),
     }
 
@@ -73,7 +72,6 @@ def report(groups: dict[tuple, list[runner.Row]]) -> None:
                 f"{(bounds > 1).mean():.1%}",
                 f"{np.median(bounds[:, bounds.shape[1] // 5]):.2f}",
                 _spread(bounds[:, -1]),
-                _spread([row["final"] for row in rows]),
                 _spread(means[:, -1]),
                 f"{np.mean(regions):.1f} of {len(PROBLEMS[problem][2])}",
                 f"{sum(row['seconds'] for row in rows) / means.size:.2f}",
@@ -87,7 +85,7 @@ def report(groups: dict[tuple, list[runner.Row]]) -> None:
         "Bound after a fifth",
         "Last step's bound",
     ]
-    runner.print_table([*header, "Final bound", "Final mean", "Regions found", "Seconds a step"], lines)
+    runner.print_table([*header, "Final mean", "Regions found", "Seconds a step"], lines)
 
 
 def _spread(ratios: np.ndarray | list[float]) -> str:

@@ -65,7 +65,7 @@ def run(seed: int) -> runner.Row:
     X, Y = torch.tensor(GRID[runs]), torch.tensor(y)[:, None]
     models = {"true": true_model(X, Y), "fitted": Kriging(X, Y)}
     bounds = [
-        upper_bound(models[name], INPUTS, alpha=alpha, beta=beta, walks=100, seed=seed).value
+        upper_bound(models[name], INPUTS, alpha=alpha, beta=beta, seed=seed).value
         for name, alpha, beta in VARIANTS
     ]
     risks = [float((posterior > bound).mean()) for bound in bounds]

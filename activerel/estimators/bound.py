@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import torch
 from botorch.models.model import Model
@@ -14,24 +13,30 @@ from activerel._checks import check_between, check_count
 from activerel._state import stored
 from activerel._tensors import CPU, Device, randn
 from activerel.estimators.joint_draws import drawn_pfs
-from activerel.estimators.posterior import locate
+from activerel.estimators.path_estimates import (
+    PILOT_DRAWS,
+    Effort,
+    estimate_paths,
+    failure_weights,
+    split_effort,
+)
+from activerel.estimators.posterior import locate, slopes_of
+from activerel.estimators.proposal import adapt
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.estimators.target import seeded
-from activerel.estimators.walk import FEWEST_WALKS, ideal_cov, run_walks
+from activerel.estimators.walk import FEWEST_WALKS
 from activerel.inputs import Inputs
 from activerel.models.botorch_predictor import as_predictor, training_points
 from activerel.models.interfaces import Posterior
 from activerel.models.pathwise.dispatch import draw_paths
-from activerel.models.pathwise.matheron import Paths
 from activerel.models.transforms import MappedPredictor
 from activerel.problem import Problem
-from activerel.sampling.mixture import Proposal, standard_log_density
+from activerel.sampling.mixture import Proposal, draw_nodes
 
-_DEFAULT_COV = 0.1
-_FIRST_WALKS, _MOST_DEFAULT_WALKS = 100, 1000
-_PATIENCE, _TYPICAL_POINTS = 10, 32
-_CHECKS_PER_WALK = 4
-_VALUES_AT_ONCE = 2**22
+_FIRST_WALKS = 100
+_DRAWS_PER_WALK = 4
+_TYPICAL_POINTS = 32
+_REFIT_DRAWS = 8000
 
 _CAPPED = (
     "The walks that decide the bound were cut short before they reached failure, so it errs upwards. The "
@@ -58,9 +63,10 @@ class Bound:
         estimates: The failure probability of each sample path.
         finished: For each path, whether its walks ran to the end. If not, its estimate errs upwards.
         walks: The number of walks on each path.
-        cov: The coefficient of variation of an ideal estimate of this size from so many walks.
+        cov: The coefficient of variation of the estimate that is the bound, if the walks mix well.
         visited: `n x d` states of the walks, at most about a hundred walks' worth for each path. A path
             that was not seen to fail gives only its first states: the rest pile up at a harmless minimum.
+            Where importance draws took the place of the walks, some of those are added.
         capped: Whether the bound errs upwards because walks were cut short.
         warnings: What the reader should know, in plain words.
     """
@@ -97,7 +103,9 @@ def upper_bound(
 ) -> Bound:
     """Bound the failure probability from a fitted Gaussian process, with no simulator call.
 
-    The guarantee holds given the model, its fitted hyperparameters included.
+    The guarantee holds given the model, its fitted hyperparameters included. By default each path's failure
+    probability comes from importance sampling where the weights are small, and from Poisson walks elsewhere.
+    With `walks` or `cov` the walks cover the whole space, as in the paper, which is slower and less tight.
 
     Args:
         model: Our `Kriging`, or an exact BoTorch GP with an RBF or Matérn kernel, over physical inputs.
@@ -107,8 +115,7 @@ def upper_bound(
         beta: It exceeds that quantile with probability at least `1 - beta`.
         paths: The number of sample paths; by default the fewest that will do. More give a tighter bound.
         walks: The number of walks on each path, or with `cov` the least number.
-        cov: Add walks until an estimate as large as the bound has this coefficient of variation. With neither
-            `walks` nor `cov` the aim is 0.1, as far as 1,000 walks reach it.
+        cov: Add walks until an estimate as large as the bound has this coefficient of variation.
         drop_early: Leave a path once it cannot decide the bound. Turn this off to study all the estimates.
         device: Where the model is; by default that is read from it.
     """
@@ -156,49 +163,51 @@ def bound_of_posterior(
     """`upper_bound` for a posterior over standard normal space, where the visited points then lie too.
 
     Args:
-        moves: Metropolis steps for each step of a walk. Fewer scatter the estimates, and loosen the bound.
+        moves: Metropolis steps for each step of a walk, where walks cover the whole space. Fewer scatter the
+            estimates, and loosen the bound.
         failures: `k x d` points known to fail, so that no region which was seen is overlooked.
         proposal: The result of `locate` for this posterior, if it is at hand.
     """
     rank, paths = bound_rank(alpha, beta, paths)
     check_effort(walks, cov)
-    most_walks = math.inf if cov is not None else walks or _MOST_DEFAULT_WALKS
-    walks, target = int(walks or _FIRST_WALKS), cov or _DEFAULT_COV
-    dim = failures.shape[-1]
-    functions = draw_paths(posterior, randn(_TYPICAL_POINTS, dim, generator=generator), paths, generator)
-    proposal = proposal or locate(posterior, failures, generator)
+    typical = randn(_TYPICAL_POINTS, failures.shape[-1], generator=generator)
+    functions = draw_paths(posterior, typical, paths, generator)
+    proposal = proposal or _refined(posterior, locate(posterior, failures, generator), generator)
 
-    def enough_for(pf: float) -> int:
-        return int(min(math.ceil(-math.log(pf) / math.log1p(target**2)), most_walks))
+    def by_walks_alone(least: int, pf: float = 1.0) -> Effort:
+        enough = max(least, 0 if cov is None else math.ceil(-math.log(pf) / math.log1p(cov**2)))
+        return Effort(_DRAWS_PER_WALK * enough, enough, moves)
 
-    if walks < most_walks:
-        pilot = _ranked(_sampled_pf(functions, paths, proposal, _CHECKS_PER_WALK * walks, generator), rank)
-        walks = max(walks, enough_for(pilot / 1.2) if pilot > 1e-20 else 0)
+    effort = by_walks_alone(int(walks or _FIRST_WALKS))
+    if walks is None or cov is not None:
+        pilot = failure_weights(functions, paths, proposal, PILOT_DRAWS, generator)
+        if (pf := min(_ranked(pilot.mean(-1), rank), 1.0)) > math.exp(LOG_SAMPLER_FLOOR):
+            effort = split_effort(pilot, pf) if cov is None else by_walks_alone(effort.walks, pf / 1.2)
     while True:
-        floors = _sampled_pf(functions, paths, proposal, _CHECKS_PER_WALK * walks, generator)
-        can_drop = partial(_cannot_decide, floors, walks, rank) if drop_early else None
-        walked = run_walks(
-            functions, paths, dim, generator, walks=walks, moves=moves, patience=_PATIENCE, can_drop=can_drop
-        )
-        estimates = _walked_pf(walked.counts, walks).maximum(floors)
-        value = _ranked(estimates, rank)
-        capped = bool((walked.capped & (estimates >= value) & (estimates > floors)).any())
-        if capped or walks >= enough_for(value):
+        found = estimate_paths(functions, paths, proposal, effort, generator, rank if drop_early else None)
+        value = _ranked(found.values, rank)
+        capped = bool((found.capped & (found.values >= value)).any())
+        if capped or effort.walks >= by_walks_alone(0, value).walks:
             break
-        walks = enough_for(value / 1.5)
-    fails_somewhere = walked.finished | (floors > 0)
+        effort = by_walks_alone(0, value / 1.5)
     return Bound(
         value=value,
         alpha=float(alpha),
         beta=float(beta),
-        estimates=estimates,
-        finished=walked.finished,
-        walks=walks,
-        cov=ideal_cov(value, walks),
-        visited=walked.visited[(walked.owners < 0) | fails_somewhere[walked.owners]],
+        estimates=found.values,
+        finished=found.finished,
+        walks=effort.walks,
+        cov=float(found.covs[found.values.kthvalue(rank).indices]),
+        visited=found.visited,
         capped=capped,
         warnings=_cautions(posterior, capped, alpha, beta),
     )
+
+
+def _refined(posterior: Posterior, proposal: Proposal, generator: Generator) -> Proposal:
+    """Fitted again to its own sample. That costs far less than the draws which it saves on every path."""
+    nodes = draw_nodes(proposal, _REFIT_DRAWS, generator)
+    return adapt(nodes, posterior.log_failure(nodes.U), generator, slopes_of(posterior)) or proposal
 
 
 @torch.no_grad()
@@ -233,38 +242,6 @@ def check_effort(walks: int | None, cov: float | None) -> None:
         check_count("walks", walks, minimum=FEWEST_WALKS)
     if cov is not None:
         check_between("cov", cov, 0.009)
-
-
-def _cannot_decide(floors: Tensor, walks: int, rank: int, counts: Tensor, ended: Tensor) -> Tensor:
-    """An estimate only falls as its walks go on, and never below its floor. So dropping changes no bound."""
-    ceilings = _walked_pf(counts, walks)
-    return ceilings < _ranked(torch.where(ended, ceilings.maximum(floors), floors), rank)
-
-
-def _walked_pf(counts: Tensor, walks: int) -> Tensor:
-    """Too low at most half the time, since a Poisson median is below the mean plus a third (Choi, 1994).
-
-    The order statistics need that, and the unbiased eq. 13 is too low slightly more often.
-    """
-    return ((1 / 3 - counts.double()) / walks).exp().clamp_max(1)
-
-
-def _sampled_pf(functions: Paths, count: int, proposal: Proposal, size: int, generator: Generator) -> Tensor:
-    """Importance sampling on each path, with draws of its own, from wherever the posterior allows failure.
-
-    Walks follow the slope, and lose a region that looks unpromising on the way. This estimate does not, and
-    taking the larger of the two can only raise the bound.
-    """
-    dim, totals = proposal.means.shape[-1], []
-    together = max(_VALUES_AT_ONCE // (size * dim), 1)
-    for which in torch.arange(count, device=generator.device).split(together):
-        U = proposal.sample(len(which) * size, generator)
-        U = U[torch.randperm(len(U), generator=generator, device=U.device)].view(len(which), size, dim)
-        fails = functions(U, which) <= 0
-        weights = torch.zeros_like(U[..., 0])
-        weights[fails] = (standard_log_density(U[fails]) - proposal.log_prob(U[fails])).exp()
-        totals.append(weights.mean(-1))
-    return torch.cat(totals).clamp_max(1)
 
 
 def _ranked(estimates: Tensor, rank: int) -> float:

@@ -98,6 +98,7 @@ def run_walks(
     walks: int,
     moves: int,
     patience: int,
+    log_floor: float = LOG_SAMPLER_FLOOR,
     can_drop: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Walked:
     """Walk down each of `count` functions of standard normal space until its margin is at or below zero.
@@ -105,6 +106,7 @@ def run_walks(
     Args:
         moves: Metropolis steps for each new state.
         patience: The rounds to spend on one plateau, where nothing does better than rejection.
+        log_floor: The log probability at which the walks are cut short.
         can_drop: From the counts so far and which are final, the functions that are of no further interest.
     """
     which = torch.arange(count, device=generator.device)
@@ -121,7 +123,7 @@ def run_walks(
     coalescence, steps, idle = U.new_zeros(count), U.new_ones(count), torch.zeros_like(counts)
     while True:
         finished[which] = states.margins[:, -1] <= 0
-        capped[which] = ~finished[which] & ((counts > -walks * LOG_SAMPLER_FLOOR) | (idle >= patience))[which]
+        capped[which] = ~finished[which] & ((counts > -walks * log_floor) | (idle >= patience))[which]
         ended = finished | capped
         going = ~(ended if can_drop is None else ended | can_drop(counts, ended))[which]
         if not going.all():

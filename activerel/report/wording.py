@@ -143,8 +143,12 @@ def bound_statement(result: Result, bound: Bound) -> str:
         f"a chance of at least {100 * (1 - bound.alpha):g} % that the failure probability is no higher. It "
         "holds only as far as the surrogate does, and is a cross-check on the interval, by another algorithm."
     )
-    if result.is_checked and bound.value == result.interval[1]:
+    if bound.value < result.interval[1]:
+        words += " It is below the upper end of the interval, which leaves a smaller risk."
+    elif bound.value == result.interval[1] and result.is_checked:
         words += " The checks against the simulator have raised it to the upper end of the interval."
+    elif bound.value == result.interval[1]:
+        words += " The study has not converged, so it is raised to the upper end of the interval."
     return " ".join([words, *bound.warnings])
 
 

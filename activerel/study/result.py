@@ -251,8 +251,9 @@ class Result:
         With confidence `1 - beta`, the model gives `pf <= bound` a probability of at least `1 - alpha`.
         The seed is the study's unless one is given.
 
-        Checks against the simulator, by `correct` or `"metaal-ois"`, may refute the model without changing
-        it. After them, the bound is never below the upper end of the interval.
+        In two cases the interval allows for more than the model does, and the bound is then never below its
+        upper end: if the study has not converged, and after checks against the simulator by `correct` or
+        `"metaal-ois"`.
         """
         return float(self.bound_details(alpha, beta, seed))
 
@@ -270,8 +271,8 @@ class Result:
                 bound = bound_by_draws(posterior, failures, generator, alpha, beta)
             else:
                 bound = bound_of_posterior(posterior, failures, generator, alpha, beta, drop_early=False)
-            if self.is_checked and bound.value < self.interval[1]:
-                is_stricter = alpha + beta - alpha * beta < 0.025
+            if (self.is_checked or self.status is not Status.CONVERGED) and bound.value < self.interval[1]:
+                is_stricter = self.is_checked and alpha + beta - alpha * beta < 0.025
                 warnings = (*bound.warnings, _RISK_NOT_MET) if is_stricter else bound.warnings
                 bound = replace(bound, value=self.interval[1], warnings=warnings)
             # The visited points are many, and of no use here.

@@ -14,7 +14,8 @@ from scipy.stats import binom, norm, poisson
 
 import activerel as ar
 from activerel._tensors import make_generator, sobol
-from activerel.estimators.bound import _walked_pf, bound_of_posterior, bound_rank, fewest_paths, upper_bound
+from activerel.estimators.bound import bound_of_posterior, bound_rank, fewest_paths, upper_bound
+from activerel.estimators.path_estimates import walked_pf
 from activerel.estimators.walk import run_walks
 from activerel.models import Kriging
 from activerel.models.botorch_predictor import as_predictor
@@ -59,13 +60,15 @@ def test_the_rank_is_the_least_that_meets_eq_11(alpha, beta, spare):
 @given(st.floats(1e-15, 0.99), st.integers(10, 2000))
 def test_an_estimate_is_too_low_at_most_half_the_time(pf, walks):
     median = poisson.ppf(0.5, -walks * math.log(pf))
-    assert _walked_pf(torch.tensor(median), walks) >= pf
+    assert walked_pf(torch.tensor(median), walks) >= pf
 
 
 def test_with_a_perfect_model_the_bound_is_just_above_pf(model):
     bound = upper_bound(model, LINE, seed=0)
-    assert bound.cov <= 0.1
-    assert norm.sf(3) < float(bound) == bound.estimates.max() < norm.sf(3) * math.exp(4.5 * bound.cov)
+    assert bound.cov <= 0.04
+    # The allowances for the median and for the remainder add 2 %.
+    assert norm.sf(3) < float(bound) == bound.estimates.max() < norm.sf(3) * (1.02 + 4.5 * bound.cov)
+    assert bound.visited.min() < -2 < 3 < bound.visited.max()
     assert (len(bound.estimates), bound.capped, bound.warnings) == (45, False, ())
 
 
@@ -75,13 +78,14 @@ def test_walks_are_added_until_the_target_is_met(model):
     assert upper_bound(model, LINE, walks=30, seed=0, **FEW_PATHS).walks == 30
 
 
-def test_it_exceeds_the_exact_quantile_as_often_as_promised(sparse):
+@pytest.mark.parametrize("walks", [30, None])
+def test_it_exceeds_the_exact_quantile_as_often_as_promised(sparse, walks):
     grid = torch.linspace(-5, 5, 200).double()[:, None]
     failing = as_predictor(sparse).sample_failures(grid, 4000, make_generator(0))
     quantile = (failing.double() @ (-grid[:, 0].square() / 2).softmax(0)).quantile(0.6)
     repeats = 25
     above = sum(
-        upper_bound(sparse, LINE, alpha=0.4, beta=0.2, walks=30, seed=s).value > quantile
+        upper_bound(sparse, LINE, alpha=0.4, beta=0.2, walks=walks, seed=s).value > quantile
         for s in range(repeats)
     )
     assert quantile > 0
@@ -98,16 +102,17 @@ def test_dropping_paths_saves_work_and_keeps_those_that_decide(sparse):
     assert abs(math.log(quick.value / full.value)) < 6 * full.cov
 
 
-def test_a_region_that_the_walks_lose_still_counts():
+@pytest.mark.parametrize("walks", [50, None])
+def test_a_region_that_the_walks_lose_still_counts(walks):
     """A wide valley that bottoms out above zero draws the walks away from a cliff."""
 
     def margin(x):
         return torch.minimum(1 + 0.05 * (x + 1) ** 2, 8 * (4.2 - x))
 
     lost = run_walks(lambda U, _: margin(U[..., 0]), 5, 1, make_generator(0), walks=50, moves=8, patience=10)
-    assert _walked_pf(lost.counts, 50).max() < norm.sf(4.2) / 10
+    assert walked_pf(lost.counts, 50).max() < norm.sf(4.2) / 10
     dense = torch.linspace(-6, 6, 60).double()[:, None]
-    bound = upper_bound(Kriging(dense, margin(dense)), LINE, walks=50, seed=0, **FEW_PATHS)
+    bound = upper_bound(Kriging(dense, margin(dense)), LINE, walks=walks, seed=0, **FEW_PATHS)
     assert abs(math.log(bound.value / norm.sf(4.2))) < 0.5
     assert not bound.capped
 
@@ -127,8 +132,9 @@ def test_a_stock_model_in_physical_units_with_failure_above(dtype):
     assert 100 < bound.visited.min() < 110 < 195 < bound.visited.max() < 200
 
 
-def test_a_capped_bound_errs_upwards_and_says_so():
-    bound = upper_bound(Kriging(4 * X, 15 - 4 * X), LINE, walks=20, seed=0, **FEW_PATHS)
+@pytest.mark.parametrize("walks", [20, None])
+def test_a_capped_bound_errs_upwards_and_says_so(walks):
+    bound = upper_bound(Kriging(4 * X, 15 - 4 * X), LINE, walks=walks, seed=0, **FEW_PATHS)
     assert bound.capped
     with pytest.warns(RuntimeWarning, match="errs upwards"):
         assert norm.sf(15) < float(bound) < 1e-19

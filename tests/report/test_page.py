@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import matplotlib
 import pytest
+from scipy.stats import norm
 
 import activerel as ar
 from activerel.report import wording
@@ -61,6 +62,16 @@ def test_checks_that_refute_the_surrogate_raise_the_bound(tmp_path):
     assert "raised it" in page
     with pytest.warns(RuntimeWarning, match="more than alpha and beta ask for"):
         assert checked.upper_bound(0.02, 0.005) == checked.interval[1]
+
+
+def test_the_bound_of_an_unfinished_study_allows_for_a_mode_that_no_run_has_met(tmp_path):
+    inputs = [ar.Normal(mean=0, std=1)] * 3
+    two_modes = ar.Problem(inputs, lambda X: (3 - X[:, 0]).minimum(100 * (3.1 - X[:, 1])))
+    X = ar.Inputs(inputs).sample(15, seed=0).clamp(-2, 2)
+    X[:3, 0] = X.new_tensor([2.8, 3.2, 3.5])
+    result = ar.estimate(two_modes, data=(X, two_modes.limit_state(X)), budget=0, seed=0)
+    assert result.pf < 1.2 * norm.sf(3) < norm.sf(3) + norm.sf(3.1) < result.upper_bound()
+    assert "has not converged, so it is raised" in saved(result, tmp_path)
 
 
 def test_a_folder_is_refused_as_the_path(unstarted, tmp_path):

@@ -1,5 +1,6 @@
 """Independent sample paths of any posterior. They can be evaluated anywhere, again and again."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import singledispatch
 
@@ -128,7 +129,17 @@ def _shifted_means(
     return paths
 
 
-class EnsemblePaths:
+class Selectable(ABC):
+    """Paths with work to do once for a choice of them, and not at each evaluation."""
+
+    def __call__(self, X: Tensor, which: Tensor) -> Tensor:
+        return self.select(which)(X)
+
+    @abstractmethod
+    def select(self, which: Tensor) -> Callable[[Tensor], Tensor]: ...
+
+
+class EnsemblePaths(Selectable):
     """Each path is of one member, drawn independently and not in fixed shares, as order statistics need."""
 
     def __init__(self, ensemble: Ensemble, typical: Tensor, count: int, generator: Generator) -> None:
@@ -139,9 +150,6 @@ class EnsemblePaths:
             owned = int((self._owners == index).sum())
             self._places[self._owners == index] = torch.arange(owned, device=ends.device)
             self._members[index] = draw_paths(ensemble.members[index], typical, owned, generator)
-
-    def __call__(self, X: Tensor, which: Tensor) -> Tensor:
-        return self.select(which)(X)
 
     def select(self, which: Tensor) -> Callable[[Tensor], Tensor]:
         owners = self._owners[which]
@@ -161,4 +169,4 @@ draw_paths.register(Ensemble, EnsemblePaths)
 
 def select_paths(paths: Paths, which: Tensor) -> Callable[[Tensor], Tensor]:
     """The same paths for many evaluations. Sorting by member waits for the device, so it is done once."""
-    return paths.select(which) if isinstance(paths, EnsemblePaths) else lambda X: paths(X, which)
+    return paths.select(which) if isinstance(paths, Selectable) else lambda X: paths(X, which)
