@@ -10,6 +10,7 @@ from torch import Generator
 from activerel._state import stored
 from activerel.analysis.input_limits import input_warnings
 from activerel.design.checks import Check
+from activerel.design.optima import saving
 from activerel.design.search import Candidate, Search
 from activerel.estimators.posterior import SAMPLING_SHARE, integrate_model
 from activerel.estimators.target import Z_95
@@ -24,6 +25,8 @@ from activerel.study.thin_slabs import with_thin_slabs
 
 # As shares of a limit: where an active constraint's upper end is aimed, and the least that is near enough.
 _AIM, _CLOSE_ENOUGH, _MOST_TRIES = 0.98, 0.93, 4
+# Of the cost's tolerance.
+_NOT_WORTH_A_TRY = 0.25
 # A constraint with a smaller reserve in its index holds the design where it is.
 _ACTIVE = 0.01
 # A larger violation is beyond what a further try could mend.
@@ -92,11 +95,11 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
         is_active = is_judged & ((shares > 1) | (candidate.reserves < _ACTIVE))
         ends = {k: answers[k].interval[1] for k in np.flatnonzero(is_active).tolist()}
         search = _calibrated(search, candidate, dict(enumerate(states)), ends)
-        has_moved = candidate is not start
-        if tried.is_safe and (shares[is_active] >= _CLOSE_ENOUGH).all() and has_moved:
-            break
+        is_close = tried.is_safe and (shares[is_active] >= _CLOSE_ENOUGH).all() and candidate is not start
         former = search.judged(candidate.z, candidate.tails)
         candidate = search.solved(former, check.box(constraints)) if check else search.optimum_near(former)
+        if is_close and saving(search, former, candidate) <= _NOT_WORTH_A_TRY:
+            break
         if abs(former.z - candidate.z).max() < 1e-6 or (check and candidate.violation > _HOPELESS):
             break
     best = min(tries, key=lambda entry: entry[:2])[-1]
