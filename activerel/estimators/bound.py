@@ -61,7 +61,8 @@ class Bound:
         alpha: The risk that is left to the model's uncertainty.
         beta: The risk that is left to the sampling of paths and walks.
         estimates: The failure probability of each sample path.
-        finished: For each path, whether its walks ran to the end. If not, its estimate errs upwards.
+        finished: For each path, false if its estimate is only an upper limit: its walks were left or cut
+            short, or by default it lies far below the bound. No estimate is then below 2 % of that.
         walks: The number of walks on each path.
         cov: The coefficient of variation of the estimate that is the bound, if the walks mix well.
         visited: `n x d` states of the walks, at most about a hundred walks' worth for each path. A path
@@ -116,7 +117,8 @@ def upper_bound(
         paths: The number of sample paths; by default the fewest that will do. More give a tighter bound.
         walks: The number of walks on each path, or with `cov` the least number.
         cov: Add walks until an estimate as large as the bound has this coefficient of variation.
-        drop_early: Leave a path once it cannot decide the bound. Turn this off to study all the estimates.
+        drop_early: Leave a path once it cannot decide the bound. To study all the estimates, turn this off
+            and give `walks`.
         device: Where the model is; by default that is read from it.
     """
     problem = Problem(problem) if isinstance(problem, Inputs) else problem

@@ -6,7 +6,7 @@ scatter applies to that remainder alone. With a limit of zero the walk estimates
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -22,8 +22,10 @@ _PATIENCE = 10
 _VALUES_AT_ONCE = 2**22
 # Above the asinh of every float.
 _ABOVE_ANY_MARGIN = 1000.0
-# Equal weights would be a plateau for the walks.
-_TIE_BREAK = 1e-3
+# Walks stall on a plateau, such as a discrete input gives. So weights order equal margins, and the reverse.
+_TIE_BREAK = 1e-4
+# An estimate with a larger share of allowances is only an upper limit.
+_MOST_ALLOWED = 0.2
 
 PILOT_DRAWS = 400
 _TARGET_COV = 0.04
@@ -59,7 +61,7 @@ class PathEstimates:
 
     Attributes:
         values: `p` estimates.
-        finished: `p`: whether the walks reached failure, or a remainder that is negligible.
+        finished: `p`: whether the estimate is more than an upper limit.
         capped: `p`: whether the estimate is that of walks which were cut short.
         covs: `p` coefficients of variation, for walks with independent draws.
         visited: `n x d` states of the walks.
@@ -74,15 +76,24 @@ class PathEstimates:
 
 def failure_weights(paths: Paths, count: int, proposal: Proposal, draws: int, generator: Generator) -> Tensor:
     """`count x draws`: the importance weights of each path's own draws, and zero for those that are safe."""
-    dim, parts = proposal.means.shape[-1], []
+    return torch.cat([*_weight_blocks(paths, count, proposal, draws, generator)])
+
+
+def _weight_blocks(
+    paths: Paths, count: int, proposal: Proposal, draws: int, generator: Generator
+) -> Iterator[Tensor]:
+    dim = proposal.means.shape[-1]
     together = max(_VALUES_AT_ONCE // (draws * dim), 1)
     for which in torch.arange(count, device=generator.device).split(together):
         U = _shuffled(proposal, len(which) * draws, generator).view(len(which), draws, dim)
         fails = paths(U, which) <= 0
-        parts.append(
-            torch.zeros_like(U[..., 0]).masked_scatter_(fails, _log_weight(proposal, U[fails]).exp())
-        )
-    return torch.cat(parts)
+        yield torch.zeros_like(U[..., 0]).masked_scatter_(fails, _log_weight(proposal, U[fails]).exp())
+
+
+def _split_at(limit: float, weights: Tensor) -> Tensor:
+    """`3 x p`: the mean and the variance of the weights up to the limit, and the mean of those above."""
+    bounded = weights.where(weights <= limit, 0)
+    return torch.stack([bounded.mean(-1), bounded.var(-1), (weights - bounded).mean(-1)])
 
 
 def _shuffled(proposal: Proposal, n: int, generator: Generator) -> Tensor:
@@ -120,12 +131,13 @@ def estimate_paths(
         deciding_rank: If given, walks leave a path once its estimate cannot have this rank or a higher one.
     """
     limit, walks = effort.weight_limit, effort.walks
-    weights = failure_weights(paths, count, proposal, effort.draws, generator)
-    bounded = weights.where(weights <= limit, 0)
+    blocks = _weight_blocks(paths, count, proposal, effort.draws, generator)
+    # Walks follow the slope, and lose a region that looks unpromising on the way. The draws do not, so they
+    # give the least that the remainder is taken to be.
+    bounded, variance, least_remainder = torch.cat([_split_at(limit, block) for block in blocks], -1)
     # A binomial median is within log 2 of the mean, in units of one draw.
-    sampled = bounded.mean(-1) + math.log(2) * limit / effort.draws
-    # Walks follow the slope, and lose a region that looks unpromising on the way. The draws do not.
-    least_remainder = (weights - bounded).mean(-1)
+    allowance = math.log(2) * limit / effort.draws
+    sampled = bounded + allowance
 
     def cannot_decide(counts: Tensor, ended: Tensor) -> Tensor:
         """An estimate only falls as its walks go on, so dropping these changes no bound."""
@@ -147,14 +159,14 @@ def estimate_paths(
     remainder = by_walks.maximum(least_remainder)
     values = (sampled + remainder).clamp_max(1)
     is_negligible = (walked.counts > -walks * effort.log_floor) & bool(limit)
-    variances = bounded.var(-1) / effort.draws + remainder.square() * (-remainder.log() / walks).expm1()
-    visited = _informative_states(walked, weights.sum(-1) > 0)
+    variances = variance / effort.draws + remainder.square() * (-remainder.log() / walks).expm1()
+    visited = _informative_states(walked, bounded + least_remainder > 0)
     if limit:
         # The walks kept out of where the draws lie.
         visited = torch.cat([visited, _shuffled(proposal, len(visited) // 4 + count, generator)])
     return PathEstimates(
         values=values,
-        finished=walked.finished | is_negligible,
+        finished=(walked.finished | is_negligible) & (allowance <= _MOST_ALLOWED * values),
         capped=walked.capped & ~is_negligible & (by_walks > least_remainder),
         covs=variances.clamp_min(0).sqrt() / values,
         visited=visited,
@@ -186,6 +198,7 @@ class _Remainder(Selectable):
         def remainder(U: Tensor) -> Tensor:
             room = self._log_limit - _log_weight(self._proposal, U.flatten(0, 1)).view(U.shape[:-1])
             margins = selected(U).asinh()
-            return torch.where(room < 0, margins, _ABOVE_ANY_MARGIN + room + _TIE_BREAK * margins)
+            outside = margins * (1 - _TIE_BREAK * room.clamp(-_ABOVE_ANY_MARGIN, 0).asinh())
+            return torch.where(room < 0, outside, _ABOVE_ANY_MARGIN + room + _TIE_BREAK * margins)
 
         return remainder

@@ -141,14 +141,16 @@ def bound_statement(result: Result, bound: Bound) -> str:
     words = (
         f"Upper bound: {bound.value:.2e}. With {100 * (1 - bound.beta):g} % confidence, the surrogate gives "
         f"a chance of at least {100 * (1 - bound.alpha):g} % that the failure probability is no higher. It "
-        "holds only as far as the surrogate does, and is a cross-check on the interval, by another algorithm."
+        "holds only as far as the surrogate does."
     )
-    if bound.value < result.interval[1]:
-        words += " It is below the upper end of the interval, which leaves a smaller risk."
-    elif bound.value == result.interval[1] and result.is_checked:
+    if bound.value != result.interval[1]:
+        words += " It is a cross-check on the interval, by another algorithm."
+    elif result.is_checked:
         words += " The checks against the simulator have raised it to the upper end of the interval."
-    elif bound.value == result.interval[1]:
+    else:
         words += " The study has not converged, so it is raised to the upper end of the interval."
+    if bound.value < result.interval[1]:
+        words += " The upper end of the interval is the more cautious figure."
     return " ".join([words, *bound.warnings])
 
 

@@ -15,7 +15,7 @@ from activerel._tensors import as_float64, make_generator
 from activerel.analysis.input_limits import input_warnings
 from activerel.inputs import Inputs
 from activerel.inputs.parameters import with_parameter
-from activerel.methods import QUESTIONS, Auto, CurveMethod, Estimation
+from activerel.methods import Auto, CurveMethod, Estimation
 from activerel.methods.questions import check_one_threshold
 from activerel.study.answer import Answer, Status
 from activerel.study.curves import Curve, monotone
@@ -51,7 +51,7 @@ def calibrated_surrogate(result: "Result") -> Surrogate:
     """The default method's, of all the runs. Any other is too sure of itself away from its boundary."""
     if result.surrogate is None:
         raise ValueError("There is no model to ask yet; finish the initial design first.")
-    if result.asked_of or result.method in (Auto.name, *QUESTIONS):
+    if result.is_by_default_method:
         return result.surrogate
     return _refitted(result, result.surrogate, Auto())
 

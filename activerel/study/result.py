@@ -18,6 +18,7 @@ from activerel.analysis.design_points import Analysis, Region, analyse_failures
 from activerel.analysis.partial_factors import PartialFactor, partial_factors
 from activerel.data import HIGH_DIMENSION, Dataset
 from activerel.estimators.bound import Bound, bound_by_draws, bound_of_posterior
+from activerel.methods import QUESTIONS, Auto
 from activerel.problem import Problem
 from activerel.stopping.base import MET, NOT_MET, UNDECIDED
 from activerel.storage.journal import strict_json
@@ -245,6 +246,11 @@ class Result:
         """The same, or one with no jump if that has one. Not public."""
         return follow_up.surrogate_for_any_threshold(self)
 
+    @property
+    def is_by_default_method(self) -> bool:
+        """Whether the figures rest on the default method's models. Not public."""
+        return bool(self.asked_of) or self.method in (Auto.name, *QUESTIONS)
+
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
 
@@ -252,8 +258,8 @@ class Result:
         The seed is the study's unless one is given.
 
         In two cases the interval allows for more than the model does, and the bound is then never below its
-        upper end: if the study has not converged, and after checks against the simulator by `correct` or
-        `"metaal-ois"`.
+        upper end: if the default method has not converged, and after checks against the simulator by
+        `correct` or `"metaal-ois"`.
         """
         return float(self.bound_details(alpha, beta, seed))
 
@@ -271,7 +277,8 @@ class Result:
                 bound = bound_by_draws(posterior, failures, generator, alpha, beta)
             else:
                 bound = bound_of_posterior(posterior, failures, generator, alpha, beta, drop_early=False)
-            if (self.is_checked or self.status is not Status.CONVERGED) and bound.value < self.interval[1]:
+            is_widened = self.is_by_default_method and self.status is not Status.CONVERGED
+            if (self.is_checked or is_widened) and bound.value < self.interval[1]:
                 is_stricter = self.is_checked and alpha + beta - alpha * beta < 0.025
                 warnings = (*bound.warnings, _RISK_NOT_MET) if is_stricter else bound.warnings
                 bound = replace(bound, value=self.interval[1], warnings=warnings)

@@ -146,6 +146,21 @@ def test_paths_that_never_fail_do_not_pile_their_states_on_a_harmless_minimum():
     assert len(bound.visited) == 20 * len(bound.estimates)
 
 
+@pytest.mark.parametrize("rate", [0.3, 1.0])
+def test_the_plateaus_of_a_discrete_input_do_not_loosen_it(rate):
+    counts = torch.arange(10).double()[:, None]
+    bound = upper_bound(Kriging(counts, 5.5 - counts), ar.Inputs([poisson(rate)]), seed=0)
+    assert 1 < float(bound) / poisson.sf(5, rate) < 1.02 + 4.5 * 0.04
+
+
+def test_a_path_far_below_the_bound_is_marked_as_only_a_limit():
+    points = torch.linspace(-2, 2, 5).double()[:, None]
+    wide = Kriging(points, points.new_tensor([[3], [1.2], [2.9], [1], [2.2]]))
+    bound = upper_bound(wide, LINE, drop_early=False, seed=0)
+    assert bound.finished[bound.estimates.argmax()]
+    assert not bound.finished[bound.estimates.argsort()[:20]].any()
+
+
 def test_certain_failure_is_bounded_by_one():
     assert upper_bound(Kriging(X, 0 * X - 1), LINE, seed=0).value == 1
 

@@ -49,7 +49,8 @@ def test_the_walks_count_a_region_that_the_importance_density_misses():
     assert found.values.median() < 3 * norm.sf(4.5)
 
 
-def test_walks_that_stall_on_a_plateau_err_upwards_and_say_so():
+def test_a_plateau_does_not_stall_the_walks():
     found = estimated(lambda U: (4.5 - U[..., 0]).sign(), defended(around(4.5, 2)))
-    assert (found.values > 2 * norm.sf(4.5)).all()
-    assert found.capped.all()
+    assert is_seldom_too_low(found, norm.sf(4.5))
+    assert found.values.max() < (1.02 + 5 * 0.04) * norm.sf(4.5)
+    assert not found.capped.any()
