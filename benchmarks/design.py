@@ -70,7 +70,11 @@ def first_order_optimum(problem: ar.DesignProblem, indices: np.ndarray, z: np.nd
         step, z = abs(found.x - z).max(), found.x.clip(0, 1)
         if step < 1e-4:
             break
-    return z if found.success else None
+    # SLSQP reports a failed line search when it starts at the optimum, so its flag is no guide.
+    is_feasible = (margins(z, U).diagonal().numpy() / scales).min() > -1e-5 and problem.space.slacks(z).min(
+        initial=0
+    ) > -1e-5
+    return z if is_feasible and (found.success or step < 1e-4) else None
 
 
 @cache
