@@ -45,7 +45,7 @@ def save_report(
 ) -> None:
     """Write one self-contained HTML page: the answer, what it rests on, plots, tables and room to sign.
 
-    It calls no simulator. Most of its time goes to `result.upper_bound()`: minutes, if the output jumps.
+    It calls no simulator.
     The report of a `DesignResult` takes only a `title`.
 
     Args:
