@@ -6,6 +6,8 @@ A parameter `t` moves the boundary by `(dg/dt) / |grad g|` at each of its points
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +28,7 @@ from activerel.inputs.parameters import MOMENTS, has_moments_as_arguments, momen
 from activerel.models.interfaces import Predictor
 from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.system import SystemPredictor
-from activerel.models.transforms import MappedPredictor, gradients
+from activerel.models.transforms import MappedPredictor
 from activerel.sampling.crossings import boundary_nodes
 from activerel.sampling.kernels import log_indicator
 from activerel.sampling.mixture import Nodes
@@ -105,10 +107,11 @@ def _from_one_sample(surrogate: Surrogate, generator: Generator) -> dict[tuple[s
         float(boundary.log_weights.logsumexp(0).exp()) / density,
         math.ceil(len(U) / _POINTS_ON_PATHS),
     )
-    few, normals = U[::stride], _normals(gradients(margin, U), U, inputs)
+    crossing, is_edge = _crossing_slopes(margin, U)
+    few, normals = U[::stride], _normals(crossing, U, inputs)
     # Many arcs start from each node, so both counts bear on the sampling error.
     sampling_share = 1 / len(U) + 1 / effective_size(rare.log_weights)
-    on_edges = _by_a_classifier(margin, U).to(U).mean()
+    on_edges = is_edge.to(U).mean()
     paths = select_paths(draw_paths(posterior, few, _PATHS, generator), torch.arange(_PATHS, device=U.device))
     slopes = values_and_gradients(paths, few.expand(_PATHS, -1, -1))[1]
     drawn, found = torch.stack([_normals(one, few, inputs) for one in slopes]), {}
@@ -138,14 +141,30 @@ def _changeable(inputs: Inputs) -> dict[str, dict[str, float]]:
     return {name: own for name, own in moments.items() if math.isfinite(own["std"])}
 
 
-def _by_a_classifier(margin: Predictor, U: Tensor) -> Tensor:
-    """Whether the part of the model that decides at each point is one."""
-    if not margin.is_gaussian and isinstance(margin, MappedPredictor):
-        return _by_a_classifier(margin.predictor, margin.transform(U))
-    if not margin.is_gaussian and isinstance(margin, SystemPredictor):
-        parts = torch.stack([_by_a_classifier(part, U) for part in margin.components])
-        return parts.gather(0, margin.deciding(U)[None])[0]
-    return torch.full_like(U[:, 0], not margin.is_gaussian).bool()
+def _crossing_slopes(margin: Predictor, U: Tensor) -> tuple[Tensor, Tensor]:
+    """At boundary points: the gradients of the part whose zero is nearest, and whether that is a classifier.
+
+    A system's own mean follows its surest part. Just off the boundary, that need not be the one that crosses.
+    """
+    parts = _parts(margin)
+    found = [values_and_gradients(mean, U) for mean, _ in parts]
+    values, slopes = (torch.stack(column) for column in zip(*found, strict=True))
+    nearest = (values.abs() / slopes.norm(dim=-1)).nan_to_num(math.inf).argmin(0)
+    is_classifier = torch.tensor([not is_gaussian for _, is_gaussian in parts], device=U.device)
+    return slopes[nearest, torch.arange(len(U), device=U.device)], is_classifier[nearest]
+
+
+def _parts(margin: Predictor) -> list[tuple[Callable[[Tensor], Tensor], bool]]:
+    """The mean of each component or piece, and whether it is Gaussian."""
+    if isinstance(margin, SystemPredictor):
+        return [part for component in margin.components for part in _parts(component)]
+    if isinstance(margin, MappedPredictor) and len(inner := _parts(margin.predictor)) > 1:
+
+        def mapped(mean: Callable[[Tensor], Tensor], U: Tensor) -> Tensor:
+            return margin.factor * (mean(margin.transform(U)) - margin.offset)
+
+        return [(partial(mapped, mean), is_gaussian) for mean, is_gaussian in inner]
+    return [(margin.mean, margin.is_gaussian)]
 
 
 def _normals(slopes: Tensor, U: Tensor, inputs: Inputs) -> Tensor:

@@ -88,10 +88,10 @@ class DesignProblem:
         if isinstance(self.max_pf, tuple):
             self.limits(self._outputs_before_a_run() or len(self.max_pf))
         self.space.nearest_allowed(self.space.probes[0])
-        plain = len(self.space.slacks(self.space.probes[0]))
+        n_plain = len(self.space.slacks(self.space.probes[0]))
         self.statement = {
             "Cost": "a Python function",
-            "Plain constraints": f"{plain}, from Python" if plain else "none",
+            "Plain constraints": f"{n_plain}, from Python" if n_plain else "none",
             "Inputs that depend on the design": ", ".join(laws.names[column] for column in self.varied),
         }
         """For the report. A config puts its formulas here. Not public."""

@@ -9,6 +9,9 @@ from scipy.stats import expon, norm
 
 import activerel as ar
 from activerel._text import with_error
+from activerel.analysis.derivatives import _crossing_slopes
+from activerel.models.botorch_predictor import as_predictor
+from activerel.models.system import SystemPredictor
 from tests.helpers import standard
 
 
@@ -147,3 +150,21 @@ def test_the_faces_between_discrete_values_do_not_move_with_another_input():
 )
 def test_a_sensitivity_is_written_to_the_digits_that_its_error_allows(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_a_parallel_system_takes_its_slope_from_the_component_that_crosses():
+    """The first is known almost exactly. So just inside the boundary, it is the surer one to fail."""
+    X = 2 * ar.Inputs([ar.Normal(mean=0, std=1)] * 2).sample(20, seed=0)
+    X[0] = X.new_tensor([3.01, 0.0])
+    exact = as_predictor(ar.models.Kriging(X, 3 - X[:, :1]))
+    rough = as_predictor(ar.models.Kriging(X[1:], (3 * X[1:, 1:]).sin() + (7 * X[1:, :1]).sin() / 9 - 2))
+    system = SystemPredictor([exact, rough], [[0, 1]])
+    assert system.deciding(X[:1]) == 1
+    assert _crossing_slopes(system, X[:1])[0].tolist() == [pytest.approx([-1, 0], abs=0.01)]
+
+
+@pytest.mark.slow
+def test_pieces_that_fail_together_leave_the_derivatives_right():
+    """Nearly all of rp110's pf lies beyond x1 = 4. This study models its kinks as a jump."""
+    result = ar.estimate(ar.test_functions.get("rp110"), seed=11009)
+    assert abs(result.sensitivities["x1"]["mean"] + 1) < 0.01 + 4 * result.sensitivity_errors["x1"]["mean"]
