@@ -28,17 +28,17 @@ SUITES = {
     "curved": ["curved_7", "curved_10"],
     "system": ["four_branch_system"],
 }
+COUNTS = ("Converged", "Within 10 %", "Interval holds pf", "Converged, 25 % off")
 
 
-def run(problem: str, seed: int, q: int, budget: int, device: str, without: str | None = None) -> runner.Row:
+def run(problem: str, seed: int, q: int, budget: int, device: str) -> runner.Row:
     case, reference = problems.get(problem, seed)
-    method = ar.methods.Auto(stopping=[one for one in ar.methods.Auto().stopping if one.name != without])
-    result = ar.estimate(case, method=method, q=q, budget=budget, seed=seed, device=device)
+    result = ar.estimate(case, q=q, budget=budget, seed=seed, device=device)
     return runner.score(result, reference) | runner.score_forecast(result)
 
 
 def counts(rows: list[runner.Row]) -> list[int]:
-    """Studies that say converged, are within 10 %, hold the reference, and are confidently wrong."""
+    """The studies under each of the headings in `COUNTS`."""
     errors = [abs(row["ratio"] - 1) for row in rows]
     converged = [row["status"] == "converged" for row in rows]
     wrong = [sure and error > 0.25 for sure, error in zip(converged, errors, strict=True)]
@@ -69,8 +69,8 @@ def report(rows: list[runner.Row], with_most: bool = False) -> None:
     lines.append(
         [f"All {len(rows)} studies", "", "", "", *(f"{n / len(rows):.1%}" for n in counts(rows)), ""]
     )
-    header = ["Problem", "Median calls", "Published", "Worst error", "Converged", "Within 10 %"]
-    runner.print_table([*header, "Interval holds pf", "Converged, 25 % off", "Seconds"], lines)
+    header = ["Problem", "Median calls", "Published", "Worst error", *COUNTS, "Seconds"]
+    runner.print_table(header, lines)
     print(f"Geometric mean of the median calls: {geometric_mean(calls.values()):.1f}")
     report_unfinished(rows)
     if ratios := [
@@ -81,11 +81,9 @@ def report(rows: list[runner.Row], with_most: bool = False) -> None:
 
 def main() -> None:
     parser = runner.parser(__doc__)
-    parser.add_argument("names", nargs="*", default=list(SUITES), help="suites, or problems joined by commas")
+    runner.add_suites(parser, SUITES)
     parser.add_argument("--q", type=int, default=1)
     parser.add_argument("--budget", type=int, default=500)
-    criteria = [one.name for one in ar.methods.Auto().stopping]
-    parser.add_argument("--without", choices=criteria, help="a stopping criterion to leave out")
     parser.set_defaults(first_seed=5001)
     options = parser.parse_args()
     for name in options.names:
@@ -96,10 +94,9 @@ def main() -> None:
                 "q": options.q,
                 "budget": options.budget,
                 "device": options.device,
-                "without": options.without,
             }
             for seed in runner.seeds(options)
-            for problem in SUITES.get(name, name.split(","))
+            for problem in runner.problems_in(name, SUITES)
         ]
         report(runner.run_cases("default_method", run, cases, options))
         options.fresh = False

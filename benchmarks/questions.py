@@ -277,11 +277,11 @@ def report(part: str, rows: Sequence[runner.Row]) -> None:
 
 def main() -> None:
     parser = runner.parser(__doc__)
-    parser.add_argument("names", nargs="*", default=list(SUITES), help="suites, or problems joined by commas")
+    runner.add_suites(parser, SUITES)
     parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
     parser.set_defaults(first_seed=11001)
     options = parser.parse_args()
-    problems = [problem for name in options.names for problem in SUITES.get(name, name.split(","))]
+    problems = [problem for name in options.names for problem in runner.problems_in(name, SUITES)]
     for part in options.parts:
         cases = [
             {"part": part, "problem": name, "seed": seed}

@@ -6,7 +6,7 @@ import multiprocessing
 import os
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from itertools import chain
 from pathlib import Path
@@ -27,6 +27,14 @@ def parser(description: str | None, seeds: int = 10) -> argparse.ArgumentParser:
     options.add_argument("--device", default="cpu")
     options.add_argument("--fresh", action="store_true", help="forget stored results, as after a code change")
     return options
+
+
+def add_suites(options: argparse.ArgumentParser, suites: Mapping[str, Sequence[str]]) -> None:
+    options.add_argument("names", nargs="*", default=[*suites], help="suites, or problems joined by commas")
+
+
+def problems_in(name: str, suites: Mapping[str, Sequence[str]]) -> Sequence[str]:
+    return suites.get(name, name.split(","))
 
 
 def seeds(options: argparse.Namespace) -> range:

@@ -7,17 +7,28 @@ import torch
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
-from benchmarks import rough, wide
-from benchmarks.peers.cases import CASES
+from benchmarks import ablation, rough, wide
+from benchmarks.peers.cases import CASES, HARD
 from benchmarks.problems import generate
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_peers_get_the_catalogue_problems(name):
-    problem = ar.test_functions.get(name)
+def test_the_peers_get_our_problems(name):
+    problem = rough.FIXED[name]().as_one_output() if name in HARD else ar.test_functions.get(name)
     U = 2 * randn(50, problem.inputs.dim, generator=make_generator(0))
     expected = problem.evaluate(problem.inputs.from_standard(U))[:, 0]
     torch.testing.assert_close(torch.from_numpy(CASES[name].in_standard_space(U.numpy())), expected)
+
+
+def test_each_row_of_the_ablation_has_settings_of_its_own():
+    methods = [ar.methods.Auto(**settings) for settings in ablation.WITHOUT.values()]
+    assert methods[0] == ar.methods.Auto()
+    assert all(methods.count(method) == 1 for method in methods)
+
+
+def test_the_ablation_compares_studies_in_pairs():
+    rows, whole = ([{"calls": calls} for calls in pair] for pair in ((10, 400), (20, 200)))
+    assert ablation.change(rows, whole, "calls") == f"1.00 ± {math.log(2):.2f}"
 
 
 @pytest.mark.parametrize("seed", [0, 1])

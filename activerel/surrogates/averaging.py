@@ -31,7 +31,7 @@ from activerel.surrogates.margin import AveragedModel
 from activerel.surrogates.selection import ModelSelection, Selection
 
 _IN_ANY_COORDINATES = ("matern32", "quadratic", "rbf", "noisy", "warped")
-_OPTIONAL = (*_IN_ANY_COORDINATES, "physical", "active-subspace", "additive", "squares", "sorted")
+OPTIONAL_MODELS = (*_IN_ANY_COORDINATES, "physical", "active-subspace", "additive", "squares", "sorted")
 _SINGLED_OUT, _SINGLED_OUT_WITH_AXES = 8, 5
 
 Frames = Sequence[Coordinates | None]
@@ -66,7 +66,7 @@ class Averaging(Selection, SurrogateOptions):
     """
 
     name: ClassVar[str] = "averaging"
-    without: tuple[str, ...] = several((), partial(check_choice, choices=_OPTIONAL))
+    without: tuple[str, ...] = several((), partial(check_choice, choices=OPTIONAL_MODELS))
     angle_price: float = number(1.0, -math.inf)
     smoothness_price: float = number(4.0, -math.inf)
     calibration: Calibration = options_of(Calibration())

@@ -12,10 +12,11 @@ from pathlib import Path
 from statistics import geometric_mean, median
 
 import activerel as ar
-from benchmarks import runner
-from benchmarks.peers.cases import CASES
+from benchmarks import rough, runner
+from benchmarks.peers.cases import HARD, SMOOTH
 from benchmarks.peers.tools import TOOLS
 
+SUITES = {"smooth": [*SMOOTH], "hard": [*HARD]}
 ENVIRONMENT = runner.RESULTS / "peers-venv"
 _REQUIREMENTS = "numpy==1.26.4 scipy pandas matplotlib scikit-learn==1.4.2 fire beartype==0.18.5 torchinfo"
 
@@ -43,29 +44,16 @@ def run(tool: str, problem: str, seed: int, device: str) -> runner.Row:
     if child.returncode:
         return {"failed": child.stderr.strip().splitlines()[-1]}
     figures = json.loads(child.stdout.splitlines()[-1])
-    return figures | {"error": abs(figures["pf"] / ar.test_functions.get(problem).reference_pf - 1)}
+    reference = rough.FIXED[problem]().pf if problem in HARD else ar.test_functions.get(problem).reference_pf
+    return figures | {"error": abs(figures["pf"] / reference - 1)}
 
 
-def main() -> None:
-    parser = runner.parser(__doc__, seeds=5)
-    parser.set_defaults(workers=1)
-    options = parser.parse_args()
-    if not (ENVIRONMENT / "installed").exists():
-        install(ENVIRONMENT)
-    cases = [
-        {"tool": tool, "problem": problem, "seed": seed, "device": options.device}
-        for problem in CASES
-        for seed in runner.seeds(options)
-        for tool in TOOLS
-    ]
-    # By its importable name: a spawned worker does not load a package's `__main__`.
-    from benchmarks.peers.__main__ import run as importable_run
-
-    rows, lines, medians = runner.run_cases("peers", importable_run, cases, options), [], {}
+def report(rows: list[runner.Row]) -> None:
+    lines, medians = [], {}
     for (problem, tool), group in runner.grouped(rows, "problem", "tool").items():
         finished = [row for row in group if "failed" not in row]
         if len(finished) < len(group):
-            print(f"{tool} on {problem} failed in {len(group) - len(finished)} runs.", file=sys.stderr)
+            print(f"{tool} on {problem} failed in {len(group) - len(finished)} runs.")
         if finished:
             keys = ("error", "calls", "wall", "processor", "megabytes")
             medians[problem, tool] = middle = {key: median(row[key] for row in finished) for key in keys}
@@ -73,11 +61,34 @@ def main() -> None:
             costs = f"{middle['calls']:,.0f}", f"{middle['wall']:.2f}", f"{middle['megabytes']:.0f}"
             lines.append([problem, tool, *errors, *costs])
     runner.print_table(["Problem", "Tool", "Median error", "Worst", "Calls", "Seconds", "Peak MB"], lines)
-    for key in ("wall", "processor", "calls", "error"):
-        ratio = geometric_mean(
-            medians[name, "activerel"][key] / medians[name, "Pystra"][key] for name in CASES
-        )
-        print(f"activerel over Pystra, {key}: {ratio:.2f}")
+    for peer in ("Pystra", "Pystra PC-Kriging"):
+        pairs = [
+            (medians[name, "activerel"], theirs) for (name, tool), theirs in medians.items() if tool == peer
+        ]
+        for key in ("wall", "processor", "calls", "error") if pairs else ():
+            ratio = geometric_mean(ours[key] / theirs[key] for ours, theirs in pairs)
+            print(f"activerel over {peer}, {key}: {ratio:.2f}")
+
+
+def main() -> None:
+    parser = runner.parser(__doc__, seeds=5)
+    runner.add_suites(parser, SUITES)
+    parser.set_defaults(workers=1)
+    options = parser.parse_args()
+    if not (ENVIRONMENT / "installed").exists():
+        install(ENVIRONMENT)
+    # By its importable name: a spawned worker does not load a package's `__main__`.
+    from benchmarks.peers.__main__ import run as importable_run
+
+    for name in options.names:
+        cases = [
+            {"tool": tool, "problem": problem, "seed": seed, "device": options.device}
+            for problem in runner.problems_in(name, SUITES)
+            for seed in runner.seeds(options)
+            for tool in TOOLS
+        ]
+        report(runner.run_cases("peers", importable_run, cases, options))
+        options.fresh = False
 
 
 if __name__ == "__main__":

@@ -21,23 +21,28 @@ Work = Callable[[], float]
 def activerel(case: Case, seed: int, device: str) -> Work:
     import activerel as ar
 
-    inputs = [getattr(ar, law)(mean=mean, std=std) for law, mean, std in case.laws]
+    laws = [getattr(ar, law)(mean=mean, std=std) for law, mean, std in case.laws]
+    inputs = ar.Inputs(laws, case.correlation, correlation_kind="normal")
     problem, estimate = ar.Problem(inputs, ar.simulators.from_numpy(case)), ar.estimate
     return lambda: estimate(problem, seed=seed, device=device).pf
 
 
-def pystra(case: Case, seed: int, device: str) -> Work:
-    """Kriging with subset simulation, and the combined stopping rule that its documentation gives."""
+def pystra(surrogate: str, case: Case, seed: int, device: str) -> Work:
+    """With subset simulation, and the combined stopping rule that its documentation gives.
+
+    It fits in standard normal space whatever the laws are, so it is given the problem there.
+    """
     import pystra as ra
     import sklearn.gaussian_process  # noqa: F401
     from pystra import active_learning as al
 
     model, names = ra.StochasticModel(), [f"x{index}" for index in range(len(case.laws))]
-    for name, (law, mean, std) in zip(names, case.laws, strict=True):
-        model.add_variable((ra.Normal if law == "Normal" else ra.Lognormal)(name, mean, std))
+    for name in names:
+        model.add_variable(ra.Normal(name, 0, 1))
     analysis = al.ActiveLearning(
         model,
-        ra.LimitState(lambda **x: case(np.column_stack([x[name] for name in names]))),
+        ra.LimitState(lambda **u: case.in_standard_space(np.column_stack([u[name] for name in names]))),
+        surrogate=surrogate,
         estimator=al.SubsetSimulationEstimator(),
         stopping_criterion=al.AllCriteria(
             criteria=(al.BetaBounds(consecutive=2), al.BetaStability(consecutive=2))
@@ -111,7 +116,8 @@ def openturns(algorithm: str, case: Case, seed: int, device: str) -> Work:
 
 TOOLS = {
     "activerel": activerel,
-    "Pystra": pystra,
+    "Pystra": partial(pystra, "kriging"),
+    "Pystra PC-Kriging": partial(pystra, "pc_kriging"),
     "UQpy": uqpy,
     "OpenTURNS NAIS": partial(openturns, "NAIS"),
     "OpenTURNS subset": partial(openturns, "SubsetSampling"),
