@@ -39,7 +39,7 @@ OPTIONS = {
 DRAWS = 400_000
 # A quantile's pf, and a curve's rarest, by turns. With bounded inputs those lie at the output's very extreme.
 RAREST, RAREST_IF_COSTLY, DECADES = (1e-6, 1e-9), 5e-5, 4
-WHAT_IFS = 4
+WHAT_IFS, NEWTON_STEPS = 4, 4
 # Of a deviation, for differences of the true index.
 STEP = 0.05
 # A derivative counts if a change of one deviation moves the index by this share of the largest such.
@@ -51,9 +51,13 @@ def margins(problem: ar.Problem, X: Any) -> Any:
     return problem.margins(problem.limit_state(X)[:, None])[:, 0].nan_to_num(nan=1e3)
 
 
-def true_pf(problem: ar.Problem) -> float:
+def sampled(problem: ar.Problem) -> Any:
     defined = ar.Problem(problem.inputs, partial(margins, problem))
-    return ar.estimators.importance_sampling(defined, samples=DRAWS, seed=0).pf
+    return ar.estimators.importance_sampling(defined, samples=DRAWS, seed=0)
+
+
+def true_pf(problem: ar.Problem) -> float:
+    return sampled(problem).pf
 
 
 def changed(problem: ar.Problem, threshold: float | None = None, **laws: Any) -> ar.Problem:
@@ -82,11 +86,24 @@ def thresholds_at(name: str, pfs: tuple[float, ...]) -> list[float]:
 
 
 @cache
-def true_quantile(name: str, pf: float) -> float:
-    """By interpolation between two thresholds close by."""
+def near_quantile(name: str, pf: float) -> tuple[float, float]:
+    """By interpolation between two thresholds close by; and the threshold's slope by log pf."""
     ends = thresholds_at(name, (pf / 1.3, pf * 1.3))
     low, high = (math.log(pf_at(name, end)) for end in ends)
-    return ends[0] + (ends[1] - ends[0]) * (math.log(pf) - low) / (high - low)
+    width = ends[1] - ends[0]
+    return ends[0] + width * (math.log(pf) - low) / (high - low), width / (high - low)
+
+
+@cache
+def true_quantile(name: str, pf: float) -> float:
+    """Near an output's extreme, log pf is too curved for interpolation. Newton's steps mend that."""
+    threshold, slope = near_quantile(name, pf)
+    for _ in range(NEWTON_STEPS):
+        found = sampled(changed(ar.test_functions.get(name), threshold))
+        if abs(miss := math.log(found.pf / pf)) <= 3 * found.cov:
+            break
+        threshold -= slope * miss
+    return threshold
 
 
 @cache
@@ -131,23 +148,24 @@ def learnt(name: str, **options: int) -> runner.Row:
     """A curve and a quantile, beside a plain study at the threshold that they share."""
     problem = ar.test_functions.get(name)
     pf = RAREST_IF_COSTLY if name in SUITES["costly"] else RAREST[options["seed"] % len(RAREST)]
-    truth, likelier = (
-        true_quantile(name, pf),
-        thresholds_at(name, tuple(pf * 10**k for k in range(1, DECADES + 1))),
-    )
-    curve, found = (
-        ar.estimate_curve(problem, [truth, *likelier], **options),
-        ar.estimate_quantile(problem, pf, **options),
-    )
+    rarest = near_quantile(name, pf)[0]
+    likelier = thresholds_at(name, tuple(pf * 10**k for k in range(1, DECADES + 1)))
+    curve = ar.estimate_curve(problem, [rarest, *likelier], **options)
     return {
-        "alone": ar.estimate(changed(problem, truth), **options).n_calls,
+        "alone": ar.estimate(changed(problem, rarest), **options).n_calls,
         "curve": against(curve, name) | {"calls": curve.n_calls},
-        "quantile": {
-            "ratios": [true_pf(changed(problem, found.value)) / pf],
-            "covered": [found.interval[0] <= truth <= found.interval[1]],
-            "settled": [found.status == "converged"],
-            "calls": found.n_calls,
-        },
+        "quantile": quantile(name, pf, **options),
+    }
+
+
+def quantile(name: str, pf: float, **options: int) -> runner.Row:
+    problem = ar.test_functions.get(name)
+    found = ar.estimate_quantile(problem, pf, **options)
+    return {
+        "ratios": [true_pf(changed(problem, found.value)) / pf],
+        "covered": [found.interval[0] <= true_quantile(name, pf) <= found.interval[1]],
+        "settled": [found.status == "converged"],
+        "calls": found.n_calls,
     }
 
 
