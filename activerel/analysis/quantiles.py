@@ -7,11 +7,13 @@ from functools import cache
 from scipy.optimize import brentq
 from torch import Generator
 
-from activerel.estimators.posterior import integrate_model
+from activerel.estimators.posterior import PfEstimate, integrate_model
 from activerel.models.interfaces import log_complement
+from activerel.sampling.mixture import Nodes
+from activerel.sampling.resampling import thin
 from activerel.surrogates.surrogate import Surrogate
 
-_COV = 0.02
+_COV, _MOST_NODES = 0.02, 50_000
 # The search begins at this share of the median margin, and its step grows so many times by this factor.
 _FIRST_STEP, _GROWTH, _MOST_STEPS = 0.01, 3.0, 10
 
@@ -24,7 +26,7 @@ def thresholds_for(surrogate: Surrogate, changes: Sequence[float], generator: Ge
     """Those at which the log odds of the posterior mean differ by so much. Infinite where there is none."""
     problem, (posterior, _, failures) = surrogate.context.problem, surrogate.joint
     estimate = integrate_model(posterior, failures, _COV, generator)
-    nodes, sign = estimate.nodes, 1.0 if problem.fails == "below" else -1.0
+    nodes, sign = _few_nodes(estimate, generator), 1.0 if problem.fails == "below" else -1.0
     first = _FIRST_STEP * (float(surrogate.data.margin.abs().median()) or 1.0)
 
     @cache
@@ -48,3 +50,17 @@ def thresholds_for(surrogate: Surrogate, changes: Sequence[float], generator: Ge
         return math.copysign(math.inf, change)
 
     return [surrogate.level + sign * shift_for(change) for change in changes]
+
+
+def _few_nodes(estimate: PfEstimate, generator: Generator) -> Nodes:
+    """The search predicts at them dozens of times, which for a very large sample would take many minutes.
+
+    Half are kept by their share of the probability. Half are kept evenly, for where a shift makes failure.
+    """
+    nodes = estimate.nodes
+    if len(nodes.U) <= _MOST_NODES:
+        return nodes
+    parts = (nodes.log_weights + estimate.log_rarer).softmax(0).nan_to_num(0.0)
+    log_chances = ((parts + 1 / len(nodes.U)) / 2).log()
+    kept, shares = thin(log_chances, _MOST_NODES, generator)
+    return Nodes(nodes.U[kept], (nodes.log_weights - log_chances)[kept] + shares.log())

@@ -14,6 +14,7 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
+from activerel.analysis import quantiles
 from activerel.inputs.parameters import with_parameter
 from activerel.study.answer import Answer, Status
 from activerel.study.curves import monotone
@@ -140,6 +141,15 @@ def test_a_quantile_cut_short_has_a_wide_interval():
     found = ar.estimate_quantile(problem, problem.reference_pf, seed=0, budget=8)
     assert found.status != "converged"
     assert found.interval[0] <= 0 <= found.interval[1]
+
+
+def test_thresholds_from_a_thinned_sample_are_right(result, monkeypatch):
+    monkeypatch.setattr(quantiles, "_COV", 0.002)
+    monkeypatch.setattr(quantiles, "_MOST_NODES", 4000)
+    changes = [-0.7, 0.1]
+    found = quantiles.thresholds_for(result.calibrated, changes, make_generator(0))
+    # A ratio from 4,000 points scatters by less than 2 %.
+    assert np.log(exact(found) / PF) == pytest.approx(changes, abs=4 * 0.02)
 
 
 def test_what_if_a_load_were_higher(result):
