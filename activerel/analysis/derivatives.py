@@ -6,8 +6,6 @@ A parameter `t` moves the boundary by `(dg/dt) / |grad g|` at each of its points
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +15,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from activerel._autograd import values_and_gradients
+from activerel._systems import join_cut_sets
 from activerel._tensors import no_autograd, to_numpy
 from activerel.analysis.sensitivity import by_scores
 from activerel.estimators.posterior import integrate_model
@@ -28,7 +27,7 @@ from activerel.inputs.parameters import MOMENTS, has_moments_as_arguments, momen
 from activerel.models.interfaces import Predictor
 from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.system import SystemPredictor
-from activerel.models.transforms import MappedPredictor
+from activerel.models.transforms import Coordinates, MappedPredictor
 from activerel.sampling.crossings import boundary_nodes
 from activerel.sampling.kernels import log_indicator
 from activerel.sampling.mixture import Nodes
@@ -41,6 +40,8 @@ _COV, _ARCS, _MOST_VALUES = 0.01, 40_000, 10_000_000
 _PATHS, _POINTS_ON_PATHS = 24, 150
 # The sampling error that is aimed at: a share of each derivative, or of the largest per deviation.
 _SAMPLING_ERROR, _LEAST_ERROR, _MOST_SAMPLES = 0.02, 0.008, 10
+# In deviations: the distance to the zero of a part that is flat.
+_FAR = 1e6
 # Of the input's deviation.
 _STEP = 1e-4
 # In radians. A classifier places the edge of a jump or of crashes far better than it orients it.
@@ -107,7 +108,7 @@ def _from_one_sample(surrogate: Surrogate, generator: Generator) -> dict[tuple[s
         float(boundary.log_weights.logsumexp(0).exp()) / density,
         math.ceil(len(U) / _POINTS_ON_PATHS),
     )
-    crossing, is_edge = _crossing_slopes(margin, U)
+    _, crossing, is_edge = _crossing(margin, U)
     few, normals = U[::stride], _normals(crossing, U, inputs)
     # Many arcs start from each node, so both counts bear on the sampling error.
     sampling_share = 1 / len(U) + 1 / effective_size(rare.log_weights)
@@ -141,30 +142,29 @@ def _changeable(inputs: Inputs) -> dict[str, dict[str, float]]:
     return {name: own for name, own in moments.items() if math.isfinite(own["std"])}
 
 
-def _crossing_slopes(margin: Predictor, U: Tensor) -> tuple[Tensor, Tensor]:
-    """At boundary points: the gradients of the part whose zero is nearest, and whether that is a classifier.
+def _crossing(
+    margin: Predictor, U: Tensor, to: Coordinates = lambda U: U, level: float = 0.0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Of the part that bounds failure at each point: its signed distance, its gradient, if it classifies.
 
-    A system's own mean follows its surest part. Just off the boundary, that need not be the one that crosses.
+    A system's own mean follows its surest part, which just off the boundary need not be the one that crosses.
+    So the system's logic is applied to the parts' distances from where `margin(to(U))` equals `level`.
     """
-    parts = _parts(margin)
-    found = [values_and_gradients(mean, U) for mean, _ in parts]
-    values, slopes = (torch.stack(column) for column in zip(*found, strict=True))
-    nearest = (values.abs() / slopes.norm(dim=-1)).nan_to_num(math.inf).argmin(0)
-    is_classifier = torch.tensor([not is_gaussian for _, is_gaussian in parts], device=U.device)
-    return slopes[nearest, torch.arange(len(U), device=U.device)], is_classifier[nearest]
-
-
-def _parts(margin: Predictor) -> list[tuple[Callable[[Tensor], Tensor], bool]]:
-    """The mean of each component or piece, and whether it is Gaussian."""
     if isinstance(margin, SystemPredictor):
-        return [part for component in margin.components for part in _parts(component)]
-    if isinstance(margin, MappedPredictor) and len(inner := _parts(margin.predictor)) > 1:
-
-        def mapped(mean: Callable[[Tensor], Tensor], U: Tensor) -> Tensor:
-            return margin.factor * (mean(margin.transform(U)) - margin.offset)
-
-        return [(partial(mapped, mean), is_gaussian) for mean, is_gaussian in inner]
-    return [(margin.mean, margin.is_gaussian)]
+        found = [_crossing(part, U, to, level) for part in margin.components]
+        distances, slopes, is_classifier = (torch.stack(column, 1) for column in zip(*found, strict=True))
+        chosen = (distances - join_cut_sets(distances, margin.cut_sets)[:, None]).abs().argmin(1)
+        rows = torch.arange(len(U), device=U.device)
+        return distances[rows, chosen], slopes[rows, chosen], is_classifier[rows, chosen]
+    if isinstance(margin, MappedPredictor):
+        factor, transform = margin.factor, margin.transform
+        distances, slopes, is_classifier = _crossing(
+            margin.predictor, U, lambda V: transform(to(V)), margin.offset + level / factor
+        )
+        return math.copysign(1, factor) * distances, factor * slopes, is_classifier
+    values, slopes = values_and_gradients(lambda V: margin.mean(to(V)), U)
+    distances = ((values - level) / slopes.norm(dim=-1)).nan_to_num(_FAR, _FAR, -_FAR)
+    return distances, slopes, torch.full_like(values, not margin.is_gaussian).bool()
 
 
 def _normals(slopes: Tensor, U: Tensor, inputs: Inputs) -> Tensor:

@@ -9,7 +9,7 @@ from scipy.stats import expon, norm
 
 import activerel as ar
 from activerel._text import with_error
-from activerel.analysis.derivatives import _crossing_slopes
+from activerel.analysis.derivatives import _crossing
 from activerel.models.botorch_predictor import as_predictor
 from activerel.models.system import SystemPredictor
 from tests.helpers import standard
@@ -160,7 +160,7 @@ def test_a_parallel_system_takes_its_slope_from_the_component_that_crosses():
     rough = as_predictor(ar.models.Kriging(X[1:], (3 * X[1:, 1:]).sin() + (7 * X[1:, :1]).sin() / 9 - 2))
     system = SystemPredictor([exact, rough], [[0, 1]])
     assert system.deciding(X[:1]) == 1
-    assert _crossing_slopes(system, X[:1])[0].tolist() == [pytest.approx([-1, 0], abs=0.01)]
+    assert _crossing(system, X[:1])[1].tolist() == [pytest.approx([-1, 0], abs=0.01)]
 
 
 @pytest.mark.slow
