@@ -35,13 +35,13 @@ SUITES = default_method.SUITES | {
 }
 
 
-def run(without: str, problem: str, seed: int, budget: int) -> runner.Row:
+def run(without: str, problem: str, seed: int, budget: int, device: str) -> runner.Row:
     if problem in SUITES["rough"]:
         whole = rough.get(problem, seed)
         case, reference = whole.as_one_output(), whole.pf
     else:
         case, reference = problems.get(problem, seed)
-    result = ar.estimate(case, ar.methods.Auto(**WITHOUT[without]), budget=budget, seed=seed)
+    result = ar.estimate(case, ar.methods.Auto(**WITHOUT[without]), budget=budget, seed=seed, device=device)
     return runner.score(result, reference)
 
 
@@ -60,7 +60,13 @@ def main() -> None:
     options = parser.parse_args()
     # By seed first, so that a run that is cut short has whole seeds to compare.
     cases = [
-        {"without": part, "problem": problem, "seed": seed, "budget": options.budget}
+        {
+            "without": part,
+            "problem": problem,
+            "seed": seed,
+            "budget": options.budget,
+            "device": options.device,
+        }
         for seed in runner.seeds(options)
         for part in dict.fromkeys(["nothing", *options.without])
         for name in options.names

@@ -9,9 +9,9 @@ METHODS = ("auto", "bss", "ak-mcs", "perrin", "psi", "metaal-ois")
 PROBLEMS = ("single_region", "four_branch", "oscillator", "truss", "four_branch_rare")
 
 
-def run(method: str, problem: str, seed: int, budget: int) -> runner.Row:
+def run(method: str, problem: str, seed: int, budget: int, device: str) -> runner.Row:
     case = ar.test_functions.get(problem)
-    return runner.score(ar.estimate(case, method, budget=budget, seed=seed), case.reference_pf)
+    return runner.score(ar.estimate(case, method, budget=budget, seed=seed, device=device), case.reference_pf)
 
 
 def line(rows: list[runner.Row]) -> list[str | int]:
@@ -31,7 +31,13 @@ def main() -> None:
     parser.set_defaults(first_seed=14001)
     options = parser.parse_args()
     cases = [
-        {"method": method, "problem": problem, "seed": seed, "budget": options.budget}
+        {
+            "method": method,
+            "problem": problem,
+            "seed": seed,
+            "budget": options.budget,
+            "device": options.device,
+        }
         for seed in runner.seeds(options)
         for problem in options.problems
         for method in METHODS
