@@ -18,7 +18,8 @@ from activerel.sampling.mixture import Nodes, Proposal, draw_nodes, integrate
 from activerel.sampling.resampling import effective_size, thin
 
 _DRAWS = 600
-_UNCERTAIN_NODES = 250
+# Joint draws are made at so many nodes: for an answer, and for a step on the way to one.
+_UNCERTAIN_NODES, _WORKING_NODES = 250, 128
 _MAX_VALUES = 10_000_000
 # Nearer to one than this, pf has too few digits left for a tolerance.
 _LEAST_SAFE = 1e-12
@@ -100,6 +101,7 @@ def summarise(
     generator: Generator,
     cov: float | None = None,
     settled: float = 0.0,
+    size: int = _UNCERTAIN_NODES,
 ) -> PfEstimate:
     """The 95 % interval from joint posterior draws at the nodes whose state is uncertain.
 
@@ -107,6 +109,7 @@ def summarise(
         log_failure: The model's log failure probability at the nodes.
         cov: The sampling error, when the nodes are not independent draws.
         settled: Probability that surely fails and that the nodes leave out.
+        size: The draws are made at so many of the nodes.
     """
     pf, independent_cov = integrate(nodes.log_weights + log_failure)
     pf, cov = min(pf + settled, 1.0), independent_cov if cov is None else cov
@@ -115,7 +118,7 @@ def summarise(
     fails, misclassified = log_failure > -math.log(2), log_misclassification(log_failure)
     classified = settled + float(nodes.log_weights[fails].exp().sum())
 
-    changes = drawn_changes(model, nodes, log_failure, _UNCERTAIN_NODES, _DRAWS, generator)
+    changes = drawn_changes(model, nodes, log_failure, size, _DRAWS, generator)
     scatter = (randn(_DRAWS, generator=generator) * math.sqrt(math.log1p(min(cov, 1e3) ** 2))).exp()
     draws = ((classified + changes) * scatter).clamp(0, 1)
     low, median, high = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975])).tolist()
@@ -255,6 +258,6 @@ class AdaptiveSampler(Stateful):
                 log_failure = posterior.log_failure(nodes.U)
                 self.proposal = adapt(nodes, log_failure, generator, slopes_of(posterior)) or self.proposal
                 if effective_size(nodes.log_weights + log_failure) >= _LEAST_EFFECTIVE_SIZE:
-                    estimate = summarise(posterior, nodes, log_failure, generator)
+                    estimate = summarise(posterior, nodes, log_failure, generator, size=_WORKING_NODES)
                     return _from_the_rarer_side(posterior, estimate, math.inf, generator)
         return self.search(posterior, failures, runs, math.inf, generator)

@@ -15,6 +15,7 @@ from activerel.methods.psi import PsiMethod
 from activerel.methods.questions import CurveMethod, QuantileMethod
 from activerel.methods.tracker import Estimation
 from activerel.stopping.exploration import Exploration
+from activerel.stopping.islands import Islands
 from activerel.stopping.noise import ClosePairs
 from activerel.stopping.outliers import Outliers
 from activerel.stopping.validation import Validation
@@ -32,6 +33,7 @@ __all__ = [
     "CurveMethod",
     "Estimation",
     "Exploration",
+    "Islands",
     "MetaALOIS",
     "Outliers",
     "Perrin",

@@ -15,6 +15,7 @@ from activerel.methods.tracker import Estimation, Tracker
 from activerel.stopping import STOPPING
 from activerel.stopping.base import Assessment, StoppingOptions
 from activerel.stopping.exploration import Exploration
+from activerel.stopping.islands import Islands
 from activerel.stopping.noise import ClosePairs
 from activerel.stopping.outliers import Outliers
 from activerel.stopping.validation import Validation
@@ -53,7 +54,7 @@ class Auto(Method):
     surrogate: SurrogateOptions = options_of(Averaging(), SURROGATES, SurrogateOptions)
     estimation: Estimation = options_of(Estimation())
     stopping: Sequence[StoppingOptions] = several(
-        (Validation(), Exploration(), Outliers(), ClosePairs()),
+        (Validation(), Exploration(), Outliers(), Islands(), ClosePairs()),
         partial(resolve, kinds=STOPPING, base=StoppingOptions),
     )
 

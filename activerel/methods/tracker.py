@@ -50,7 +50,7 @@ class Estimation(Options):
     """
 
     name: ClassVar[str] = "estimation"
-    search_growth: float = number(1.3)
+    search_growth: float = number(1.7)
     sur_nodes: int = count(250)
     interval_floor: bool = flag(True)
     pieces_share: float = number(0.75, -math.inf, 0.95)

@@ -1,7 +1,7 @@
 """Exploration: looking, without a model, where a failure region could hide."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -9,7 +9,7 @@ from scipy.special import log_ndtr
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
-from activerel._options import count, number
+from activerel._options import count, flag, number
 from activerel._tensors import rand, randn
 from activerel.data import HIGH_DIMENSION, SAME_POINT, Context, Purpose, Query
 from activerel.sampling.atoms import switches_together
@@ -24,9 +24,18 @@ from activerel.stopping.base import (
     looks_safe,
 )
 from activerel.stopping.groups import GroupExploration
+from activerel.stopping.half_spaces import HalfSpaces, Reach, fewer_runs
 
 # Candidates are aimed along no more directions than this, besides the inputs' own.
 _MOST_AIMS = 480
+# From a new run to the nearest earlier one, over the distance that matters.
+_LEAST_GAP = 0.1
+# The cosine of the angle within which two regions count as the same.
+_SAME_REGION = 0.8
+# A plan is made anew once this share of it is left, or the distance has changed by this share.
+_REPLAN_SHARE, _REPLAN_DRIFT = 0.6, 0.015
+# A run that fails refutes nothing, so none is moved to where it is likelier to than this.
+_MOST_RISK = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,18 +59,23 @@ class Exploration(StoppingOptions):
             that overlaps a known one can still reach out beyond it.
         curvature: A mode across several inputs may bend away by this times the mean square of the other
             coordinates, over its distance. A run must lie so much deeper in its half-space.
+        shortening: A failed run counts as a safe one where the margin crosses zero on the straight way to it,
+            if that shortens the way by less than this share.
+        together: Place all the runs together, which takes fewer than choosing the best one each time.
         least_groups: With more than 20 inputs, they are tried in groups instead, in about so many runs.
             Of the other settings, only `start_misclassified`, `nearest` and `overlap` then apply.
     """
 
     name: ClassVar[str] = "exploration"
-    directions: int = count(250, minimum=2)
-    least_share: float = number(0.005, 0, 1)
+    directions: int = count(400, minimum=2)
+    least_share: float = number(0.0035, 0, 1)
     start_misclassified: float = number(0.3, -math.inf)
     nearest: float = number(1.1, 1)
     farthest: float = number(4.0, 1)
     overlap: float = number(0.8, -math.inf)
     curvature: float = number(0.3, -math.inf)
+    shortening: float = number(0.15, -math.inf, 1)
+    together: bool = flag(True)
     least_groups: int = count(24, minimum=0)
 
     def start(self, context: Context, generator: Generator) -> StoppingCriterion:
@@ -70,7 +84,9 @@ class Exploration(StoppingOptions):
         return ExplorationCriterion(self, context, generator)
 
 
-LIGHT_EXPLORATION = Exploration(directions=150, least_share=0.02, farthest=3.0, overlap=0.0, curvature=0.0)
+LIGHT_EXPLORATION = Exploration(
+    directions=150, least_share=0.02, farthest=3.0, overlap=0.0, curvature=0.0, shortening=0.0, together=False
+)
 """For the published methods, which are to stay near their papers' counts of runs."""
 
 
@@ -82,9 +98,11 @@ class ExplorationCriterion(StoppingCriterion):
     ) -> None:
         """No run lies farther from the origin than `radius`."""
         self._options, self._context, self._radius = options, context, radius
-        self._next = torch.empty(0, context.dim, dtype=torch.float64, device=context.device)
-        self._least_weight = options.least_share * 4 * options.directions
         per_kind, dim = options.directions, context.dim
+        self._plan, self._is_due = torch.empty(0, dim, dtype=torch.float64, device=context.device), False
+        self._regions, self._planned_for = self._plan, (0, 0.0, 0)
+        """When the plan was made: its size, the distance, and the runs that had failed or crashed."""
+        self._farthest = max(min(0.9 * math.sqrt(dim), options.farthest), options.nearest)
         few, general, tilts = randn(3, per_kind, dim, generator=generator)
         index = torch.arange(per_kind, device=few.device)
         few *= rand(per_kind, dim, generator=generator).argsort(-1) < 2 + index[:, None] % 2
@@ -92,104 +110,154 @@ class ExplorationCriterion(StoppingCriterion):
         axes = torch.diag(general[0].sign())[general[1].argsort()]
         together, self._log_chances = switches_together(context.space, few.device)
         self._fixed = normalize(torch.cat([axes, -axes, together, few, general]), dim=-1)
-        self._weights = few.new_ones(len(self._fixed) + per_kind)
-        self._weights[: 2 * dim] = max(per_kind / (2 * dim), self._least_weight)
-        self._weights[2 * dim : 2 * dim + len(together)] = self._least_weight
+        # In runs, and a little over so that rounding cannot take a sum of them below one.
+        each = (1 + 1e-9) / max(options.least_share * 4 * per_kind, 1)
+        self._weights = few.new_full((len(self._fixed) + per_kind,), each)
+        self._weights[: 2 * dim] = max(each * per_kind / (2 * dim), 1)
+        self._weights[2 * dim : 2 * dim + len(together)] = 1
         self._tilts = normalize(tilts, dim=-1) * (0.6 + rand(per_kind, 1, generator=generator))
 
-    def _beside(self, regions: Tensor) -> Tensor:
-        """Directions near the `k x d` centres of known regions, as are modes that share a load."""
-        if not len(regions):
-            return normalize(self._tilts, dim=-1)
-        known = normalize(regions[regions.norm(dim=-1) >= regions.norm(dim=-1).max() / 10], dim=-1)
-        return normalize(known.repeat(len(self._tilts), 1)[: len(self._tilts)] + self._tilts, dim=-1)
-
     def update(self, state: Assessment, generator: Generator) -> None:
-        is_due = state.done or state.estimate.misclassified < self._options.start_misclassified
-        self._next = self._choose(state.on_rarer_side(), 1, self._next[:0]) if is_due else self._next[:0]
-        self.is_met = is_due and not len(self._next)
+        self._is_due = state.done or state.estimate.misclassified < self._options.start_misclassified
+        if self._is_due:
+            state = state.on_rarer_side()
+            self._follow_regions(state)
+            self._update_plan(state)
+        self.is_met = self._is_due and not len(self._plan)
 
     def wants_a_run(self, state: Assessment) -> bool:
-        return len(self._choose(state, 1, self._next[:0])) > 0
+        self._follow_regions(state)
+        return len(self._topped_up(state, self._open(state, self._plan[:0]), self._plan[:0], 1)) > 0
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
-        is_chosen = not len(self._next) or (q == 1 and not len(pending))
-        return Query(
-            self._next if is_chosen else self._choose(state.on_rarer_side(), q, pending), Purpose.EXPLORE
-        )
+        U = self._plan[: int(self._is_due)]
+        if len(U) and (q > 1 or len(pending)):
+            state = state.on_rarer_side()
+            spaces = self._open(state, pending)
+            U = self._topped_up(state, spaces, spaces.greedy(self._plan, q), q)
+        return Query(U, Purpose.EXPLORE)
 
-    def _refutes(self, U: Tensor, directions: Tensor, distance: float, is_axis: Tensor) -> Tensor:
-        """`runs x directions`. A mode that curves away is narrower than its half-space.
+    def _follow_regions(self, state: Assessment) -> None:
+        """Keep unit directions of the known failure regions, or of the runs while none is known.
 
-        A run at radius `r` must lie at least `t = distance + bend (r^2 - t^2)` along it.
+        They stay as they are through small changes, each of which would open other half-spaces beside them.
         """
-        bend = self._options.curvature / distance / max(U.shape[-1] - 1, 1)
-        reach = distance + bend * U.square().sum(-1, keepdim=True)
-        depth = 2 * reach / (1 + (1 + 4 * bend * reach).clamp_min(0).sqrt())
-        return (
-            torch.where(is_axis, distance, depth) - self._shortfall(directions, distance) <= U @ directions.T
-        )
-
-    def _shortfall(self, directions: Tensor, distance: float) -> Tensor | float:
-        """How far short of each half-space its nearest point falls, once moved to its cell's middle."""
-        space = self._context.space
-        if not space.has_atoms:
-            return 0.0
-        return distance + SAME_POINT - (space.as_run(distance * directions) * directions).sum(-1)
-
-    def _choose(self, state: Assessment, q: int, pending: Tensor) -> Tensor:
-        """Up to `q` points, for as long as each refutes enough of the half-spaces that look safe."""
-        data, nearest, dim = state.data, self._options.nearest, state.data.space.dim
-        # Within a radius, the half-spaces are brought in as far as a run can still reach them.
-        distance = min(distance_that_matters(state), 0.999 * self._radius / nearest)
+        data = state.data
         known = data.failures if len(data.failures) else data.visited
-        beside = self._beside(known if state.proposal is None else state.proposal.means)
-        directions = torch.cat([self._fixed, beside])
+        centres = known if state.proposal is None else state.proposal.means
+        sizes = centres.norm(dim=-1)
+        regions = normalize(centres[sizes >= sizes.max() / 10], dim=-1) if len(centres) else centres
+        is_near = regions @ self._regions.T > _SAME_REGION
+        if not (self._options.together and is_near.any(0).all() and is_near.any(1).all()):
+            self._regions = regions
+
+    def _beside(self) -> Tensor:
+        """Directions near the known regions, as are those of modes that share a load."""
+        if not len(self._regions):
+            return normalize(self._tilts, dim=-1)
+        return normalize(self._regions.repeat(len(self._tilts), 1)[: len(self._tilts)] + self._tilts, dim=-1)
+
+    def _update_plan(self, state: Assessment) -> None:
+        """The runs that are still needed, the most useful first. Without `together`, only that one."""
+        data, none, distance = state.data, self._plan[:0], distance_that_matters(state)
+        if not self._options.together:
+            self._plan = self._topped_up(state, self._open(state, none), none, 1)
+            return
+        kept = self._plan[gaps_to(self._plan, data.visited) > _LEAST_GAP * distance]
+        is_safe = looks_safe(state.posterior, kept) if len(kept) else kept[:, 0].bool()
+        size, former_distance, setbacks = self._planned_for
+        if (
+            len(kept) > _REPLAN_SHARE * size
+            and abs(distance - former_distance) < _REPLAN_DRIFT * distance
+            and setbacks == len(data) - int((data.margin > 0).sum())
+            and is_safe.all()
+        ):
+            self._plan = kept
+            return
+        spaces = self._open(state, none)
+        reach = Reach(
+            min(self._farthest * spaces.distance, self._radius),
+            spaces.distance + 1,
+            self._regions,
+            lambda U: state.posterior.log_failure(U) < math.log(_MOST_RISK),
+            data.space.as_run,
+        )
+        runs = self._topped_up(state, spaces, spaces.greedy(kept[is_safe]), math.inf)
+        self._plan = spaces.greedy(fewer_runs(spaces, runs, reach))
+        self._planned_for = len(self._plan), distance, len(data) - int((data.margin > 0).sum())
+
+    def _open(self, state: Assessment, pending: Tensor) -> HalfSpaces:
+        """The half-spaces that look safe, and that no run has refuted."""
+        options, data, dim = self._options, state.data, self._context.dim
+        # Within a radius, the half-spaces are brought in as far as a run can still reach them.
+        distance = min(distance_that_matters(state), 0.999 * self._radius / options.nearest)
+        directions = torch.cat([self._fixed, self._beside()])
         # Switches that act together are treated as one input.
         is_axis = torch.arange(len(directions), device=directions.device) < 2 * dim + len(self._log_chances)
-        crashes = (data.crashed @ directions.T >= distance - self._shortfall(directions, distance)).T
-        # A crash with several inputs far out says nothing of any one of them. Each must then go alone.
-        goes_alone = is_axis & crashes.any(-1)
-        crashes &= ~is_axis[:, None] | _is_lone(data.crashed, distance)
+        shortfall = torch.zeros_like(self._weights)
+        if data.space.has_atoms:
+            shortfall = (
+                distance + SAME_POINT - (data.space.as_run(distance * directions) * directions).sum(-1)
+            )
+        bend = options.curvature / distance / max(dim - 1, 1)
+        spaces = HalfSpaces(
+            directions, self._weights, is_axis, shortfall, torch.zeros_like(is_axis), distance, bend
+        )
         # A pending run that is expected to fail will refute nothing.
         hopeful = pending[looks_safe(state.posterior, pending)] if len(pending) else pending
-        safe = torch.cat([data.U[data.margin > 0], hopeful])
-        is_refuted = self._refutes(safe, directions, distance, is_axis).any(0)
+        safe = torch.cat([data.U[data.margin > 0], _short_of_failures(state, options.shortening), hopeful])
+        is_refuted = spaces.refuted_by(safe).any(0)
         is_refuted[2 * dim : 2 * dim + len(self._log_chances)] |= self._log_chances < log_ndtr(-distance)
-        rows = (~is_refuted & ~crashes.any(-1)).nonzero()[:, 0]
-        if self._weights[rows].sum() < self._least_weight:
-            return pending[:0]
-        rows = rows[looks_safe(state.posterior, (distance - self._options.overlap) * directions[rows])]
-        left, weights = directions[rows], self._weights[rows]
+        # A crash with several inputs far out says nothing of any one of them. Each must then go alone.
+        crashes = data.crashed @ directions.T >= distance - shortfall
+        spaces = replace(spaces, goes_alone=is_axis & crashes.any(0))
+        spaces = spaces[~is_refuted & ~(crashes & (~is_axis | spaces.is_lone(data.crashed)[:, None])).any(0)]
+        if spaces.weights.sum() < 1:
+            return spaces
+        spaces = spaces[looks_safe(state.posterior, (distance - options.overlap) * spaces.directions)]
+        if options.overlap <= 0 or not len(spaces.weights):
+            return spaces
+        nodes, log_failure = state.estimate.nodes, state.estimate.log_failure
+        masses = (nodes.log_weights + log_failure).exp() * (log_failure > -math.log(2))
+        return spaces.beside_failures(nodes.U, masses, options.overlap).left_by(safe)
 
-        # Farther runs refute more, but no single input is pushed much past the distance that matters.
-        farthest = max(min(0.9 * math.sqrt(dim), self._options.farthest), nearest)
-        aims = torch.cat([left[is_axis[rows]], left[~is_axis[rows]][:: 1 + len(left) // _MOST_AIMS]])
+    def _topped_up(self, state: Assessment, spaces: HalfSpaces, runs: Tensor, most: float) -> Tensor:
+        """These runs and, up to `most` in all, those from fixed candidates that are worth adding."""
+        left, data, nearest, farthest = (
+            spaces.left_by(runs),
+            state.data,
+            self._options.nearest,
+            self._farthest,
+        )
+        if len(runs) >= most or left.weights.sum() < 1:
+            return runs
+        axes, others = left.directions[left.is_axis], left.directions[~left.is_axis]
+        aims = torch.cat([axes, others[:: 1 + len(left.weights) // _MOST_AIMS]])
         rays = torch.cat([nearest * aims, (nearest + farthest) / 2 * aims, farthest * aims])
-        groups = nearest * _in_groups(left[(is_axis & ~goes_alone)[rows]], int((farthest / nearest) ** 2))
-        flanks = beside + (farthest - 1) * normalize(self._tilts, dim=-1)
-        candidates = (distance * torch.cat([rays, flanks, groups])).clamp(-distance - 1, distance + 1)
-        candidates = data.space.as_run(candidates)
-        is_open = gaps_to(candidates, data.visited) > 0.1 * distance
-        is_open &= candidates.norm(dim=-1) <= self._radius
-        candidates = candidates[is_open]
-        refutes = self._refutes(candidates, left, distance, is_axis[rows])
-        refutes &= ~goes_alone[rows] | _is_lone(candidates, distance)[:, None]
+        groups = nearest * _in_groups(axes[~left.goes_alone[left.is_axis]], int((farthest / nearest) ** 2))
+        flanks = self._beside() + (farthest - 1) * normalize(self._tilts, dim=-1)
+        # Farther runs refute more, but no single input is pushed much past the distance that matters.
+        side = left.distance + 1
+        candidates = data.space.as_run((left.distance * torch.cat([rays, flanks, groups])).clamp(-side, side))
+        is_open = gaps_to(candidates, data.visited) > _LEAST_GAP * left.distance
+        candidates = candidates[is_open & (candidates.norm(dim=-1) <= self._radius)]
         # The model costs most, so it is asked only about the points that would be worth a run.
-        useful = (refutes.to(weights) @ weights >= self._least_weight).nonzero()[:, 0]
-        useful = useful[looks_safe(state.posterior, candidates[useful])] if len(useful) else useful
-        candidates, refutes = candidates[useful], refutes[useful]
-        chosen = candidates[:0]
-        while len(chosen) < q and len(candidates):
-            gain, best = (refutes.to(weights) @ weights).max(0)
-            if gain < self._least_weight:
-                break
-            chosen, refutes = torch.cat([chosen, candidates[best][None]]), refutes & ~refutes[best]
-        return chosen
+        if len(candidates := candidates[left.gains(candidates) >= 1]):
+            candidates = candidates[looks_safe(state.posterior, candidates)]
+        return torch.cat([runs, left.greedy(candidates, most - len(runs))])
 
 
-def _is_lone(U: Tensor, distance: float) -> Tensor:
-    return (U.abs() >= distance).sum(-1) == 1
+def _short_of_failures(state: Assessment, most: float) -> Tensor:
+    """For each run that failed narrowly, the point on the way to it at which no hidden mode has failed yet.
+
+    A mode's margin is at least the output's at that run and at the most central one. If it is linear or
+    concave between them, it is at least their interpolation.
+    """
+    U, margin = state.data.U, state.data.margin
+    central = U.norm(dim=-1).argmin()
+    shares = margin / (margin - margin[central])
+    is_narrow = (margin < 0) & (margin[central] > 0) & (shares < most) & state.posterior.is_gaussian
+    return U[is_narrow].lerp(U[central], shares[is_narrow, None])
 
 
 def _in_groups(axes: Tensor, size: int) -> Tensor:

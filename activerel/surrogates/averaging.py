@@ -134,6 +134,8 @@ class Averaging(Selection, SurrogateOptions):
                 ("noisy", Candidate(replace(linear, noisy=True), to, self.parameter_price)),
                 ("warped", WarpedCandidate(linear, to, self.parameter_price, scales)),
             ]
+        if len(frames) > 1 and Logarithms.suits(space) and space.dim > 1:
+            named.append(("warped", WarpedCandidate(linear, Logarithms(space), self.parameter_price, scales)))
         if "warped" not in self.without:
             both = WarpedCandidate(replace(linear, noisy=True), None, 2 * self.parameter_price, scales)
             named.append(("noisy", both))

@@ -40,9 +40,9 @@ class Selection(Options):
     least_weight: float = number(0.05, 0, 1)
     full_evidence_runs: int = count(10)
     parameter_price: float = number(2.0, -math.inf)
-    refit_growth: float = number(1.04)
-    review_growth: float = number(1.15)
-    restart_growth: float = number(1.6)
+    refit_growth: float = number(1.08)
+    review_growth: float = number(1.3)
+    restart_growth: float = number(2.0)
 
     def discount(self, runs: int) -> float:
         """The factor on log evidence."""

@@ -1,0 +1,165 @@
+"""The half-spaces in which a failure mode could hide, and a small set of runs that refutes them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from scipy.special import ndtr
+from torch import Tensor
+from torch.nn.functional import normalize
+
+# A round of ascent: each step's length and the blur of a half-space's edge, over the distance.
+_STEPS, _FIRST_STEP, _LAST_STEP = 8, 0.12, 0.03
+_BLUR = 0.1
+_ROUNDS = 2
+# Shares of a move to fall back on, if it would end in a failure.
+_RETREATS = (1.0, 0.6, 0.3)
+_OVERLAP_POINTS, _OVERLAP_STEPS = 400, 16
+
+
+@dataclass(frozen=True)
+class HalfSpaces:
+    """`direction . u >= distance`, for each of `m x d` unit directions.
+
+    A mode that curves away is narrower than its half-space. So a run at radius `r` refutes it only from
+    `t = distance + bend (r^2 - t^2)` along its direction, unless that is an input's axis.
+
+    Attributes:
+        weights: What it is worth to refute each. A run costs one.
+        shortfall: How far short of each a run may fall, and still refute it.
+        goes_alone: Those that a run refutes only if no other input is far out in it.
+    """
+
+    directions: Tensor
+    weights: Tensor
+    is_axis: Tensor
+    shortfall: Tensor
+    goes_alone: Tensor
+    distance: float
+    bend: float
+
+    def __getitem__(self, rows: Tensor) -> "HalfSpaces":
+        names = "directions", "weights", "is_axis", "shortfall", "goes_alone"
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def depths(self, U: Tensor) -> Tensor:
+        """`n x m`: how much deeper each of `n x d` points lies than it must."""
+        reach = self.distance + self.bend * U.square().sum(-1, keepdim=True)
+        needed = 2 * reach / (1 + (1 + 4 * self.bend * reach).clamp_min(0).sqrt())
+        return torch.addmm(
+            self.shortfall - torch.where(self.is_axis, self.distance, needed), U, self.directions.T
+        )
+
+    def beside_failures(self, U: Tensor, masses: Tensor, most: float) -> "HalfSpaces":
+        """Each brought nearer, by up to `most`, until it adds its own probability to a known failure set.
+
+        That set is given by `n x d` points with `n` probabilities.
+        """
+        # A comb with a fixed offset, so that asking again gives the same.
+        cumulative, step = masses.cumsum(0), most / _OVERLAP_STEPS
+        teeth = (torch.arange(_OVERLAP_POINTS, device=U.device) + 0.5) / _OVERLAP_POINTS
+        gaps = self.distance - self.directions @ U[torch.searchsorted(cumulative, teeth * cumulative[-1])].T
+        cells = (gaps / step).ceil().clamp(0, _OVERLAP_STEPS + 1).long()
+        counts = U.new_zeros(len(cells), _OVERLAP_STEPS + 2).scatter_add(1, cells, torch.ones_like(gaps))
+        known = counts.cumsum(-1)[:, 1:-1] * (cumulative[-1] / _OVERLAP_POINTS)
+        whole = U.new_tensor([ndtr(k * step - self.distance) for k in range(_OVERLAP_STEPS + 1)])
+        steps = (whole[1:] - known <= whole[0]).cumprod(-1).sum(-1)
+        return replace(self, shortfall=self.shortfall + step * steps.to(U))
+
+    def is_lone(self, U: Tensor) -> Tensor:
+        """Whether just one input is far out in each point."""
+        return (U.abs() >= self.distance).sum(-1) == 1
+
+    def refuted_by(self, U: Tensor) -> Tensor:
+        """`n x m`, were the runs safe."""
+        return (self.depths(U) >= 0) & (~self.goes_alone | self.is_lone(U)[:, None])
+
+    def left_by(self, U: Tensor) -> "HalfSpaces":
+        return self[~self.refuted_by(U).any(0)]
+
+    def gains(self, U: Tensor) -> Tensor:
+        return self.refuted_by(U).to(U) @ self.weights
+
+    def greedy(self, candidates: Tensor, most: float = math.inf) -> Tensor:
+        """The candidate that refutes the most, again and again, while that is worth a run."""
+        refutes, weights, rows = self.refuted_by(candidates).to(candidates), self.weights, []
+        while len(rows) < min(most, len(candidates)):
+            gain, best = (refutes @ weights).max(0)
+            if gain < 1:
+                break
+            weights = weights * (1 - refutes[best])
+            rows.append(int(best))
+        return candidates[rows]
+
+    def cost(self, U: Tensor) -> float:
+        """These runs, and the worth of what they leave."""
+        return len(U) + float(self.weights @ (~self.refuted_by(U).any(0)).to(U))
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Where a run may go.
+
+    Attributes:
+        radius: Its greatest distance from the origin.
+        side: Its greatest coordinate.
+        regions: `k x d` unit directions of the known failure regions.
+        is_safe: Whether the surrogate takes each of `n x d` points to be safe.
+        as_run: The nearest points that can be run.
+    """
+
+    radius: float
+    side: float
+    regions: Tensor
+    is_safe: Callable[[Tensor], Tensor]
+    as_run: Callable[[Tensor], Tensor]
+
+    def inside(self, U: Tensor) -> Tensor:
+        return U.clamp(-self.side, self.side).renorm(2, 0, self.radius)
+
+    def towards(self, U: Tensor, goals: Tensor) -> Tensor:
+        """From safe points as far to their goals as is safe: straight, or else no nearer to a region."""
+        moves = sideways = goals - U
+        if len(self.regions):
+            nearest = self.regions[(goals @ self.regions.T).argmax(-1)]
+            sideways = moves - (moves * nearest).sum(-1, keepdim=True).clamp_min(0) * nearest
+        trials = torch.cat([U + share * move for share in _RETREATS for move in (moves, sideways)])
+        trials = self.as_run(self.inside(trials))
+        is_safe = torch.cat([self.is_safe(trials), torch.ones_like(U[:, 0]).bool()]).view(-1, len(U))
+        first = is_safe.byte().argmax(0)
+        return torch.cat([trials, U]).view(-1, *U.shape).take_along_dim(first[None, :, None], 0)[0]
+
+
+def fewer_runs(spaces: HalfSpaces, runs: Tensor, reach: Reach) -> Tensor:
+    """Safe runs that cost no more than these.
+
+    A greedy choice leaves slivers between its runs, each of which takes a run more. So all the runs are moved
+    together, and the least useful is dropped for as long as the others can make up for it.
+    """
+    best, cost = runs, spaces.cost(runs)
+    while len(runs):
+        for _ in range(_ROUNDS):
+            runs = reach.towards(runs, _ascended(spaces, runs, reach))
+        if (new_cost := spaces.cost(runs)) < cost:
+            best, cost = runs, new_cost
+        elif len(runs) < len(best):
+            break
+        refutes = spaces.refuted_by(runs)
+        own = (refutes & (refutes.sum(0) == 1)).to(runs) @ spaces.weights
+        runs = runs[own.argsort()[1:]]
+    return best
+
+
+def _ascended(spaces: HalfSpaces, U: Tensor, reach: Reach) -> Tensor:
+    """Up the slope of the refuted weight, with each half-space's edge blurred into a logistic curve."""
+    blur = _BLUR * spaces.distance
+    for step in torch.linspace(_FIRST_STEP, _LAST_STEP, _STEPS).tolist():
+        misses = spaces.depths(U).div_(-blur).sigmoid_()
+        slopes = ((1 - misses) * (spaces.weights * misses.prod(0))) @ spaces.directions
+        # What would only push against a limit is taken out, so that the step keeps its length.
+        slopes = slopes.masked_fill((U.abs() >= reach.side) & (slopes * U > 0), 0.0)
+        outwards = normalize(U, dim=-1) * (U.norm(dim=-1, keepdim=True) > 0.99 * reach.radius)
+        slopes = slopes - (slopes * outwards).sum(-1, keepdim=True).clamp_min(0) * outwards
+        U = reach.inside(U + step * reach.radius * normalize(slopes, dim=-1, eps=1e-300))
+    return U

@@ -1,0 +1,107 @@
+"""Looking for further islands of failure, once one is known."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Generator, Tensor
+
+from activerel._options import count, number
+from activerel._tensors import randn
+from activerel.data import HIGH_DIMENSION, Context, Purpose, Query
+from activerel.sampling.designs import gaps_to
+from activerel.stopping.base import (
+    NOT_MET,
+    UNSEEN_MODES,
+    Assessment,
+    StoppingCriterion,
+    StoppingOptions,
+    distance_that_matters,
+    looks_safe,
+)
+
+# A failed run is on an island if the points so many deviations farther from the origin all look safe.
+_BEYOND = (1.5, 2.5)
+_DRAWS, _LOWEST = 4000, 400
+# Shares of the way from a draw to the nearest failed run.
+_ON_THE_WAY = (0.2, 0.4, 0.6)
+# Between the runs of a batch, in deviations for each input.
+_LEAST_GAP = 0.4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Islands(StoppingOptions):
+    """If most failed runs lie on islands, runs go where the surrogate is least sure that there is no other.
+
+    An island is a failure region with safe inputs beyond it. Exploration looks far out, and so passes over
+    one. The learning runs gather on the first island, and leave the model too sure of the rest. So among
+    draws of the inputs, a run goes to the one with the least U score that a higher score parts from the
+    known failures.
+
+    Args:
+        least_u_score: No run is needed where the mean is so many deviations on the safe side.
+        most_runs: The search takes at most this many times `d + 2` runs.
+        start_misclassified: Runs begin once the misclassified probability is below this share of pf.
+    """
+
+    name: ClassVar[str] = "islands"
+    least_u_score: float = number(6.0)
+    most_runs: int = count(4)
+    start_misclassified: float = number(0.3, -math.inf)
+
+    def start(self, context: Context, generator: Generator) -> StoppingCriterion:
+        return _IslandsCriterion(self, context)
+
+
+class _IslandsCriterion(StoppingCriterion):
+    unseen, needless_for = UNSEEN_MODES, (NOT_MET,)
+
+    def __init__(self, options: Islands, context: Context) -> None:
+        self._options, self._spent = options, 0
+        self._doubted = torch.empty(0, context.dim, dtype=torch.float64, device=context.device)
+        self._offered = self._doubted
+
+    def update(self, state: Assessment, generator: Generator) -> None:
+        options, data = self._options, state.data
+        has_run = data.find(self._offered) >= 0
+        self._spent, self._offered = self._spent + int(has_run.sum()), self._offered[~has_run]
+        is_due = state.done or state.estimate.misclassified < options.start_misclassified
+        left = options.most_runs * (data.space.dim + 2) - self._spent
+        is_wanted = is_due and left > 0 and _has_islands(state)
+        self._doubted = self._least_sure(state, left, generator) if is_wanted else self._doubted[:0]
+        self._offered = torch.cat([self._offered, self._doubted])
+        self.is_met = not len(self._doubted)
+
+    def _least_sure(self, state: Assessment, most: int, generator: Generator) -> Tensor:
+        """Up to `most` points well apart, the least sure first."""
+        data, dim, model = state.data, state.data.space.dim, state.posterior.members[0]
+        # As far out as the known islands are.
+        spread = (data.failures.norm(dim=-1).median() / math.sqrt(dim)).clamp_min(1)
+        U = spread * randn(_DRAWS, dim, generator=generator)
+        U = data.space.as_run(U[U.square().sum(-1) < distance_that_matters(state) ** 2 + dim])
+        scores = model.u_score(U)
+        rows = ((scores > 0) & (scores < self._options.least_u_score)).nonzero()[:, 0]
+        if not len(rows := rows[scores[rows].argsort()[:_LOWEST]]):
+            return U[:0]
+        U, scores = U[rows], scores[rows]
+        nearest = data.failures[torch.cdist(U, data.failures).argmin(-1)]
+        ridge = model.u_score(torch.stack([U.lerp(nearest, share) for share in _ON_THE_WAY])).amax(0)
+        U, chosen = U[(ridge > scores) & (data.find(U) < 0)], U[:0]
+        while len(U) and len(chosen) < most:
+            chosen, U = torch.cat([chosen, U[:1]]), U[gaps_to(U, U[:1]) > _LEAST_GAP * math.sqrt(dim)]
+        return chosen
+
+    def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
+        is_apart = gaps_to(self._doubted, pending) > _LEAST_GAP * math.sqrt(pending.shape[-1])
+        return Query(self._doubted[is_apart][:q], Purpose.EXPLORE)
+
+
+def _has_islands(state: Assessment) -> bool:
+    """A classifier has no U score to go by, and with many inputs no number of runs would find an island."""
+    failures = state.data.failures
+    if not (len(failures) and state.posterior.is_gaussian) or failures.shape[-1] > HIGH_DIMENSION:
+        return False
+    outwards = torch.nn.functional.normalize(failures, dim=-1)
+    beyond = looks_safe(state.posterior, torch.stack([failures + step * outwards for step in _BEYOND]))
+    return bool(beyond.all(0).double().mean() > 0.5)
