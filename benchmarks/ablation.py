@@ -23,7 +23,7 @@ WITHOUT = {
     "interval_floor": {"estimation": {"interval_floor": False}},
     **{
         flag: _surrogate(calibration={flag: False})
-        for flag in ("by_residuals", "for_hyperparameters", "wide_member", "local_scale")
+        for flag in ("by_residuals", "for_hyperparameters", "wide_member")
     },
     "trimming": _surrogate(calibration={"trim_beyond": 40}),
     **{flag: _surrogate(**{flag: False}) for flag in ("pieces", "discontinuity")},

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 from scipy.stats import norm
 
@@ -33,7 +34,7 @@ def get(name: str, seed: int) -> tuple[ar.Problem, float]:
         dim, limit_state, pf = TRAPS[name]
         return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state), float(pf)
     family, _, dim = name.partition("_")
-    if make := {"random": generate, "curved": curved, "members": members}.get(family):
+    if make := {"random": generate, "curved": curved, "members": members, "wells": wells}.get(family):
         return make(int(dim), seed)
     problem = ar.test_functions.get(name.removesuffix("_system"), components=name.endswith("_system"))
     return problem, problem.reference_pf
@@ -112,6 +113,21 @@ def members(dim: int, seed: int) -> tuple[ar.Problem, float]:
     return _with_reference(inputs, margin, distances[:, None] * normals, rng)
 
 
+def wells(dim: int, seed: int) -> tuple[ar.Problem, float]:
+    """A level margin with two or three narrow wells, whose bottoms are islands of failure."""
+    rng = np.random.default_rng([dim, seed, 2])
+    count = rng.integers(2, 4)
+    centres = rng.normal(size=(count, dim))
+    centres *= (math.sqrt(dim) + rng.uniform(0, 0.6, (count, 1))) / np.linalg.norm(centres, axis=-1)[:, None]
+    widths, depths = rng.uniform(0.25, 0.35, count) * math.sqrt(dim), rng.uniform(1.1, 1.3, count)
+
+    def margin(U: np.ndarray) -> np.ndarray:
+        return 1 - np.exp(-cdist(U, centres, "sqeuclidean") / (2 * widths**2)) @ depths
+
+    problem = ar.Problem([ar.Normal(mean=0, std=1)] * dim, lambda X: margin(X.numpy()))
+    return problem, sampled_pf(margin, centres, rng, deviation=0.5)
+
+
 def _with_reference(
     inputs: ar.Inputs,
     margin: Callable[[np.ndarray], np.ndarray],
@@ -128,8 +144,11 @@ def sampled_pf(
     centres: np.ndarray,
     rng: np.random.Generator,
     draws: int = 10**6,
+    deviation: float = 1.0,
 ) -> float:
-    """Importance sampling from unit Gaussians on the known design points, good to about 0.3 % by default."""
-    U = centres[np.arange(draws) % len(centres)] + rng.normal(size=(draws, centres.shape[-1]))
-    log_weights = math.log(len(centres)) - logsumexp(U @ centres.T - (centres**2).sum(-1) / 2, axis=-1)
+    """Importance sampling from Gaussians on the known design points, good to about 0.3 % by default."""
+    count, dim = centres.shape
+    U = centres[np.arange(draws) % count] + deviation * rng.normal(size=(draws, dim))
+    log_proposal = logsumexp(-cdist(U, centres, "sqeuclidean") / (2 * deviation**2), axis=-1)
+    log_weights = math.log(count * deviation**dim) - (U**2).sum(-1) / 2 - log_proposal
     return float(np.mean(np.exp(log_weights) * (margin(U) <= 0)))

@@ -38,8 +38,8 @@ class Auto(Method):
     An option object can also be given by its name, or as a dict of `name` and its settings.
 
     Args:
-        initial_points: The size of the initial design. By default `2 d + 2`, within 7 and `d + 10`. It is
-            24 for more than 20 inputs, and 6 or 4 with gradients.
+        initial_points: The size of the initial design. By default `d + 3`, and at least 7. It is 24 for more
+            than 20 inputs, and 6 or 4 with gradients.
         model: Replaces the kriging models: a function from `n x d` physical inputs and `n x 1` outputs to a
             fitted single-output Gaussian BoTorch model. It is called for each output of a system.
         surrogate: An `Averaging`.
@@ -68,9 +68,7 @@ class Auto(Method):
             )
 
     def design_size(self, dim: int) -> int:
-        return self.initial_points or (
-            max(7, min(2 * dim + 2, dim + 10)) if dim <= HIGH_DIMENSION else _DESIGN_OF_MANY
-        )
+        return self.initial_points or (max(7, dim + 3) if dim <= HIGH_DIMENSION else _DESIGN_OF_MANY)
 
     def design_size_with_gradients(self, dim: int) -> int:
         surrogate = self.surrogate

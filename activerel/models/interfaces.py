@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -51,7 +50,7 @@ class Predictor(Posterior):
 
     def inflated(self, factor: float) -> "Predictor":
         """The same mean and correlations, with every deviation multiplied."""
-        return InflatedPredictor.by(self, factor)
+        return InflatedPredictor(self, factor)
 
     @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,23 +112,17 @@ class HiddenPiece(Predictor):
 
 
 class InflatedPredictor(Predictor):
-    """A predictor whose variance is multiplied by a function from `... x d` points to `...` factors."""
+    """A predictor with every deviation multiplied by `factor`."""
 
-    def __init__(self, predictor: Predictor, variance_factor: Callable[[Tensor], Tensor]) -> None:
-        self.predictor, self.variance_factor = predictor, variance_factor
-        self.is_gaussian = predictor.is_gaussian
-
-    @classmethod
-    def by(cls, predictor: Predictor, factor: float) -> "InflatedPredictor":
-        """With every deviation multiplied."""
-        return cls(predictor, partial(_constant, factor**2))
+    def __init__(self, predictor: Predictor, factor: float) -> None:
+        self.predictor, self.factor, self.is_gaussian = predictor, factor, predictor.is_gaussian
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self.shared_moments(X, {})
 
     def shared_moments(self, X: Tensor, known: dict[Any, Any]) -> tuple[Tensor, Tensor]:
         mean, variance = self.predictor.shared_moments(X, known)
-        return mean, variance * self.variance_factor(X)
+        return mean, variance * self.factor**2
 
     def mean(self, X: Tensor) -> Tensor:
         return self.predictor.mean(X)
@@ -138,12 +131,7 @@ class InflatedPredictor(Predictor):
         return self.predictor.run_share(X)
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        left, right = self.variance_factor(A).sqrt(), self.variance_factor(B).sqrt()
-        return self.predictor.covariance(A, B) * left[..., :, None] * right[..., None, :]
-
-
-def _constant(value: float, X: Tensor) -> Tensor:
-    return torch.full_like(X[..., 0], value)
+        return self.predictor.covariance(A, B) * self.factor**2
 
 
 def log_misclassification(log_failure: Tensor) -> Tensor:

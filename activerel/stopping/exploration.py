@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 
 from activerel._options import count, flag, number
 from activerel._tensors import rand, randn
-from activerel.data import HIGH_DIMENSION, SAME_POINT, Context, Purpose, Query
+from activerel.data import HIGH_DIMENSION, SAME_POINT, Context, Dataset, Purpose, Query
 from activerel.sampling.atoms import switches_together
 from activerel.sampling.designs import gaps_to
 from activerel.stopping.base import (
@@ -34,8 +34,6 @@ _LEAST_GAP = 0.1
 _SAME_REGION = 0.8
 # A plan is made anew once this share of it is left, or the distance has changed by this share.
 _REPLAN_SHARE, _REPLAN_DRIFT = 0.6, 0.015
-# A run that fails refutes nothing, so none is moved to where it is likelier to than this.
-_MOST_RISK = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,7 +161,7 @@ class ExplorationCriterion(StoppingCriterion):
         if not self._options.together:
             self._plan = self._topped_up(state, self._open(state, none), none, 1)
             return
-        kept = self._plan[gaps_to(self._plan, data.visited) > _LEAST_GAP * distance]
+        kept = self._plan[_is_untried(self._plan, data, distance)]
         is_safe = looks_safe(state.posterior, kept) if len(kept) else kept[:, 0].bool()
         size, former_distance, setbacks = self._planned_for
         if (
@@ -179,7 +177,7 @@ class ExplorationCriterion(StoppingCriterion):
             min(self._farthest * spaces.distance, self._radius),
             spaces.distance + 1,
             self._regions,
-            lambda U: state.posterior.log_failure(U) < math.log(_MOST_RISK),
+            lambda U: looks_safe(state.posterior, U) & _is_untried(U, data, distance),
             data.space.as_run,
         )
         runs = self._topped_up(state, spaces, spaces.greedy(kept[is_safe]), math.inf)
@@ -239,12 +237,17 @@ class ExplorationCriterion(StoppingCriterion):
         # Farther runs refute more, but no single input is pushed much past the distance that matters.
         side = left.distance + 1
         candidates = data.space.as_run((left.distance * torch.cat([rays, flanks, groups])).clamp(-side, side))
-        is_open = gaps_to(candidates, data.visited) > _LEAST_GAP * left.distance
+        is_open = _is_untried(candidates, data, left.distance)
         candidates = candidates[is_open & (candidates.norm(dim=-1) <= self._radius)]
         # The model costs most, so it is asked only about the points that would be worth a run.
         if len(candidates := candidates[left.gains(candidates) >= 1]):
             candidates = candidates[looks_safe(state.posterior, candidates)]
         return torch.cat([runs, left.greedy(candidates, most - len(runs))])
+
+
+def _is_untried(U: Tensor, data: Dataset, distance: float) -> Tensor:
+    """A run that was rounded lies elsewhere than was asked, and asking again would only repeat it."""
+    return gaps_to(U, torch.cat([data.visited, data.asked])) > _LEAST_GAP * distance
 
 
 def _short_of_failures(state: Assessment, most: float) -> Tensor:

@@ -9,8 +9,8 @@ from scipy.special import ndtr
 from torch import Tensor
 from torch.nn.functional import normalize
 
-# A round of ascent: each step's length and the blur of a half-space's edge, over the distance.
-_STEPS, _FIRST_STEP, _LAST_STEP = 8, 0.12, 0.03
+# A round of ascent: its steps, over the radius, and the blur of an edge, over the distance.
+_STEPS = (0.12, 0.107, 0.094, 0.081, 0.069, 0.056, 0.043, 0.03)
 _BLUR = 0.1
 _ROUNDS = 2
 # Shares of a move to fall back on, if it would end in a failure.
@@ -83,7 +83,8 @@ class HalfSpaces:
 
     def greedy(self, candidates: Tensor, most: float = math.inf) -> Tensor:
         """The candidate that refutes the most, again and again, while that is worth a run."""
-        refutes, weights, rows = self.refuted_by(candidates).to(candidates), self.weights, []
+        refutes, weights = self.refuted_by(candidates).to(candidates), self.weights
+        rows: list[int] = []
         while len(rows) < min(most, len(candidates)):
             gain, best = (refutes @ weights).max(0)
             if gain < 1:
@@ -105,29 +106,29 @@ class Reach:
         radius: Its greatest distance from the origin.
         side: Its greatest coordinate.
         regions: `k x d` unit directions of the known failure regions.
-        is_safe: Whether the surrogate takes each of `n x d` points to be safe.
+        allows: Whether each of `n x d` points is new, and looks safe.
         as_run: The nearest points that can be run.
     """
 
     radius: float
     side: float
     regions: Tensor
-    is_safe: Callable[[Tensor], Tensor]
+    allows: Callable[[Tensor], Tensor]
     as_run: Callable[[Tensor], Tensor]
 
     def inside(self, U: Tensor) -> Tensor:
         return U.clamp(-self.side, self.side).renorm(2, 0, self.radius)
 
     def towards(self, U: Tensor, goals: Tensor) -> Tensor:
-        """From safe points as far to their goals as is safe: straight, or else no nearer to a region."""
+        """As far to their goals as is allowed: straight, or else no nearer to a region."""
         moves = sideways = goals - U
         if len(self.regions):
             nearest = self.regions[(goals @ self.regions.T).argmax(-1)]
             sideways = moves - (moves * nearest).sum(-1, keepdim=True).clamp_min(0) * nearest
         trials = torch.cat([U + share * move for share in _RETREATS for move in (moves, sideways)])
         trials = self.as_run(self.inside(trials))
-        is_safe = torch.cat([self.is_safe(trials), torch.ones_like(U[:, 0]).bool()]).view(-1, len(U))
-        first = is_safe.byte().argmax(0)
+        is_allowed = torch.cat([self.allows(trials), torch.ones_like(U[:, 0]).bool()]).view(-1, len(U))
+        first = is_allowed.byte().argmax(0)
         return torch.cat([trials, U]).view(-1, *U.shape).take_along_dim(first[None, :, None], 0)[0]
 
 
@@ -154,7 +155,7 @@ def fewer_runs(spaces: HalfSpaces, runs: Tensor, reach: Reach) -> Tensor:
 def _ascended(spaces: HalfSpaces, U: Tensor, reach: Reach) -> Tensor:
     """Up the slope of the refuted weight, with each half-space's edge blurred into a logistic curve."""
     blur = _BLUR * spaces.distance
-    for step in torch.linspace(_FIRST_STEP, _LAST_STEP, _STEPS).tolist():
+    for step in _STEPS:
         misses = spaces.depths(U).div_(-blur).sigmoid_()
         slopes = ((1 - misses) * (spaces.weights * misses.prod(0))) @ spaces.directions
         # What would only push against a limit is taken out, so that the step keeps its length.

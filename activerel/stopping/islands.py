@@ -6,10 +6,12 @@ from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import normalize
 
 from activerel._options import count, number
-from activerel._tensors import randn
+from activerel._tensors import rand, randn
 from activerel.data import HIGH_DIMENSION, Context, Purpose, Query
+from activerel.models.transforms import median
 from activerel.sampling.designs import gaps_to
 from activerel.stopping.base import (
     NOT_MET,
@@ -28,6 +30,8 @@ _DRAWS, _LOWEST = 4000, 400
 _ON_THE_WAY = (0.2, 0.4, 0.6)
 # Between the runs of a batch, in deviations for each input.
 _LEAST_GAP = 0.4
+# A dip is followed while the surrogate expects it to deepen by this share of the outputs' deviation.
+_LEAST_DESCENT = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +42,8 @@ class Islands(StoppingOptions):
     one. The learning runs gather on the first island, and leave the model too sure of the rest. So among
     draws of the inputs, a run goes to the one with the least U score that a higher score parts from the
     known failures.
+
+    Before a study gives up on failure, runs also follow a dip in the output down to its bottom.
 
     Args:
         least_u_score: No run is needed where the mean is so many deviations on the safe side.
@@ -68,8 +74,13 @@ class _IslandsCriterion(StoppingCriterion):
         self._spent, self._offered = self._spent + int(has_run.sum()), self._offered[~has_run]
         is_due = state.done or state.estimate.misclassified < options.start_misclassified
         left = options.most_runs * (data.space.dim + 2) - self._spent
-        is_wanted = is_due and left > 0 and _has_islands(state)
-        self._doubted = self._least_sure(state, left, generator) if is_wanted else self._doubted[:0]
+        # A classifier has no U score to go by, and with many inputs no number of runs would find an island.
+        may_look = is_due and left > 0 and state.posterior.is_gaussian and data.space.dim <= HIGH_DIMENSION
+        self._doubted = self._doubted[:0]
+        if may_look and state.rules_out_failure:
+            self._doubted = _below_the_lowest_run(state, generator)
+        elif may_look and _has_islands(state):
+            self._doubted = self._least_sure(state, left, generator)
         self._offered = torch.cat([self._offered, self._doubted])
         self.is_met = not len(self._doubted)
 
@@ -97,11 +108,24 @@ class _IslandsCriterion(StoppingCriterion):
         return Query(self._doubted[is_apart][:q], Purpose.EXPLORE)
 
 
+def _below_the_lowest_run(state: Assessment, generator: Generator) -> Tensor:
+    """The point near it with the least predicted margin, if that is lower still and near enough to matter."""
+    data, dim = state.data, state.data.space.dim
+    row = data.margin.argmin()
+    # From a twentieth of a deviation to one.
+    steps = 20 ** -rand(_DRAWS, 1, generator=generator) * randn(_DRAWS, dim, generator=generator)
+    U = data.space.as_run(data.U[row] + steps)
+    if not len(U := U[U.norm(dim=-1) < distance_that_matters(state)]):
+        return U
+    model = state.posterior.members[0]
+    least, best = (median(model, U) - median(model, data.U[row][None])).min(0)
+    U = U[best][None]
+    return U[(least < -_LEAST_DESCENT * data.margin.std()) & (data.find(U) < 0)]
+
+
 def _has_islands(state: Assessment) -> bool:
-    """A classifier has no U score to go by, and with many inputs no number of runs would find an island."""
-    failures = state.data.failures
-    if not (len(failures) and state.posterior.is_gaussian) or failures.shape[-1] > HIGH_DIMENSION:
+    if not len(failures := state.data.failures):
         return False
-    outwards = torch.nn.functional.normalize(failures, dim=-1)
+    outwards = normalize(failures, dim=-1)
     beyond = looks_safe(state.posterior, torch.stack([failures + step * outwards for step in _BEYOND]))
     return bool(beyond.all(0).double().mean() > 0.5)

@@ -12,9 +12,11 @@ from activerel._options import count, number
 from activerel.data import HIGH_DIMENSION, Context, Purpose, Query
 from activerel.sampling.designs import gaps_to
 from activerel.sampling.resampling import systematic
-from activerel.stopping.base import MET, NOT_MET, Assessment, StoppingCriterion, StoppingOptions
+from activerel.stopping.base import MET, NOT_MET, Assessment, StoppingCriterion, StoppingOptions, looks_safe
 
 _NOISE_REACH = 2.5
+# In deviations: about how far a validation run lies from the boundary.
+_MOVED = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +64,10 @@ class _ValidationCriterion(StoppingCriterion):
         error, is_wrong = state.estimate.model_error / self._rtol, False
         for side, (points, _) in list(self._open.items()):
             rows = state.data.find(points)
-            if len(outcomes := state.data.failed[rows[rows >= 0]]):
-                is_wrong |= bool(((outcomes != side) & ~_could_be(side, state)[rows[rows >= 0]]).any())
+            if len(rows := rows[rows >= 0]):
+                is_wrong |= bool(
+                    ((_failed_as_asked(state, rows) != side) & ~_could_be(side, state)[rows]).any()
+                )
                 self._passed.add(side)
                 del self._open[side]
         is_lost = error > self._options.reset_error or state.rules_out_failure or state.is_checked
@@ -99,6 +103,13 @@ class _ValidationCriterion(StoppingCriterion):
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         U = torch.cat([pending[:0], *(points[-1:] for points, _ in self._open.values())])
         return Query(U[state.data.is_new(U, pending)][:q], Purpose.VALIDATE)
+
+
+def _failed_as_asked(state: Assessment, rows: Tensor) -> Tensor:
+    """Rounding can carry a run across the boundary. The surrogate that has learnt from it then answers."""
+    asked, failed = state.data.asked[rows], state.data.failed[rows]
+    is_moved = (state.data.visited[rows] - asked).norm(dim=-1) > _MOVED
+    return torch.where(is_moved, ~looks_safe(state.posterior, asked), failed) if is_moved.any() else failed
 
 
 def _could_be(side: bool, state: Assessment) -> Tensor:

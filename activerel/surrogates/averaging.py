@@ -30,7 +30,7 @@ from activerel.surrogates.gradients.model import GradientModel
 from activerel.surrogates.margin import AveragedModel
 from activerel.surrogates.selection import ModelSelection, Selection
 
-_IN_ANY_COORDINATES = ("matern32", "quadratic", "rbf", "noisy", "warped")
+_IN_ANY_COORDINATES = ("quadratic", "rbf", "noisy", "warped")
 OPTIONAL_MODELS = (*_IN_ANY_COORDINATES, "physical", "active-subspace", "additive", "squares", "sorted")
 _SINGLED_OUT, _SINGLED_OUT_WITH_AXES = 8, 5
 
@@ -50,7 +50,7 @@ class Averaging(Selection, SurrogateOptions):
         refit_growth: Until then the top models keep their length scales.
         review_growth: All candidates are refitted and ranked again. After an outlier `refit_growth` applies.
         restart_growth: Fresh starts are tried too, since a warm start follows one optimum.
-        without: Candidates to leave out: `"matern32"`, `"quadratic"`, `"rbf"`, `"noisy"`, `"warped"`,
+        without: Candidates to leave out: `"quadratic"`, `"rbf"`, `"noisy"`, `"warped"`,
             `"active-subspace"`, `"additive"`, `"squares"`, `"sorted"`, or `"physical"` for all in physical
             coordinates.
         parameter_price: In log evidence, the charge for a noise level or a warp.
@@ -128,7 +128,6 @@ class Averaging(Selection, SurrogateOptions):
         for to in frames:
             named += [
                 ("matern52", Candidate(KrigingSpec("matern52"), to)),
-                ("matern32", Candidate(KrigingSpec("matern32", "linear"), to)),
                 ("quadratic", Candidate(KrigingSpec("matern52", "quadratic"), to)),
                 ("rbf", Candidate(KrigingSpec("rbf", "quadratic"), to, self.smoothness_price)),
                 ("noisy", Candidate(replace(linear, noisy=True), to, self.parameter_price)),
@@ -140,9 +139,8 @@ class Averaging(Selection, SurrogateOptions):
             both = WarpedCandidate(replace(linear, noisy=True), None, 2 * self.parameter_price, scales)
             named.append(("noisy", both))
         if space.dim > 1:
-            for spec in (KrigingSpec("matern32", "linear"), linear):
-                rotated = ActiveSubspaceCandidate(spec, None, self.angle_price, is_plain=False)
-                named.append(("active-subspace", rotated))
+            rotated = ActiveSubspaceCandidate(linear, None, self.angle_price, is_plain=False)
+            named.append(("active-subspace", rotated))
         if 1 < space.dim <= MOST_ADDITIVE_INPUTS:
             additive = KrigingSpec("matern52", "quadratic", additive=True)
             named.append(("additive", Candidate(additive, None, self.smoothness_price)))

@@ -8,13 +8,10 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from activerel._linalg import in_chunks
 from activerel._options import Options, count, flag, number
 from activerel._state import Stateful
 from activerel.data import HIGH_DIMENSION
 from activerel.models.ensemble import Ensemble
-from activerel.models.interfaces import InflatedPredictor
-from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import WarpedPredictor
 from activerel.surrogates.outliers import LARGEST_RESIDUAL, Runs, misfit
 
@@ -38,9 +35,6 @@ class Calibration(Options):
         wide_factor: Its factor on the deviations, together with that for the residuals.
         least_wide_factor: Its factor on top of that for the residuals is at least this.
         long_record: Past this many runs, its excess fades with the square of this over the runs.
-        local_scale: Scale its deviations by the leave-one-out errors nearby, since a stationary model is too
-            sure near a kink.
-        least_local_scale: The least such factor.
         outlier_residual: A residual beyond this has all the candidates reviewed sooner.
         trim_beyond: In pf, each deviation past this many counts twice, so that a remote chance of failure in
             the bulk of the inputs does not swamp a rare event. 40 turns that off.
@@ -55,8 +49,6 @@ class Calibration(Options):
     wide_factor: float = number(2.3)
     least_wide_factor: float = number(1.5)
     long_record: int = count(150)
-    local_scale: bool = flag(True)
-    least_local_scale: float = number(0.8)
     outlier_residual: float = number(3.0)
     trim_beyond: float = number(3.0)
 
@@ -119,7 +111,7 @@ class Calibrator(Stateful):
 
 
 class WithWideMember(Ensemble):
-    """An ensemble whose last member is its first with the deviations multiplied by `factor`, and locally.
+    """An ensemble whose last member is its first with the deviations multiplied by `factor`.
 
     The two have one mean and one correlation, which are worked out once for both.
     """
@@ -128,19 +120,12 @@ class WithWideMember(Ensemble):
         self, models: Sequence[WarpedPredictor], weights: Sequence[float], factor: float, options: Calibration
     ) -> None:
         self._models, self._factor, best = models, factor, models[0]
-        wide, self._local = best.predictor.inflated(factor), None
-        if options.local_scale and isinstance(wide, KrigingPredictor):
-            self._local = LocalScale(wide, options.least_local_scale)
-            wide = InflatedPredictor(wide, self._local)
-        members = [*models, WarpedPredictor(wide, best.transform, best.warp, noise=best.noise)]
-        super().__init__(members, options.weights(weights), options.trim_beyond)
+        super().__init__([*models, best.inflated(factor)], options.weights(weights), options.trim_beyond)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         points = {to: to(X) for to in dict.fromkeys(model.transform for model in self._models)}
         means, variances = zip(*(m.predictor.moments(points[m.transform]) for m in self._models), strict=True)
-        local = 1.0 if self._local is None else self._local(points[self._models[0].transform])
-        wide = variances[0] * (local * self._factor**2)
-        return torch.stack([*means, means[0]]), torch.stack([*variances, wide])
+        return torch.stack([*means, means[0]]), torch.stack([*variances, variances[0] * self._factor**2])
 
     def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
         (means, variances), (first, *others, last) = self.moments(X), self.shares_of(draws)
@@ -151,22 +136,3 @@ class WithWideMember(Ensemble):
         errors = [leading[:first], *errors, leading[first:]]
         limits = -means * variances.rsqrt()
         return torch.cat([error <= limit for error, limit in zip(errors, limits, strict=True)])
-
-
-class LocalScale:
-    """A factor on the variance: an inverse-distance mean of the runs' squared leave-one-out residuals."""
-
-    def __init__(self, kriging: KrigingPredictor, least_scale: float) -> None:
-        mean, variance = kriging.leave_one_out()
-        squared_errors = (kriging.fit.y - mean).square() / variance
-        squared_errors /= squared_errors.mean().clamp_min(1e-300)
-        self._errors_and_ones = torch.stack([squared_errors, torch.ones_like(mean)])
-        self._kriging, self._least = kriging, least_scale**2
-
-    def __call__(self, X: Tensor) -> Tensor:
-        return in_chunks(self._factor, X.reshape(-1, X.shape[-1]), self._kriging.rows).view(X.shape[:-1])
-
-    def _factor(self, X: Tensor) -> Tensor:
-        closeness = self._kriging.anchors.squared_distances(X).clamp_min(1e-20).pow(-2)
-        errors, total = (self._errors_and_ones @ closeness).unbind()
-        return (errors / total).clamp_min(self._least)

@@ -60,7 +60,7 @@ class SharedFits:
     def calibrated(self, margin: Deciding | Column) -> Posterior:
         inflation, wide = self.factors
         weights = self.calibration.weights([1.0])
-        members = [InflatedPredictor.by(margin, f) for f in (inflation, inflation * wide)[: len(weights)]]
+        members = [InflatedPredictor(margin, f) for f in (inflation, inflation * wide)[: len(weights)]]
         return Ensemble(members, weights, self.calibration.trim_beyond)
 
     def columns(self) -> dict[int, Column]:

@@ -21,7 +21,6 @@ from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.pathwise.dispatch import draw_paths
 from activerel.models.system import SeriesSystem, SystemPredictor
 from activerel.models.transforms import MappedPredictor
-from activerel.surrogates.calibration import LocalScale
 
 COUNT = 1500
 X = sobol(12, 2, make_generator(0))
@@ -107,7 +106,7 @@ def test_local_scaling_is_sampled_and_an_unknown_kind_is_refused():
     design = sobol(40, 2, make_generator(0))
     kriging = Kriging(design, (design - 0.5).abs().amax(-1)).normalised_predictor()
     posterior, points = (
-        InflatedPredictor(kriging, LocalScale(kriging, 0.8)),
+        InflatedPredictor(kriging, 1.7),
         randn(30, 2, generator=make_generator(1)),
     )
     variance = posterior.moments(points)[1]

@@ -246,7 +246,7 @@ def test_a_study_stops_once_its_verdict_is_safe_and_can_go_on(result, factor, ve
 def test_a_target_that_is_plainly_missed_costs_one_failed_run_and_no_exploration():
     found = ar.estimate(standard(lambda X: 5 - X.sum(-1) / 2, 4), seed=0, max_pf=norm.sf(5) / 10)
     assert (found.status, found.verdict) == ("decided", "not met")
-    assert (found.Y[:10] > 0).all()
+    assert (found.Y[:-1] > 0).all()
     assert found.n_calls < 15
 
 

@@ -49,7 +49,7 @@ CASES = {name: (ar.Problem(SKEWED, curved), name, 28, 4, None) for name in ("ak-
 CASES |= {
     "curve": (ar.Problem(SKEWED, curved), ar.methods.CurveMethod(thresholds=[-0.5, 1]), 28, 4, "validate"),
     "quantile": (ar.Problem(SKEWED, curved), ar.methods.QuantileMethod(pf=1e-4), 15, 2, None),
-    "smooth": (ar.Problem(SKEWED, curved), "auto", 16, 2, "validate"),
+    "smooth": (ar.Problem(SKEWED, curved), "auto", 20, 2, "validate"),
     "checks": (ar.Problem(SKEWED, curved), METAAL, 66, 6, "check"),
     "neighbours": (standard(lambda X: curved(X).sign()), "psi", 40, 8, None),
     "pieces": (standard(lambda X: (2.5 - X[:, 0]).minimum(40 * (2.5 + X[:, 1]))), "auto", 27, 4, None),

@@ -102,11 +102,6 @@ class Anchors:
     def _distances(self, Z: Tensor, squares: Tensor) -> Tensor:
         return torch.addmm(self._norms, self._distance_rows, torch.cat([Z, self._weights @ squares]))
 
-    def squared_distances(self, X: Tensor) -> Tensor:
-        """In the units that the correlation function takes."""
-        Z = self._normalised(X)
-        return self._distances(Z, Z * Z)
-
     def covariances(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `n x m` covariances, and the points' own `m` variances."""
         Z, params = self._normalised(X), self.params

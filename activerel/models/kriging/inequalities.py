@@ -11,7 +11,7 @@ from activerel.models.propagation import Sites
 
 # An inequality that holds by so many deviations says nothing new.
 _SLACK = 3.5
-_MOST_SITES, _SWEEPS, _DAMPING = 120, 12, 0.6
+_MOST_SITES, _SWEEPS, _DAMPING = 120, 8, 0.6
 # A site that explains less than this share of its point's variance is dropped.
 _LEAST_SHARE = 2e-3
 

@@ -79,8 +79,7 @@ def _warped_paths(warped: WarpedPredictor, typical: Tensor, count: int, generato
 @draw_paths.register
 def _inflated_paths(inflated: InflatedPredictor, typical: Tensor, count: int, generator: Generator) -> Paths:
     inner = draw_paths(inflated.predictor, typical, count, generator)
-    mean, factor = inflated.predictor.mean, inflated.variance_factor
-    return lambda X, which: mean(X).lerp(inner(X, which), factor(X).sqrt())
+    return lambda X, which: inflated.mean(X).lerp(inner(X, which), inflated.factor)
 
 
 @draw_paths.register

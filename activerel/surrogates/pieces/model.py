@@ -32,8 +32,9 @@ if TYPE_CHECKING:
 
 # The search is repeated when the runs have grown by the first factor, or by the second after a surprise.
 _SEARCH_GROWTH, _SURPRISE_GROWTH, _SURPRISE = 1.12, 1.03, 2.5
-# Each search that finds no pieces lengthens the wait, to at most so many times.
-_MOST_PATIENCE = 3
+# Past so many runs, each search that finds no pieces lengthens the wait, to at most so many times. Before,
+# a wait would cost more runs than the searches cost time.
+_PATIENT_FROM, _MOST_PATIENCE = 30, 3
 # A search makes so many proposals, and one more for every few runs, since it then comes less often.
 _TRIES, _RUNS_PER_TRY, _MOST_TRIES = 6, 6, 50
 # The lead in log evidence at which another partition is worth fitting.
@@ -116,7 +117,7 @@ class PiecewiseModel(Stateful):
                     (replace(one, evidence=evidence).improved() for one in [best, *rivals]), key=score_of
                 )
             best = max(Partition.whole(evidence), best, key=score_of)
-            self._fruitless = self._fruitless + is_due if best.count == 1 else 0
+            self._fruitless = self._fruitless + (is_due and n >= _PATIENT_FROM) if best.count == 1 else 0
             self._fitted = fitted if not rivals else best_matches(best, fitted)
             self._priors = [one.priors for one in self._fitted]
             parts = self._parts(best, U, y) if best.count > 1 else []

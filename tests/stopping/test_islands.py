@@ -1,0 +1,73 @@
+import math
+
+import pytest
+import torch
+from scipy.stats import ncx2
+
+import activerel as ar
+from activerel._tensors import make_generator, randn
+from activerel.methods import Auto, Islands
+from benchmarks.problems import get
+from tests.helpers import assert_right, assessed, builder, dataset, standard
+
+WIDTH, DEPTH = 0.45, 1.2
+FIRST, SECOND = torch.tensor([[1.3, 0.0], [-1.0, -1.2]], dtype=torch.float64)
+WITHOUT = Auto(stopping=["validation", "exploration", "outliers", "close-pairs"])
+
+
+def wells(*centres):
+    """The problem and its pf. Each island is a disc."""
+
+    def margin(X):
+        return 1 - DEPTH * (-torch.cdist(X, torch.stack(centres)).amin(-1).square() / (2 * WIDTH**2)).exp()
+
+    pf = sum(ncx2.cdf(2 * WIDTH**2 * math.log(DEPTH), 2, float(c.square().sum())) for c in centres)
+    return standard(margin), pf
+
+
+def criterion_after(problem, U, **settings):
+    generator, surrogate = make_generator(0), builder(problem).build(dataset(problem, U), make_generator(0))
+    criterion, state = (
+        Islands(start_misclassified=1e9, **settings).start(surrogate.context, generator),
+        assessed(surrogate),
+    )
+    criterion.update(state, generator)
+    return criterion, state
+
+
+def test_runs_are_asked_for_apart_from_a_known_island_and_from_each_other():
+    problem, _ = wells(FIRST)
+    U = FIRST + 0.3 * randn(25, 2, generator=make_generator(1))
+    criterion, state = criterion_after(problem, U)
+    asked = criterion.queries(state, 4, U[:0]).U
+    assert not criterion.is_met
+    assert len(asked) == 4
+    assert (problem.evaluate(asked) > 0).all()
+    assert torch.pdist(asked).min() > 0.5
+    assert torch.cdist(criterion.queries(state, 4, asked).U, asked).min() > 0.5
+
+
+def test_a_failure_region_that_reaches_outwards_costs_no_run():
+    U = 2.5 * randn(12, 2, generator=make_generator(1))
+    criterion, state = criterion_after(standard(lambda X: 2 - X[:, 0] + X[:, 1].sin()), U)
+    assert len(state.data.failures)
+    assert criterion.is_met
+
+
+@pytest.mark.parametrize("margin", [lambda X: 1 + X.square().sum(-1), lambda X: 40 - X[:, 0]])
+def test_an_output_with_no_dip_to_follow_costs_no_run(margin):
+    with_it, without = (ar.estimate(standard(margin), method, seed=0, q=4) for method in (Auto(), WITHOUT))
+    assert (with_it.status, with_it.n_calls) == ("no_failure_found", without.n_calls)
+
+
+def test_a_dip_is_followed_before_a_study_gives_up():
+    problem, _ = get("wells_2", 2)
+    with_it, without = (ar.estimate(problem, method, seed=2, budget=36) for method in (Auto(), WITHOUT))
+    assert without.status == "no_failure_found"
+    assert with_it.Y.min() < 0.5 < without.Y.min()
+
+
+def test_a_second_island_is_found():
+    problem, pf = wells(FIRST, SECOND)
+    U = FIRST + 0.3 * randn(25, 2, generator=make_generator(1))
+    assert_right(ar.estimate(problem, seed=0, q=2, data=(U, problem.evaluate(U))), pf)
