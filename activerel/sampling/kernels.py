@@ -145,9 +145,7 @@ class Multimodal(CrankNicolson):
 
     def propose(self, U: Tensor, step: Tensor) -> tuple[Tensor, Tensor | float]:
         local, _ = super().propose(U, step)
-        n = U.shape[:-1].numel()
-        # The mixture's draws come grouped by component.
-        far = self.mixture.sample(n, self.generator)[rand(n, generator=self.generator).argsort()].view_as(U)
+        far = self.mixture.sample_shuffled(U.shape[:-1].numel(), self.generator).view_as(U)
         jumps = rand(*U.shape[:-1], generator=self.generator) < _JUMP_SHARE
         log_ratio = self._log_weight(far) - self._log_weight(U)
         return torch.where(jumps[..., None], far, local), log_ratio.where(jumps, 0.0)

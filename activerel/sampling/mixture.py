@@ -71,6 +71,13 @@ class GaussianMixture:
         parts = zip(self.means, noise, self.factors, strict=True)
         return torch.cat([torch.addmm(mean, part, factor.T) for mean, part, factor in parts])
 
+    def sample_shuffled(self, n: int, generator: Generator) -> Tensor:
+        """In random order. It takes `k` times the memory of `sample`, but never waits for the device."""
+        components = systematic(self.weights.log(), n, generator)
+        noise = randn(n, self.means.shape[-1], generator=generator)
+        order = rand(n, generator=generator).argsort()
+        return (self.means[:, None] + noise @ self.factors.mT)[components[order], order]
+
     def log_prob(self, U: Tensor) -> Tensor:
         rows = 4 * chunk_rows(self.means.numel(), U.device)
         return in_chunks(lambda part: _logsumexp(self.log_joint(part)), U, rows)
@@ -135,7 +142,7 @@ def _spread_centres(U: Tensor, weights: Tensor, components: int, generator: Gene
     centres = []
     for uniform in rand(components, generator=generator):
         cumulative = (weights * gaps).cumsum(0)
-        centres.append(U[torch.searchsorted(cumulative, uniform * cumulative[-1])])
+        centres.append(U[torch.searchsorted(cumulative, uniform * cumulative[-1:])][0])
         gaps = gaps.minimum((U - centres[-1]).square().sum(-1))
     return torch.stack(centres)
 

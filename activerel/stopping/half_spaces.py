@@ -39,7 +39,8 @@ class HalfSpaces:
     distance: float
     bend: float
 
-    def __getitem__(self, rows: Tensor) -> "HalfSpaces":
+    def __getitem__(self, is_kept: Tensor) -> "HalfSpaces":
+        rows = is_kept.nonzero()[:, 0]
         names = "directions", "weights", "is_axis", "shortfall", "goes_alone"
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
@@ -86,11 +87,11 @@ class HalfSpaces:
         refutes, weights = self.refuted_by(candidates).to(candidates), self.weights
         rows: list[int] = []
         while len(rows) < min(most, len(candidates)):
-            gain, best = (refutes @ weights).max(0)
-            if gain < 1:
+            gain, row = (refutes @ weights).max(0)
+            if (best := int(row.where(gain >= 1, -1))) < 0:
                 break
             weights = weights * (1 - refutes[best])
-            rows.append(int(best))
+            rows.append(best)
         return candidates[rows]
 
     def cost(self, U: Tensor) -> float:

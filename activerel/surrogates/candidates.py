@@ -157,7 +157,8 @@ class WarpedCandidate(Candidate):
         gains = torch.cat([family.log_slope(y).mean(-1) for family in families]).neg().exp()
         values = torch.cat([family(y) for family in families]).T * gains
         best = int(kriging.roughness(values).nan_to_num(nan=math.inf).argmin())
-        self.warp = [Warp(kind, scale, float(gains[best])) for kind in scales for scale in scales[kind]][best]
+        kind, scale = [(kind, scale) for kind in scales for scale in scales[kind]][best]
+        self.warp = Warp(kind, scale, float(gains[best]))
         return step(U, y)
 
 

@@ -14,6 +14,7 @@ from activerel._linalg import one_scipy_thread
 from activerel._state import StateDict, Stateful
 from activerel._tensors import draw_seed, to_numpy
 from activerel.models.ensemble import Ensemble, combine
+from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.piecewise import PiecewisePredictor
 from activerel.models.transforms import Coordinates, gradients, shifted, typical_slope
 from activerel.surrogates.calibration import Calibrator
@@ -32,9 +33,10 @@ if TYPE_CHECKING:
 
 # The search is repeated when the runs have grown by the first factor, or by the second after a surprise.
 _SEARCH_GROWTH, _SURPRISE_GROWTH, _SURPRISE = 1.12, 1.03, 2.5
-# Past so many runs, each search that finds no pieces lengthens the wait, to at most so many times. Before,
-# a wait would cost more runs than the searches cost time.
-_PATIENT_FROM, _MOST_PATIENCE = 30, 3
+# Each search that finds no pieces lengthens the wait, to at most so many times.
+_MOST_PATIENCE = 3
+# But not before so many runs, if the smooth model errs by this share of their deviation: a wait costs runs.
+_PATIENT_FROM, _POOR_ERROR = 30, 0.15
 # A search makes so many proposals, and one more for every few runs, since it then comes less often.
 _TRIES, _RUNS_PER_TRY, _MOST_TRIES = 6, 6, 50
 # The lead in log evidence at which another partition is worth fitting.
@@ -47,6 +49,13 @@ def _order(smooth: ModelSelection) -> Coordinates | None:
     """Sorted coordinates, if the best smooth model works in them. The pieces then do too."""
     best = smooth.ranked[0]
     return best.coordinates if isinstance(best, SortedCandidate) else None
+
+
+def _can_wait(smooth: ModelSelection, runs: int) -> bool:
+    if runs >= _PATIENT_FROM:
+        return True
+    kriging = KrigingPredictor(fit := smooth.ranked[0].fit)
+    return bool((kriging.leave_one_out()[0] - fit.y).abs().mean() < _POOR_ERROR * fit.y.std())
 
 
 class PiecewiseModel(Stateful):
@@ -117,7 +126,7 @@ class PiecewiseModel(Stateful):
                     (replace(one, evidence=evidence).improved() for one in [best, *rivals]), key=score_of
                 )
             best = max(Partition.whole(evidence), best, key=score_of)
-            self._fruitless = self._fruitless + (is_due and n >= _PATIENT_FROM) if best.count == 1 else 0
+            self._fruitless = self._fruitless + (is_due and _can_wait(smooth, n)) if best.count == 1 else 0
             self._fitted = fitted if not rivals else best_matches(best, fitted)
             self._priors = [one.priors for one in self._fitted]
             parts = self._parts(best, U, y) if best.count > 1 else []
