@@ -32,6 +32,8 @@ _MOST_AIMS = 480
 _LEAST_GAP = 0.1
 # The cosine of the angle within which two regions count as the same.
 _SAME_REGION = 0.8
+# The share of the way back from a crossing at which the surrogate is asked.
+_JUST_SHORT = 0.02
 # A plan is made anew once this share of it is left, or the distance has changed by this share.
 _REPLAN_SHARE, _REPLAN_DRIFT = 0.6, 0.015
 
@@ -132,7 +134,8 @@ class ExplorationCriterion(StoppingCriterion):
         if len(U) and (q > 1 or len(pending)):
             state = state.on_rarer_side()
             spaces = self._open(state, pending)
-            U = self._topped_up(state, spaces, spaces.greedy(self._plan, q), q)
+            planned = spaces.greedy(self._plan, q) if self._options.together else U[:0]
+            U = self._topped_up(state, spaces, planned, q)
         return Query(U, Purpose.EXPLORE)
 
     def _follow_regions(self, state: Assessment) -> None:
@@ -254,13 +257,18 @@ def _short_of_failures(state: Assessment, most: float) -> Tensor:
     """For each run that failed narrowly, the point on the way to it at which no hidden mode has failed yet.
 
     A mode's margin is at least the output's at that run and at the most central one. If it is linear or
-    concave between them, it is at least their interpolation.
+    concave between them, it is at least their interpolation. The surrogate must agree that the way is safe,
+    since under a convex margin every failure looks narrow.
     """
     U, margin = state.data.U, state.data.margin
+    if not len(U):
+        return U
     central = U.norm(dim=-1).argmin()
     shares = margin / (margin - margin[central])
     is_narrow = (margin < 0) & (margin[central] > 0) & (shares < most) & state.posterior.is_gaussian
-    return U[is_narrow].lerp(U[central], shares[is_narrow, None])
+    if not len(points := U[is_narrow].lerp(U[central], shares[is_narrow, None])):
+        return points
+    return points[looks_safe(state.posterior, points.lerp(U[central], _JUST_SHORT))]
 
 
 def _in_groups(axes: Tensor, size: int) -> Tensor:

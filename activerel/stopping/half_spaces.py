@@ -59,7 +59,7 @@ class HalfSpaces:
         """
         # A comb with a fixed offset, so that asking again gives the same.
         cumulative, step = masses.cumsum(0), most / _OVERLAP_STEPS
-        teeth = (torch.arange(_OVERLAP_POINTS, device=U.device) + 0.5) / _OVERLAP_POINTS
+        teeth = (torch.arange(_OVERLAP_POINTS, dtype=U.dtype, device=U.device) + 0.5) / _OVERLAP_POINTS
         gaps = self.distance - self.directions @ U[torch.searchsorted(cumulative, teeth * cumulative[-1])].T
         cells = (gaps / step).ceil().clamp(0, _OVERLAP_STEPS + 1).long()
         counts = U.new_zeros(len(cells), _OVERLAP_STEPS + 2).scatter_add(1, cells, torch.ones_like(gaps))

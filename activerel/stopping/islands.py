@@ -26,6 +26,8 @@ from activerel.stopping.base import (
 # A failed run is on an island if the points so many deviations farther from the origin all look safe.
 _BEYOND = (1.5, 2.5)
 _DRAWS, _LOWEST = 4000, 400
+# So many points that were offered and not yet run still count against the limit if they come back.
+_REMEMBERED = 500
 # Shares of the way from a draw to the nearest failed run.
 _ON_THE_WAY = (0.2, 0.4, 0.6)
 # Between the runs of a batch, in deviations for each input.
@@ -69,15 +71,15 @@ class _IslandsCriterion(StoppingCriterion):
         self._offered = self._doubted
 
     def update(self, state: Assessment, generator: Generator) -> None:
-        options, data = self._options, state.data
-        has_run = data.find(self._offered) >= 0
-        self._spent, self._offered = self._spent + int(has_run.sum()), self._offered[~has_run]
+        options, data, rows = self._options, state.data, state.data.find(self._offered)
+        self._spent += len(rows[rows >= 0].unique())
+        self._offered, state = self._offered[rows < 0][-_REMEMBERED:], state.on_rarer_side()
         is_due = state.done or state.estimate.misclassified < options.start_misclassified
         left = options.most_runs * (data.space.dim + 2) - self._spent
         # A classifier has no U score to go by, and with many inputs no number of runs would find an island.
         may_look = is_due and left > 0 and state.posterior.is_gaussian and data.space.dim <= HIGH_DIMENSION
         self._doubted = self._doubted[:0]
-        if may_look and state.rules_out_failure:
+        if may_look and state.rules_out_failure and len(data.U):
             self._doubted = _below_the_lowest_run(state, generator)
         elif may_look and _has_islands(state):
             self._doubted = self._least_sure(state, left, generator)
