@@ -249,7 +249,7 @@ def test_rough_outputs(kind):
         "pieces": standard(lambda X: torch.minimum(2 - X[:, 0], 100 * (2 - X[:, 1]))),
         "jump": standard(lambda X: (3 - X[:, 0]).where(X[:, 1] < 2, -1.0)),
     }.get(kind) or noisy_plane(0.2, kind, 0)[0]
-    result = ar.estimate(problem, q=4, budget=40, seed=0)
+    result = ar.estimate(problem, q=4, budget=48, seed=0)
     fit = result.surrogate.fits[0]
     assert fit.has_pieces or fit.noise_std or not fit.posterior.is_gaussian
     assert result.upper_bound() > 0

@@ -101,7 +101,7 @@ class ExplorationCriterion(StoppingCriterion):
         per_kind, dim = options.directions, context.dim
         self._plan, self._is_due = torch.empty(0, dim, dtype=torch.float64, device=context.device), False
         self._regions, self._planned_for = self._plan, (0, 0.0, 0)
-        """When the plan was made: its size, the distance, and the runs that had failed or crashed."""
+        """When the plan was made: its size, the distance, and the count of safe runs."""
         self._farthest = max(min(0.9 * math.sqrt(dim), options.farthest), options.nearest)
         few, general, tilts = randn(3, per_kind, dim, generator=generator)
         index = torch.arange(per_kind, device=few.device)
@@ -166,11 +166,12 @@ class ExplorationCriterion(StoppingCriterion):
             return
         kept = self._plan[_is_untried(self._plan, data, distance)]
         is_safe = looks_safe(state.posterior, kept) if len(kept) else kept[:, 0].bool()
-        size, former_distance, setbacks = self._planned_for
+        size, former_distance, safe_runs = self._planned_for
         if (
             len(kept) > _REPLAN_SHARE * size
             and abs(distance - former_distance) < _REPLAN_DRIFT * distance
-            and setbacks == len(data) - int((data.margin > 0).sum())
+            # Other runs may have made it needless, and one of its own that failed leaves a gap.
+            and int((data.margin > 0).sum()) - safe_runs == size - len(kept)
             and is_safe.all()
         ):
             self._plan = kept
@@ -185,7 +186,7 @@ class ExplorationCriterion(StoppingCriterion):
         )
         runs = self._topped_up(state, spaces, spaces.greedy(kept[is_safe]), math.inf)
         self._plan = spaces.greedy(fewer_runs(spaces, runs, reach))
-        self._planned_for = len(self._plan), distance, len(data) - int((data.margin > 0).sum())
+        self._planned_for = len(self._plan), distance, int((data.margin > 0).sum())
 
     def _open(self, state: Assessment, pending: Tensor) -> HalfSpaces:
         """The half-spaces that look safe, and that no run has refuted."""

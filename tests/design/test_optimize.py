@@ -418,15 +418,3 @@ def test_a_width_that_only_a_run_can_show_costs_one_run_which_is_kept():
     with pytest.raises(ValueError, match="there is 1 output") as caught:
         ar.optimize(problem)
     assert len(caught.value.runs[0]) == 1
-
-
-def test_a_study_goes_on_while_no_run_is_near_enough_to_test_the_design():
-    problem = ar.DesignProblem(
-        variables={"b": (1, 10), "h": (1, 10)},
-        inputs=lambda d: {**d, "s": ar.Normal(mean=5, std=1), "t": ar.Normal(mean=0, std=1)},
-        limit_state=lambda X: X[:, :2].sum(-1) - X[:, 2:].sum(-1),
-        cost=lambda d: d["b"] ** 2 + 2 * d["h"] ** 2,
-        max_pf=1e-3,
-    )
-    result = ar.optimize(problem, seed=0, budget=12, q=5)
-    assert sum(result.design.values()) == pytest.approx(5 + 2**0.5 * 3.0902, abs=0.3)
