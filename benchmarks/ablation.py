@@ -1,6 +1,7 @@
 """Each candidate model and each guard of the default method, off in turn: its cost, and what it prevents."""
 
 from collections.abc import Sequence
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,18 @@ def change(rows: Sequence[runner.Row], whole: Sequence[runner.Row], key: str) ->
     return f"{ratio:.2f} ± {ratio * logs.std() / np.sqrt(max(len(logs) - 1, 1)):.2f}"
 
 
+def costliest(rows: Sequence[runner.Row], whole: Sequence[runner.Row]) -> str:
+    """The problem whose calls rise most. A model that serves one kind of output hardly moves the mean."""
+    own, others = (runner.grouped(group, "problem") for group in (rows, whole))
+    ratios = {
+        key[0]: geometric_mean(row["calls"] for row in own[key])
+        / geometric_mean(row["calls"] for row in others[key])
+        for key in own
+    }
+    name = max(ratios, key=ratios.__getitem__)
+    return f"{ratios[name]:.1f} ({name})"
+
+
 def main() -> None:
     parser = runner.parser(__doc__, seeds=3)
     runner.add_suites(parser, SUITES)
@@ -76,9 +89,15 @@ def main() -> None:
     whole = groups["nothing",]
     print(f"Each row has {len(whole)} studies. Calls and time are over the whole method's.\n")
     runner.print_table(
-        ["Left out", "Calls", "Time", *default_method.COUNTS],
+        ["Left out", "Calls", "At most", "Time", *default_method.COUNTS],
         (
-            [part, change(rows, whole, "calls"), change(rows, whole, "seconds"), *default_method.counts(rows)]
+            [
+                part,
+                change(rows, whole, "calls"),
+                costliest(rows, whole),
+                change(rows, whole, "seconds"),
+                *default_method.counts(rows),
+            ]
             for (part,), rows in groups.items()
         ),
     )

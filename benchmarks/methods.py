@@ -3,9 +3,9 @@
 from statistics import median
 
 import activerel as ar
+from activerel.methods import METHODS
 from benchmarks import default_method, runner
 
-METHODS = ("auto", "bss", "ak-mcs", "perrin", "psi", "metaal-ois")
 PROBLEMS = ("single_region", "four_branch", "oscillator", "truss", "four_branch_rare")
 
 
