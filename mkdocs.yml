@@ -3,6 +3,7 @@ theme:
   name: readthedocs
   highlightjs: false  # it would be fetched from another site
 hooks: [docs/hooks.py]
+extra_css: [style.css]
 exclude_docs: |
   hooks.py
   __pycache__/
@@ -26,6 +27,7 @@ nav:
       - botorch.md
       - estimators.md
   - Methods:
+      - theory.md
       - choosing.md
       - methods/auto.md
       - methods/bss.md

@@ -1,8 +1,9 @@
-"""Brings the tutorials and configs into the MkDocs site, so that links work there as in the repository."""
+"""Brings the tutorials, the configs and the equations into the MkDocs site, with their links."""
 
 import re
 from pathlib import Path
 
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File, InclusionLevel
 
 ROOT = Path(__file__).parents[1]
@@ -17,11 +18,23 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **context):
+def on_page_markdown(markdown, page, **context):
+    if page.file.src_uri == "theory.md":
+        markdown = _typeset(markdown)
     markdown = re.sub(
         r"\]\(((?:\.\./)*)\.\./configs/", r"](\1configs/", markdown.replace("](../docs/", "](../")
     )
     return re.sub(r"\.\./(tutorials/\w+)\.py", r"\1.md", markdown)
+
+
+def _typeset(markdown):
+    """As MathML, which a browser shows with no script and no network."""
+    markdown = re.sub(
+        r"\$\$(.+?)\$\$",
+        lambda tex: f'<div class="equation">{convert(tex[1], display="block")}</div>',
+        markdown,
+    )
+    return re.sub(r"\$(.+?)\$", lambda tex: f"<span>{convert(tex[1])}</span>", markdown)
 
 
 def _as_markdown(script):
