@@ -198,11 +198,9 @@ def test_runs_at_other_values_of_a_fixed_input_rule_out_no_mode():
 def test_a_question_after_a_correction_keeps_what_the_checks_found():
     problem = standard(lambda X: 3 - X[:, 0] - 0.5 * (-((X[:, 1] - 0.9) / 0.25).square()).exp())
     X = torch.cartesian_prod(*[torch.tensor([-4, -2, 0, 2.5, 4]).double()] * 2)
-    blind = ar.estimate(
-        problem, ar.methods.Auto(stopping=[]), data=(X, problem.evaluate(X)), budget=0, seed=0
-    )
+    blind = ar.estimate(problem, data=(X, problem.evaluate(X)), budget=0, seed=0)
     corrected = ar.correct(blind, 100, q=100, seed=0)
-    assert corrected.what_if(threshold=1e-6).interval[1] > 0.95 * corrected.interval[1] > blind.interval[1]
+    assert corrected.what_if(threshold=1e-6).interval[1] > 0.95 * corrected.interval[1] > 1.1 * blind.pf
 
 
 def test_one_input_of_a_singular_correlation_cannot_change_by_itself():

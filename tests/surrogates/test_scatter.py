@@ -122,7 +122,9 @@ def test_coarse_steps_are_not_interpolated():
 @pytest.mark.parametrize("threshold", [229.1, 229.5, 230])
 def test_whole_numbers_fail_where_the_simulator_says_they_do(threshold):
     problem = standard(lambda X: (200 + 10 * X.sum(-1) / 2**0.5).floor(), threshold=threshold, fails="above")
-    result = ar.estimate(problem, seed=0, rtol=0.05)
+    # Until a run lies a step past the threshold, the output could as well be clipped there.
+    past = torch.full((1, 2), 3.0, dtype=torch.float64)
+    result = ar.estimate(problem, seed=0, rtol=0.05, data=(past, problem.evaluate(past)))
     assert_right(result, norm.sf(3))
     assert result.surrogate.posterior.is_gaussian
 

@@ -52,9 +52,9 @@ def _order(smooth: ModelSelection) -> Coordinates | None:
 
 
 def _can_wait(smooth: ModelSelection, runs: int) -> bool:
-    if runs >= _PATIENT_FROM:
+    if runs >= _PATIENT_FROM or len((fit := smooth.ranked[0].fit).y) < 2:
         return True
-    kriging = KrigingPredictor(fit := smooth.ranked[0].fit)
+    kriging = KrigingPredictor(fit)
     return bool((kriging.leave_one_out()[0] - fit.y).abs().mean() < _POOR_ERROR * fit.y.std())
 
 
