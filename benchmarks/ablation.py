@@ -69,7 +69,7 @@ def main() -> None:
     parser = runner.parser(__doc__, seeds=3)
     runner.add_suites(parser, SUITES)
     parser.add_argument("--without", nargs="+", choices=list(WITHOUT), default=list(WITHOUT))
-    parser.add_argument("--budget", type=int, default=500)
+    parser.add_argument("--budget", type=int, default=300)
     options = parser.parse_args()
     # By seed first, so that a run that is cut short has whole seeds to compare.
     cases = [

@@ -12,6 +12,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import activerel as ar
 from activerel.study import Result
 
 RESULTS = Path(__file__).parent / "results"
@@ -55,7 +56,7 @@ def run_cases(
     with path.open("a+") as file:
         file.seek(0)
         rows = {_key(entry["case"]): entry["row"] for entry in map(json.loads, file)}
-        with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"), _warm_up) as pool:
             futures = {pool.submit(_timed, run, case): case for case in cases if _key(case) not in rows}
             for future in as_completed(futures):
                 rows[_key(futures[future])] = future.result()
@@ -65,6 +66,11 @@ def run_cases(
 
 def _key(case: Row) -> str:
     return json.dumps(case, sort_keys=True)
+
+
+def _warm_up() -> None:
+    """A process's first study also pays for lazy imports, which would count against its case."""
+    ar.estimate(ar.test_functions.get("single_region"), budget=12)
 
 
 def _timed(run: Callable[..., Row], case: Row) -> Row:
