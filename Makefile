@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Pinned for development only; the package itself accepts a wide range.
 TORCH := torch==2.13.0
 
-.PHONY: run test test-slow test-docs test-install test-oldest lint
+.PHONY: run docs figures test test-slow test-docs test-install test-oldest lint
 
 run: .venv/installed
 	$(BIN)/activerel run configs/truss.yaml
@@ -14,8 +14,13 @@ test: .venv/installed
 test-slow: .venv/installed
 	$(BIN)/pytest -n 2 -m slow
 
-test-docs: .venv/installed
-	$(BIN)/mkdocs build --strict
+docs: .venv/installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+figures: .venv/installed
+	$(BIN)/python docs/figures/draw.py
+
+test-docs: docs
 	$(BIN)/pytest -n 2 -m manual tests/manual
 
 test-install:

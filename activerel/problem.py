@@ -24,8 +24,8 @@ class Problem:
 
     Args:
         inputs: A dict or a list of marginals, or an `Inputs`.
-        limit_state: Takes an `n x d` float64 CPU tensor in physical units. Returns `n` values, or `n x m`
-            for a system, as a tensor, an array or a list. Leave it out to run the simulator yourself.
+        limit_state: Takes an `n x d` float64 CPU tensor in physical units. Returns `n` values, or `n x m` for
+            a system, as a tensor, an array or a list. Leave it out to run the simulator yourself.
         correlation: The correlation matrix of the inputs.
         correlation_kind: What that holds: `"pearson"`, `"spearman"`, `"kendall"` or `"normal"`. See `Inputs`.
         copula: Dependence of another kind: one of `activerel.copulas`, or a list of them.
@@ -39,8 +39,22 @@ class Problem:
             `(Y, dY/dX)`, as an adjoint solver does, with gradients of shape `n x d`, or `n x m x d` for a
             system. A point with its gradient is one call.
         outputs: The name of the output, or of each of a system's.
-        units, descriptions: Texts for tables, plots and the report, by the name of an input or an output.
-            Nothing is converted.
+        units: For tables, plots and the report, by the name of an input or an output. Nothing is converted.
+        descriptions: Texts for the report, by the same names.
+
+    Raises:
+        ValueError: An argument is out of range, or names an input that there is not.
+        TypeError: The limit state cannot be called, or an input is not a law.
+
+    Examples:
+        >>> problem = ar.Problem(
+        ...     inputs={"strength": ar.LogNormal(mean=300, std=30), "load": ar.Gumbel(mean=150, std=20)},
+        ...     limit_state=lambda X: X[:, 1] / X[:, 0],
+        ...     threshold=1.0,
+        ...     fails="above",
+        ... )
+        >>> problem.margins(problem.evaluate([[300, 75]]))
+        tensor([[0.7500]], dtype=torch.float64)
     """
 
     def __init__(

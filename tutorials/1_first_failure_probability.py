@@ -5,9 +5,9 @@
 # only roughly. How likely is it to yield?
 #
 # Such a question has three parts: the **inputs**, which are random; a **simulator** that turns them into an
-# output; and a rule that says which outputs are failures. Engineers call the simulator with its rule the
-# **limit state**. In machine-learning terms, we want the input probability of one level set of a costly black
-# box.
+# output; and a rule that says which outputs are failures. The simulator, as a function of the inputs, is
+# called the **limit state**. In machine-learning terms, we want the input probability of one level set of a
+# costly black box.
 
 # %%
 import math
@@ -68,6 +68,8 @@ print(result)
 # - `no_failure_found`: no run failed. That is no proof of safety; check the threshold and `fails`.
 # - `limited_by_crashes`: the simulator crashed where it matters.
 #
+# [When something looks wrong](../docs/troubleshooting.md) has every status and warning.
+#
 # The **95 % interval** covers what the surrogate does not know and the error of sampling it. It takes your
 # input laws and your simulator to be right, and it cannot cover a failure region that no run came near.
 #
@@ -76,8 +78,7 @@ print(result)
 #
 # ## Is it right?
 #
-# A product of lognormal variables is lognormal, so this problem has an exact answer. One 95 % interval in
-# twenty misses, so the checks in these tutorials allow an error of its whole width.
+# A product of lognormal variables is lognormal, so this problem has an exact answer.
 
 # %%
 means, covs, powers = (400, 30, 120e3), (0.07, 0.02, 0.17), (-1, -2, 1)
@@ -89,6 +90,7 @@ for mean, cov, power in zip(means, covs, powers, strict=True):
 exact = scipy.stats.norm.cdf(log_mean / math.sqrt(log_variance))
 print(f"exact {exact:.3e}, estimated {result.pf:.3e} from {result.n_calls} runs")
 
+# %% tags=["test"]
 low, high = result.interval
 assert result.status == "converged"
 assert abs(result.pf - exact) <= high - low
@@ -97,13 +99,14 @@ assert abs(result.pf - exact) <= high - low
 # ## Look at it
 #
 # Some runs lie on the edge of failure near the **design point**, the likeliest way to fail. The others are
-# spread wide, to find any second way. The importance says which input is most worth knowing better.
+# spread wide, to find any second way, and the interval stays wide until they are done. The importance says
+# which input is most worth knowing better.
 
 # %%
-figure, axes = plt.subplots(1, 3, figsize=(15, 4.5), layout="constrained")
-ar.plots.history(result, ax=axes[0])
-ar.plots.limit_state(result, ax=axes[1])
-ar.plots.importance(result, ax=axes[2])
+_, axes = plt.subplot_mosaic("ab;cc", figsize=(10, 6.5), height_ratios=[3, 1], layout="constrained")
+ar.plots.history(result, ax=axes["a"])
+ar.plots.limit_state(result, ax=axes["b"])
+ar.plots.importance(result, ax=axes["c"])
 plt.show()
 
 # %% [markdown]

@@ -8,8 +8,7 @@
 # output crosses zero, and only where the inputs are likely to fall.
 
 # %%
-import os
-
+import matplotlib.pyplot as plt
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -20,7 +19,6 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import activerel as ar
 
-SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
 device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 torch.manual_seed(0)  # BoTorch draws its starting points from torch's own generator
 
@@ -44,21 +42,40 @@ def fit(X, Y):
 # nodes over the box, and weight each by the inputs' density.
 
 # %%
-nodes = draw_sobol_samples(bounds, n=256 if SMOKE_TEST else 1024, q=1, seed=0)[:, 0]
+nodes = draw_sobol_samples(bounds, n=1024, q=1, seed=0)[:, 0]
 weights = problem.inputs.log_prob(nodes).exp()
 
 X = draw_sobol_samples(bounds, n=16, q=1, seed=1)[:, 0]
 Y = problem.evaluate(X).to(device)
 model = fit(X, Y)
 
-for _ in range(7 if SMOKE_TEST else 12):
+for _ in range(12):
     criterion = ar.acquisition.qSUR(model, nodes, weights, threshold=0.0)
     batch, removed = optimize_acqf(
-        criterion, bounds, q=4, num_restarts=2, raw_samples=128, options={"maxiter": 15 if SMOKE_TEST else 50}
+        criterion, bounds, q=4, num_restarts=2, raw_samples=128, options={"maxiter": 50}
     )
     X, Y = torch.cat([X, batch]), torch.cat([Y, problem.evaluate(batch).to(device)])
     model = fit(X, Y)
-    print(f"{len(X)} runs; the last batch was expected to remove {removed:.0%} of the doubt")
+    print(f"{len(X)} runs; the last batch was expected to remove {removed:.0%} of the error")
+
+# %% [markdown]
+# The batches gather on the boundary, and most of all where it comes nearest to the likely inputs.
+
+# %%
+ticks = torch.linspace(-5, 5, 101, dtype=torch.float64)
+grid = torch.cartesian_prod(ticks, ticks)
+with torch.no_grad():
+    predicted = model.posterior(grid[:, None].to(device)).mean.cpu()
+
+_, ax = plt.subplots(figsize=(6, 5), layout="constrained")
+ax.contourf(ticks, ticks, problem.evaluate(grid).view(101, 101).T, levels=[-99, 0], colors="0.88")
+ax.contour(ticks, ticks, predicted.view(101, 101).T, levels=[0], colors="black", linewidths=1)
+batches = ax.scatter(*X[16:].cpu().T, c=torch.arange(len(X) - 16) // 4 + 1)
+ax.scatter(*X[:16].cpu().T, marker="x", color="grey")
+ax.set(title="True failure set (grey), the model's edge (line)\nand the initial design (crosses)")
+ax.set(xlabel="x1", ylabel="x2", aspect="equal")
+plt.colorbar(batches, label="Batch")
+plt.show()
 
 # %% [markdown]
 # `UFunction(model)` and `ExpectedFeasibility(model)` fit in the same place and need no nodes. They ignore the
@@ -74,13 +91,14 @@ print(f"on the model {on_model.pf:.2e}, reference {problem.reference_pf:.2e}")
 
 # %% [markdown]
 # That estimate's interval covers sampling alone, and knows nothing of the model's error. For one that does,
-# hand your runs to `estimate`. With `budget=0` it makes no call of its own, so it cannot make its last checks
-# for other regions, and its status says so. Give it a budget to let it finish.
+# hand your runs to `estimate`. With `budget=0` it makes no call of its own. Its status is then `converged`
+# only if your runs also rule out other regions. If it is `needs_runs`, give it a budget to let it finish.
 
 # %%
 result = ar.estimate(problem, data=(X, Y), budget=0, seed=0, device=device)
 print(result)
 
+# %% tags=["test"]
 low, high = result.interval
 assert abs(result.pf - problem.reference_pf) <= high - low
 assert abs(on_model.pf / problem.reference_pf - 1) < 0.25, "a model that missed a large region would not pass"

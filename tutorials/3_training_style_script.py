@@ -9,12 +9,15 @@
 
 # %%
 import logging
+import sys
 import tempfile
+
+import matplotlib.pyplot as plt
 
 import activerel as ar
 
 log = logging.getLogger("oscillator")
-log.addHandler(logging.StreamHandler())
+log.addHandler(logging.StreamHandler(sys.stdout))
 log.setLevel(logging.INFO)
 
 REQUIREMENT = 0.05
@@ -29,7 +32,8 @@ problem = ar.Problem(oscillator.inputs)  # no limit state: the study never calls
 # logger. One that returns `True` stops the study.
 #
 # Early intervals rest on a young surrogate, and each look is another chance to be misled. So this rule waits
-# for three updates in a row that agree.
+# for three updates in a row that agree. It is here to show callbacks: `Study(max_pf=0.05)` makes the same
+# decision, and also looks for hidden failure modes first.
 
 
 # %%
@@ -79,6 +83,7 @@ with tempfile.TemporaryDirectory() as directory:
     result = train(directory)
 print(result)
 
+# %% tags=["test"]
 unbroken = train(directory=None)
 assert result.X.equal(unbroken.X)
 assert result.pf == unbroken.pf
@@ -88,6 +93,12 @@ assert result.pf == unbroken.pf
 # for the decision, and a later call with the same directory could still narrow it.
 
 # %%
+ax = ar.plots.history(result)
+ax.axhline(REQUIREMENT, color="black", linestyle=":")
+ax.annotate("Requirement", (result.n_calls, REQUIREMENT), ha="right", va="bottom")
+plt.show()
+
+# %% tags=["test"]
 low, high = result.interval
 assert high < REQUIREMENT
 assert abs(result.pf - oscillator.reference_pf) <= high - low

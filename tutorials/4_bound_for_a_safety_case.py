@@ -14,15 +14,12 @@
 # ms.
 
 # %%
-import os
-
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.integrate import solve_ivp
 
 import activerel as ar
 
-SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
 TIMES = np.linspace(0, 1.2, 241)  # the first swing, which is the largest
 
 inputs = {
@@ -54,8 +51,8 @@ problem = ar.Problem(inputs, ar.simulators.pointwise(largest_displacement), thre
 # the simulator where that should tighten the bound most.
 
 # %%
-method = ar.methods.Perrin(initial_points=20, bound_every=20 if SMOKE_TEST else 4)
-result = ar.estimate(problem, method, budget=36 if SMOKE_TEST else 100, q=4, seed=0)
+method = ar.methods.Perrin(initial_points=20, bound_every=4)
+result = ar.estimate(problem, method, budget=100, q=4, seed=0)
 print(result)
 
 bound = result.upper_bound(alpha=0.1, beta=0.1)
@@ -73,7 +70,9 @@ print(f"upper bound {bound:.2e}")
 # %%
 ar.save_report(result, "runs/vessel.html", title="Containment vessel: displacement of the wall")
 
-ar.plots.leave_one_out(result)
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+ar.plots.upper_bound(result, ax=left)
+ar.plots.leave_one_out(result, ax=right)
 plt.show()
 
 # %% [markdown]
@@ -97,12 +96,12 @@ def in_closed_form(X):
 
 
 cheap = ar.Problem(inputs, ar.simulators.from_numpy(in_closed_form), threshold=3.5, fails="above")
-assert np.allclose(cheap.evaluate(result.X)[:, 0], result.Y, rtol=1e-5)
-
 centres = [list(region.point.values()) for region in result.regions]
 reference = ar.estimators.importance_sampling(cheap, centres=centres, samples=20_000, seed=0)
 print(f"reference {reference.pf:.2e}, estimate {result.pf:.2e}, bound {bound:.2e}")
 
+# %% tags=["test"]
+assert np.allclose(cheap.evaluate(result.X)[:, 0], result.Y, rtol=1e-5)
 low, high = result.interval
 assert abs(result.pf - reference.pf) <= high - low + 2 * reference.cov * reference.pf
 assert reference.interval[0] <= bound

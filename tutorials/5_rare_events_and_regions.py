@@ -5,13 +5,10 @@
 # reach that far into the tails, and must not stop at the first region that it finds. Which should you use?
 
 # %%
-import os
-
 import matplotlib.pyplot as plt
 
 import activerel as ar
 
-SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
 problem = ar.test_functions.get("four_branch_rare")
 
 # %% [markdown]
@@ -20,9 +17,8 @@ problem = ar.test_functions.get("four_branch_rare")
 # A method is a name, or an object that carries settings. All run in the same loop and give the same `Result`.
 
 # %%
-methods = ["auto", "bss", ar.methods.AKMCS(max_pool=100_000)]
-if not SMOKE_TEST:
-    methods += ["psi", "metaal-ois", ar.methods.Perrin(bound_every=40)]
+ak_mcs, perrin = ar.methods.AKMCS(max_pool=100_000), ar.methods.Perrin(bound_every=40)
+methods = ["auto", "bss", ak_mcs, "psi", "metaal-ois", perrin]
 
 results = {}
 print(f"reference {problem.reference_pf:.2e}")
@@ -39,6 +35,8 @@ for method in methods:
 
 # %%
 print(results["ak-mcs"])
+
+# %% tags=["test"]
 assert results["ak-mcs"].status != "converged"
 
 for name in ("auto", "bss"):
@@ -56,10 +54,8 @@ for name in ("auto", "bss"):
 for region in results["auto"].regions:
     point = ", ".join(f"{name} = {x:+.2f}" for name, x in region.point.items())
     print(f"{region.share:4.0%} around {point}")
-assert len(results["auto"].regions) >= 2
 
-rows = len(results) // 3
-figure, axes = plt.subplots(rows, 3, figsize=(15, 5 * rows), layout="constrained")
+figure, axes = plt.subplots(3, 2, figsize=(10, 14), layout="constrained")
 for ax, (name, result) in zip(axes.flat, results.items(), strict=True):
     ar.plots.limit_state(result, ax=ax)
     ax.set_title(name, pad=36)
@@ -76,6 +72,8 @@ system = ar.test_functions.get("four_branch_rare", components=True)
 result = ar.estimate(system, q=4, seed=0)
 print(result)
 
+# %% tags=["test"]
+assert len(results["auto"].regions) >= 2
 low, high = result.interval
 assert abs(result.pf - system.reference_pf) <= high - low
 

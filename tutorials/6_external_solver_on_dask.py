@@ -14,6 +14,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import scipy.stats
 from distributed import Client, LocalCluster
 
@@ -79,6 +80,11 @@ with LocalCluster(n_workers=4, processes=False, **local) as cluster, Client(clus
 print(result)
 workspace.cleanup()
 
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+ar.plots.history(result, ax=left)  # a step for each batch of four
+ar.plots.limit_state(result, ax=right)
+plt.show()
+
 # %% [markdown]
 # On a real cluster only the `LocalCluster` line changes, and the solver's `files` must be on a shared disk:
 # see [parallel runs](../docs/parallel.md). If run times vary much, add `asynchronous=True`, and no worker
@@ -97,6 +103,7 @@ for (mean, cov), power in zip(laws.values(), (1, 4, -1), strict=True):
 exact = scipy.stats.norm.cdf(-log_mean / math.sqrt(log_variance))
 print(f"exact {exact:.3e}")
 
+# %% tags=["test"]
 low, high = result.interval
 assert not result.crashes
 assert abs(result.pf - exact) <= high - low

@@ -10,7 +10,6 @@
 
 # %%
 import math
-import os
 
 import matplotlib.pyplot as plt
 import torch
@@ -18,9 +17,6 @@ from botorch.acquisition import GenericMCObjective, qLogExpectedImprovement
 from botorch.optim import optimize_acqf
 
 import activerel as ar
-
-SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
-OPTIONS = {"q": 8, "rtol": 0.3} if SMOKE_TEST else {"q": 4}
 
 truss = ar.test_functions.get("truss")
 
@@ -52,7 +48,7 @@ problem = ar.DesignProblem(
 # its interval, and has been checked for failure modes that the surrogate does not know.
 
 # %%
-best = ar.optimize(problem, seed=0, **OPTIONS)
+best = ar.optimize(problem, seed=0, q=4)
 print(best)
 
 _, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
@@ -71,6 +67,12 @@ plt.show()
 
 # %%
 torch.manual_seed(0)  # BoTorch draws its starting points from torch's own generator
+QUICKLY = {
+    "num_restarts": 1,
+    "raw_samples": 16,
+    "options": {"maxiter": 15},
+    "retry_on_optimization_warning": False,
+}
 
 
 def as_design(X):
@@ -81,16 +83,14 @@ lightness = GenericMCObjective(lambda index, X: -mass(as_design(X.unbind(-1))).e
 start = ar.optimize(problem, budget=24, seed=1, q=8)
 runs, accepted = (start.X, start.Y), [{"A1": 28.0, "A2": 12.0}]
 
-for step in range(2 if SMOKE_TEST else 4):
+for step in range(4):
     model = ar.optimize(problem, data=runs, budget=0, seed=step).reliability_model
     improvement = qLogExpectedImprovement(
         model, -min(map(mass, accepted)), objective=lightness, constraints=model.outcome_constraints, eta=0.02
     )
-    X, _ = optimize_acqf(
-        improvement, model.bounds, q=1, num_restarts=1, raw_samples=16, options={"maxiter": 15}
-    )
+    X, _ = optimize_acqf(improvement, model.bounds, q=1, **QUICKLY)
     design = as_design(X[0].tolist())
-    study = ar.estimate(problem.at(design), data=runs, seed=step, **OPTIONS)
+    study = ar.estimate(problem.at(design), data=runs, seed=step, q=4)
     runs = study.X, study.Y
     if study.status == "converged" and study.interval[1] <= problem.max_pf:
         accepted.append(design)
@@ -105,10 +105,12 @@ own = min(accepted, key=mass)
 # and check it with `ar.correct`.
 
 # %%
+true_pf = {}
 for route, design in (("optimize", best.design), ("own loop", own)):
-    check = ar.estimators.importance_sampling(problem.at(design), samples=20_000, seed=0)
-    print(f"{route}: {mass(design):.0f} kg, pf {check.pf:.2e} by importance sampling")
-    assert check.pf <= 1.1 * problem.max_pf
+    true_pf[route] = ar.estimators.importance_sampling(problem.at(design), samples=20_000, seed=0).pf
+    print(f"{route}: {mass(design):.0f} kg, pf {true_pf[route]:.2e} by importance sampling")
 
+# %% tags=["test"]
+assert max(true_pf.values()) <= 1.1 * problem.max_pf
 assert best.status == "converged"
 assert max(best.cost, mass(own)) < 1.05 * 937, "the lightest truss has about 937 kg"

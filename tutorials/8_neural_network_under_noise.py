@@ -96,6 +96,7 @@ plt.show()
 direct = ar.estimators.importance_sampling(problem, seed=0)
 print(f"direct {direct.pf:.2e} from {direct.n_evaluations:,} calls; {result.pf:.2e} from {result.n_calls}")
 
+# %% tags=["test"]
 low, high = result.interval
 assert abs(result.pf - direct.pf) <= high - low + 2 * direct.cov * direct.pf
 
@@ -124,5 +125,7 @@ for step in range(20):
 # %%
 after = ar.estimators.importance_sampling(problem, seed=1)
 print(f"pf {direct.pf:.1e} -> {after.pf:.1e}; test accuracy {before:.1%} -> {accuracy():.1%}")
+
+# %% tags=["test"]
 assert after.pf < 1e-9 < direct.pf
 assert accuracy() > before - 0.02

@@ -28,14 +28,29 @@ class qMisclassification(LookAheadCriterion):
 
     The order of two outputs does not depend on a threshold: the nodes alone say where accuracy matters.
 
+    Calling it on `b x q x d` batches in physical units gives `b` values, which are to be maximised.
+
     Args:
         model: A fitted Gaussian model.
         nodes: `m x d` points, such as the `visited` points of a bound. Of more than 1,000 distinct ones, a
             fixed random subset is used.
         pairs: The most pairs that a candidate is scored on.
         X_pending: `p x d` points whose runs have not come back.
-        threshold, system, fails: For a model of several outputs, as for `Problem`. A node then has the
-            margin of the output that decides its state, so the outputs should have like units.
+        threshold: For a model of several outputs, as for `Problem`.
+        system: The same. A node then has the margin of the output that decides its state, so the outputs
+            should have like units.
+        fails: The side on which those outputs fail.
+
+    Raises:
+        ValueError: The model has several outputs, and `system` is not given.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> X = problem.inputs.sample(8, seed=0)
+        >>> model = ar.models.Kriging(X, problem.evaluate(X))
+        >>> batches = problem.inputs.sample(15, seed=1).view(5, 3, 2)
+        >>> ar.acquisition.qMisclassification(model, problem.inputs.sample(200, seed=2))(batches).shape
+        torch.Size([5])
     """
 
     def __init__(

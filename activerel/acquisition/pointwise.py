@@ -43,11 +43,25 @@ class UFunction(PointwiseCriterion):
     its remaining share is added. Without that term a point on the predicted boundary, where U is zero at
     any deviation, would be picked again and again.
 
+    Calling it on `b x q x d` batches in physical units gives `b` values, which are to be maximised.
+
     Args:
         model: A fitted Gaussian model.
         threshold: The output level that separates safe from failed.
         X_pending: `p x d` points whose runs have not come back.
-        system, fails: For a model of several outputs, as for `Problem`. Each may have its own threshold.
+        system: For a model of several outputs, as for `Problem`. Each may have its own threshold.
+        fails: The side on which those outputs fail.
+
+    Raises:
+        ValueError: The model has several outputs, and `system` is not given.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> X = problem.inputs.sample(8, seed=0)
+        >>> model = ar.models.Kriging(X, problem.evaluate(X))
+        >>> batches = problem.inputs.sample(15, seed=1).view(5, 3, 2)
+        >>> ar.acquisition.UFunction(model)(batches).shape
+        torch.Size([5])
     """
 
     def _score(self, distance: Tensor, std: Tensor, share: Tensor) -> Tensor:
@@ -60,11 +74,25 @@ class ExpectedFeasibility(PointwiseCriterion):
     The logarithm keeps a usable gradient far from the boundary, and for outputs of any scale. With pending
     points or in a batch, `std` is what remains after the earlier points.
 
+    Calling it on `b x q x d` batches in physical units gives `b` values, which are to be maximised.
+
     Args:
         model: A fitted Gaussian model.
         threshold: The output level that separates safe from failed.
         X_pending: `p x d` points whose runs have not come back.
-        system, fails: For a model of several outputs, as for `Problem`. Each may have its own threshold.
+        system: For a model of several outputs, as for `Problem`. Each may have its own threshold.
+        fails: The side on which those outputs fail.
+
+    Raises:
+        ValueError: The model has several outputs, and `system` is not given.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> X = problem.inputs.sample(8, seed=0)
+        >>> model = ar.models.Kriging(X, problem.evaluate(X))
+        >>> batches = problem.inputs.sample(15, seed=1).view(5, 3, 2)
+        >>> ar.acquisition.ExpectedFeasibility(model)(batches).shape
+        torch.Size([5])
     """
 
     _log = True

@@ -43,6 +43,8 @@ class Psi(Criterion):
     The model only censors: where `std / |mean - threshold|` is below `censoring`, the value falls steeply
     with that ratio. It stays finite, so an optimiser can find its way out.
 
+    Calling it on `b x q x d` batches in physical units gives `b` values, which are to be maximised.
+
     Args:
         model: A fitted Gaussian model over physical inputs.
         inputs: The inputs' law, as in `problem.inputs`.
@@ -50,7 +52,19 @@ class Psi(Criterion):
         X_pending: `p x d` points whose runs have not come back.
         censoring: The paper's `t`. Zero keeps every candidate.
         X_observed: `n x d` physical points of the runs. By default, the model's training points.
-        system, fails: For a model of several outputs, as for `Problem`. Each may have its own threshold.
+        system: For a model of several outputs, as for `Problem`. Each may have its own threshold.
+        fails: The side on which those outputs fail.
+
+    Raises:
+        ValueError: The model has several outputs, and `system` is not given.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> X = problem.inputs.sample(8, seed=0)
+        >>> model = ar.models.Kriging(X, problem.evaluate(X))
+        >>> batches = problem.inputs.sample(15, seed=1).view(5, 3, 2)
+        >>> ar.acquisition.Psi(model, problem.inputs)(batches).shape
+        torch.Size([5])
     """
 
     def __init__(

@@ -31,6 +31,8 @@ class qSUR(LookAheadCriterion):
     Runs have the model's noise. In a system, each node counts by the output that decides its state, and every
     run informs all the outputs.
 
+    Calling it on `b x q x d` batches in physical units gives `b` values, which are to be maximised.
+
     Args:
         model: A fitted Gaussian model.
         nodes: `m x d` integration points, such as draws of the inputs.
@@ -38,7 +40,21 @@ class qSUR(LookAheadCriterion):
         threshold: The output level that separates safe from failed.
         X_pending: `p x d` points whose runs have not come back.
         loss: `"misclassification"` or `"variance"`.
-        system, fails: For a model of several outputs, as for `Problem`. Each may have its own threshold.
+        system: For a model of several outputs, as for `Problem`. Each may have its own threshold.
+        fails: The side on which those outputs fail.
+
+    Raises:
+        ValueError: The weights do not match the nodes, or the model has several outputs and no `system`.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> X = problem.inputs.sample(8, seed=0)
+        >>> model = ar.models.Kriging(X, problem.evaluate(X))
+        >>> batches = problem.inputs.sample(15, seed=1).view(5, 3, 2)
+        >>> nodes = 2.5 * problem.inputs.sample(500, seed=2)  # wide enough to reach the boundary
+        >>> weights = (problem.inputs.log_prob(nodes) - problem.inputs.log_prob(nodes / 2.5)).exp()
+        >>> ar.acquisition.qSUR(model, nodes, weights)(batches).shape
+        torch.Size([5])
     """
 
     def __init__(

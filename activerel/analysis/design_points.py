@@ -42,6 +42,11 @@ class Region:
         share: Its share of the failure probability.
         point: That design point in physical units. Likelihood is judged in standard normal space.
         distance: How many standard deviations the point lies from the medians.
+
+    Examples:
+        >>> result = ar.estimate(ar.test_functions.get("two_regions_c3"), seed=0)
+        >>> [round(region.distance) for region in result.regions]
+        [3, 3, 3]
     """
 
     share: float

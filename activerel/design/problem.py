@@ -34,11 +34,32 @@ class DesignProblem:
         limit_state: As for `Problem`. It sees only the inputs. Each output is a constraint of its own.
         cost: From a design to the number that is to be least. It must be cheap.
         max_pf: The limit on each constraint's failure probability: one number, or one for each output.
-        constraints: A function of the design that needs no run, or a list of them. Each is met where it is
-            at or above zero.
+        constraints: A function of the design that needs no run, or a list of them. Each is met where it is at
+            or above zero.
+        threshold: As for `Problem`. It may have a value for each output.
+        fails: As for `Problem`.
         system: Joins the outputs into one constraint, as for `Problem`.
+        correlation: As for `Problem`.
+        correlation_kind: As for `Problem`.
+        copula: As for `Problem`.
+        gradient: As for `Problem`.
+        outputs: As for `Problem`.
+        units: As for `Problem`.
+        descriptions: As for `Problem`.
 
-    The other arguments are those of `Problem`. `threshold` may have a value for each output.
+    Raises:
+        ValueError: The bounds or the limits are out of range, or a discrete law depends on the design.
+
+    Examples:
+        >>> beam = ar.DesignProblem(
+        ...     variables={"strength": (2, 8)},
+        ...     inputs=lambda design: {"R": design["strength"], "S": ar.Normal(mean=1, std=1)},
+        ...     limit_state=lambda X: X[:, 0] - X[:, 1],
+        ...     cost=lambda design: design["strength"],
+        ...     max_pf=1e-3,
+        ... )
+        >>> f"{ar.estimate(beam.at({'strength': 5}), seed=0).pf:.0e}"
+        '3e-05'
     """
 
     def __init__(

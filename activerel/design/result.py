@@ -50,11 +50,28 @@ class DesignResult:
         interval: For each, a 95 % interval. That of a constraint with room to spare is wide, since it allows
             for any failure mode that was too small to be worth looking for.
         status: Only `converged` says that the design was checked, and meets every limit.
-        history: A `Step` for each update. Its `diagnostics` has the best design's `cost` and `violation`,
-            and the `lowest_cost` that the surrogate leaves possible.
-        record, surrogate: Not public.
+        history: A `Step` for each update. Its `diagnostics` has the best design's `cost` and `violation`, and
+            the `lowest_cost` that the surrogate leaves possible.
+        warnings: What the reader should know, in plain words.
+        n_calls: The runs told to the study, without those passed as `data`.
+        X: `n x d` physical points of all the runs.
+        Y: Their outputs. NaN marks a crash.
+        gradients: As in `Result`.
+        crashes: The cause of each crash, by its row in `X`.
+        problem: The problem that was solved.
+        seed: The seed that repeats the study.
 
-    The others are as in `Result`.
+    Examples:
+        >>> beam = ar.DesignProblem(
+        ...     variables={"strength": (2, 8)},
+        ...     inputs=lambda design: {"R": design["strength"], "S": ar.Normal(mean=1, std=1)},
+        ...     limit_state=lambda X: X[:, 0] - X[:, 1],
+        ...     cost=lambda design: design["strength"],
+        ...     max_pf=1e-3,
+        ... )
+        >>> best = ar.optimize(beam, seed=0)
+        >>> best.interval[0][1] <= best.max_pf[0]
+        True
     """
 
     design: dict[str, float]
@@ -71,6 +88,8 @@ class DesignResult:
     problem: DesignProblem = field(repr=False)
     seed: int
     crashes: Mapping[int, str] = field(repr=False)
+
+    # The other fields are not public.
     record: StudyRecord = field(repr=False)
     surrogate: Surrogate | None = field(repr=False)
 
@@ -89,7 +108,11 @@ class DesignResult:
     def trade_off(self, factors: Sequence[float] = (0.01, 0.1, 1, 10, 100)) -> list[TradeOff]:
         """What stricter or looser limits would cost, with no further call. No run has checked those designs.
 
-        A factor that takes a limit to a half or above is left out.
+        Args:
+            factors: By which to multiply all the limits. One that takes a limit to a half is left out.
+
+        Returns:
+            For each, its `factor`, the optimum's `design` and `cost`, and an `interval` for that cost.
         """
         points, space = [], self.problem.space
         for factor in checked_numbers("factors", factors):

@@ -146,8 +146,29 @@ def _outcome(settled: Settled, search: Search) -> tuple[Status, list[str]]:
 def optimize(problem: DesignProblem, method: str | Method = "auto", **options: Any) -> DesignResult:
     """The cheapest design that meets every limit at the upper end of its interval, from few simulator calls.
 
-    `method` is the default one, with any settings. The `options` are those of `estimate`, less `max_pf`.
-    `rtol` applies to each active constraint's pf, and a tenth of it to the cost.
+    Args:
+        problem: The variables, the cost and the limits.
+        method: The default one, with any settings.
+        **options: Those of `estimate`, less `max_pf`. `rtol` applies to each active constraint's pf, and a
+            tenth of it to the cost.
+
+    Returns:
+        The design. Rely on it only if its status is `converged`.
+
+    Raises:
+        ValueError: The method is another one, or an option is out of range.
+        TypeError: The problem is not a `DesignProblem`.
+
+    Examples:
+        >>> beam = ar.DesignProblem(
+        ...     variables={"strength": (2, 8)},
+        ...     inputs=lambda design: {"R": design["strength"], "S": ar.Normal(mean=1, std=1)},
+        ...     limit_state=lambda X: X[:, 0] - X[:, 1],
+        ...     cost=lambda design: design["strength"],
+        ...     max_pf=1e-3,
+        ... )
+        >>> round(ar.optimize(beam, seed=0).design["strength"], 1)
+        4.1
     """
     if not isinstance(problem, DesignProblem):
         advice = " Give that to activerel.estimate." if isinstance(problem, Problem) else ""

@@ -3,7 +3,7 @@
 from activerel.estimators.bound import Bound, upper_bound
 from activerel.estimators.differentiable import log_pf
 from activerel.estimators.importance import importance_sampling
-from activerel.estimators.monte_carlo import monte_carlo
+from activerel.estimators.plain_monte_carlo import monte_carlo
 from activerel.estimators.radial import radial_importance_sampling
 from activerel.estimators.regions import mixture_importance_sampling
 from activerel.estimators.subset import subset_simulation

@@ -65,11 +65,18 @@ class Bound:
             short, or by default it lies far below the bound. No estimate is then below 2 % of that.
         walks: The number of walks on each path.
         cov: The coefficient of variation of the estimate that is the bound, if the walks mix well.
-        visited: `n x d` states of the walks, at most about a hundred walks' worth for each path. A path
-            that was not seen to fail gives only its first states: the rest pile up at a harmless minimum.
-            Where importance draws took the place of the walks, some of those are added.
+        visited: `n x d` states of the walks, at most about a hundred walks' worth for each path. A path that
+            was not seen to fail gives only its first states: the rest pile up at a harmless minimum. Where
+            importance draws took the place of the walks, some of those are added.
         capped: Whether the bound errs upwards because walks were cut short.
         warnings: What the reader should know, in plain words.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> bound = ar.estimators.upper_bound(result.model, problem, seed=0)
+        >>> bound.estimates.shape, bound.capped
+        (torch.Size([45]), False)
     """
 
     value: float
@@ -119,7 +126,21 @@ def upper_bound(
         cov: Add walks until an estimate as large as the bound has this coefficient of variation.
         drop_early: Leave a path once it cannot decide the bound. To study all the estimates, turn this off
             and give `walks`.
+        seed: Repeats the draws exactly. By default they are new each time.
         device: Where the model is; by default that is read from it.
+
+    Returns:
+        The bound, with each path's estimate.
+
+    Raises:
+        ValueError: The paths are too few for these risks, or the model's paths cannot be drawn.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> model = ar.models.Kriging(result.X, result.Y)
+        >>> ar.estimators.upper_bound(model, problem, seed=0).value > problem.reference_pf
+        True
     """
     problem = Problem(problem) if isinstance(problem, Inputs) else problem
     if not isinstance(problem, Problem):

@@ -33,6 +33,21 @@ def log_pf(problem: Problem, *, samples: int = 4000, seed: int | None = None) ->
         problem: Its limit state must be cheap, and be differentiable torch code or return its gradients.
         samples: The number of draws in the estimate. The search for the failure regions takes about 30,000
             evaluations more, with no gradients.
+        seed: Repeats the draws exactly. By default they are new each time.
+
+    Returns:
+        The natural logarithm of the estimate, with no dimensions.
+
+    Raises:
+        TypeError: The limit state is not differentiable.
+        ValueError: It returns NaN.
+
+    Examples:
+        >>> strength = torch.tensor(4.0, requires_grad=True)
+        >>> problem = ar.Problem([ar.Normal(mean=0, std=1)], lambda X: strength - X[:, 0])
+        >>> ar.estimators.log_pf(problem, seed=0).backward()
+        >>> round(float(strength.grad))
+        -4
     """
     check_count("samples", samples, minimum=2)
     margin, generator = Margin(problem), seeded(seed, CPU, None)

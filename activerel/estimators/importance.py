@@ -36,6 +36,20 @@ def importance_sampling(
         centres: `k x d` physical points, such as design points, on which to centre unit Gaussians in standard
             normal space. By default a search finds the failure regions and fits a mixture to them.
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
+        seed: Repeats the draws exactly. By default they are new each time.
+        device: Where the work is done. By default the model's, or else CUDA if there is one.
+
+    Returns:
+        The estimate, with its coefficient of variation and its cost.
+
+    Raises:
+        ValueError: A setting is out of range, or the limit state returns NaN.
+
+    Examples:
+        >>> problem = ar.test_functions.get("four_branch_rare")
+        >>> estimate = ar.estimators.importance_sampling(problem, seed=0)
+        >>> abs(estimate.pf / problem.reference_pf - 1) < 4 * estimate.cov
+        True
     """
     check_count("samples", samples, minimum=2)
     margin, generator = Margin(problem, model), seeded(seed, device, model)

@@ -79,6 +79,20 @@ def radial_importance_sampling(
             sample finds it.
         samples: The number of draws in the estimate.
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
+        seed: Repeats the draws exactly. By default they are new each time.
+        device: Where the work is done. By default the model's, or else CUDA if there is one.
+
+    Returns:
+        The estimate, with its coefficient of variation and its cost.
+
+    Raises:
+        ValueError: A setting is out of range, or the limit state returns NaN.
+
+    Examples:
+        >>> problem = ar.test_functions.get("wavy_circle")
+        >>> estimate = ar.estimators.radial_importance_sampling(problem, seed=0)
+        >>> abs(estimate.pf / problem.reference_pf - 1) < 4 * estimate.cov
+        True
     """
     check_choice("density", density, DENSITIES)
     check_count("samples", samples, minimum=2)

@@ -127,6 +127,20 @@ def mixture_importance_sampling(
         clusters: The number of k-means clusters, at least that of the regions. By default it is found.
         spread: The deviation of the Gaussian population that finds the regions. By default it adapts.
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
+        seed: Repeats the draws exactly. By default they are new each time.
+        device: Where the work is done. By default the model's, or else CUDA if there is one.
+
+    Returns:
+        The estimate, with its coefficient of variation and its cost.
+
+    Raises:
+        ValueError: A setting is out of range, or the limit state returns NaN.
+
+    Examples:
+        >>> problem = ar.test_functions.get("four_branch")
+        >>> estimate = ar.estimators.mixture_importance_sampling(problem, seed=0)
+        >>> abs(estimate.pf / problem.reference_pf - 1) < 4 * estimate.cov
+        True
     """
     check_count("samples", samples, minimum=2)
     if clusters is not None:

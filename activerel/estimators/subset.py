@@ -40,6 +40,20 @@ def subset_simulation(
         moves: Metropolis steps after each level.
         proposal: `"pcn"` or `"random-walk"`.
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
+        seed: Repeats the draws exactly. By default they are new each time.
+        device: Where the work is done. By default the model's, or else CUDA if there is one.
+
+    Returns:
+        The estimate, with its coefficient of variation and its cost.
+
+    Raises:
+        ValueError: A setting is out of range, or the limit state returns NaN.
+
+    Examples:
+        >>> problem = ar.test_functions.get("oscillator_rare")
+        >>> estimate = ar.estimators.subset_simulation(problem, seed=0)
+        >>> abs(estimate.pf / problem.reference_pf - 1) < 4 * estimate.cov
+        True
     """
     check_between("level_probability", level_probability, 0, 1)
     check_count("particles", particles, minimum=math.ceil(2 / level_probability))

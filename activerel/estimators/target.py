@@ -27,6 +27,11 @@ class Estimate:
         cov: Its coefficient of variation; infinite when no failure was drawn.
         interval: A 95 % confidence interval.
         n_evaluations: The points at which the limit state or the model was evaluated.
+
+    Examples:
+        >>> estimate = ar.estimators.monte_carlo(ar.test_functions.get("four_branch"), seed=0)
+        >>> estimate.n_evaluations, round(estimate.cov, 2)
+        (1000000, 0.02)
     """
 
     pf: float

@@ -209,6 +209,20 @@ def poisson_walk(
         walks: The number of walks.
         moves: Metropolis steps for each step of a walk.
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
+        seed: Repeats the draws exactly. By default they are new each time.
+        device: Where the work is done. By default the model's, or else CUDA if there is one.
+
+    Returns:
+        The estimate, with its coefficient of variation and its cost.
+
+    Raises:
+        ValueError: A setting is out of range, or the limit state returns NaN.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> estimate = ar.estimators.poisson_walk(problem, seed=0)
+        >>> abs(estimate.pf / problem.reference_pf - 1) < 4 * estimate.cov
+        True
     """
     check_count("walks", walks, minimum=FEWEST_WALKS)
     check_count("moves", moves)

@@ -26,7 +26,18 @@ class Constant(WithAtoms):
 
 
 class Discrete(WithAtoms):
-    """Takes each of the `values` with its probability. By default those are equal."""
+    """Takes each of some values with its probability.
+
+    Args:
+        values: Distinct numbers.
+        probabilities: One for each, adding to one. By default they are equal.
+
+    Raises:
+        ValueError: The probabilities do not match the values, or do not add to one.
+
+    Examples:
+        >>> bolts = ar.Discrete(values=[3, 4], probabilities=[0.02, 0.98])
+    """
 
     @explains_keywords
     def __init__(self, *, values: Any = None, probabilities: Any = None) -> None:

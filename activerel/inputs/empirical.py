@@ -31,6 +31,15 @@ class Empirical(Tabulated):
     The value of rank `r` has the probability `r / (n + 1)` below it. A monotone cubic joins the normal scores
     of the extremes and of about `1.5 sqrt(n)` ranks between them. Beyond each extreme the probability falls
     exponentially, on the scale of the mean excess of the outermost `sqrt(n)` values.
+
+    Args:
+        samples: At least 10 numbers, as a list, an array, a tensor or a data frame's column.
+
+    Raises:
+        ValueError: There are too few, one is not finite, or they pile up at an end.
+
+    Examples:
+        >>> cubes = ar.Empirical(samples=[31.2, 28.4, 33.9, 30.1, 26.8, 35.0, 29.5, 32.3, 27.7, 30.8])
     """
 
     is_irregular = True

@@ -40,13 +40,43 @@ class _Gumbel(ClosedForm):
 
 
 class Gumbel(_Gumbel):
-    """The Gumbel law of maxima: `P(X <= x) = exp(-exp(-z))`, with `z = (x - loc) / scale`."""
+    """The Gumbel law of maxima: `P(X <= x) = exp(-exp(-z))`, with `z = (x - loc) / scale`.
+
+    Args:
+        mean: The mean of the variable itself.
+        std: Its standard deviation.
+        cov: Instead of `std`, the deviation over the mean's size.
+        loc: With `scale`, instead of the moments.
+        scale: See `loc`.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> yearly_peak_wind = ar.Gumbel(mean=24, std=4)
+    """
 
     _name, _family, _unit_mean = "Gumbel", GumbelFamily, np.euler_gamma
 
 
 class GumbelMin(_Gumbel):
-    """The Gumbel law of minima: `P(X > x) = exp(-exp(z))`, with `z = (x - loc) / scale`."""
+    """The Gumbel law of minima: `P(X > x) = exp(-exp(z))`, with `z = (x - loc) / scale`.
+
+    Args:
+        mean: The mean of the variable itself.
+        std: Its standard deviation.
+        cov: Instead of `std`, the deviation over the mean's size.
+        loc: With `scale`, instead of the moments.
+        scale: See `loc`.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> coldest_day = ar.GumbelMin(mean=-12, std=4)
+    """
 
     _name, _family, _unit_mean = "GumbelMin", GumbelMinFamily, -np.euler_gamma
 
@@ -56,6 +86,21 @@ class GEV(ClosedForm):
 
     A positive `shape` gives a heavy upper tail, a negative one an upper limit, and zero the Gumbel law.
     SciPy's `genextreme` has the opposite sign.
+
+    Args:
+        shape: The sign and the weight of the upper tail.
+        mean: The mean of the variable itself.
+        std: Its standard deviation.
+        cov: Instead of `std`, the deviation over the mean's size.
+        loc: With `scale`, instead of the moments: `z = (x - loc) / scale`.
+        scale: See `loc`.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> flood = ar.GEV(shape=0.1, mean=500, cov=0.3)
     """
 
     @explains_keywords

@@ -36,14 +36,22 @@ class RandomField(Described):
         marginal: The continuous law of the value at any one point.
         points: `n` coordinates, or `n x k` in up to three dimensions.
         length: The correlation length, in the points' units; or one for each axis.
-        kernel: `"exponential"`, `exp(-r)` at a distance of `r` lengths; `"squared-exponential"`,
-            `exp(-r^2)`; `"matern32"` or `"matern52"`.
+        kernel: `"exponential"`, `exp(-r)` at a distance of `r` lengths; `"squared-exponential"`, `exp(-r^2)`;
+            `"matern32"` or `"matern52"`.
         keep: The least share of the Gaussian field's variance to keep at every point.
 
     Attributes:
         terms: The number of terms, each of which is one random variable to the study.
         variance_kept: The share that they keep, as a mean over the points.
         least_kept: The same at the point where it is least.
+
+    Raises:
+        ValueError: The points or the lengths have the wrong shape, or the marginal is not continuous.
+
+    Examples:
+        >>> soil = ar.RandomField(ar.LogNormal(mean=23, std=3.5), [0, 1, 2, 3, 4], length=4)
+        >>> ar.Inputs({"soil": soil}).names[:2]
+        ['soil[0]', 'soil[1]']
     """
 
     def __init__(

@@ -51,8 +51,17 @@ class Inputs:
         correlation_kind: What that matrix holds.
         copula: The copulas, as a tuple.
         is_gaussian: Whether physical space is an affine image of standard space.
-        layout: Which columns each input has. Not public.
-        space: The variables that a study works with. Not public.
+
+    Raises:
+        ValueError: The laws cannot have that correlation, or an input is joined in two ways.
+        TypeError: An entry is not a law.
+
+    Examples:
+        >>> inputs = ar.Inputs({"R": ar.Normal(mean=300, std=30), "S": ar.Normal(mean=150, std=20)})
+        >>> inputs.from_standard([[-2, 3]])
+        tensor([[240., 210.]], dtype=torch.float64)
+        >>> inputs.sample(100, seed=0).shape
+        torch.Size([100, 2])
     """
 
     def __init__(
@@ -65,7 +74,7 @@ class Inputs:
     ) -> None:
         check_choice("correlation_kind", correlation_kind, KINDS)
         self.marginals, self.copula = _named_laws(marginals), as_copulas(copula)
-        self.layout = _layout(self.marginals)
+        self.layout = _layout(self.marginals)  # this and `space` are not public
         self.names = [*self.layout.columns]
         self.dim = len(self.names)
         self.correlation: Tensor | None = None

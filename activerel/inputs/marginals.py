@@ -33,7 +33,20 @@ _POSITIVE = (0.0, math.inf)
 
 
 class Normal(ClosedForm):
-    """The normal law, from `mean` and either `std` or `cov` (the deviation over the mean's size)."""
+    """The normal law.
+
+    Args:
+        mean: The mean of the variable itself.
+        std: Its standard deviation.
+        cov: Instead of `std`, the deviation over the mean's size.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> depth = ar.Normal(mean=300, std=4)
+    """
 
     @explains_keywords
     def __init__(
@@ -49,7 +62,21 @@ STANDARD_NORMAL = Normal(mean=0, std=1)
 
 
 class LogNormal(ClosedForm):
-    """The lognormal law, from the `mean` and either `std` or `cov` of the variable itself."""
+    """The lognormal law. Its arguments describe the variable itself, never its logarithm.
+
+    Args:
+        mean: The mean of the variable itself.
+        std: Its standard deviation.
+        cov: Instead of `std`, the deviation over the mean's size.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> steel = ar.LogNormal(mean=400, cov=0.07)
+        >>> concrete = ar.LogNormal(quantiles={0.05: 24, 0.5: 30})
+    """
 
     @explains_keywords
     def __init__(
@@ -66,7 +93,22 @@ class LogNormal(ClosedForm):
 
 
 class Weibull(ClosedForm):
-    """The two-parameter Weibull law, from `mean` and either `std` or `cov`, or from `shape` and `scale`."""
+    """The two-parameter Weibull law: `P(X > x) = exp(-(x / scale)^shape)`.
+
+    Args:
+        mean: The mean of the variable itself.
+        std: Its standard deviation.
+        cov: Instead of `std`, the deviation over the mean's size.
+        shape: With `scale`, instead of the moments.
+        scale: See `shape`.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> glass = ar.Weibull(shape=8, scale=70)
+    """
 
     @explains_keywords
     def __init__(
@@ -96,7 +138,22 @@ class Weibull(ClosedForm):
 
 
 class Gamma(ScipyMarginal):
-    """The gamma law, from `mean` and either `std` or `cov`, or from `shape` and `scale`."""
+    """The gamma law.
+
+    Args:
+        mean: The mean of the variable itself.
+        std: Its standard deviation.
+        cov: Instead of `std`, the deviation over the mean's size.
+        shape: With `scale`, instead of the moments. The mean is `shape * scale`.
+        scale: See `shape`.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> live_load = ar.Gamma(mean=0.5, cov=0.6)
+    """
 
     @explains_keywords
     def __init__(
@@ -124,7 +181,24 @@ class Gamma(ScipyMarginal):
 
 
 class Beta(ScipyMarginal):
-    """The beta law on `[lower, upper]`, from `mean` and either `std` or `cov`, or from `alpha` and `beta`."""
+    """The beta law on `[lower, upper]`.
+
+    Args:
+        mean: The mean of the variable itself.
+        std: Its standard deviation.
+        cov: Instead of `std`, the deviation over the mean's size.
+        alpha: With `beta`, instead of the moments: the two shape parameters.
+        beta: See `alpha`.
+        lower: The least value.
+        upper: The greatest.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> friction_angle = ar.Beta(mean=32, std=3, lower=20, upper=45)
+    """
 
     @explains_keywords
     def __init__(
@@ -172,7 +246,22 @@ class Beta(ScipyMarginal):
 
 
 class Uniform(ClosedForm):
-    """The uniform law, from `lower` and `upper`, or from `mean` and either `std` or `cov`."""
+    """The uniform law.
+
+    Args:
+        lower: The least value.
+        upper: The greatest.
+        mean: With `std` or `cov`, instead of the limits.
+        std: The standard deviation.
+        cov: The deviation over the mean's size.
+        quantiles: Instead of the moments, two values by the probability of staying below each.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> angle = ar.Uniform(lower=0, upper=90)
+    """
 
     @explains_keywords
     def __init__(
@@ -201,7 +290,19 @@ class Uniform(ClosedForm):
 
 
 class Triangular(ClosedForm):
-    """The triangular law from `lower` to `upper`, whose density peaks at `mode`. That may be either end."""
+    """The triangular law.
+
+    Args:
+        lower: The least value.
+        mode: Where the density peaks. That may be either end.
+        upper: The greatest value.
+
+    Raises:
+        ValueError: One is missing, or they are not in order.
+
+    Examples:
+        >>> damping = ar.Triangular(lower=0.01, mode=0.02, upper=0.05)
+    """
 
     @explains_keywords
     def __init__(self, *, lower: Given = None, mode: Given = None, upper: Given = None) -> None:
@@ -215,7 +316,18 @@ class Triangular(ClosedForm):
 
 
 class Exponential(ClosedForm):
-    """The exponential law, from its `mean` or its `rate`."""
+    """The exponential law.
+
+    Args:
+        mean: Its mean.
+        rate: Instead, the inverse of the mean.
+
+    Raises:
+        ValueError: The arguments are too few or too many, or give no such law.
+
+    Examples:
+        >>> crack_depth = ar.Exponential(mean=0.4)
+    """
 
     @explains_keywords
     def __init__(self, *, mean: Given = None, rate: Given = None) -> None:

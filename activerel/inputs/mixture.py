@@ -19,10 +19,17 @@ from activerel.inputs.tails import from_log_tails
 
 
 class Mixture(WithAtoms):
-    """Follows each of the `components` with the probability of its weight. By default those are equal.
+    """Follows each of some laws with the probability of its weight.
 
-    A component is any law of one input, or a number. A load that is absent nine times in ten is
-    `Mixture(components=[0, Gumbel(mean=3, std=0.9)], weights=[0.9, 0.1])`.
+    Args:
+        components: Laws of one input, or numbers.
+        weights: One for each, adding to one. By default they are equal.
+
+    Raises:
+        ValueError: The weights do not match the components, or do not add to one.
+
+    Examples:
+        >>> mostly_absent = ar.Mixture(components=[0, ar.Gumbel(mean=3, std=0.9)], weights=[0.9, 0.1])
     """
 
     @explains_keywords

@@ -21,10 +21,18 @@ _NEAR_CUT = 1e-5
 
 
 class Truncated(Tabulated):
-    """`marginal` given that it lies between `lower` and `upper`; either may be left out.
+    """A continuous law, given that it lies between two limits. Those may be far out in a tail.
 
-    The parameters of `marginal` describe the law before the cut. The work is done on log probabilities in
-    the parent's standard normal space, so the interval may lie far out in a tail.
+    Args:
+        marginal: The law before the cut.
+        lower: The least value, if there is one.
+        upper: The greatest, if there is one.
+
+    Raises:
+        ValueError: The limits leave no probability.
+
+    Examples:
+        >>> thickness = ar.Truncated(marginal=ar.Normal(mean=4, std=1), lower=0.5)
     """
 
     @explains_keywords

@@ -13,7 +13,7 @@ from activerel._tensors import draw_seed, make_generator, randn
 from activerel.acquisition import ExpectedFeasibility, UFunction
 from activerel.acquisition.optimize import likeliest_failure, select_batch
 from activerel.data import Context, Dataset, Query
-from activerel.estimators.monte_carlo import binomial_cov, binomial_interval
+from activerel.estimators.plain_monte_carlo import binomial_cov, binomial_interval
 from activerel.estimators.posterior import summarise
 from activerel.estimators.target import Z_95
 from activerel.methods.base import Learner, SingleModelMethod
@@ -35,14 +35,26 @@ _POOL_SHARE = 0.8
 class AKMCS(SingleModelMethod):
     """Classify a Monte Carlo pool with kriging, running the simulator where the class is least sure.
 
-    Suited to probabilities above about 1e-4. It also takes `initial_points`, `kernel`, `coordinates` and
-    `model`.
+    Suited to probabilities above about 1e-4.
 
     Args:
-        criterion: `"u"` stops when U is at least 2 over the pool. `"eff"` stops when the expected
-            feasibility is below a thousandth of the output's deviation.
+        criterion: `"u"` stops when U is at least 2 over the pool. `"eff"` stops when the expected feasibility
+            is below a thousandth of the output's deviation.
         pool: The first size of the pool. It grows until the interval meets `rtol`.
         max_pool: The size at which it stops growing.
+        initial_points: The size of the initial design; None for the method's own rule.
+        kernel: `"matern52"`, `"matern32"` or `"rbf"`.
+        coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
+        model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> problem = ar.test_functions.get("oscillator")
+        >>> result = ar.estimate(problem, ar.methods.AKMCS(criterion="eff"), seed=0)
+        >>> round(result.pf, 2)
+        0.03
     """
 
     name: ClassVar[str] = "ak-mcs"

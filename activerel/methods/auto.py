@@ -45,6 +45,14 @@ class Auto(Method):
         surrogate: An `Averaging`.
         estimation: An `Estimation`.
         stopping: The criteria that must be met besides a narrow interval. Leave one out to switch it off.
+
+    Raises:
+        ValueError: A setting is out of range, or a name is unknown.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> f"{ar.estimate(problem, ar.methods.Auto(initial_points=12), seed=0).pf:.0e}"
+        '3e-05'
     """
 
     name: ClassVar[str] = "auto"

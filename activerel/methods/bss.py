@@ -39,8 +39,6 @@ _GAVE_UP = "The levels stopped short of the threshold: the model puts failure ou
 class BSS(SingleModelMethod):
     """Subset simulation on a kriging model that is refined at each level by stepwise uncertainty reduction.
 
-    It also takes `initial_points` (five per input by default), `kernel`, `coordinates` and `model`.
-
     Args:
         particles: The size of the population, the paper's `m`.
         level_probability: The conditional probability of each stage, `p0`.
@@ -48,6 +46,18 @@ class BSS(SingleModelMethod):
         min_stage_runs: The fewest runs in a stage, `N_min`.
         stage_tolerance: The misclassified share at which a stage ends, `eta`.
         final_tolerance: The same for the last stage, as a multiple of the coefficient of variation.
+        initial_points: The size of the initial design. By default five for each input.
+        kernel: `"matern52"`, `"matern32"` or `"rbf"`.
+        coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
+        model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> f"{ar.estimate(problem, ar.methods.BSS(particles=2000), seed=0).pf:.0e}"
+        '3e-05'
     """
 
     name: ClassVar[str] = "bss"

@@ -47,6 +47,16 @@ class Correction(Method):
         checks: The number of simulator runs to spend.
         cov: Stop earlier, at this coefficient of variation. That trades a slight bias for fewer runs.
         defensive_share: The share of the checks that go where the surrogate sees no reason to look.
+
+    Raises:
+        ValueError: A setting is out of range, or the result has no model yet.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> method = ar.methods.Correction(result=result, checks=100)
+        >>> ar.Study(problem, method, data=(result.X, result.Y), budget=100).ask(q=100).shape
+        torch.Size([100, 2])
     """
 
     name: ClassVar[str] = "correction"

@@ -46,9 +46,8 @@ _TREND_PRICE = 5.0
 class MetaALOIS(SingleModelMethod):
     """Refine kriging in each failure region in turn, then check it against the simulator.
 
-    The checks correct the surrogate's error, at the price of a hundred runs or more. Settings
-    left at None adapt to the problem; `MetaALOIS.paper()` gives the paper's. Lengths are in standard normal
-    space. It also takes `initial_points`, `kernel`, `coordinates` and `model`.
+    The checks correct the surrogate's error, at the price of a hundred runs or more. Settings left at None
+    adapt to the problem; `MetaALOIS.paper()` gives the paper's. Lengths are in standard normal space.
 
     Args:
         clusters: The number of k-means clusters that take turns, `K`.
@@ -64,8 +63,20 @@ class MetaALOIS(SingleModelMethod):
         cov: The checks go on until this coefficient of variation, as well as `rtol`, is met.
         min_checks: The fewest checks.
         defensive_share: The share of the checks that go where the surrogate sees no reason to look.
-        restarts: How often a check that fails in an unknown region may send the study back to refinement.
-            The checks then begin anew. That biases the estimate low; zero avoids it, but is far less precise.
+        restarts: How often a check that fails in an unknown region may send the study back to refinement. The
+            checks then begin anew. That biases the estimate low; zero avoids it, but is far less precise.
+        initial_points: The size of the initial design; None for the method's own rule.
+        kernel: `"matern52"`, `"matern32"` or `"rbf"`.
+        coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
+        model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> f"{ar.estimate(problem, ar.methods.MetaALOIS(min_checks=120), q=10, seed=0).pf:.0e}"
+        '3e-05'
     """
 
     name: ClassVar[str] = "metaal-ois"

@@ -39,14 +39,12 @@ _WARP_PRICE = 10.0
 class Perrin(SingleModelMethod):
     """Bound the failure probability at every step, and run the simulator where that tightens the bound.
 
-    Each step's `diagnostics` hold the `bound` and the `mean` of the failure probability under the model. It
-    also takes `initial_points`, `kernel`, `coordinates` and `model`.
-
+    Each step's `diagnostics` hold the `bound` and the `mean` of the failure probability under the model.
     `alpha` and `beta` apply to those diagnostics; `Result.upper_bound` takes its own.
 
     Args:
-        criterion: `"misclassification"` (eq. 27), `"sur"` (eq. 22) or `"u"` (eq. 20). Once a run has
-            crashed, it is always `"sur"`.
+        criterion: `"misclassification"` (eq. 27), `"sur"` (eq. 22) or `"u"` (eq. 20). Once a run has crashed,
+            it is always `"sur"`.
         alpha: The bound is on the `1 - alpha` quantile of the failure probability under the model.
         beta: It exceeds that quantile with probability at least `1 - beta`.
         paths: The number of sample paths; None for the fewest that will do.
@@ -55,6 +53,19 @@ class Perrin(SingleModelMethod):
         bound_every: The runs from one bound to the next. More saves time; the steps between have no `bound`.
         warp: Let the built-in model transform a margin that has deep wells. The paper does not.
         stop_early: Stop once the interval meets `rtol`. False spends the whole budget, as the paper does.
+        initial_points: The size of the initial design; None for the method's own rule.
+        kernel: `"matern52"`, `"matern32"` or `"rbf"`.
+        coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
+        model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> last = ar.estimate(problem, ar.methods.Perrin(), q=4, seed=0).history[-1].diagnostics
+        >>> last["mean"] < last["bound"]
+        True
     """
 
     name: ClassVar[str] = "perrin"

@@ -39,7 +39,6 @@ class PsiMethod(SingleModelMethod):
     """Run the simulator where it classifies the most probability, among the points that are in doubt.
 
     Suited to several failure regions in few inputs, and to simulators that answer only "safe" or "failed".
-    It also takes `initial_points` (five per input by default), `kernel`, `coordinates` and `model`.
 
     Args:
         censoring: Candidates are kept where `std / |mean|` exceeds this, the paper's `t`.
@@ -50,6 +49,18 @@ class PsiMethod(SingleModelMethod):
             the classifier while the outputs have only two values.
         density: The importance density on the surrogate: `"outside-ball"` or `"inflated"`. A fitted mixture
             takes over where it is too noisy, as with many inputs.
+        initial_points: The size of the initial design. By default five for each input.
+        kernel: `"matern52"`, `"matern32"` or `"rbf"`.
+        coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
+        model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> f"{ar.estimate(problem, ar.methods.PsiMethod(candidates=4000), q=4, seed=0).pf:.0e}"
+        '3e-05'
     """
 
     name: ClassVar[str] = "psi"

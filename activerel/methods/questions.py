@@ -69,6 +69,18 @@ class CurveMethod(_AtAnyThreshold):
 
     Args:
         thresholds: Each gets its pf to the study's `rtol`. The study's own figures are the rarest one's.
+        initial_points: As for `Auto`.
+        model: As for `Auto`.
+        surrogate: As for `Auto`.
+        estimation: As for `Auto`.
+        stopping: As for `Auto`.
+
+    Raises:
+        ValueError: There is no threshold, or one is not finite.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> study = ar.Study(problem, ar.methods.CurveMethod(thresholds=[0, 0.5, 1]))
     """
 
     name: ClassVar[str] = "curve"
@@ -144,6 +156,18 @@ class QuantileMethod(_AtAnyThreshold):
 
     Args:
         pf: The failure probability whose threshold is sought. The study's figures are at that threshold.
+        initial_points: As for `Auto`.
+        model: As for `Auto`.
+        surrogate: As for `Auto`.
+        estimation: As for `Auto`.
+        stopping: As for `Auto`.
+
+    Raises:
+        ValueError: `pf` is out of range.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> study = ar.Study(problem, ar.methods.QuantileMethod(pf=1e-6))
     """
 
     name: ClassVar[str] = "quantile"

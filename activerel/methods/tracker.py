@@ -47,6 +47,12 @@ class Estimation(Options):
             look for a further piece that would change pf by less than `rtol`.
         model_share: The share of `rtol` that the surrogate's error may take, beside the sampling error.
         crash_share: The share for an interval that spans crashes counted as failed and as safe.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> method = ar.methods.Auto(estimation=ar.methods.Estimation(sur_nodes=500))
     """
 
     name: ClassVar[str] = "estimation"

@@ -28,7 +28,22 @@ _DECADES_BELOW = 3
 
 
 def history(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The estimate and its interval against the simulator calls, and the target if there is one."""
+    """The estimate and its interval against the simulator calls, and the target if there is one.
+
+    Args:
+        result: A finished or unfinished study.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The study has no estimate yet.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> ax = ar.plots.history(ar.estimate(problem, seed=0))
+    """
     surrogate_of(result)
     if not result.history:
         raise NothingToPlot("No run was made for this question.")
@@ -59,7 +74,22 @@ def history(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def importance(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Each input's share in bringing failure about, largest first. The smallest of many share a bar."""
+    """Each input's share in bringing failure about, largest first. The smallest of many share a bar.
+
+    Args:
+        result: A finished or unfinished study.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: No run has failed.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> ax = ar.plots.importance(ar.estimate(problem, seed=0))
+    """
     check_result(result)
     if not result.importance:
         raise NothingToPlot("Importance needs a failed run, and a failure probability short of one.")
@@ -84,7 +114,25 @@ def importance(result: Result, *, ax: Axes | None = None) -> Axes:
 def upper_bound(
     result: Result, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The failure probability of each sample path, and the bound of `result.upper_bound`."""
+    """The failure probability of each sample path, and the bound of `result.upper_bound`.
+
+    Args:
+        result: A finished or unfinished study.
+        alpha: As for `Result.upper_bound`.
+        beta: As for `Result.upper_bound`.
+        seed: By default the study's.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The study has no model yet.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> ax = ar.plots.upper_bound(ar.estimate(problem, seed=0))
+    """
     surrogate_of(result)
     bound = result.bound_details(alpha, beta, seed)
     float(bound)  # raises its warnings

@@ -12,7 +12,20 @@ _ROOM_BELOW = 30
 
 
 def curve(curve: Curve, *, ax: Axes | None = None) -> Axes:
-    """pf with its band. A point that has not converged is hollow."""
+    """pf with its band. A point that has not converged is hollow.
+
+    Args:
+        curve: An exceedance or a fragility curve.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> ax = ar.plots.curve(result.curve([0.0, 0.5, 1.0]))
+    """
     if not isinstance(curve, Curve):
         raise TypeError(
             "curve must come from estimate_curve, result.curve or result.fragility, got "

@@ -27,7 +27,25 @@ def _check(result: DesignResult) -> None:
 
 
 def cost_history(result: DesignResult, *, ax: Axes | None = None) -> Axes:
-    """The cost of the best design against the simulator calls, and the lowest that seemed possible."""
+    """The cost of the best design against the simulator calls, and the lowest that seemed possible.
+
+    Args:
+        result: From `optimize`.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> beam = ar.DesignProblem(
+        ...     variables={"strength": (2, 8)},
+        ...     inputs=lambda design: {"R": design["strength"], "S": ar.Normal(mean=1, std=1)},
+        ...     limit_state=lambda X: X[:, 0] - X[:, 1],
+        ...     cost=lambda design: design["strength"],
+        ...     max_pf=1e-3,
+        ... )
+        >>> ax = ar.plots.cost_history(ar.optimize(beam, seed=0))
+    """
     _check(result)
     calls, keys = np.array([step.n_calls for step in result.history]), ("cost", "lowest_cost", "violation")
     cost, lowest, violation = np.array([[step.diagnostics[key] for key in keys] for step in result.history]).T
@@ -49,7 +67,25 @@ def safe_designs(result: DesignResult, names: Sequence[str] | None = None, *, ax
     """Where the surrogate takes every limit to be met, in two variables. The others are the result's own.
 
     Args:
+        result: From `optimize`.
         names: The two variables. By default the first two.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: A name is not that of a design variable.
+
+    Examples:
+        >>> beam = ar.DesignProblem(
+        ...     variables={"b": (1, 3), "h": (1, 3)},
+        ...     inputs=lambda design: design | {"load": ar.Normal(mean=1, std=1)},
+        ...     limit_state=lambda X: X[:, 0] * X[:, 1] - X[:, 2],
+        ...     cost=lambda design: design["b"] + design["h"],
+        ...     max_pf=1e-3,
+        ... )
+        >>> ax = ar.plots.safe_designs(ar.optimize(beam, q=4, seed=0), ["h", "b"])
     """
     _check(result)
     space = result.problem.space
@@ -111,7 +147,26 @@ def _reserves(result: DesignResult, designs: np.ndarray) -> np.ndarray:
 def trade_off(
     result: DesignResult, factors: Sequence[float] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The least cost against the limit on pf, from `result.trade_off(factors)`."""
+    """The least cost against the limit on pf, from `result.trade_off(factors)`.
+
+    Args:
+        result: From `optimize`.
+        factors: By which to multiply all the limits. By default those of `DesignResult.trade_off`.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> beam = ar.DesignProblem(
+        ...     variables={"strength": (2, 8)},
+        ...     inputs=lambda design: {"R": design["strength"], "S": ar.Normal(mean=1, std=1)},
+        ...     limit_state=lambda X: X[:, 0] - X[:, 1],
+        ...     cost=lambda design: design["strength"],
+        ...     max_pf=1e-3,
+        ... )
+        >>> ax = ar.plots.trade_off(ar.optimize(beam, seed=0), [0.1, 1, 10])
+    """
     _check(result)
     points = result.trade_off() if factors is None else result.trade_off(factors)
     if not (points := sorted((p for p in points if np.isfinite(p.cost)), key=lambda point: point.factor)):

@@ -23,7 +23,20 @@ def field(result: Result, name: str | None = None, *, ax: Axes | None = None) ->
     """A field's values at the largest region's design point. Points in space are seen along the third axis.
 
     Args:
+        result: A finished or unfinished study.
         name: Which field. By default the first.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The problem has no such field, or no run has failed.
+
+    Examples:
+        >>> soil = ar.RandomField(ar.Normal(mean=3, std=1), range(10), length=20, kernel="matern52")
+        >>> result = ar.estimate(ar.Problem({"soil": soil}, lambda X: X.mean(-1)), q=4, seed=0)
+        >>> ax = ar.plots.field(result)
     """
     check_result(result)
     inputs = result.problem.inputs

@@ -46,13 +46,23 @@ def save_report(
     """Write one self-contained HTML page: the answer, what it rests on, plots, tables and room to sign.
 
     It calls no simulator.
-    The report of a `DesignResult` takes only a `title`.
 
     Args:
+        result: A study's result. That of a design takes only a `title`.
+        path: The file to write. Its folder is made if need be.
+        title: The page's heading.
         max_pf: A target to give a verdict on. By default the study's own, if any.
         thresholds: Those of the exceedance curve. By default the study's own, or a few around its threshold.
         characteristic: As for `Result.partial_factors`. By default 5 % for resistances and 95 % for loads.
-        progress: Whether to show a progress bar. By default only on a terminal.
+        progress: Whether to show a progress bar. By default on a terminal and in a notebook.
+
+    Raises:
+        ValueError: An option is out of range, or names an input that there is not.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> ar.save_report(result, "report.html", title="Bracket B-12", max_pf=1e-4)
     """
     if not isinstance(result, DesignResult):
         check_result(result)

@@ -47,9 +47,21 @@ def limit_state(
     """Where the model says that the system fails, where it is unsure, and the runs.
 
     Args:
+        result: A finished or unfinished study.
         inputs: One or two names. By default the two most important that `at` does not hold.
-        at: Values at which to hold the other inputs. By default those of the largest region's design
-            point, or the medians while no run has failed.
+        at: Values at which to hold the other inputs. By default those of the largest region's design point,
+            or the medians while no run has failed.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The study has no model yet, or a name is not that of an input.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> ax = ar.plots.limit_state(ar.estimate(problem, seed=0), "x1", at={"x2": 2.0})
     """
     surrogate_of(result)
     at = _checked_values(result, at)
@@ -179,7 +191,7 @@ def _draw_plane(result: Result, X: Tensor, columns: list[int], ax: Axes) -> None
     ax.fill([], [], color=_UNSURE, linewidth=0, label=f"model: {_unsure(result)}")
     if u_score.min() < 0 < u_score.max():
         ax.contour(x, y, u_score, [0], colors=[RED], linewidths=1.2)
-        ax.plot([], [], color=RED, linewidth=1.2, label="limit state")
+        ax.plot([], [], color=RED, linewidth=1.2, label="boundary")
     _draw_runs(result, result.X[:, columns], ax)
 
 
@@ -251,7 +263,19 @@ def leave_one_out(result: Result, output: int = 0, *, ax: Axes | None = None) ->
     """Each run against its prediction from the others by `result.model`, with a 95 % interval.
 
     Args:
+        result: A finished or unfinished study.
         output: Which of the model's outputs, counted from zero. `"auto"` has one for each of a system's.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The study has no model that gives such predictions, or no such output.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> ax = ar.plots.leave_one_out(ar.estimate(problem, seed=0))
     """
     surrogate_of(result)
     check_count("output", output, minimum=0)

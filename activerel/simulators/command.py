@@ -30,18 +30,18 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 2.0
 
 
 class Command:
-    r"""Runs a solver once for each point, in a folder of its own. See docs/simulators.md.
+    r"""Runs a solver once for each point, in a folder of its own.
 
     Args:
         args: The program and its arguments. No shell reads them. They may hold placeholders.
-        template: An input file, or several, in which `{{name}}` stands for an input's value. The filled
-            copy has the same name, less a final `.template`.
+        template: An input file, or several, in which `{{name}}` stands for an input's value. The filled copy
+            has the same name, less a final `.template`.
         files: Files and folders to copy unchanged into each run's folder.
         output_file: The file that holds the outputs. By default, standard output.
         pattern: A regular expression, or several. The groups of its last match are the outputs.
         json_key: Instead, a key such as `"stress.max"`, or several.
-        column: Instead, a table's column or columns, by heading or by place from zero. A cell is an output.
         parse: Instead, a function from the text to the outputs.
+        column: Instead, a table's column or columns, by heading or by place from zero. A cell is an output.
         gradient_file: For `gradient="returned"`: a file with a row for each output, and a number in it for
             each input. It may be a table, a JSON list or a NumPy `.npy` file.
         timeout: Seconds after which an attempt is ended, with every process of its group.
@@ -50,8 +50,15 @@ class Command:
         keep: Keep the folders of good runs too. Those of failed runs always stay.
         env: Environment variables to add.
 
-    Example:
-        >>> solver = Command(["ccx", "beam"], template="beam.inp", output_file="beam.dat", pattern=r"(\S+)$")
+    Raises:
+        ValueError: A template or a file is missing, or more than one rule for the outputs is given.
+
+    Examples:
+        >>> args = [sys.executable, "-c", "print('reserve', {{R}} - {{S}})"]
+        >>> solver = ar.simulators.Command(args, pattern=r"reserve (\S+)", timeout=60)
+        >>> laws = {"R": ar.Normal(mean=300, std=30), "S": ar.Normal(mean=150, std=20)}
+        >>> ar.Problem(laws, solver).evaluate([[300, 120]])
+        tensor([[180.]], dtype=torch.float64)
     """
 
     leaves_torch = True

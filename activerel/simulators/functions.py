@@ -14,20 +14,44 @@ if TYPE_CHECKING:  # a worker that runs a pointwise function should not wait for
 
 
 def pointwise(f: Callable[..., Any]) -> Callable[["Tensor"], Any]:
-    """A limit state from a function of one point, which takes each input by name, as a float.
+    """A limit state from a function of one point.
 
-    An input of whole numbers comes as an int, and a field as a NumPy array.
-    `f` returns a number, or a sequence of them for a system. `Problem` checks its parameters against the
-    names of the inputs before any call.
+    Args:
+        f: Takes each input by name, as a float. An input of whole numbers comes as an int, and a field as a
+            NumPy array. It returns a number, or a sequence of them for a system.
 
-    Example:
-        >>> limit_state = pointwise(lambda R, S: R - S)
+    Returns:
+        What `Problem` takes as its `limit_state`. That checks the parameters of `f` against the names of the
+        inputs before any call.
+
+    Raises:
+        TypeError: `f` cannot be called.
+
+    Examples:
+        >>> laws = {"R": ar.Normal(mean=300, std=30), "S": ar.Normal(mean=150, std=20)}
+        >>> ar.Problem(laws, ar.simulators.pointwise(lambda R, S: R - S)).evaluate([[300, 120]])
+        tensor([[180.]], dtype=torch.float64)
     """
     return _Pointwise(f)
 
 
 def from_numpy(f: Callable[..., Any]) -> Callable[["Tensor"], Any]:
-    """A limit state from a function of an `n x d` float64 NumPy array."""
+    """A limit state from a function of a NumPy array.
+
+    Args:
+        f: Takes `n x d` float64 points, and returns `n` values, or `n x m` for a system.
+
+    Returns:
+        What `Problem` takes as its `limit_state`. It can be pickled if `f` can.
+
+    Raises:
+        TypeError: `f` cannot be called.
+
+    Examples:
+        >>> limit_state = ar.simulators.from_numpy(lambda X: X @ [1, -1])
+        >>> ar.Problem([ar.Normal(mean=0, std=1)] * 2, limit_state).evaluate([[3, 1]])
+        tensor([[2.]], dtype=torch.float64)
+    """
     return _FromNumpy(f)
 
 

@@ -62,8 +62,15 @@ class Exploration(StoppingOptions):
         shortening: A failed run counts as a safe one where the margin crosses zero on the straight way to it,
             if that shortens the way by less than this share.
         together: Place all the runs together, which takes fewer than choosing the best one each time.
-        least_groups: With more than 20 inputs, they are tried in groups instead, in about so many runs.
-            Of the other settings, only `start_misclassified`, `nearest` and `overlap` then apply.
+        least_groups: With more than 20 inputs, they are tried in groups instead, in about so many runs. Of
+            the other settings, only `start_misclassified`, `nearest` and `overlap` then apply.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> others = ["validation", "outliers", "islands", "close-pairs"]
+        >>> method = ar.methods.Auto(stopping=[*others, ar.methods.Exploration(least_share=0.001)])
     """
 
     name: ClassVar[str] = "exploration"

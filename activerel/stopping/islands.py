@@ -51,6 +51,13 @@ class Islands(StoppingOptions):
         least_u_score: No run is needed where the mean is so many deviations on the safe side.
         most_runs: The search takes at most this many times `d + 2` runs.
         start_misclassified: Runs begin once the misclassified probability is below this share of pf.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> others = ["validation", "exploration", "outliers", "close-pairs"]
+        >>> method = ar.methods.Auto(stopping=[*others, ar.methods.Islands(most_runs=8)])
     """
 
     name: ClassVar[str] = "islands"

@@ -22,6 +22,13 @@ class ClosePairs(StoppingOptions):
     Args:
         most_runs: No more are asked for in one study.
         patience: A run that has not come back after so many others is given up.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> others = ["validation", "exploration", "outliers", "islands"]
+        >>> method = ar.methods.Auto(stopping=[*others, ar.methods.ClosePairs(most_runs=10)])
     """
 
     name: ClassVar[str] = "close-pairs"

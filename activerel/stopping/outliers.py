@@ -57,6 +57,13 @@ class Outliers(StoppingOptions):
         curvature_allowance: A plane that lies up to so many deviations too far out still matters.
         overshoot: How far beyond the plane the run goes.
         patience: When a run has not come back after so many others, a twin is asked for. Either will do.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> others = ["validation", "exploration", "islands", "close-pairs"]
+        >>> method = ar.methods.Auto(stopping=[*others, ar.methods.Outliers(fruitless_steps=6)])
     """
 
     name: ClassVar[str] = "outliers"

@@ -33,6 +33,13 @@ class Validation(StoppingOptions):
         reset_error: They begin anew if it rises above this many.
         choices: Of so many draws, the one farthest from the runs is taken.
         patience: When a run has not come back after so many others, a second is planned. Either will do.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> others = ["exploration", "outliers", "islands", "close-pairs"]
+        >>> method = ar.methods.Auto(stopping=[ar.methods.Validation(distance=1.0), *others])
     """
 
     name: ClassVar[str] = "validation"

@@ -7,7 +7,15 @@ from activerel.storage.state import Record
 
 
 class Status(StrEnum):
-    """Why a study ended. Only `converged` says that the wanted precision was reached."""
+    """Why a study ended. Only `converged` says that the wanted precision was reached.
+
+    The members are `CONVERGED`, `DECIDED`, `BUDGET_EXHAUSTED`, `NO_FAILURE_FOUND`, `LIMITED_BY_CRASHES`,
+    `NEEDS_RUNS`, `NO_DESIGN_POINT`, `INFEASIBLE` and `RUNNING`. Each equals its name in lower case.
+
+    Examples:
+        >>> ar.Status.BUDGET_EXHAUSTED == "budget_exhausted"
+        True
+    """
 
     CONVERGED = "converged"
     DECIDED = "decided"

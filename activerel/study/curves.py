@@ -27,6 +27,13 @@ class Curve:
         warnings: What the reader should know, in plain words.
         label: What the values are.
         result: The study that it rests on.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> curve = result.curve([0.0, 0.5, 1.0])
+        >>> curve.pf.shape, curve.interval.shape
+        (torch.Size([3]), torch.Size([3, 2]))
     """
 
     values: Tensor
@@ -78,9 +85,16 @@ class Quantile:
     """The threshold at which the failure probability is `pf`.
 
     Attributes:
+        pf: The probability that was asked for.
         value: That threshold. NaN until the initial design has been run.
         interval: Its 95 % interval, the lower end first. An end that the runs leave open is infinite.
         result: The study, as one of the problem with that threshold.
+
+    Examples:
+        >>> problem = ar.Problem([ar.Normal(mean=0, std=1)], lambda X: X[:, 0], fails="above")
+        >>> low, high = ar.estimate_quantile(problem, 1e-3, seed=0).interval
+        >>> round(low, 1), round(high, 1)
+        (3.1, 3.1)
     """
 
     pf: float
@@ -90,14 +104,17 @@ class Quantile:
 
     @property
     def n_calls(self) -> int:
+        """Those of the study."""
         return self.result.n_calls
 
     @property
     def status(self) -> Status:
+        """That of the study."""
         return self.result.status
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Those of the study."""
         return self.result.warnings
 
     def to_dict(self) -> dict[str, Any]:

@@ -79,6 +79,11 @@ class FormResult:
         n_calls: The simulator calls, SORM's included.
         status: `converged`, `no_design_point` or `budget_exhausted`.
         warnings: What the reader should know, in plain words.
+
+    Examples:
+        >>> plane = ar.Problem([ar.Normal(mean=0, std=1)] * 2, lambda X: 15 - 3 * X[:, 0] - 4 * X[:, 1])
+        >>> {name: round(share, 2) for name, share in ar.form(plane).importance.items()}
+        {'x1': 0.36, 'x2': 0.64}
     """
 
     reliability_index: float
@@ -138,7 +143,24 @@ def form(
         sorm: Whether to measure the curvatures. That takes `d (d + 1) / 2` calls, or `d` with gradients.
         step: For finite differences, in deviations. By default 0.001 to 0.1, by the outputs' digits.
         compare: A study of the same problem. A warning says if FORM disagrees with its sampled answer.
-        budget, q, directory, executor, workers, progress: As for `estimate`.
+        budget: A hard cap on simulator calls.
+        q: The number of points that are run at a time.
+        directory: A folder in which each run is saved. It must not hold a study.
+        executor: As for `estimate`.
+        workers: As for `estimate`.
+        progress: As for `estimate`.
+
+    Returns:
+        The design point, and the probabilities by both methods.
+
+    Raises:
+        ValueError: The problem has discrete inputs or intrinsic scatter, or is a system that is not in
+            series.
+
+    Examples:
+        >>> plane = ar.Problem([ar.Normal(mean=0, std=1)] * 2, lambda X: 15 - 3 * X[:, 0] - 4 * X[:, 1])
+        >>> round(ar.form(plane).reliability_index, 3)
+        3.0
     """
     check_flag("sorm", sorm)
     if isinstance(problem, Result):

@@ -47,6 +47,8 @@ def estimate(
 ) -> Result:
     """Estimate a problem's failure probability from few calls of its limit state.
 
+    Whatever stops the study early, Ctrl-C included, carries the finished runs as `error.runs`, for `data`.
+
     Args:
         problem: The inputs, the simulator and the failure rule.
         method: A method's name, or an object from `activerel.methods` with its own settings.
@@ -56,17 +58,30 @@ def estimate(
         seed: Repeats a study exactly. By default a fresh one is drawn, and kept in the result.
         data: `(X, Y)` or `(X, Y, gradients)`: runs that you already have. They are free of the budget.
         directory: A folder in which each run is saved as it ends. The same call resumes from it.
-        executor: Where the runs take place, one point a task: a `concurrent.futures` executor, a Dask
-            client, or the address of a Dask scheduler.
+        executor: Where the runs take place, one point a task: a `concurrent.futures` executor, a Dask client,
+            or the address of a Dask scheduler.
         workers: Instead of an executor, the number of processes to start on this machine.
         asynchronous: Give a free worker a new point at once. The result then depends on the runs' timing.
         on_crash: What a crashed run means: `"fail"`, `"safe"`, `"unknown"`, or `"raise"` to stop.
         device: Where the library's own work is done. By default CUDA if there is one.
         callbacks: Functions that get the `Study` after each update. One that returns True stops it.
-        progress: Whether to show a progress bar. By default only on a terminal.
+        progress: Whether to show a progress bar. By default on a terminal and in a notebook.
         max_pf: A target, for `Result.verdict`. The default method stops as soon as that verdict is safe.
 
-    Whatever stops the study early, Ctrl-C included, carries the finished runs as `error.runs`, for `data`.
+    Returns:
+        The answer. Read its `status` before you use its `pf`.
+
+    Raises:
+        ValueError: An option is out of range, the budget is below the initial design, or the directory holds
+            another study or is in use.
+        SimulatorError: A program gave no output at its first runs, or at eight in a row. A function's own
+            exception is raised in its place.
+
+    Examples:
+        >>> problem = ar.Problem([ar.Normal(mean=0, std=1)] * 2, lambda X: 4 - X[:, 0])
+        >>> result = ar.estimate(problem, seed=0)
+        >>> print(result.status, f"{result.pf:.0e}")
+        converged 3e-05
     """
     start = partial(run_study, problem, checked_problem(problem), method, budget=budget, rtol=rtol, q=q)
     start = partial(start, seed=seed, data=data, directory=directory, on_crash=on_crash, device=device)
@@ -235,8 +250,22 @@ def correct(
         budget: The number of simulator runs to spend. A few hundred give one per cent on a good surrogate.
         cov: Stop earlier, at this coefficient of variation. That trades a slight bias for fewer runs.
         defensive_share: The share of the runs that go where the surrogate sees no reason to look.
-        options: Passed to `estimate`, such as `q`, `seed` and `rtol`. `on_crash` and `device` default to the
-            study's own.
+        **options: Passed to `estimate`, such as `q`, `seed` and `rtol`. `on_crash` and `device` default to
+            the study's own.
+
+    Returns:
+        The corrected result.
+
+    Raises:
+        ValueError: The result has no model yet, or its problem has intrinsic scatter.
+        TypeError: It is the result of a design.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> checked = ar.correct(result, 100, q=50, seed=1)
+        >>> checked.n_calls, f"{checked.pf:.0e}"
+        (100, '3e-05')
     """
     check_count("budget", budget)
     if hasattr(result, "design"):

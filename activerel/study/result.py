@@ -40,7 +40,20 @@ _RISK_NOT_MET = (
 
 @dataclass(frozen=True)
 class Step:
-    """The answer as it stood after `n_calls` simulator calls, with the method's own figures."""
+    """The answer as it stood after one update of the surrogate.
+
+    Attributes:
+        n_calls: The simulator calls until then.
+        pf: The estimate.
+        interval: Its 95 % interval.
+        diagnostics: The method's own figures, by name.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> result.history[-1].n_calls == result.n_calls
+        True
+    """
 
     n_calls: int
     pf: float
@@ -68,13 +81,12 @@ class Result:
         on_crash: How crashed runs were read.
         crashes: The cause of each crash, by its row in `X`.
         max_pf: The target that `verdict` is against, if any.
-        record: What was simulated, when and with what. Not public.
-        data: The runs as a method sees them. Not public.
-        learnt_curve, learnt_quantile, is_explored: Those of the study's `Answer`. Not public.
-        run_warnings: Those of the `warnings` that are of the runs, whatever is asked of them. Not public.
-        asked_of: The study of which this is a `what_if`. Not public.
-        is_checked: Whether the interval rests on checks against the simulator. Not public.
-        surrogate: The posterior behind pf, with its runs. Not public: use `model`.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> result = ar.estimate(problem, seed=0)
+        >>> print(result.status, f"{result.pf:.0e}", round(result.reliability_index, 1))
+        converged 3e-05 4.0
     """
 
     pf: float
@@ -91,16 +103,18 @@ class Result:
     seed: int
     on_crash: str = field(repr=False)
     crashes: Mapping[int, str] = field(repr=False)
-    is_checked: bool = field(repr=False)
-    surrogate: Surrogate | None = field(repr=False)
     max_pf: float | None = None
-    is_explored: bool = field(default=False, repr=False)
-    data: Dataset = field(repr=False)
+
+    # The other fields are not public.
+    is_checked: bool = field(repr=False)  # whether the interval rests on checks against the simulator
+    surrogate: Surrogate | None = field(repr=False)  # the posterior behind pf, with its runs
+    data: Dataset = field(repr=False)  # the runs as a method sees them
     record: StudyRecord = field(repr=False)
+    is_explored: bool = field(default=False, repr=False)  # this and the next two are as in `Answer`
     learnt_curve: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     learnt_quantile: tuple[float, ...] = field(default=(), repr=False)
-    run_warnings: tuple[str, ...] = field(default=(), repr=False)
-    asked_of: "Result | None" = field(default=None, repr=False)
+    run_warnings: tuple[str, ...] = field(default=(), repr=False)  # those that hold for any question
+    asked_of: "Result | None" = field(default=None, repr=False)  # the study of which this is a `what_if`
     _bounds: dict[tuple[float, float, int], Bound] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -134,7 +148,7 @@ class Result:
 
     @property
     def regions(self) -> tuple[Region, ...]:
-        """The separate failure regions of the model, largest first. Empty until a run has failed."""
+        """One for each local design point of the model, largest first. Empty until a run has failed."""
         return self._analysis.regions
 
     @property
@@ -186,6 +200,19 @@ class Result:
         Args:
             characteristic: By name, the probability below the characteristic value, such as 0.05.
             region: Whose design point to take, by its place in `regions`.
+
+        Returns:
+            The factors, by name.
+
+        Raises:
+            ValueError: No run has failed, pf is a half or more, or the two values differ in sign.
+
+        Examples:
+            >>> laws = {"R": ar.LogNormal(mean=300, std=30), "S": ar.Gumbel(mean=150, std=20)}
+            >>> result = ar.estimate(ar.Problem(laws, lambda X: X[:, 0] - X[:, 1]), seed=0)
+            >>> factors = result.partial_factors({"R": 0.05, "S": 0.98})
+            >>> factors["S"] > 1
+            True
         """
         factors = self.factor_details(characteristic, region)
         for name, factor in factors.items():
@@ -210,7 +237,23 @@ class Result:
 
     @no_autograd()
     def curve(self, thresholds: Sequence[float]) -> Curve:
-        """pf at each of these thresholds, with no further call. Far from the runs its band is wide."""
+        """pf at other thresholds, with no further call. Far from the runs its band is wide.
+
+        Args:
+            thresholds: `k` values of the output, in any order.
+
+        Returns:
+            The `k` probabilities. Those that the runs do not settle have the status `needs_runs`.
+
+        Raises:
+            ValueError: A threshold is not finite, or the study's failed runs all gave one value.
+
+        Examples:
+            >>> laws = {"R": ar.LogNormal(mean=300, std=30), "S": ar.Gumbel(mean=150, std=20)}
+            >>> result = ar.estimate(ar.Problem(laws, lambda X: X[:, 0] - X[:, 1]), seed=0)
+            >>> bool(result.curve([0, 40, 80]).pf.diff().min() > 0)
+            True
+        """
         return follow_up.exceedance_curve(self, thresholds)
 
     @no_autograd()
@@ -218,12 +261,46 @@ class Result:
         """The result for other laws of some inputs, or another threshold, with no further call.
 
         If its status is `needs_runs`, go on with `estimate(changed.problem, data=(changed.X, changed.Y))`.
+
+        Args:
+            inputs: New laws by name. A number holds an input fixed.
+            threshold: A new threshold.
+
+        Returns:
+            A whole result, with its own regions, bound and report.
+
+        Raises:
+            ValueError: There is no such input, or it was a constant, which no run has varied.
+
+        Examples:
+            >>> laws = {"R": ar.LogNormal(mean=300, std=30), "S": ar.Gumbel(mean=150, std=20)}
+            >>> result = ar.estimate(ar.Problem(laws, lambda X: X[:, 0] - X[:, 1]), seed=0)
+            >>> result.what_if({"S": ar.Gumbel(mean=165, std=22)}).pf > result.pf
+            True
         """
         return follow_up.what_if(self, inputs, threshold)
 
     @no_autograd()
     def fragility(self, name: str, values: Sequence[float], parameter: str | None = None) -> Curve:
-        """pf given each of these values of an input, or of a `parameter` of its law, with no call."""
+        """pf against the value of one input, or against a parameter of its law, with no further call.
+
+        Args:
+            name: The input.
+            values: `k` values of it, or of the parameter.
+            parameter: `"mean"`, `"std"`, `"cov"`, or an argument that the law was given.
+
+        Returns:
+            The `k` probabilities, with their intervals.
+
+        Raises:
+            ValueError: There is no such input or parameter.
+
+        Examples:
+            >>> laws = {"R": ar.LogNormal(mean=300, std=30), "S": ar.Gumbel(mean=150, std=20)}
+            >>> result = ar.estimate(ar.Problem(laws, lambda X: X[:, 0] - X[:, 1]), seed=0)
+            >>> round(float(result.fragility("S", [298.5]).pf), 1)  # a load at the median strength
+            0.5
+        """
         return follow_up.fragility_curve(self, name, values, parameter)
 
     @property
@@ -255,11 +332,27 @@ class Result:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
 
         With confidence `1 - beta`, the model gives `pf <= bound` a probability of at least `1 - alpha`.
-        The seed is the study's unless one is given.
 
         In two cases the interval allows for more than the model does, and the bound is then never below its
         upper end: if the default method has not converged, and after checks against the simulator by
         `correct` or `"metaal-ois"`.
+
+        Args:
+            alpha: The risk that is left to the model's uncertainty.
+            beta: The risk that is left to the sampling.
+            seed: By default the study's.
+
+        Returns:
+            The bound.
+
+        Raises:
+            ValueError: There is no model yet, or a risk is not between 0 and 1.
+
+        Examples:
+            >>> problem = ar.test_functions.get("single_region")
+            >>> result = ar.estimate(problem, seed=0)
+            >>> result.pf < result.upper_bound() < 1.3 * result.pf
+            True
         """
         return float(self.bound_details(alpha, beta, seed))
 

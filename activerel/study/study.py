@@ -33,10 +33,36 @@ ON_CRASH = ("unknown", "fail", "safe", "raise")
 class Study:
     """A reliability study that you drive: `ask` for points, run them anywhere, and `tell` the outputs.
 
-    The arguments are those of `estimate`, less the ones for running a simulator and showing progress.
     Points may be told in any order, late, or without being asked for.
-    Given a `DesignProblem`, it is the study of `optimize`, and its result is a `DesignResult`.
-    With a `directory`, the study holds its lock until it is closed, dropped, or left by a `with` block.
+
+    Args:
+        problem: It needs no limit state. Given a `DesignProblem`, this is the study of `optimize`, and its
+            result is a `DesignResult`.
+        method: As for `estimate`.
+        budget: A hard cap on the runs that are asked for.
+        rtol: As for `estimate`.
+        q: The number of points that `ask` gives by default.
+        seed: As for `estimate`.
+        data: As for `estimate`.
+        directory: As for `estimate`. The study holds its lock until it is closed, dropped, or left by a
+            `with` block.
+        on_crash: As for `estimate`.
+        device: As for `estimate`.
+        callbacks: As for `estimate`.
+        max_pf: As for `estimate`.
+
+    Raises:
+        ValueError: An option is out of range, the budget is below the initial design, or the directory holds
+            another study or is in use.
+
+    Examples:
+        >>> problem = ar.test_functions.get("single_region")
+        >>> study = ar.Study(problem, seed=0)
+        >>> while not study.done:
+        ...     X = study.ask(q=4)
+        ...     study.tell(X, problem.evaluate(X))
+        >>> print(study.result().status)
+        converged
     """
 
     writes: ClassVar[bool] = True
@@ -131,6 +157,7 @@ class Study:
 
     @property
     def history(self) -> tuple[Step, ...]:
+        """One `Step` for each time that the model was updated."""
         self._update()
         steps = self.store.state.steps
         return tuple(Step(s["calls"], s["pf"], s["interval"], s["diagnostics"]) for s in steps)
@@ -167,13 +194,19 @@ class Study:
         cause: str | Sequence[str | None] | None = None,
         replace: bool = False,
     ) -> None:
-        """Record the outputs `Y` of runs at the physical points `X`. NaN marks a run that crashed.
+        """Record the outputs of runs.
 
         Args:
+            X: `n x d` physical points.
+            Y: Their `n` outputs, or `n x m` for a system. NaN marks a run that crashed.
             gradients: `dY/dX`, of shape `n x d`, or `n x m x d` for a system. NaN marks one that is unknown.
-            cause: Why: one text for all the crashes in `Y`, or one for each row.
+            cause: Why a run crashed: one text for all the crashes in `Y`, or one for each row.
             replace: Correct the outputs that were recorded for these points, at no cost to the budget. The
                 journal keeps both, and the steps of the history that rested on the old ones are dropped.
+
+        Raises:
+            ValueError: The shapes disagree, or a point is impossible under the inputs' laws. Nothing is then
+                recorded.
         """
         rows = self.store.as_runs(X, Y, gradients)
         causes = [cause] * len(rows) if cause is None or isinstance(cause, str) else cause

@@ -50,9 +50,8 @@ class Averaging(Selection, SurrogateOptions):
         refit_growth: Until then the top models keep their length scales.
         review_growth: All candidates are refitted and ranked again. After an outlier `refit_growth` applies.
         restart_growth: Fresh starts are tried too, since a warm start follows one optimum.
-        without: Candidates to leave out: `"quadratic"`, `"rbf"`, `"noisy"`, `"warped"`,
-            `"active-subspace"`, `"additive"`, `"squares"`, `"sorted"`, or `"physical"` for all in physical
-            coordinates.
+        without: Candidates to leave out: `"quadratic"`, `"rbf"`, `"noisy"`, `"warped"`, `"active-subspace"`,
+            `"additive"`, `"squares"`, `"sorted"`, or `"physical"` for all in physical coordinates.
         parameter_price: In log evidence, the charge for a noise level or a warp.
         angle_price: The charge for each angle of an active subspace, with up to 20 inputs.
         smoothness_price: The charge for an RBF or additive kernel, which is the surest of itself when wrong.
@@ -63,6 +62,12 @@ class Averaging(Selection, SurrogateOptions):
         pieces: Allow for a margin that is the least or the greatest of several smooth ones.
         gradients: Use those that come with the runs.
         shared_kernels: Of more than twelve outputs, only two get models of their own.
+
+    Raises:
+        ValueError: A setting is out of range, or a name is unknown.
+
+    Examples:
+        >>> method = ar.methods.Auto(surrogate=ar.methods.Averaging(without=["rbf"], pieces=False))
     """
 
     name: ClassVar[str] = "averaging"

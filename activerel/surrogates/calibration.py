@@ -38,6 +38,13 @@ class Calibration(Options):
         outlier_residual: A residual beyond this has all the candidates reviewed sooner.
         trim_beyond: In pf, each deviation past this many counts twice, so that a remote chance of failure in
             the bulk of the inputs does not swamp a rare event. 40 turns that off.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> cautious = ar.methods.Calibration(wide_weight=0.3)
+        >>> method = ar.methods.Auto(surrogate=ar.methods.Averaging(calibration=cautious))
     """
 
     name: ClassVar[str] = "calibration"

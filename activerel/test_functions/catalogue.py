@@ -97,15 +97,32 @@ _ENTRIES = {
 
 
 def names() -> list[str]:
-    """The names that `get` knows."""
+    """The names that `get` knows.
+
+    Examples:
+        >>> "truss" in ar.test_functions.names()
+        True
+    """
     return list(_ENTRIES)
 
 
 def get(name: str, *, components: bool = False) -> ReferenceProblem:
-    """The named problem, with its `reference_pf`.
+    """A published problem.
 
-    With `components=True`, a problem that is the least or the largest of several failure modes comes as a
-    system, with an output for each mode.
+    Args:
+        name: One of `names()`.
+        components: Give a problem that is the least or the largest of several failure modes as a system, with
+            an output for each mode.
+
+    Returns:
+        The problem, which also has its `name` and its `reference_pf`.
+
+    Raises:
+        ValueError: The name is unknown, or that problem has no components.
+
+    Examples:
+        >>> ar.test_functions.get("four_branch", components=True).evaluate([[0, 0]]).shape
+        torch.Size([1, 4])
     """
     if name not in _ENTRIES:
         raise ValueError(f"There is no test function {name!r}. {suggestion(name, _ENTRIES)}")

@@ -25,10 +25,19 @@ _CHUNK = 2048  # stiffness matrices held at once
 
 
 def truss_deflection(X: Tensor) -> Tensor:
-    """The downward deflection at mid-span in metres, for `... x 10` points.
+    """The downward deflection of a Warren truss at mid-span.
 
-    The columns are E1, E2 (Pa), A1, A2 (m^2) and P1 to P6 (N). The 11 horizontal bars have E1 and A1, and
-    the 12 diagonals E2 and A2.
+    Args:
+        X: `... x 10` points. The columns are E1, E2 (Pa), A1, A2 (m^2) and P1 to P6 (N). The 11 horizontal
+            bars have E1 and A1, and the 12 diagonals E2 and A2.
+
+    Returns:
+        `...` deflections, in metres.
+
+    Examples:
+        >>> means = torch.tensor([2.1e11, 2.1e11, 2e-3, 1e-3] + [5e4] * 6, dtype=torch.float64)
+        >>> round(float(ar.test_functions.truss_deflection(means)), 4)
+        0.0778
     """
     X = as_float64(X)
     if X.shape[-1:] != (10,):

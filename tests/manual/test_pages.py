@@ -1,5 +1,6 @@
 """The README's and the manual's code blocks. docs/development.md has the conventions."""
 
+import ast
 import re
 import shutil
 from pathlib import Path
@@ -76,9 +77,22 @@ def test_the_readme_links_to_files_that_exist():
     assert [target for target in targets if not (ROOT / target).exists()] == []
 
 
-def test_the_api_page_lists_exactly_the_public_names():
-    public = set(ar.__all__)
-    for name in ar.__all__:
-        public.update(getattr(getattr(ar, name), "__all__", ()))
-    lines = (ROOT / "docs/api.md").read_text(encoding="utf-8").splitlines()
-    assert {name for line in lines if line.startswith("|") for name in re.findall(r"`(\w+)`", line)} == public
+def test_the_troubleshooting_page_has_every_status_and_quotes_real_messages():
+    page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
+    assert [status for status in ar.Status if f"| `{status}` |" not in page] == []
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("activerel/**/*.py")]
+    texts = [str(node.value) for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+    first_cells = re.findall(r"^\| (.*?) \|", page[page.index("## Warnings") : page.index("## Other")], re.M)
+    quotes = re.findall(r'"(.+?)"', " ".join(first_cells))
+    assert quotes
+    assert [quote for quote in quotes if not any(quote in text for text in texts)] == []
+
+
+def test_the_table_of_settings_has_the_defaults():
+    page = (ROOT / "docs/validation/ablation.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\|(?: `(\w+)`)? \| `(\w+)` \| (\S+) \|", page[: page.index("## Ablation")], re.M)
+    assert len(rows) > 20
+    options = None
+    for part, setting, value in rows:
+        options = getattr(ar.methods, part)() if part else options
+        assert getattr(options, setting) == ast.literal_eval(value), setting

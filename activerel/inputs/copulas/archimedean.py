@@ -103,10 +103,18 @@ class _Archimedean(Copula):
 
 
 class Clayton(_Archimedean):
-    """Low values come together. Kendall's tau is `theta / (theta + 2)`, for a `theta` above 0.
+    """Low values come together.
 
     Args:
+        theta: Above 0, and up to 100. Kendall's tau is `theta / (theta + 2)`.
         inputs: The names of the inputs that it joins. By default, all.
+
+    Raises:
+        ValueError: A parameter is out of range.
+
+    Examples:
+        >>> laws = {"wind": ar.Gumbel(mean=20, std=4), "wave": ar.Weibull(mean=3, cov=0.4)}
+        >>> inputs = ar.Inputs(laws, copula=ar.copulas.Clayton(theta=2))
     """
 
     @explains_keywords
@@ -132,10 +140,18 @@ class Clayton(_Archimedean):
 
 
 class Gumbel(_Archimedean):
-    """High values come together. Kendall's tau is `1 - 1 / theta`, for a `theta` of at least 1.
+    """High values come together.
 
     Args:
+        theta: From 1 to 100. Kendall's tau is `1 - 1 / theta`.
         inputs: The names of the inputs that it joins. By default, all.
+
+    Raises:
+        ValueError: A parameter is out of range.
+
+    Examples:
+        >>> laws = {"wind": ar.Gumbel(mean=20, std=4), "wave": ar.Weibull(mean=3, cov=0.4)}
+        >>> inputs = ar.Inputs(laws, copula=ar.copulas.Gumbel(theta=2))
     """
 
     @explains_keywords
@@ -162,10 +178,18 @@ class Gumbel(_Archimedean):
 
 
 class Frank(_Archimedean):
-    """Dependence in the body and none in the tails. A negative `theta` suits two inputs only.
+    """Dependence in the body and none in the tails.
 
     Args:
+        theta: From -100 to 100, but not 0. A negative value suits two inputs only.
         inputs: The names of the inputs that it joins. By default, all.
+
+    Raises:
+        ValueError: A parameter is out of range.
+
+    Examples:
+        >>> laws = {"wind": ar.Gumbel(mean=20, std=4), "wave": ar.Weibull(mean=3, cov=0.4)}
+        >>> inputs = ar.Inputs(laws, copula=ar.copulas.Frank(theta=5))
     """
 
     @explains_keywords

@@ -30,6 +30,13 @@ class StudentT(Copula):
             `2 asin(correlation) / pi`.
         df: The degrees of freedom, from 1. A large value gives the Gaussian copula.
         inputs: The names of the inputs that it joins, in the matrix's order. By default, all.
+
+    Raises:
+        ValueError: A parameter is out of range.
+
+    Examples:
+        >>> laws = {"wind": ar.Gumbel(mean=20, std=4), "wave": ar.Weibull(mean=3, cov=0.4)}
+        >>> inputs = ar.Inputs(laws, copula=ar.copulas.StudentT(correlation=0.6, df=4))
     """
 
     @explains_keywords

@@ -28,13 +28,23 @@ def is_vine_model(model: object) -> bool:
 
 
 class Vine(Copula):
-    """A `Vinecop` or a `Bicop` of pyvinecopulib's, or the text of its `to_json()`.
+    """A copula of pyvinecopulib's, which the `vine` extra installs.
 
     Args:
+        model: A `Vinecop` or a `Bicop` with continuous variables, or the text of its `to_json()`.
         inputs: The names of the inputs that it joins, in the model's order. By default, all.
 
     Attributes:
         reach: Up to so many deviations from the medians, its transforms were found to undo each other.
+
+    Raises:
+        ValueError: The text is not such a model, or a variable is discrete.
+
+    Examples:
+        >>> import pyvinecopulib as pv
+        >>> laws = {"wind": ar.Gumbel(mean=20, std=4), "wave": ar.Weibull(mean=3, cov=0.4)}
+        >>> pair = pv.Bicop(family=pv.BicopFamily.joe, parameters=numpy.array([[2.0]]))
+        >>> inputs = ar.Inputs(laws, copula=ar.copulas.Vine(pair))
     """
 
     def __init__(self, model: Any, *, inputs: Sequence[str] | None = None) -> None:

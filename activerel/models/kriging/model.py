@@ -49,6 +49,15 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         kernel: `"matern52"`, `"matern32"` or `"rbf"`, with one length scale per input.
         trend: `"constant"`, or `"linear"` or `"quadratic"` to add those terms under a Gaussian prior.
         noisy: Fit a noise variance instead of interpolating.
+
+    Raises:
+        ValueError: The shapes disagree, or a value is not finite.
+
+    Examples:
+        >>> X = torch.linspace(0, 3, 12, dtype=torch.float64)[:, None]
+        >>> mean, variance = ar.models.Kriging(X, X.sin()).predict(X[:1] + 1)
+        >>> round(float(mean), 2)
+        0.84
     """
 
     _num_outputs = 1

@@ -27,6 +27,20 @@ def monte_carlo(
         problem: Its limit state must be cheap, unless `model` is given.
         samples: The number of draws. A coefficient of variation of 10 % takes `100 / pf`.
         model: A BoTorch model over physical inputs whose mean replaces the limit state.
+        seed: Repeats the draws exactly. By default they are new each time.
+        device: Where the work is done. By default the model's, or else CUDA if there is one.
+
+    Returns:
+        The estimate, with its coefficient of variation and its cost.
+
+    Raises:
+        ValueError: A setting is out of range, or the limit state returns NaN.
+
+    Examples:
+        >>> problem = ar.test_functions.get("oscillator")
+        >>> estimate = ar.estimators.monte_carlo(problem, samples=100_000, seed=0)
+        >>> abs(estimate.pf / problem.reference_pf - 1) < 4 * estimate.cov
+        True
     """
     check_count("samples", samples)
     margin, generator = Margin(problem, model), seeded(seed, device, model)
