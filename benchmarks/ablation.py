@@ -30,6 +30,8 @@ WITHOUT = {
     **{flag: _surrogate(**{flag: False}) for flag in ("pieces", "discontinuity")},
     **{model: _surrogate(without=[model]) for model in OPTIONAL_MODELS},
 }
+# Together these two would bring the calls down the most, short of leaving exploration out.
+WITHOUT["validation+for_hyperparameters"] = WITHOUT["validation"] | WITHOUT["for_hyperparameters"]
 # As one output, first_passage spends any budget, whatever is left out.
 SUITES = default_method.SUITES | {
     "rough": [name for name in (*rough.FIXED, *rough.FAMILIES) if name != "first_passage"]

@@ -94,8 +94,8 @@ def activerel(arguments):
 print(activerel("run cell.yaml"))
 
 # %% [markdown]
-# Plain Monte Carlo would take about 400 million runs for the same precision. Far beyond the threshold the
-# cell does flip, and its output jumps. If a run has gone there, the result warns of that.
+# Plain Monte Carlo would take about 400 million runs for 10 %. Far beyond the threshold the cell does flip,
+# so its output jumps to the supply. A warning of a jump says that a run has met that.
 #
 # ## The report
 #
@@ -122,7 +122,8 @@ plt.show()
 # ## Is it right?
 #
 # A [correction](../docs/methods/correction.md) spends further runs on an estimate that does not rest on the
-# surrogate being right.
+# surrogate being right. It should agree with the study. Its warning says that in six inputs, so few checks
+# vouch for the known region alone: looking for others was the study's job.
 
 # %%
 print(activerel("correct cell.yaml --checks 150"))

@@ -58,12 +58,13 @@ print(limit)
 # ## What if, and fragility
 #
 # A run depends on the simulator alone, so it still holds when the inputs' laws change. `what_if` gives a
-# whole result for other laws, and `fragility` a curve against one input or one of its parameters.
+# whole result for other laws, and `fragility` a curve against one input or one of its parameters. A wall
+# that scatters more also reaches values that no run has tried, so this answer may say `needs_runs`, although
+# failure has become likelier.
 
 # %%
 corroded = result.what_if({"wall": ar.LogNormal(mean=9, cov=0.08)})
 print(f"corroded: pf {corroded.pf:.2e}, {corroded.status}")
-print(f"each mm of mean wall adds {result.sensitivities['wall']['mean']:.2f} to the reliability index")
 
 ar.plots.curve(result.fragility("wall", [8.5, 9, 9.5, 10, 10.5], parameter="mean"))
 plt.show()

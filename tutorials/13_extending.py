@@ -73,8 +73,8 @@ class Mirror(StoppingOptions):
 
 # %% [markdown]
 # To see it act, we leave the built-in checks out, and take an output with a second failure region of which
-# the safe runs show nothing. **Do not leave them out in real work.** The first study below shows why: it says
-# `converged` with half the answer.
+# the initial design shows nothing. **Do not leave them out in real work.** The first study below shows why:
+# it says `converged` with half the answer.
 
 
 # %%

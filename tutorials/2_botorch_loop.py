@@ -92,7 +92,9 @@ print(f"on the model {on_model.pf:.2e}, reference {problem.reference_pf:.2e}")
 # %% [markdown]
 # That estimate's interval covers sampling alone, and knows nothing of the model's error. For one that does,
 # hand your runs to `estimate`. With `budget=0` it makes no call of its own. Its status is then `converged`
-# only if your runs also rule out other regions. If it is `needs_runs`, give it a budget to let it finish.
+# only if your runs also rule out other regions, as they do here. Runs on the boundary often do not. The
+# status is then `needs_runs`, and the interval's upper end can be a hundred times pf. Leave `budget=0` out,
+# and a few exploring runs will close it.
 
 # %%
 result = ar.estimate(problem, data=(X, Y), budget=0, seed=0, device=device)

@@ -67,7 +67,8 @@ plt.show()
 # %% [markdown]
 # ## The study
 #
-# A smooth model competes with one in pieces, and each may fit a noise level.
+# A smooth model competes with one in pieces, and each may fit a noise level. The plot shows
+# only the smooth one, so it rounds the kink off.
 
 # %%
 result = ar.estimate(fine, seed=0)
@@ -86,7 +87,7 @@ plt.show()
 #
 # ## On the coarse mesh
 #
-# Ripples cost runs, and a narrow interval then costs hundreds. So we ask for less here.
+# Here the default 10 % would take hundreds of runs, so we ask for 30 %.
 
 # %%
 rough = ar.estimate(coarse, rtol=0.3, budget=150, seed=0)
@@ -95,9 +96,10 @@ print("scatter found:", rough.noise_std[0])
 
 # %% [markdown]
 # `noise_std` is zero unless runs that lie side by side differ as noise would make them. A mesh often keeps
-# its layout over so small a step. Its ripples are then learnt as part of the shape, which is the costlier
-# way. Scatter that is found counts as an error of the solver, and pf is that of the smooth stress. If it is
-# part of the physics, say [`noise="intrinsic"`](../docs/rough-outputs.md#noise).
+# its layout over so small a step. Its ripples are then learnt as part of the shape, which costs more runs,
+# and can leave the interval too narrow. Scatter that is found counts as an error of the solver, and pf is
+# that of the smooth stress. If it is part of the physics, say
+# [`noise="intrinsic"`](../docs/rough-outputs.md#noise).
 #
 # Now compare the two answers. The coarse mesh gives too low a peak in nearly every run, and so too low a pf.
 # **No interval covers such an error**: each takes its simulator to be right.

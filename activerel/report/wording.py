@@ -20,7 +20,7 @@ _THE_OUTPUT = "the simulator's output"
 _MOST_OUTPUTS = 12
 _BY_THE_MODEL = (
     "Between the runs a surrogate, a statistical model, stands in for the simulator. The interval covers "
-    "sampling error and the surrogate's own idea of its error."
+    "sampling error and the surrogate's own idea of its error. It is a Bayesian credible interval."
 )
 _STATUS_SENTENCES = {
     Status.CONVERGED: "The study converged: the interval is as narrow as was asked.",
@@ -151,6 +151,11 @@ def bound_statement(result: Result, bound: Bound) -> str:
         words += " The study has not converged, so it is raised to the upper end of the interval."
     if bound.value < result.interval[1]:
         words += " The upper end of the interval is the more cautious figure."
+    elif bound.value > result.interval[1]:
+        words += (
+            " Its own sampling error puts it about 10 % above the estimate. A far larger gap means that the "
+            "surrogate leaves room for failure which the estimate discounts."
+        )
     return " ".join([words, *bound.warnings])
 
 

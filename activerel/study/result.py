@@ -132,7 +132,7 @@ class Result:
     def verdict(self) -> str | None:
         """Against `max_pf`: `"met"`, `"not met"` or `"undecided"`. None if there is no target.
 
-        It is met only once no further failure mode could change that.
+        It is met only once a run has failed, and no further failure mode could change the verdict.
         """
         if self.max_pf is None:
             return None

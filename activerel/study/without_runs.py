@@ -22,7 +22,7 @@ from activerel.surrogates.surrogate import Surrogate
 
 GO_ON = (
     "To go on from these runs: activerel.estimate(result.problem, data=(result.X, result.Y)), or on the "
-    "command line 'status --runs', and 'tell' that table to a study of the new problem."
+    "command line 'status --runs', and 'tell' that table to a new study."
 )
 _VAGUE = "The runs do not place this boundary precisely."
 _EXTRAPOLATED = "No run fails at this threshold, so pf is an extrapolation, and may be zero."
