@@ -55,11 +55,13 @@ def main() -> None:
     by_theory = reference(9, lambda width, depth: 4 * 2.0**3 / (width * depth**3))
     print(f"Reference {truth:.4e}; with 5 nodes {reference():.4e}; by beam theory {by_theory:.4e}\n")
     results = [estimate(seed) for seed in runner.seeds(options)]
-    lines = [
-        [r["seed"], f"{r['pf']:.3e}", f"{r['pf'] / truth - 1:+.1%}", r["n_calls"], r["status"]]
-        for r in results
+    line = [
+        f"{np.median([r['n_calls'] for r in results]):g}",
+        f"{max(abs(r['pf'] / truth - 1) for r in results):.1%}",
+        sum(r["status"] == "converged" for r in results),
+        sum(r["interval"][0] <= truth <= r["interval"][1] for r in results),
     ]
-    runner.print_table(["Seed", "pf", "Error", "Calls", "Status"], lines)
+    runner.print_table(["Median calls", "Worst error", "Converged", "Interval holds pf"], [line])
 
 
 if __name__ == "__main__":

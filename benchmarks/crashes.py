@@ -1,5 +1,8 @@
 """Every method on g = 3 - x1 in standard normal inputs, with a simulator that crashes."""
 
+from collections import Counter
+from statistics import median
+
 import torch
 from scipy.stats import norm
 
@@ -33,8 +36,18 @@ def run(method: str, where: str, on_crash: str, seed: int, device: str) -> runne
     return runner.score(result, wanted[-1]) | {"covered": covered, "crashes": len(result.crashes)}
 
 
+def line(rows: list[runner.Row]) -> list[str]:
+    statuses = Counter(row["status"] for row in rows).most_common()
+    return [
+        *(f"{median(row['calls'] for row in own):g}" for own in runner.grouped(rows, "method").values()),
+        f"{max(abs(row['ratio'] - 1) for row in rows):.0%}",
+        f"{sum(row['covered'] for row in rows)} of {len(rows)}",
+        ", ".join(f"{count} `{status}`" for status, count in statuses),
+    ]
+
+
 def main() -> None:
-    parser = runner.parser(__doc__, seeds=3)
+    parser = runner.parser(__doc__, seeds=5)
     parser.add_argument("methods", nargs="*", default=list(METHODS))
     options = parser.parse_args()
     cases = [
@@ -43,18 +56,11 @@ def main() -> None:
         for method in options.methods
         for seed in runner.seeds(options)
     ]
-    groups = runner.grouped(runner.run_cases("crashes", run, cases, options), "where", "on_crash", "method")
-    lines = [
-        [
-            *key,
-            ", ".join(f"{row['ratio'] - 1:+.0%}" for row in rows),
-            f"{sum(row['covered'] for row in rows)} of {len(rows)}",
-            ", ".join(str(row["calls"]) for row in rows),
-            ", ".join(sorted({row["status"] for row in rows})),
-        ]
-        for key, rows in groups.items()
-    ]
-    runner.print_table(["Crashes", "on_crash", "Method", "Error", "Interval holds", "Calls", "Status"], lines)
+    rows = runner.run_cases("crashes", run, cases, options)
+    runner.print_table(
+        ["Crashes", "on_crash", *options.methods, "Worst error", "Interval holds", "Statuses"],
+        ([*key, *line(group)] for key, group in runner.grouped(rows, "where", "on_crash").items()),
+    )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ import sys
 
 import activerel as ar
 from benchmarks import runner
-from benchmarks.peers.first_order import CASES, Case
+from benchmarks.peers.cases import Case
+from benchmarks.peers.first_order import CASES
 
 ENVIRONMENT = runner.RESULTS / "openturns-venv"
 
@@ -16,7 +17,7 @@ def as_problem(case: Case) -> ar.Problem:
     return ar.Problem(
         laws,
         lambda X: [case.margin(*x) for x in X.tolist()],
-        correlation=case.matrix(),
+        correlation=case.correlation,
         correlation_kind="normal",
     )
 

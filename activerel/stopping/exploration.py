@@ -186,7 +186,7 @@ class ExplorationCriterion(StoppingCriterion):
         spaces = self._open(state, none)
         reach = Reach(
             min(self._farthest * spaces.distance, self._radius),
-            spaces.distance + 1,
+            spaces.side,
             self._regions,
             lambda U: looks_safe(state.posterior, U) & _is_untried(U, data, distance),
             data.space.as_run,
@@ -245,9 +245,8 @@ class ExplorationCriterion(StoppingCriterion):
         rays = torch.cat([nearest * aims, (nearest + farthest) / 2 * aims, farthest * aims])
         groups = nearest * _in_groups(axes[~left.goes_alone[left.is_axis]], int((farthest / nearest) ** 2))
         flanks = self._beside() + (farthest - 1) * normalize(self._tilts, dim=-1)
-        # Farther runs refute more, but no single input is pushed much past the distance that matters.
-        side = left.distance + 1
-        candidates = data.space.as_run((left.distance * torch.cat([rays, flanks, groups])).clamp(-side, side))
+        candidates = left.distance * torch.cat([rays, flanks, groups])
+        candidates = data.space.as_run(candidates.clamp(-left.side, left.side))
         is_open = _is_untried(candidates, data, left.distance)
         candidates = candidates[is_open & (candidates.norm(dim=-1) <= self._radius)]
         # The model costs most, so it is asked only about the points that would be worth a run.

@@ -44,6 +44,11 @@ class HalfSpaces:
         names = "directions", "weights", "is_axis", "shortfall", "goes_alone"
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
+    @property
+    def side(self) -> float:
+        """A run's greatest coordinate. Farther runs refute more, but the solver may not stand them."""
+        return self.distance + 1
+
     def depths(self, U: Tensor) -> Tensor:
         """`n x m`: how much deeper each of `n x d` points lies than it must."""
         reach = self.distance + self.bend * U.square().sum(-1, keepdim=True)
@@ -77,7 +82,10 @@ class HalfSpaces:
         return (self.depths(U) >= 0) & (~self.goes_alone | self.is_lone(U)[:, None])
 
     def left_by(self, U: Tensor) -> "HalfSpaces":
-        return self[~self.refuted_by(U).any(0)]
+        return self[self._is_left(U)]
+
+    def _is_left(self, U: Tensor) -> Tensor:
+        return ~self.refuted_by(U).any(0)
 
     def gains(self, U: Tensor) -> Tensor:
         return self.refuted_by(U).to(U) @ self.weights
@@ -96,7 +104,7 @@ class HalfSpaces:
 
     def cost(self, U: Tensor) -> float:
         """These runs, and the worth of what they leave."""
-        return len(U) + float(self.weights @ (~self.refuted_by(U).any(0)).to(U))
+        return len(U) + float(self.weights @ self._is_left(U).to(U))
 
 
 @dataclass(frozen=True)
