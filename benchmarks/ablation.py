@@ -30,8 +30,9 @@ WITHOUT = {
     **{flag: _surrogate(**{flag: False}) for flag in ("pieces", "discontinuity")},
     **{model: _surrogate(without=[model]) for model in OPTIONAL_MODELS},
 }
-# Together these two would bring the calls down the most, short of leaving exploration out.
+# The first pair saves the most calls, short of exploration. The second tests validation on a smooth model.
 WITHOUT["validation+for_hyperparameters"] = WITHOUT["validation"] | WITHOUT["for_hyperparameters"]
+WITHOUT["pieces+validation"] = WITHOUT["pieces"] | WITHOUT["validation"]
 # As one output, first_passage spends any budget, whatever is left out.
 SUITES = default_method.SUITES | {
     "rough": [name for name in (*rough.FIXED, *rough.FAMILIES) if name != "first_passage"]
