@@ -153,8 +153,8 @@ def bound_statement(result: Result, bound: Bound) -> str:
         words += " The upper end of the interval is the more cautious figure."
     elif bound.value > result.interval[1]:
         words += (
-            " Its own sampling error puts it about 10 % above the estimate. A far larger gap means that the "
-            "surrogate leaves room for failure which the estimate discounts."
+            " Its own sampling error can put it about 10 % above the estimate. A far larger gap means that "
+            "the surrogate leaves room for failure which the estimate discounts."
         )
     return " ".join([words, *bound.warnings])
 

@@ -10,9 +10,10 @@ import torch
 from scipy.stats import norm
 
 import activerel as ar
+from activerel.report.canvas import BLUE, RED
 
 FOLDER = Path(__file__).parent
-BLUE, RED, SHADE = "#0072B2", "#D55E00", "0.88"
+SHADE = "0.88"
 
 
 def normal_problem(margin, dim=2):
