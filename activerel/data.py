@@ -53,7 +53,6 @@ class Purpose(StrEnum):
     DESIGN = "design"
     LEARN = "learn"
     EXPLORE = "explore"
-    VALIDATE = "validate"
     BOUNDARY = "boundary"
     OUTLIER = "outlier"
     NOISE = "noise"

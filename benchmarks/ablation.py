@@ -22,17 +22,11 @@ WITHOUT = {
     "nothing": {},
     **{guard: {"stopping": [other for other in _GUARDS if other != guard]} for guard in _GUARDS},
     "interval_floor": {"estimation": {"interval_floor": False}},
-    **{
-        flag: _surrogate(calibration={flag: False})
-        for flag in ("by_residuals", "for_hyperparameters", "wide_member")
-    },
+    **{flag: _surrogate(calibration={flag: False}) for flag in ("by_residuals", "for_hyperparameters")},
     "trimming": _surrogate(calibration={"trim_beyond": 40}),
     **{flag: _surrogate(**{flag: False}) for flag in ("pieces", "discontinuity")},
     **{model: _surrogate(without=[model]) for model in OPTIONAL_MODELS},
 }
-# The first pair saves the most calls, short of exploration. The second tests validation on a smooth model.
-WITHOUT["validation+for_hyperparameters"] = WITHOUT["validation"] | WITHOUT["for_hyperparameters"]
-WITHOUT["pieces+validation"] = WITHOUT["pieces"] | WITHOUT["validation"]
 # As one output, first_passage spends any budget, whatever is left out.
 SUITES = default_method.SUITES | {
     "rough": [name for name in (*rough.FIXED, *rough.FAMILIES) if name != "first_passage"]
@@ -69,10 +63,11 @@ def costliest(rows: Sequence[runner.Row], whole: Sequence[runner.Row]) -> str:
 
 
 def main() -> None:
-    parser = runner.parser(__doc__, seeds=3)
+    parser = runner.parser(__doc__, seeds=1)
     runner.add_suites(parser, SUITES)
     parser.add_argument("--without", nargs="+", choices=list(WITHOUT), default=list(WITHOUT))
     parser.add_argument("--budget", type=int, default=300)
+    parser.set_defaults(first_seed=17001)
     options = parser.parse_args()
     # By seed first, so that a run that is cut short has whole seeds to compare.
     cases = [

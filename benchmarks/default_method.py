@@ -26,7 +26,7 @@ SUITES = {
     "traps": list(problems.TRAPS),
     "random": [*(f"random_{dim}" for dim in (2, 3, 5, 10)), "members_6", "members_12"],
     "curved": ["curved_7", "curved_10"],
-    "wells": ["wells_2", "wells_3"],
+    "wells": ["wells_2", "wells_3", "wells_4"],
     "system": ["four_branch_system"],
 }
 COUNTS = ("Converged", "Within 10 %", "Interval holds pf", "Converged, 25 % off")
@@ -85,7 +85,7 @@ def main() -> None:
     runner.add_suites(parser, SUITES)
     parser.add_argument("--q", type=int, default=1)
     parser.add_argument("--budget", type=int, default=500)
-    parser.set_defaults(first_seed=15001)
+    parser.set_defaults(first_seed=17001)
     options = parser.parse_args()
     for name in options.names:
         cases = [

@@ -44,7 +44,8 @@ def described(key):
     if kind == "command":
         return [option for p in typer.main.get_command(app).commands[name].params for option in p.opts]
     if kind == "diagnostics":
-        problem = ar.Problem([ar.Normal(mean=0, std=1)], lambda X: 2 - X[:, 0])
+        # A wavy output, so that some steps are unfinished.
+        problem = ar.Problem([ar.Normal(mean=0, std=1)], lambda X: 2 - X[:, 0] + (3 * X[:, 0]).sin() / 4)
         return [key for step in ar.estimate(problem, name, seed=0, q=5).history for key in step.diagnostics]
     value = ar
     for part in name.split("."):

@@ -34,35 +34,42 @@ _ON_THE_WAY = (0.2, 0.4, 0.6)
 _LEAST_GAP = 0.4
 # A dip is followed while the surrogate expects it to deepen by this share of the outputs' deviation.
 _LEAST_DESCENT = 0.05
+# A model's errors have heavy tails: its chance of missing an island falls like this power of the U score.
+_TAIL_POWER = 4
+_AT_THE_LIMIT = (
+    "Failure comes in small separate regions, and the search for more of them ended at its limit of {} runs, "
+    "with places still in doubt. If it missed one, pf is too low. Islands(most_runs=) lets it go on."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Islands(StoppingOptions):
-    """If most failed runs lie on islands, runs go where the surrogate is least sure that there is no other.
+    """If most failed runs lie on islands, runs go where another is likeliest to have been missed.
 
     An island is a failure region with safe inputs beyond it. Exploration looks far out, and so passes over
-    one. The learning runs gather on the first island, and leave the model too sure of the rest. So among
-    draws of the inputs, a run goes to the one with the least U score that a higher score parts from the
-    known failures.
+    one. The learning runs gather on the first island, and leave the model too sure of the rest. So inputs are
+    drawn, and those with a low U score are in doubt if a higher score parts them from the known failures. A
+    run goes to the one with the greatest `density / U^4`, where the inputs' density counts up to its value at
+    the known failures.
 
     Before a study gives up on failure, runs also follow a dip in the output down to its bottom.
 
     Args:
         least_u_score: No run is needed where the mean is so many deviations on the safe side.
-        most_runs: The search takes at most this many times `d + 2` runs.
+        most_runs: The search takes at most this many times `d + 2` runs. The result warns if doubt is left.
         start_misclassified: Runs begin once the misclassified probability is below this share of pf.
 
     Raises:
         ValueError: A setting is out of range.
 
     Examples:
-        >>> others = ["validation", "exploration", "outliers", "close-pairs"]
-        >>> method = ar.methods.Auto(stopping=[*others, ar.methods.Islands(most_runs=8)])
+        >>> others = ["exploration", "outliers", "close-pairs"]
+        >>> method = ar.methods.Auto(stopping=[*others, ar.methods.Islands(most_runs=12)])
     """
 
     name: ClassVar[str] = "islands"
     least_u_score: float = number(6.0)
-    most_runs: int = count(4)
+    most_runs: int = count(8)
     start_misclassified: float = number(0.3, -math.inf)
 
     def start(self, context: Context, generator: Generator) -> StoppingCriterion:
@@ -84,25 +91,29 @@ class _IslandsCriterion(StoppingCriterion):
         is_due = state.done or state.estimate.misclassified < options.start_misclassified
         left = options.most_runs * (data.space.dim + 2) - self._spent
         # A classifier has no U score to go by, and with many inputs no number of runs would find an island.
-        may_look = is_due and left > 0 and state.posterior.is_gaussian and data.space.dim <= HIGH_DIMENSION
-        self._doubted = self._doubted[:0]
-        if may_look and state.rules_out_failure and len(data.U):
+        may_look = is_due and state.posterior.is_gaussian and data.space.dim <= HIGH_DIMENSION
+        self._doubted, self.warnings = self._doubted[:0], ()
+        if may_look and left > 0 and state.rules_out_failure and len(data.U):
             self._doubted = _below_the_lowest_run(state, generator)
-        elif may_look and _has_islands(state):
-            self._doubted = self._least_sure(state, left, generator)
+        elif may_look and left > 0 and _has_islands(state):
+            self._doubted = self._in_doubt(state, left, generator)
+        elif may_look and state.done and _has_islands(state) and len(self._in_doubt(state, 1, generator)):
+            self.warnings = (_AT_THE_LIMIT.format(self._spent + left),)
         self._offered = torch.cat([self._offered, self._doubted])
         self.is_met = not len(self._doubted)
 
-    def _least_sure(self, state: Assessment, most: int, generator: Generator) -> Tensor:
-        """Up to `most` points well apart, the least sure first."""
+    def _in_doubt(self, state: Assessment, most: int, generator: Generator) -> Tensor:
+        """Up to `most` points well apart, the likeliest place for an island first."""
         data, dim, model = state.data, state.data.space.dim, state.posterior.members[0]
-        # As far out as the known islands are.
-        spread = (data.failures.norm(dim=-1).median() / math.sqrt(dim)).clamp_min(1)
-        U = spread * randn(_DRAWS, dim, generator=generator)
+        known_radius = data.failures.norm(dim=-1).median()
+        U = (known_radius / math.sqrt(dim)).clamp_min(1) * randn(_DRAWS, dim, generator=generator)
         U = data.space.as_run(U[U.square().sum(-1) < distance_that_matters(state) ** 2 + dim])
         scores = model.u_score(U)
-        rows = ((scores > 0) & (scores < self._options.least_u_score)).nonzero()[:, 0]
-        if not len(rows := rows[scores[rows].argsort()[:_LOWEST]]):
+        is_low = (scores > 0) & (scores < self._options.least_u_score)
+        U, scores = U[is_low], scores[is_low]
+        # By the score alone, the runs would go far out, where an island would hardly add to pf.
+        log_density = -U.norm(dim=-1).maximum(known_radius).square() / 2
+        if not len(rows := (_TAIL_POWER * scores.log() - log_density).argsort()[:_LOWEST]):
             return U[:0]
         U, scores = U[rows], scores[rows]
         nearest = data.failures[torch.cdist(U, data.failures).argmin(-1)]

@@ -27,7 +27,7 @@ class ClosePairs(StoppingOptions):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> others = ["validation", "exploration", "outliers", "islands"]
+        >>> others = ["exploration", "outliers", "islands"]
         >>> method = ar.methods.Auto(stopping=[*others, ar.methods.ClosePairs(most_runs=10)])
     """
 

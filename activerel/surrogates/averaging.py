@@ -149,8 +149,6 @@ class Averaging(Selection, SurrogateOptions):
         if 1 < space.dim <= MOST_ADDITIVE_INPUTS:
             additive = KrigingSpec("matern52", "quadratic", additive=True)
             named.append(("additive", Candidate(additive, None, self.smoothness_price)))
-        if space.dim > 2:
-            named.append(("squares", Candidate(linear, WithSquares(), is_plain=False)))
         if SortedCandidate.suits(space):
             named.append(("sorted", SortedCandidate(linear, space, self.parameter_price)))
         return named

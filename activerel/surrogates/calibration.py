@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from activerel._options import Options, count, flag, number
+from activerel._options import Options, flag, number
 from activerel._state import Stateful
 from activerel.data import HIGH_DIMENSION
 from activerel.models.ensemble import Ensemble
@@ -29,12 +29,6 @@ class Calibration(Options):
         by_residuals: Multiply the deviations by the root mean square of the latest residuals, if above one.
         memory: The weight that this mean square keeps at each run.
         for_hyperparameters: Multiply them by `sqrt(1 + 2 (d + 2) / n)`, for `n` runs of `d` inputs.
-        wide_member: Add a copy of the best model with wider deviations. A Gaussian's tails are too light to
-            allow for a feature that no run has touched.
-        wide_weight: Its probability.
-        wide_factor: Its factor on the deviations, together with that for the residuals.
-        least_wide_factor: Its factor on top of that for the residuals is at least this.
-        long_record: Past this many runs, its excess fades with the square of this over the runs.
         outlier_residual: A residual beyond this has all the candidates reviewed sooner.
         trim_beyond: In pf, each deviation past this many counts twice, so that a remote chance of failure in
             the bulk of the inputs does not swamp a rare event. 40 turns that off.
@@ -43,7 +37,7 @@ class Calibration(Options):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> cautious = ar.methods.Calibration(wide_weight=0.3)
+        >>> cautious = ar.methods.Calibration(trim_beyond=4)
         >>> method = ar.methods.Auto(surrogate=ar.methods.Averaging(calibration=cautious))
     """
 
@@ -51,19 +45,8 @@ class Calibration(Options):
     by_residuals: bool = flag(True)
     memory: float = number(0.85, 0, 1)
     for_hyperparameters: bool = flag(True)
-    wide_member: bool = flag(True)
-    wide_weight: float = number(0.15, 0, 1)
-    wide_factor: float = number(2.3)
-    least_wide_factor: float = number(1.5)
-    long_record: int = count(150)
     outlier_residual: float = number(3.0)
     trim_beyond: float = number(3.0)
-
-    def weights(self, of_models: Sequence[float]) -> list[float]:
-        """Of the models and then, if there is one, of the wide member."""
-        if not self.wide_member:
-            return list(of_models)
-        return [*((1 - self.wide_weight) * weight for weight in of_models), self.wide_weight]
 
 
 class Calibrator(Stateful):
@@ -98,48 +81,16 @@ class Calibrator(Stateful):
                 memory * self.mean_square + (1 - memory) * min(abs(residual), LARGEST_RESIDUAL) ** 2
             )
 
-    def factors(self, n: int, dim: int) -> tuple[float, float]:
-        """After `n` runs: the factor on all deviations, and the wide member's on top of that."""
+    def inflation(self, n: int, dim: int) -> float:
+        """The factor on all deviations after `n` runs."""
         options, dim = self.options, dim if dim <= HIGH_DIMENSION else _LENGTHS_OF_MANY
         by_residuals = max(math.sqrt(self.mean_square), 1.0) if options.by_residuals else 1.0
-        inflation = by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
-        wide = max(options.wide_factor / by_residuals, options.least_wide_factor)
-        return inflation, 1 + (wide - 1) * min(options.long_record / n, 1.0) ** 2
+        return by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
 
     def inflate(
         self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int
     ) -> tuple[Ensemble, float]:
         """The calibrated ensemble after `n` runs, and the factor on all its deviations."""
-        options, (inflation, wide) = self.options, self.factors(n, dim)
+        inflation = self.inflation(n, dim)
         models, weights = [model.inflated(inflation) for model, _ in top], [weight for _, weight in top]
-        if not options.wide_member:
-            return Ensemble(models, weights, options.trim_beyond), inflation
-        return WithWideMember(models, weights, wide, options), inflation
-
-
-class WithWideMember(Ensemble):
-    """An ensemble whose last member is its first with the deviations multiplied by `factor`.
-
-    The two have one mean and one correlation, which are worked out once for both.
-    """
-
-    def __init__(
-        self, models: Sequence[WarpedPredictor], weights: Sequence[float], factor: float, options: Calibration
-    ) -> None:
-        self._models, self._factor, best = models, factor, models[0]
-        super().__init__([*models, best.inflated(factor)], options.weights(weights), options.trim_beyond)
-
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        points = {to: to(X) for to in dict.fromkeys(model.transform for model in self._models)}
-        means, variances = zip(*(m.predictor.moments(points[m.transform]) for m in self._models), strict=True)
-        return torch.stack([*means, means[0]]), torch.stack([*variances, variances[0] * self._factor**2])
-
-    def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
-        (means, variances), (first, *others, last) = self.moments(X), self.shares_of(draws)
-        leading, *errors = [
-            member.sample_errors(X, variance, count, generator)
-            for member, variance, count in zip(self.members, variances, [first + last, *others], strict=False)
-        ]
-        errors = [leading[:first], *errors, leading[first:]]
-        limits = -means * variances.rsqrt()
-        return torch.cat([error <= limit for error, limit in zip(errors, limits, strict=True)])
+        return Ensemble(models, weights, self.options.trim_beyond), inflation

@@ -47,21 +47,18 @@ class SharedFits:
 
     Attributes:
         groups: Each model, with its outputs' columns.
-        factors: On all deviations, and the wide member's on top of that.
+        inflation: The factor on all deviations.
         regroup: Gives the same kernels' models of other margins of these runs.
     """
 
     groups: Groups
-    factors: tuple[float, float]
+    inflation: float
     calibration: Calibration
     regroup: Callable[[Dataset], Groups]
     warnings: tuple[str, ...]
 
     def calibrated(self, margin: Deciding | Column) -> Posterior:
-        inflation, wide = self.factors
-        weights = self.calibration.weights([1.0])
-        members = [InflatedPredictor(margin, f) for f in (inflation, inflation * wide)[: len(weights)]]
-        return Ensemble(members, weights, self.calibration.trim_beyond)
+        return Ensemble([InflatedPredictor(margin, self.inflation)], [1.0], self.calibration.trim_beyond)
 
     def columns(self) -> dict[int, Column]:
         return {
@@ -71,7 +68,7 @@ class SharedFits:
         }
 
     def fits(self, outputs: Sequence[Output], X: Tensor) -> dict[int, MarginFit]:
-        inflation, fits = self.factors[0], {}
+        inflation, fits = self.inflation, {}
         for column, margin in self.columns().items():
             model = partial(outputs[column].as_model, margin := margin.inflated(inflation), X)
             fits[column] = MarginFit(margin, model, inflation=inflation)
@@ -171,8 +168,8 @@ class SharedOutputs(Stateful):
         """Of all the outputs but those in the `own` columns."""
         assert self._choices is not None
         regroup = partial(_groups, self._priors, self._choices, own, self._has_planes)
-        factors, warnings = self._calibrator.factors(*data.U.shape), (_FOLDED,) if self._is_folded else ()
-        return SharedFits(regroup(data), factors, self._calibration, regroup, warnings)
+        inflation, warnings = self._calibrator.inflation(*data.U.shape), (_FOLDED,) if self._is_folded else ()
+        return SharedFits(regroup(data), inflation, self._calibration, regroup, warnings)
 
 
 def _look_folded(margins: Tensor) -> bool:

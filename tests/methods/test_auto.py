@@ -11,7 +11,7 @@ from activerel.surrogates.base import Output
 from activerel.surrogates.discontinuity import has_jump
 from activerel.surrogates.smooth import SmoothAverage
 from benchmarks.problems import get
-from tests.helpers import assert_right, assessed, builder, dataset, standard
+from tests.helpers import assert_right, standard
 
 
 @pytest.mark.parametrize("name", ["flat", "misleading", "jump", "trillionth", "branin", "rp28"])
@@ -155,20 +155,6 @@ def test_a_study_ends_when_every_run_comes_back_after_forty_others():
         out = torch.cat([out[4:], study.ask(4)])
     assert_right(study.result(), norm.sf(3))
     assert study.n_calls < 150
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_validation_run_of_the_failed_side_goes_where_no_run_has_failed(seed):
-    U = 2 * randn(20, 2, generator=make_generator(0))
-    U = torch.cat([U[U[:, 0] < 3], U.new_tensor([[3.2, 0.0], [3.1, 1.0], [3.1, 2.0]])])
-    problem, generator = standard(lambda X: 3 - X[:, 0]), make_generator(seed)
-    state = assessed(builder(problem).build(dataset(problem, U), generator), seed)
-    criterion = ar.methods.Validation().start(state.surrogate.context, generator)
-    criterion.update(state, generator)
-    point = criterion.queries(state, 1, U[:0]).U[0]
-    # Sixteen draws by mass all miss the lowest quarter once in a hundred times.
-    assert 3 < point[0] < 3.2
-    assert point[1] < norm.ppf(0.25)
 
 
 @pytest.mark.parametrize("components", [False, True])

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.cli.app import app
-from activerel.methods import Auto, Averaging, Calibration, Estimation, Exploration, Validation
+from activerel.methods import Auto, Averaging, Calibration, Estimation, Exploration, Outliers
 from activerel.study.stored import open_study
 from activerel.surrogates.base import Output
 from benchmarks.problems import get
@@ -18,7 +18,7 @@ from tests.extensions.stability import Stability
 from tests.extensions.trend_kriging import TrendKriging
 from tests.helpers import assert_right, builder, dataset, purposes, standard
 
-GUARDS = {"validation": "validate", "exploration": "explore", "outliers": "outlier"}
+GUARDS = {"exploration": "explore", "outliers": "outlier"}
 
 
 def plane(X):
@@ -58,9 +58,7 @@ def test_each_part_of_the_calibration_is_switched_off_by_itself():
     def without(**settings):
         return fit_with(Averaging(calibration=Calibration(**settings))).posterior
 
-    torch.testing.assert_close(without(wide_member=False).moments(X)[1], variances[:-1])
     torch.testing.assert_close(without(for_hyperparameters=False).moments(X)[1], variances / (1 + 8 / 14))
-    torch.testing.assert_close(variances[-1], variances[0] * 2.3**2)
     untrimmed = without(trim_beyond=40)
     exact = sum(w * m.log_failure(X).exp() for m, w in zip(untrimmed.members, untrimmed.weights, strict=True))
     torch.testing.assert_close(untrimmed.log_failure(X).exp(), exact, rtol=1e-6, atol=1e-100)
@@ -70,16 +68,15 @@ def test_each_part_of_the_calibration_is_switched_off_by_itself():
 def test_candidates_are_left_out_by_name():
     output = Output(ar.Inputs([ar.LogNormal(mean=1, cov=0.1)] * 3).model_space)
     left = {
-        "rbf": 14,
-        "warped": 12,
-        "noisy": 13,
-        "physical": 10,
-        "active-subspace": 15,
-        "additive": 15,
-        "squares": 15,
-        "sorted": 15,
+        "rbf": 13,
+        "warped": 11,
+        "noisy": 12,
+        "physical": 9,
+        "active-subspace": 14,
+        "additive": 14,
+        "sorted": 14,
     }
-    assert len(Averaging().candidates(output)) == 16
+    assert len(Averaging().candidates(output)) == 15
     assert {name: len(Averaging(without=[name]).candidates(output)) for name in left} == left
 
 
@@ -121,7 +118,7 @@ def test_takes_the_users_model_in_physical_units_with_its_guards(tmp_path):
     assert torch.equal(torch.get_rng_state(), before)
     torch.testing.assert_close(seen[-1], (result.X, result.Y[:, None]))
     assert isinstance(result.model, SingleTaskGP)
-    assert {"validate", "explore"} <= set(purposes(tmp_path))
+    assert "explore" in purposes(tmp_path)
     assert result.history[-1].diagnostics["widening"] > 1
     assert result.interval[0] < result.upper_bound() < 2 * result.pf
 
@@ -149,16 +146,16 @@ def test_kriging_stands_in_where_the_users_model_raises():
 def test_a_config_states_the_options_and_the_journal_keeps_them(tmp_path):
     (tmp_path / "study.yaml").write_text(
         "limit_state: single_region\nseed: 0\ndirectory: runs\nmethod:\n  name: auto\n"
-        "  stopping: [validation, {name: exploration, directions: 40}]\n"
-        "  surrogate: {without: [rbf], calibration: {wide_member: false}}\n  estimation: {sur_nodes: 100}\n"
+        "  stopping: [outliers, {name: exploration, directions: 40}]\n"
+        "  surrogate: {without: [rbf], calibration: {by_residuals: false}}\n  estimation: {sur_nodes: 100}\n"
     )
     assert (
         CliRunner().invoke(app, ["ask", str(tmp_path / "study.yaml"), str(tmp_path / "points.csv")]).exit_code
         == 0
     )
     assert open_study(tmp_path / "runs", read_only=True).method == Auto(
-        stopping=[Validation(), Exploration(directions=40)],
-        surrogate=Averaging(without=["rbf"], calibration=Calibration(wide_member=False)),
+        stopping=[Outliers(), Exploration(directions=40)],
+        surrogate=Averaging(without=["rbf"], calibration=Calibration(by_residuals=False)),
         estimation=Estimation(sur_nodes=100),
     )
 
@@ -166,13 +163,13 @@ def test_a_config_states_the_options_and_the_journal_keeps_them(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"stopping": "validation"}, r"Write \['validation'\]"),
-        ({"stopping": ["validaton"]}, "Did you mean 'validation'"),
-        ({"stopping": [Validation]}, r"write Validation\(\)"),
+        ({"stopping": "outliers"}, r"Write \['outliers'\]"),
+        ({"stopping": ["outlers"]}, "Did you mean 'outliers'"),
+        ({"stopping": [Outliers]}, r"write Outliers\(\)"),
         ({"stopping": [{"name": "outliers", "steps": 1}]}, "Did you mean 'step'"),
         ({"stopping": [{"directions": 40}]}, "needs a name"),
-        ({"stopping": ["validation", Validation(distance=2)]}, "twice"),
-        ({"stopping": [{"name": "validation", "reset_error": 1.2}]}, "reset_error must be"),
+        ({"stopping": ["outliers", Outliers(step=1)]}, "twice"),
+        ({"stopping": [{"name": "islands", "most_runs": -1}]}, "most_runs must be"),
         ({"surrogate": {"without": ["matern52"]}}, "without='matern52' is not known"),
         ({"surrogate": {"calibration": {"memory": 1.5}}}, "memory must be"),
         ({"surrogate": {"discontinuity": "no"}}, "True or False"),

@@ -74,6 +74,12 @@ def test_the_bound_of_an_unfinished_study_allows_for_a_mode_that_no_run_has_met(
     assert "has not converged, so it is raised" in saved(result, tmp_path)
 
 
+@pytest.mark.parametrize(("factor", "words"), [(0.9, "more cautious figure"), (1.1, "own sampling error")])
+def test_the_bound_is_set_against_the_interval(plane, factor, words):
+    bound = ar.estimators.upper_bound(plane.model, plane.problem, seed=0)
+    assert words in wording.bound_statement(plane, replace(bound, value=factor * plane.interval[1]))
+
+
 def test_a_folder_is_refused_as_the_path(unstarted, tmp_path):
     with pytest.raises(IsADirectoryError, match="name the file"):
         ar.save_report(unstarted, tmp_path)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -12,7 +13,7 @@ from tests.helpers import assert_right, assessed, builder, dataset, standard
 
 WIDTH, DEPTH = 0.45, 1.2
 FIRST, SECOND = torch.tensor([[1.3, 0.0], [-1.0, -1.2]], dtype=torch.float64)
-WITHOUT = Auto(stopping=["validation", "exploration", "outliers", "close-pairs"])
+WITHOUT = Auto(stopping=["exploration", "outliers", "close-pairs"])
 
 
 def wells(*centres):
@@ -71,3 +72,23 @@ def test_a_second_island_is_found():
     problem, pf = wells(FIRST, SECOND)
     U = FIRST + 0.3 * randn(25, 2, generator=make_generator(1))
     assert_right(ar.estimate(problem, seed=0, q=2, data=(U, problem.evaluate(U))), pf)
+
+
+def test_the_search_begins_where_an_island_would_add_most_to_pf():
+    problem, _ = wells(FIRST)
+    U = torch.cat([FIRST + 0.3 * randn(25, 2, generator=make_generator(1)), FIRST.new_zeros(1, 2)])
+    criterion, state = criterion_after(problem, U)
+    # The least U scores lie at the rim of the draws, 3.3 deviations out.
+    assert criterion.queries(state, 1, U[:0]).U.norm() < FIRST.norm() + 0.5
+
+
+@pytest.mark.parametrize(("least_u_score", "is_in_doubt"), [(6, True), (0.01, False)])
+def test_a_search_that_ends_at_its_limit_warns_if_doubt_is_left(least_u_score, is_in_doubt):
+    problem, generator = wells(FIRST)[0], make_generator(0)
+    U = FIRST + 0.3 * randn(25, 2, generator=make_generator(1))
+    criterion, state = criterion_after(problem, U, most_runs=1, least_u_score=least_u_score)
+    U = torch.cat([U, criterion.queries(state, 4, U[:0]).U])
+    state = assessed(builder(problem).build(dataset(problem, U), generator))
+    criterion.update(replace(state, done=True), generator)
+    assert criterion.is_met
+    assert any("limit of 4 runs" in warning for warning in criterion.warnings) == is_in_doubt

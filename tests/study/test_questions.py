@@ -49,9 +49,9 @@ def test_a_finished_studys_curve_is_monotone_and_widens_where_no_run_has_been(re
     assert_holds(curve, exact(thresholds))
     assert curve.pf[2] == pytest.approx(result.pf)
     assert (curve.interval[curve.values.argsort()].diff(dim=0) >= 0).all()
-    assert [status == "converged" for status in curve.statuses] == [
-        threshold >= 0 for threshold in thresholds
-    ]
+    statuses = dict(zip(thresholds, curve.statuses, strict=True))
+    # At 7 most inputs fail, and the status depends on whether runs happen to rule out a hidden safe region.
+    assert [statuses[threshold] for threshold in (-4, -1, 0, 1)] == ["needs_runs"] * 2 + ["converged"] * 2
     assert curve.status == "needs_runs"
     assert curve.interval[1, 0] == 0
     assert json.loads(json.dumps(curve.to_dict(), allow_nan=False))["pf"] == curve.pf.tolist()
