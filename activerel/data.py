@@ -53,6 +53,7 @@ class Purpose(StrEnum):
     DESIGN = "design"
     LEARN = "learn"
     EXPLORE = "explore"
+    VALIDATE = "validate"
     BOUNDARY = "boundary"
     OUTLIER = "outlier"
     NOISE = "noise"

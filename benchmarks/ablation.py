@@ -22,7 +22,10 @@ WITHOUT = {
     "nothing": {},
     **{guard: {"stopping": [other for other in _GUARDS if other != guard]} for guard in _GUARDS},
     "interval_floor": {"estimation": {"interval_floor": False}},
-    **{flag: _surrogate(calibration={flag: False}) for flag in ("by_residuals", "for_hyperparameters")},
+    **{
+        flag: _surrogate(calibration={flag: False})
+        for flag in ("by_residuals", "for_hyperparameters", "wide_member")
+    },
     "trimming": _surrogate(calibration={"trim_beyond": 40}),
     **{flag: _surrogate(**{flag: False}) for flag in ("pieces", "discontinuity")},
     **{model: _surrogate(without=[model]) for model in OPTIONAL_MODELS},
@@ -67,7 +70,7 @@ def main() -> None:
     runner.add_suites(parser, SUITES)
     parser.add_argument("--without", nargs="+", choices=list(WITHOUT), default=list(WITHOUT))
     parser.add_argument("--budget", type=int, default=300)
-    parser.set_defaults(first_seed=17001)
+    parser.set_defaults(first_seed=18001)
     options = parser.parse_args()
     # By seed first, so that a run that is cut short has whole seeds to compare.
     cases = [

@@ -62,8 +62,8 @@ def sur_batch(
     log_wrong = log_misclassification(log_below)
     kept, shares = thin(nodes.log_weights + log_wrong, size, generator)
     # One run does little for a piece that few have shown, so looking one step ahead would starve it. Instead
-    # a piece is drawn by its share of the doubt.
-    if pieces := member.hidden_pieces(nodes.U[kept]):
+    # a piece is drawn by its share of the doubt, most of which the last and widest member holds.
+    if pieces := posterior.members[-1].hidden_pieces(nodes.U[kept]):
         drawn = int(systematic(shares.log(), 1, generator))
         for piece, is_its in pieces:
             if is_its[drawn]:

@@ -18,6 +18,7 @@ from activerel.stopping.exploration import Exploration
 from activerel.stopping.islands import Islands
 from activerel.stopping.noise import ClosePairs
 from activerel.stopping.outliers import Outliers
+from activerel.stopping.validation import Validation
 from activerel.surrogates.averaging import Averaging
 from activerel.surrogates.calibration import Calibration
 
@@ -38,6 +39,7 @@ __all__ = [
     "Perrin",
     "PsiMethod",
     "QuantileMethod",
+    "Validation",
 ]
 
 METHODS: dict[str, type[Method]] = {

@@ -18,6 +18,7 @@ from activerel.stopping.exploration import Exploration
 from activerel.stopping.islands import Islands
 from activerel.stopping.noise import ClosePairs
 from activerel.stopping.outliers import Outliers
+from activerel.stopping.validation import Validation
 from activerel.surrogates import SURROGATES
 from activerel.surrogates.averaging import Averaging
 from activerel.surrogates.base import SurrogateOptions
@@ -61,7 +62,7 @@ class Auto(Method):
     surrogate: SurrogateOptions = options_of(Averaging(), SURROGATES, SurrogateOptions)
     estimation: Estimation = options_of(Estimation())
     stopping: Sequence[StoppingOptions] = several(
-        (Exploration(), Outliers(), Islands(), ClosePairs()),
+        (Validation(), Exploration(), Outliers(), Islands(), ClosePairs()),
         partial(resolve, kinds=STOPPING, base=StoppingOptions),
     )
 

@@ -20,11 +20,14 @@ from activerel.methods.tracker import Tracker
 from activerel.problem import Problem
 from activerel.stopping.base import Assessment, StoppingCriterion, StoppingOptions
 from activerel.stopping.exploration import Exploration
+from activerel.stopping.validation import Validation
 from activerel.surrogates.averaging import Averaging
 from activerel.surrogates.builder import SurrogateBuilder
 from activerel.surrogates.surrogate import Surrogate
 
 RAREST_QUANTILE = 1e-12
+# Beside the rarest, so many thresholds of a curve get validation runs.
+_VALIDATED = 2
 # The models are begun anew at the quantile once it has moved by this share of the median margin, and the runs
 # have grown by this factor.
 _MOVED, _RESTART_GROWTH = 0.25, 1.4
@@ -118,12 +121,15 @@ class _CurveLearner(AutoLearner[CurveMethod]):
         super().__init__(settings, context, generator)
         rarest, *self._levels = sorted({*settings.thresholds}, reverse=context.problem.fails == "above")
         self.builder.restart(rarest)
+        validation = [criterion for criterion in settings.stopping if isinstance(criterion, Validation)]
+        validated = {math.ceil(len(self._levels) * (k + 1) / _VALIDATED) - 1 for k in range(_VALIDATED)}
         safe_side = [_SafeSide(of=one) for one in settings.stopping if isinstance(one, Exploration)]
         self._turn = len(self._levels) - 1
-        self._others = [
-            Tracker(settings.estimation, safe_side if k == self._turn else (), context, generator)
+        guards = [
+            [*(validation if k in validated else ()), *(safe_side if k == self._turn else ())]
             for k in range(len(self._levels))
         ]
+        self._others = [Tracker(settings.estimation, own, context, generator) for own in guards]
 
     def assess(self, data: Dataset, generator: Generator) -> Assessment:
         rarest = super().assess(data, generator)

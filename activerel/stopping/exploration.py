@@ -69,7 +69,7 @@ class Exploration(StoppingOptions):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> others = ["outliers", "islands", "close-pairs"]
+        >>> others = ["validation", "outliers", "islands", "close-pairs"]
         >>> method = ar.methods.Auto(stopping=[*others, ar.methods.Exploration(least_share=0.001)])
     """
 

@@ -63,7 +63,7 @@ class Islands(StoppingOptions):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> others = ["exploration", "outliers", "close-pairs"]
+        >>> others = ["validation", "exploration", "outliers", "close-pairs"]
         >>> method = ar.methods.Auto(stopping=[*others, ar.methods.Islands(most_runs=12)])
     """
 

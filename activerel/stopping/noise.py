@@ -27,7 +27,7 @@ class ClosePairs(StoppingOptions):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> others = ["exploration", "outliers", "islands"]
+        >>> others = ["validation", "exploration", "outliers", "islands"]
         >>> method = ar.methods.Auto(stopping=[*others, ar.methods.ClosePairs(most_runs=10)])
     """
 

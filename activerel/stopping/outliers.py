@@ -62,7 +62,7 @@ class Outliers(StoppingOptions):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> others = ["exploration", "islands", "close-pairs"]
+        >>> others = ["validation", "exploration", "islands", "close-pairs"]
         >>> method = ar.methods.Auto(stopping=[*others, ar.methods.Outliers(fruitless_steps=6)])
     """
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from activerel._options import Options, flag, number
+from activerel._options import Options, count, flag, number
 from activerel._state import Stateful
 from activerel.data import HIGH_DIMENSION
 from activerel.models.ensemble import Ensemble
@@ -29,6 +29,12 @@ class Calibration(Options):
         by_residuals: Multiply the deviations by the root mean square of the latest residuals, if above one.
         memory: The weight that this mean square keeps at each run.
         for_hyperparameters: Multiply them by `sqrt(1 + 2 (d + 2) / n)`, for `n` runs of `d` inputs.
+        wide_member: For each piece of an output, and for the place of a jump, add a copy of the best model
+            with wider deviations. Few runs bear on those, and a Gaussian's tails are too light for them.
+        wide_weight: Its probability.
+        wide_factor: Its factor on the deviations, together with that for the residuals.
+        least_wide_factor: Its factor on top of that for the residuals is at least this.
+        long_record: Past this many runs, its excess fades with the square of this over the runs.
         outlier_residual: A residual beyond this has all the candidates reviewed sooner.
         trim_beyond: In pf, each deviation past this many counts twice, so that a remote chance of failure in
             the bulk of the inputs does not swamp a rare event. 40 turns that off.
@@ -37,7 +43,7 @@ class Calibration(Options):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> cautious = ar.methods.Calibration(trim_beyond=4)
+        >>> cautious = ar.methods.Calibration(wide_weight=0.3)
         >>> method = ar.methods.Auto(surrogate=ar.methods.Averaging(calibration=cautious))
     """
 
@@ -45,8 +51,19 @@ class Calibration(Options):
     by_residuals: bool = flag(True)
     memory: float = number(0.85, 0, 1)
     for_hyperparameters: bool = flag(True)
+    wide_member: bool = flag(True)
+    wide_weight: float = number(0.15, 0, 1)
+    wide_factor: float = number(2.3)
+    least_wide_factor: float = number(1.5)
+    long_record: int = count(150)
     outlier_residual: float = number(3.0)
     trim_beyond: float = number(3.0)
+
+    def weights(self, of_models: Sequence[float]) -> list[float]:
+        """Of the models and then, if there is one, of the wide member."""
+        if not self.wide_member:
+            return list(of_models)
+        return [*((1 - self.wide_weight) * weight for weight in of_models), self.wide_weight]
 
 
 class Calibrator(Stateful):
@@ -83,14 +100,24 @@ class Calibrator(Stateful):
 
     def inflation(self, n: int, dim: int) -> float:
         """The factor on all deviations after `n` runs."""
-        options, dim = self.options, dim if dim <= HIGH_DIMENSION else _LENGTHS_OF_MANY
-        by_residuals = max(math.sqrt(self.mean_square), 1.0) if options.by_residuals else 1.0
-        return by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
+        dim = dim if dim <= HIGH_DIMENSION else _LENGTHS_OF_MANY
+        for_hyperparameters = math.sqrt(1 + 2 * (dim + 2) / n) if self.options.for_hyperparameters else 1.0
+        return self._by_residuals * for_hyperparameters
+
+    def factors(self, n: int, dim: int) -> tuple[float, float]:
+        """The `inflation`, and the wide member's factor on top of that."""
+        options = self.options
+        wide = max(options.wide_factor / self._by_residuals, options.least_wide_factor)
+        return self.inflation(n, dim), 1 + (wide - 1) * min(options.long_record / n, 1.0) ** 2
+
+    @property
+    def _by_residuals(self) -> float:
+        return max(math.sqrt(self.mean_square), 1.0) if self.options.by_residuals else 1.0
 
     def inflate(
         self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int
     ) -> tuple[Ensemble, float]:
-        """The calibrated ensemble after `n` runs, and the factor on all its deviations."""
+        """The calibrated ensemble of a smooth margin after `n` runs, and the factor on all its deviations."""
         inflation = self.inflation(n, dim)
         models, weights = [model.inflated(inflation) for model, _ in top], [weight for _, weight in top]
         return Ensemble(models, weights, self.options.trim_beyond), inflation

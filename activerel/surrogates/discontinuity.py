@@ -61,8 +61,10 @@ def across_jump(
     classifier = SignClassifier(safe=features(U[~is_far]), failed=features(U[is_far]))
     boundary = MappedPredictor(classifier, features)
     is_near = MappedPredictor(boundary, factor=1 / typical_slope(boundary, U))
-    calibrated = Ensemble([is_near.inflated(Calibrator(calibration).inflation(*U.shape))], [1.0])
-    return combine([*(side for side, _ in sides), calibrated], partial(_joined, slopes))
+    inflation, wide = Calibrator(calibration).factors(*U.shape)
+    weights = calibration.weights([1.0])
+    boundaries = [is_near.inflated(factor) for factor in (inflation, inflation * wide)[: len(weights)]]
+    return combine([*(side for side, _ in sides), Ensemble(boundaries, weights)], partial(_joined, slopes))
 
 
 def _with_values(sides: Sequence[Predictor], U: Tensor) -> Tensor:

@@ -77,6 +77,13 @@ def parabola(U):
     return 3 - U[:, 0] + 0.15 * U[:, 1] ** 2 + 0.4 * torch.sin(U[:, 1])
 
 
+def validation():
+    kinked = normal_problem(lambda U: torch.maximum(parabola(U), 4 * U[:, 1] - 2))
+    ax = runs_in_plane(*study_with(kinked, "validate"), "validation runs", 5)
+    ax.set(xlim=(2, 4.5), ylim=(-2.5, 1.5), aspect="auto")
+    save(ax, "validation")
+
+
 def exploration():
     result, is_marked = study_with(normal_problem(parabola), "explore")
     ax, distance = runs_in_plane(result, is_marked, "exploration runs", 6), norm.isf(0.1 * result.pf)
@@ -117,5 +124,5 @@ def close_pairs():
 
 
 if __name__ == "__main__":
-    for draw in (overview, precision, exploration, islands, outliers, close_pairs):
+    for draw in (overview, precision, validation, exploration, islands, outliers, close_pairs):
         draw()

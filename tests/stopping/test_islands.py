@@ -13,7 +13,7 @@ from tests.helpers import assert_right, assessed, builder, dataset, standard
 
 WIDTH, DEPTH = 0.45, 1.2
 FIRST, SECOND = torch.tensor([[1.3, 0.0], [-1.0, -1.2]], dtype=torch.float64)
-WITHOUT = Auto(stopping=["exploration", "outliers", "close-pairs"])
+WITHOUT = Auto(stopping=["validation", "exploration", "outliers", "close-pairs"])
 
 
 def wells(*centres):

@@ -52,7 +52,7 @@ CASES |= {
     "smooth": (ar.Problem(SKEWED, curved), "auto", 20, 2, "explore"),
     "checks": (ar.Problem(SKEWED, curved), METAAL, 66, 6, "check"),
     "neighbours": (standard(lambda X: curved(X).sign()), "psi", 40, 8, None),
-    "pieces": (standard(lambda X: (2.5 - X[:, 0]).minimum(40 * (2.5 + X[:, 1]))), "auto", 27, 4, None),
+    "pieces": (standard(lambda X: (2.5 - X[:, 0]).minimum(40 * (2.5 + X[:, 1]))), "auto", 27, 4, "validate"),
     "jump": (standard(lambda X: curved(X).where(curved(X) > 0, -9.0)), "auto", 19, 4, None),
     "noise": (standard(lambda X: curved(X) + 0.2 * scatter(X)), "auto", 35, 4, "noise"),
     "intrinsic": (

@@ -30,7 +30,7 @@ class PiecePosterior:
         U: The piece's own runs.
         y: Their margins.
         likeliest: The best model.
-        ensemble: The best two.
+        ensemble: The best two, and a wide member.
         inflation: The factor on all their deviations.
     """
 
@@ -50,15 +50,20 @@ class PiecePosterior:
         slack = -math.log(selection.least_weight) / selection.discount(len(self.y))
         pieces = evidence.pieces(roles, _PRIORS_TRIED, slack)[:_PRIORS_KEPT]
         weights = selection.weights([piece.score for piece in pieces], len(self.y))
-        self.inflation = calibrator.inflation(max(len(self.y), dim + 2), dim)
-        members = [self._model(piece) for piece in pieces[: len(weights)]]
+        self.inflation, wide = calibrator.factors(max(len(self.y), dim + 2), dim)
+        members = [self._model(piece, self.inflation) for piece in pieces[: len(weights)]]
+        options = calibrator.options
+        if options.wide_member:
+            members.append(self._model(pieces[0], self.inflation * wide))
         self.likeliest = members[0]
-        self.ensemble = Ensemble(members, weights, max(calibrator.options.trim_beyond - _SOONER_TRIM, 0))
+        self.ensemble = Ensemble(
+            members, options.weights(weights), max(options.trim_beyond - _SOONER_TRIM, 0)
+        )
 
-    def _model(self, piece: Piece) -> WarpedPredictor:
+    def _model(self, piece: Piece, inflation: float) -> WarpedPredictor:
         """The inequalities come after the inflation, which would otherwise reopen what they rule out."""
         prior, (U, y, sides) = piece.prior, self._bounds
-        params = replace(prior.params, variance=piece.variance * self.inflation**2)
+        params = replace(prior.params, variance=piece.variance * inflation**2)
         excess = prior.noise.beyond(params.nugget, self.U)
         kriging = KrigingPredictor(Fit(prior.points(self.U), prior.warp(self.y), params, math.nan, excess))
         rows = (bounds := prior.warp(y)).isfinite()
@@ -76,7 +81,7 @@ class PiecePosterior:
         if self.likeliest.noise is not None:
             return self.likeliest
         piece = self._evidence.noisy_piece(self._roles, within)
-        return None if piece is None else self._model(piece)
+        return None if piece is None else self._model(piece, self.inflation)
 
     def residuals(self, U: Tensor, y: Tensor) -> Tensor:
         """Of new runs, in the deviations that the best model had before it was inflated."""

@@ -1,0 +1,58 @@
+import pytest
+import torch
+from scipy.stats import norm
+
+import activerel as ar
+from activerel._tensors import make_generator, randn
+from activerel.methods import Auto, Averaging, Calibration, Validation
+from tests.helpers import assert_right, assessed, builder, dataset, purposes, standard
+
+PLANE = standard(lambda X: 3 - X[:, 0])
+# The steep piece sets the output where u1 < -0.5, and never fails.
+KINKED = standard(lambda X: (3 - X[:, 0]).maximum(-7 * X[:, 0]))
+
+
+def surrogate_of(problem, generator, options=None):
+    U = 2 * randn(30, 2, generator=make_generator(0))
+    U = torch.cat([U[U[:, 0] < 3], U.new_tensor([[3.2, 0.0], [3.1, 1.0], [3.1, 2.0]])])
+    return builder(problem, options or Averaging()).build(dataset(problem, U), generator)
+
+
+def asked(problem, seed):
+    generator = make_generator(seed)
+    state = assessed(surrogate_of(problem, generator), seed)
+    criterion = Validation().start(state.surrogate.context, generator)
+    criterion.update(state, generator)
+    return criterion.queries(state, 2, state.data.U[:0]).U
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_goes_to_each_side_and_the_failed_one_where_no_run_has_failed(seed):
+    inside, outside = asked(KINKED, seed)
+    assert 2.8 < outside[0] < 3 < inside[0] < 3.2
+    # Sixteen draws by mass all miss the lowest quarter once in a hundred times.
+    assert inside[1] < norm.ppf(0.25)
+
+
+def test_a_smooth_output_costs_no_run():
+    assert not len(asked(PLANE, 0))
+
+
+@pytest.mark.parametrize(("problem", "has_one"), [(KINKED, True), (PLANE, False)])
+def test_only_an_output_in_pieces_has_a_wide_member(problem, has_one):
+    X = 4 + randn(20, 2, generator=make_generator(1))
+    with_it, without = (
+        surrogate_of(problem, make_generator(0), Averaging(calibration=Calibration(wide_member=is_on)))
+        .posterior.moments(X)[1]
+        .amax(0)
+        for is_on in (True, False)
+    )
+    assert (with_it > 2 * without).all() if has_one else torch.equal(with_it, without)
+
+
+def test_a_plane_and_steep_pieces_do_not_pass_for_a_narrow_failure_region(tmp_path):
+    """With neither validation nor the wide member, this study converges at twice pf after 14 runs."""
+    problem = ar.test_functions.get("rp24")
+    method = Auto(surrogate=Averaging(calibration=Calibration(wide_member=False)))
+    assert_right(ar.estimate(problem, method, seed=17002, directory=tmp_path), problem.reference_pf)
+    assert "validate" in purposes(tmp_path)
