@@ -8,7 +8,6 @@ from scipy.stats import ncx2
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.methods import Auto, Islands
-from benchmarks.problems import get
 from tests.helpers import assert_right, assessed, builder, dataset, standard
 
 WIDTH, DEPTH = 0.45, 1.2
@@ -61,11 +60,19 @@ def test_an_output_with_no_dip_to_follow_costs_no_run(margin):
     assert (with_it.status, with_it.n_calls) == ("no_failure_found", without.n_calls)
 
 
-def test_a_dip_is_followed_before_a_study_gives_up():
-    problem, _ = get("wells_2", 2)
-    with_it, without = (ar.estimate(problem, method, seed=2, budget=36) for method in (Auto(), WITHOUT))
-    assert without.status == "no_failure_found"
-    assert with_it.Y.min() < 0.5 < without.Y.min()
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dip_is_followed_before_a_study_gives_up(seed):
+    problem, U = wells(FIRST)[0], 2 * randn(40, 2, generator=make_generator(seed))
+    down_the_flank = FIRST - U.new_tensor([[1.0, 0], [0.9, 0], [0.8, 0]])
+    U = torch.cat([U[(U - FIRST).norm(dim=-1) > 1], down_the_flank])
+    lowest = problem.evaluate(U).min()
+    # The first runs may go astray, since the model knows only one flank.
+    for _ in range(5):
+        criterion, state = criterion_after(problem, U)
+        sure = replace(state, done=True, estimate=replace(state.estimate, pf=0.0, interval=(0.0, 0.0)))
+        criterion.update(sure, make_generator(0))
+        U = torch.cat([U, criterion.queries(sure, 1, U[:0]).U])
+    assert problem.evaluate(U).min() < lowest
 
 
 def test_a_second_island_is_found():
