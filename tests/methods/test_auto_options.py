@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.cli.app import app
-from activerel.methods import Auto, Averaging, Calibration, Estimation, Exploration, Outliers
+from activerel.methods import Auto, Averaging, Calibration, Estimation, Exploration, Validation
 from activerel.study.stored import open_study
 from activerel.surrogates.base import Output
 from benchmarks.problems import get
@@ -146,16 +146,16 @@ def test_kriging_stands_in_where_the_users_model_raises():
 def test_a_config_states_the_options_and_the_journal_keeps_them(tmp_path):
     (tmp_path / "study.yaml").write_text(
         "limit_state: single_region\nseed: 0\ndirectory: runs\nmethod:\n  name: auto\n"
-        "  stopping: [outliers, {name: exploration, directions: 40}]\n"
-        "  surrogate: {without: [rbf], calibration: {by_residuals: false}}\n  estimation: {sur_nodes: 100}\n"
+        "  stopping: [validation, {name: exploration, directions: 40}]\n"
+        "  surrogate: {without: [rbf], calibration: {wide_member: false}}\n  estimation: {sur_nodes: 100}\n"
     )
     assert (
         CliRunner().invoke(app, ["ask", str(tmp_path / "study.yaml"), str(tmp_path / "points.csv")]).exit_code
         == 0
     )
     assert open_study(tmp_path / "runs", read_only=True).method == Auto(
-        stopping=[Outliers(), Exploration(directions=40)],
-        surrogate=Averaging(without=["rbf"], calibration=Calibration(by_residuals=False)),
+        stopping=[Validation(), Exploration(directions=40)],
+        surrogate=Averaging(without=["rbf"], calibration=Calibration(wide_member=False)),
         estimation=Estimation(sur_nodes=100),
     )
 
@@ -163,13 +163,13 @@ def test_a_config_states_the_options_and_the_journal_keeps_them(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"stopping": "outliers"}, r"Write \['outliers'\]"),
-        ({"stopping": ["outlers"]}, "Did you mean 'outliers'"),
-        ({"stopping": [Outliers]}, r"write Outliers\(\)"),
+        ({"stopping": "validation"}, r"Write \['validation'\]"),
+        ({"stopping": ["validaton"]}, "Did you mean 'validation'"),
+        ({"stopping": [Validation]}, r"write Validation\(\)"),
         ({"stopping": [{"name": "outliers", "steps": 1}]}, "Did you mean 'step'"),
         ({"stopping": [{"directions": 40}]}, "needs a name"),
-        ({"stopping": ["outliers", Outliers(step=1)]}, "twice"),
-        ({"stopping": [{"name": "islands", "most_runs": -1}]}, "most_runs must be"),
+        ({"stopping": ["validation", Validation(distance=2)]}, "twice"),
+        ({"stopping": [{"name": "validation", "reset_error": 1.2}]}, "reset_error must be"),
         ({"surrogate": {"without": ["matern52"]}}, "without='matern52' is not known"),
         ({"surrogate": {"calibration": {"memory": 1.5}}}, "memory must be"),
         ({"surrogate": {"discontinuity": "no"}}, "True or False"),
