@@ -13,6 +13,7 @@ from activerel.cli.app import app
 from activerel.methods import Auto, Averaging, Calibration, Estimation, Exploration, Validation
 from activerel.study.stored import open_study
 from activerel.surrogates.base import Output
+from activerel.surrogates.calibration import Calibrator
 from benchmarks.problems import get
 from tests.extensions.stability import Stability
 from tests.extensions.trend_kriging import TrendKriging
@@ -78,6 +79,23 @@ def test_candidates_are_left_out_by_name():
     }
     assert len(Averaging().candidates(output)) == 15
     assert {name: len(Averaging(without=[name]).candidates(output)) for name in left} == left
+
+
+@pytest.mark.parametrize(("dim", "count"), [(20, 0), (21, 1)])
+def test_squares_is_a_candidate_of_many_inputs_only(dim, count):
+    output = Output(ar.Inputs([ar.Normal(mean=0, std=1)] * dim).model_space)
+    whole, without = (Averaging(without=names).candidates(output) for names in ([], ["squares"]))
+    assert len(whole) - len(without) == count
+
+
+@pytest.mark.parametrize(
+    ("residual", "runs", "on_all", "wide"),
+    [(0.5, 30, 1, 2.3), (1.25, 30, 1.25, 2.3 / 1.25), (2, 30, 2, 1.5), (0.5, 300, 1, 1 + 1.3 / 4)],
+)
+def test_the_wide_factor_gives_way_to_large_residuals_and_to_a_long_record(residual, runs, on_all, wide):
+    calibrator = Calibrator(Calibration(for_hyperparameters=False))
+    calibrator.record([residual] * 200)
+    assert calibrator.factors(runs, 2) == pytest.approx((on_all, wide))
 
 
 @pytest.mark.slow
