@@ -28,7 +28,8 @@ WITHOUT = {
     },
     "trimming": _surrogate(calibration={"trim_beyond": 40}),
     **{flag: _surrogate(**{flag: False}) for flag in ("pieces", "discontinuity")},
-    **{model: _surrogate(without=[model]) for model in OPTIONAL_MODELS},
+    # `squares` is fitted above 20 inputs only, which these suites hardly cover.
+    **{model: _surrogate(without=[model]) for model in OPTIONAL_MODELS if model != "squares"},
 }
 # As one output, first_passage spends any budget, whatever is left out.
 SUITES = default_method.SUITES | {

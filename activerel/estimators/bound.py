@@ -39,7 +39,7 @@ _TYPICAL_POINTS = 32
 _REFIT_DRAWS = 8000
 
 _CAPPED = (
-    "The walks that decide the bound were cut short before they reached failure, so it errs upwards. The "
+    "The samplers that decide the bound were cut short before they reached failure, so it errs upwards. The "
     "model sees next to no failure, which is only as credible as its guesses away from the runs."
 )
 _HIGH_RISK = "alpha and beta are risks, not confidences, and one is above a half. For 95 %, write 0.05."
@@ -68,7 +68,7 @@ class Bound:
         visited: `n x d` states of the walks, at most about a hundred walks' worth for each path. A path that
             was not seen to fail gives only its first states: the rest pile up at a harmless minimum. Where
             importance draws took the place of the walks, some of those are added.
-        capped: Whether the bound errs upwards because walks were cut short.
+        capped: Whether the bound errs upwards because the sampling was cut short.
         warnings: What the reader should know, in plain words.
 
     Examples:
@@ -240,9 +240,10 @@ def bound_by_draws(
     """The same order statistic for many inputs, of joint draws at importance nodes. It has no walks."""
     rank, paths = bound_rank(alpha, beta, None)
     estimates, cov = drawn_pfs(posterior, locate(posterior, failures, generator), paths, generator)
-    estimates = estimates.clamp_min(math.exp(LOG_SAMPLER_FLOOR))
+    estimates = estimates.clamp_min(floor := math.exp(LOG_SAMPLER_FLOOR))
+    value = _ranked(estimates, rank)
     return Bound(
-        value=_ranked(estimates, rank),
+        value=value,
         alpha=float(alpha),
         beta=float(beta),
         estimates=estimates,
@@ -250,8 +251,8 @@ def bound_by_draws(
         walks=0,
         cov=cov,
         visited=failures[:0],
-        capped=False,
-        warnings=_cautions(posterior, False, alpha, beta),
+        capped=value <= floor,
+        warnings=_cautions(posterior, value <= floor, alpha, beta),
     )
 
 

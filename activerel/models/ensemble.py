@@ -90,12 +90,13 @@ class Consensus(Predictor):
 def combine(ensembles: Sequence[Posterior], join: Callable[[Sequence[Predictor]], Predictor]) -> Ensemble:
     """An ensemble of joined members, one from each of these, in which every member keeps its weight.
 
-    Members are paired by rank instead of in every combination, so the size grows only with their sum.
+    Members are paired by rank instead of in every combination, so the size grows only with their sum. The
+    least trimming among them applies.
     """
     ends = [list(accumulate(ensemble.weights)) for ensemble in ensembles]
     cuts = sorted({0.0, 1.0} | {round(end * 20) / 20 for row in ends for end in row})
     members = []
     for middle in [(low + high) / 2 for low, high in pairwise(cuts)]:
         members.append(join([e.members[bisect(row, middle)] for e, row in zip(ensembles, ends, strict=True)]))
-    trim_beyond = getattr(ensembles[0], "trim_beyond", _FAR_U)
+    trim_beyond = max((e.trim_beyond for e in ensembles if isinstance(e, Ensemble)), default=_FAR_U)
     return Ensemble(members, [high - low for low, high in pairwise(cuts)], trim_beyond)

@@ -25,7 +25,7 @@ from activerel.stopping.base import (
 
 # A failed run is on an island if the points so many deviations farther from the origin all look safe.
 _BEYOND = (1.5, 2.5)
-_DRAWS, _LOWEST = 4000, 400
+_DRAWS, _AT_ONCE = 4000, 400
 # So many points that were offered and not yet run still count against the limit if they come back.
 _REMEMBERED = 500
 # Shares of the way from a draw to the nearest failed run.
@@ -37,8 +37,9 @@ _LEAST_DESCENT = 0.05
 # A model's errors have heavy tails: its chance of missing an island falls like this power of the U score.
 _TAIL_POWER = 4
 _AT_THE_LIMIT = (
-    "Failure comes in small separate regions, and the search for more of them ended at its limit of {} runs, "
-    "with places still in doubt. If it missed one, pf is too low. Islands(most_runs=) lets it go on."
+    "The search for small separate {regions} regions ended at its limit of {runs} runs, with places still in "
+    "doubt. If it missed one, pf is too {side}. To let it go on, raise Islands(most_runs=) and keep the "
+    "other stopping criteria."
 )
 
 
@@ -87,20 +88,24 @@ class _IslandsCriterion(StoppingCriterion):
     def update(self, state: Assessment, generator: Generator) -> None:
         options, data, rows = self._options, state.data, state.data.find(self._offered)
         self._spent += len(rows[rows >= 0].unique())
+        regions, side = ("safe", "high") if state.is_mostly_failing else ("failure", "low")
         self._offered, state = self._offered[rows < 0][-_REMEMBERED:], state.on_rarer_side()
         is_due = state.done or state.estimate.misclassified < options.start_misclassified
         left = options.most_runs * (data.space.dim + 2) - self._spent
         # A classifier has no U score to go by, and with many inputs no number of runs would find an island.
         may_look = is_due and state.posterior.is_gaussian and data.space.dim <= HIGH_DIMENSION
         self._doubted, self.warnings = self._doubted[:0], ()
-        if may_look and left > 0 and state.rules_out_failure and len(data.U):
-            self._doubted = _below_the_lowest_run(state, generator)
-        elif may_look and left > 0 and _has_islands(state):
-            self._doubted = self._in_doubt(state, left, generator)
-        elif may_look and state.done and _has_islands(state) and len(self._in_doubt(state, 1, generator)):
-            self.warnings = (_AT_THE_LIMIT.format(self._spent + left),)
+        if may_look and left > 0:
+            self._doubted = self._wanted(state, left, generator)
+        elif may_look and state.done and len(self._wanted(state, 1, generator)):
+            self.warnings = (_AT_THE_LIMIT.format(regions=regions, runs=self._spent + left, side=side),)
         self._offered = torch.cat([self._offered, self._doubted])
         self.is_met = not len(self._doubted)
+
+    def _wanted(self, state: Assessment, most: int, generator: Generator) -> Tensor:
+        if state.rules_out_failure and len(state.data.U):
+            return _below_the_lowest_run(state, generator)
+        return self._in_doubt(state, most, generator) if _has_islands(state) else state.data.U[:0]
 
     def _in_doubt(self, state: Assessment, most: int, generator: Generator) -> Tensor:
         """Up to `most` points well apart, the likeliest place for an island first."""
@@ -113,12 +118,12 @@ class _IslandsCriterion(StoppingCriterion):
         U, scores = U[is_low], scores[is_low]
         # By the score alone, the runs would go far out, where an island would hardly add to pf.
         log_density = -U.norm(dim=-1).maximum(known_radius).square() / 2
-        if not len(rows := (_TAIL_POWER * scores.log() - log_density).argsort()[:_LOWEST]):
-            return U[:0]
-        U, scores = U[rows], scores[rows]
-        nearest = data.failures[torch.cdist(U, data.failures).argmin(-1)]
-        ridge = model.u_score(torch.stack([U.lerp(nearest, share) for share in _ON_THE_WAY])).amax(0)
-        U, chosen = U[(ridge > scores) & (data.find(U) < 0)], U[:0]
+        order, chosen = (_TAIL_POWER * scores.log() - log_density).argsort(), U[:0]
+        # The likeliest few nearly always hold one, which spares the test of the others.
+        blocks = (
+            _parted_from_failures(state, U[rows], scores[rows]) for rows in order.split(_AT_ONCE) if len(rows)
+        )
+        U = next((block for block in blocks if len(block)), chosen)
         while len(U) and len(chosen) < most:
             chosen, U = torch.cat([chosen, U[:1]]), U[gaps_to(U, U[:1]) > _LEAST_GAP * math.sqrt(dim)]
         return chosen
@@ -126,6 +131,14 @@ class _IslandsCriterion(StoppingCriterion):
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         is_apart = gaps_to(self._doubted, pending) > _LEAST_GAP * math.sqrt(pending.shape[-1])
         return Query(self._doubted[is_apart][:q], Purpose.EXPLORE)
+
+
+def _parted_from_failures(state: Assessment, U: Tensor, scores: Tensor) -> Tensor:
+    """The new points that have a higher U score than their own on the way to the nearest failed run."""
+    data, model = state.data, state.posterior.members[0]
+    nearest = data.failures[torch.cdist(U, data.failures).argmin(-1)]
+    ridge = model.u_score(torch.stack([U.lerp(nearest, share) for share in _ON_THE_WAY])).amax(0)
+    return U[(ridge > scores) & (data.find(U) < 0)]
 
 
 def _below_the_lowest_run(state: Assessment, generator: Generator) -> Tensor:

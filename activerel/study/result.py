@@ -331,7 +331,8 @@ class Result:
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
         """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
 
-        With confidence `1 - beta`, the model gives `pf <= bound` a probability of at least `1 - alpha`.
+        With confidence `1 - beta`, the model gives `pf <= bound` a probability of at least `1 - alpha`. Above
+        20 inputs, joint posterior draws take the place of the paper's paths and walks.
 
         In two cases the interval allows for more than the model does, and the bound is then never below its
         upper end: if the default method has not converged, and after checks against the simulator by

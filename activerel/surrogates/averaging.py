@@ -51,7 +51,8 @@ class Averaging(Selection, SurrogateOptions):
         review_growth: All candidates are refitted and ranked again. After an outlier `refit_growth` applies.
         restart_growth: Fresh starts are tried too, since a warm start follows one optimum.
         without: Candidates to leave out: `"quadratic"`, `"rbf"`, `"noisy"`, `"warped"`, `"active-subspace"`,
-            `"additive"`, `"squares"`, `"sorted"`, or `"physical"` for all in physical coordinates.
+            `"additive"`, `"sorted"`, `"squares"` (fitted above 20 inputs only), or `"physical"` for all in
+            physical coordinates.
         parameter_price: In log evidence, the charge for a noise level or a warp.
         angle_price: The charge for each angle of an active subspace, with up to 20 inputs.
         smoothness_price: The charge for an RBF or additive kernel, which is the surest of itself when wrong.

@@ -43,7 +43,7 @@ class Calibration(Options):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> cautious = ar.methods.Calibration(wide_weight=0.3)
+        >>> cautious = ar.methods.Calibration(trim_beyond=5)
         >>> method = ar.methods.Auto(surrogate=ar.methods.Averaging(calibration=cautious))
     """
 
@@ -115,9 +115,11 @@ class Calibrator(Stateful):
         return max(math.sqrt(self.mean_square), 1.0) if self.options.by_residuals else 1.0
 
     def inflate(
-        self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int
+        self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int, is_piece: bool = False
     ) -> tuple[Ensemble, float]:
-        """The calibrated ensemble of a smooth margin after `n` runs, and the factor on all its deviations."""
-        inflation = self.inflation(n, dim)
+        """The calibrated ensemble after `n` runs, and the factor on all its deviations."""
+        options, (inflation, wide) = self.options, self.factors(n, dim)
         models, weights = [model.inflated(inflation) for model, _ in top], [weight for _, weight in top]
-        return Ensemble(models, weights, self.options.trim_beyond), inflation
+        if is_piece and options.wide_member:
+            models, weights = [*models, models[0].inflated(wide)], options.weights(weights)
+        return Ensemble(models, weights, options.trim_beyond), inflation

@@ -64,7 +64,9 @@ def across_jump(
     inflation, wide = Calibrator(calibration).factors(*U.shape)
     weights = calibration.weights([1.0])
     boundaries = [is_near.inflated(factor) for factor in (inflation, inflation * wide)[: len(weights)]]
-    return combine([*(side for side, _ in sides), Ensemble(boundaries, weights)], partial(_joined, slopes))
+    # The sides set the trimming.
+    boundary = Ensemble(boundaries, weights, trim_beyond=0.0)
+    return combine([*(side for side, _ in sides), boundary], partial(_joined, slopes))
 
 
 def _with_values(sides: Sequence[Predictor], U: Tensor) -> Tensor:

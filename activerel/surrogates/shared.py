@@ -71,7 +71,7 @@ class SharedFits:
         inflation, fits = self.inflation, {}
         for column, margin in self.columns().items():
             model = partial(outputs[column].as_model, margin := margin.inflated(inflation), X)
-            fits[column] = MarginFit(margin, model, inflation=inflation)
+            fits[column] = MarginFit(margin, model, inflation=inflation, needs_validation=False)
         return fits
 
 

@@ -8,6 +8,7 @@ from scipy.stats import ncx2
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.methods import Auto, Islands
+from activerel.stopping import islands
 from tests.helpers import assert_right, assessed, builder, dataset, standard
 
 WIDTH, DEPTH = 0.45, 1.2
@@ -45,6 +46,17 @@ def test_runs_are_asked_for_apart_from_a_known_island_and_from_each_other():
     assert (problem.evaluate(asked) > 0).all()
     assert torch.pdist(asked).min() > 0.5
     assert torch.cdist(criterion.queries(state, 4, asked).U, asked).min() > 0.5
+
+
+def test_doubt_is_found_behind_likelier_points_that_adjoin_a_known_island(monkeypatch):
+    problem, U = wells(FIRST)[0], FIRST + 0.3 * randn(25, 2, generator=make_generator(1))
+    firsts = []
+    for at_once in (4000, 1):
+        monkeypatch.setattr(islands, "_AT_ONCE", at_once)
+        criterion, state = criterion_after(problem, U)
+        firsts.append(criterion.queries(state, 1, U[:0]).U)
+    assert len(firsts[0]) == 1
+    assert torch.equal(*firsts)
 
 
 def test_a_failure_region_that_reaches_outwards_costs_no_run():
@@ -89,13 +101,15 @@ def test_the_search_begins_where_an_island_would_add_most_to_pf():
     assert criterion.queries(state, 1, U[:0]).U.norm() < FIRST.norm() + 0.5
 
 
-@pytest.mark.parametrize(("least_u_score", "is_in_doubt"), [(6, True), (0.01, False)])
-def test_a_search_that_ends_at_its_limit_warns_if_doubt_is_left(least_u_score, is_in_doubt):
-    problem, generator = wells(FIRST)[0], make_generator(0)
+@pytest.mark.parametrize(
+    ("least_u_score", "sign", "side"), [(6, 1, "too low"), (6, -1, "too high"), (0.01, 1, None)]
+)
+def test_a_search_that_ends_at_its_limit_warns_if_doubt_is_left(least_u_score, sign, side):
+    problem, generator = standard(lambda X: sign * wells(FIRST)[0].limit_state(X)), make_generator(0)
     U = FIRST + 0.3 * randn(25, 2, generator=make_generator(1))
     criterion, state = criterion_after(problem, U, most_runs=1, least_u_score=least_u_score)
     U = torch.cat([U, criterion.queries(state, 4, U[:0]).U])
     state = assessed(builder(problem).build(dataset(problem, U), generator))
     criterion.update(replace(state, done=True), generator)
     assert criterion.is_met
-    assert any("limit of 4 runs" in warning for warning in criterion.warnings) == is_in_doubt
+    assert ["limit of 4 runs" in text and side in text for text in criterion.warnings] == [True] * bool(side)

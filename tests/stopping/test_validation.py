@@ -18,10 +18,10 @@ def surrogate_of(problem, generator, options=None):
     return builder(problem, options or Averaging()).build(dataset(problem, U), generator)
 
 
-def asked(problem, seed):
+def asked(problem, seed, options=None, **settings):
     generator = make_generator(seed)
-    state = assessed(surrogate_of(problem, generator), seed)
-    criterion = Validation().start(state.surrogate.context, generator)
+    state = assessed(surrogate_of(problem, generator, options), seed)
+    criterion = Validation(**settings).start(state.surrogate.context, generator)
     criterion.update(state, generator)
     return criterion.queries(state, 2, state.data.U[:0]).U
 
@@ -36,6 +36,33 @@ def test_a_run_goes_to_each_side_and_the_failed_one_where_no_run_has_failed(seed
 
 def test_a_smooth_output_costs_no_run():
     assert not len(asked(PLANE, 0))
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [(PLANE, Averaging(pieces=False)), (standard(lambda X: (3 - X[:, 0]).where(X[:, 0] < 3, -999.0)), None)],
+    ids=["pieces not sought", "error code"],
+)
+def test_a_model_that_was_not_shown_to_be_smooth_is_validated(problem, options):
+    assert len(asked(problem, 0, options, start_error=1e3, reset_error=1e4)) == 2
+
+
+def test_the_trimming_of_a_system_does_not_depend_on_the_order_of_its_outputs():
+    for parts in (KINKED, PLANE), (PLANE, KINKED):
+        system = standard(
+            lambda X, parts=parts: torch.stack([p.limit_state(X) for p in parts], -1), system="series"
+        )
+        surrogate = surrogate_of(system, make_generator(0))
+        assert sorted(fit.posterior.trim_beyond for fit in surrogate.fits) == [1.5, 3]
+        assert surrogate.posterior.trim_beyond == 3
+
+
+@pytest.mark.parametrize(("other_mode", "weights"), [(3.2, [0.85, 0.15]), (100, [1])])
+def test_with_gradients_too_only_pieces_have_a_wide_member(other_mode, weights):
+    problem = standard(lambda X: (3 - X[:, 0]).minimum(2 * (other_mode - X[:, 1])), gradient="autograd")
+    (fit,) = ar.estimate(problem, seed=0).surrogate.fits
+    assert fit.uses_gradients
+    assert fit.posterior.weights == pytest.approx(weights)
 
 
 @pytest.mark.parametrize(("problem", "has_one"), [(KINKED, True), (PLANE, False)])

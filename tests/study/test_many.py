@@ -176,3 +176,9 @@ def test_the_governing_outputs_have_their_shares_of_pf(method, unit):
     )
     assert result.governing_outputs == pytest.approx({1: share, 2: 1 - share}, abs=0.04)
     assert "output 1 6" in str(result) or "output 1 7" in str(result)
+
+
+def test_a_bound_warns_when_the_model_sees_no_failure():
+    result = ar.estimate(standard(lambda X: 30 - X[:, 0], 25), seed=0, q=8, budget=40)
+    with pytest.warns(RuntimeWarning, match="next to no failure"):
+        result.upper_bound()
