@@ -59,8 +59,8 @@ def across_jump(
     ]
     features = partial(_with_values, guides)
     classifier = SignClassifier(safe=features(U[~is_far]), failed=features(U[is_far]))
-    boundary = MappedPredictor(classifier, features)
-    is_near = MappedPredictor(boundary, factor=1 / typical_slope(boundary, U))
+    score = MappedPredictor(classifier, features)
+    is_near = MappedPredictor(score, factor=1 / typical_slope(score, U))
     inflation, wide = Calibrator(calibration).factors(*U.shape)
     weights = calibration.weights([1.0])
     boundaries = [is_near.inflated(factor) for factor in (inflation, inflation * wide)[: len(weights)]]

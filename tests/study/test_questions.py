@@ -199,7 +199,8 @@ def test_a_question_after_a_correction_keeps_what_the_checks_found():
     problem = standard(lambda X: 3 - X[:, 0] - 0.5 * (-((X[:, 1] - 0.9) / 0.25).square()).exp())
     X = torch.cartesian_prod(*[torch.tensor([-4, -2, 0, 2.5, 4]).double()] * 2)
     blind = ar.estimate(problem, data=(X, problem.evaluate(X)), budget=0, seed=0)
-    corrected = ar.correct(blind, 100, q=100, seed=0)
+    # A hundred checks all miss the bulge about one time in five.
+    corrected = ar.correct(blind, 400, q=400, seed=0)
     assert corrected.what_if(threshold=1e-6).interval[1] > 0.95 * corrected.interval[1] > 1.1 * blind.pf
 
 
