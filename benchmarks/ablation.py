@@ -71,7 +71,7 @@ def main() -> None:
     runner.add_suites(parser, SUITES)
     parser.add_argument("--without", nargs="+", choices=list(WITHOUT), default=list(WITHOUT))
     parser.add_argument("--budget", type=int, default=300)
-    parser.set_defaults(first_seed=18001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     # By seed first, so that a run that is cut short has whole seeds to compare.
     cases = [

@@ -29,7 +29,7 @@ def line(rows: list[runner.Row]) -> list[str]:
 def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("names", nargs="*", default=ar.test_functions.names())
-    parser.set_defaults(first_seed=18001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     cases = [{"problem": name, "seed": seed} for seed in runner.seeds(options) for name in options.names]
     rows = runner.run_cases("bound", run, cases, options)

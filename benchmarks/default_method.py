@@ -85,7 +85,7 @@ def main() -> None:
     runner.add_suites(parser, SUITES)
     parser.add_argument("--q", type=int, default=1)
     parser.add_argument("--budget", type=int, default=500)
-    parser.set_defaults(first_seed=18001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     for name in options.names:
         cases = [

@@ -46,7 +46,7 @@ def run(dim: int, seed: int, device: str) -> runner.Row:
 def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("--inputs", type=int, nargs="+", default=DIMS)
-    parser.set_defaults(first_seed=18001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     cases = [
         {"dim": d, "seed": seed, "device": options.device}

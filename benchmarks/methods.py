@@ -28,7 +28,7 @@ def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("problems", nargs="*", default=PROBLEMS)
     parser.add_argument("--budget", type=int, default=300)
-    parser.set_defaults(first_seed=18001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     cases = [
         {

@@ -17,7 +17,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=names, default=names)
     parser.add_argument("--apart", action="store_true", help="give the smooth parts as separate outputs")
     parser.add_argument("--budget", type=int, default=500)
-    parser.set_defaults(first_seed=18001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     shared = {"apart": options.apart, "budget": options.budget, "device": options.device}
     cases = [

@@ -66,6 +66,6 @@ def test_the_journal_says_why_each_point_was_asked_for(tmp_path):
     result = ar.estimate(problem, seed=0, directory=tmp_path / "study")
     found = purposes(tmp_path / "study")
     assert found[:7] == ["design"] * 7
-    assert set(found[7:]) == {"learn", "explore", "repeat", "validate"}
+    assert set(found[7:]) == {"learn", "explore", "validate", "repeat"}
     ar.correct(result, 4, q=4, seed=0, directory=tmp_path / "correction")
     assert purposes(tmp_path / "correction")[:4] == ["check"] * 4

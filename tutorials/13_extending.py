@@ -89,7 +89,7 @@ def margin(X):
 problem = ar.Problem([ar.Normal(mean=0, std=1)] * 6, margin)
 results = {
     "No check": ar.estimate(problem, ar.methods.Auto(stopping=[]), seed=0),
-    "Mirror": ar.estimate(problem, ar.methods.Auto(stopping=[Mirror()]), seed=0),
+    "Mirror": ar.estimate(problem, ar.methods.Auto(stopping=["validation", Mirror()]), seed=0),
     "The defaults": ar.estimate(problem, seed=0),
 }
 exact = 2 * float(torch.special.ndtr(torch.tensor(-5.0)))

@@ -21,6 +21,7 @@ from activerel.models.remapped import Remapped
 from activerel.models.system import SeriesSystem, SystemPredictor
 from activerel.models.transforms import MappedPredictor, WarpedPredictor
 from activerel.surrogates.base import MarginFit
+from activerel.surrogates.calibration import WithWideMember
 from activerel.surrogates.other_laws import UnderOtherLaws
 from activerel.surrogates.outliers import Outlier
 from activerel.surrogates.surrogate import Fitted, Origin, Surrogate, assembled
@@ -64,6 +65,9 @@ class Constraints:
         """At physical points: the mean over the models, raised by so many deviations."""
         posterior, U = self.surrogates[which].posterior, self.whole.context.space.to_standard(X)
         weights = X.new_tensor(posterior.weights)
+        if isinstance(posterior, WithWideMember):
+            means, variances = posterior.moments(U)
+            return weights @ (means + optimism * variances.sqrt())
         known: dict[Any, Any] = {}
         return weights @ torch.stack([_raised(member, optimism, U, known) for member in posterior.members])
 

@@ -57,9 +57,13 @@ class Ensemble(Posterior):
         beyond = u_score.amin(0).clamp_min(_FAR_U).square() - _FAR_U**2
         return torch.add(self.chance_below_zero(u_score).log().clamp_max(0), beyond, alpha=-0.5)
 
-    def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
+    def shares_of(self, draws: int) -> list[int]:
+        """How many of the draws fall to each member."""
         ends = [round(draws * end) for end in [0, *accumulate(self.weights)]]
-        pairs = zip(self.members, [end - start for start, end in pairwise(ends)], strict=True)
+        return [end - start for start, end in pairwise(ends)]
+
+    def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
+        pairs = zip(self.members, self.shares_of(draws), strict=True)
         return torch.cat([member.sample_failures(X, count, generator) for member, count in pairs if count])
 
 

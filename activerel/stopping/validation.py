@@ -1,4 +1,4 @@
-"""Validation runs: testing a nearly finished model on each side of its boundary."""
+"""Validation runs: testing a nearly finished surrogate on each side of the boundary that it predicts."""
 
 import math
 from dataclasses import dataclass
@@ -23,10 +23,9 @@ _MOVED = 0.03
 class Validation(StoppingOptions):
     """A run a little inside the predicted failure set, and one a little outside, must come out as predicted.
 
-    A model in pieces can put the runs that contradict one piece down to another, and so be sure of a boundary
-    that few runs have tested. A smooth model that has beaten one in pieces is spared. These runs go far
-    enough from the boundary that the wrong outcome would change pf by more than the tolerance. One wrong
-    outcome voids both, unless the output's known scatter could have caused it.
+    The learning runs lie on the boundary, where either outcome agrees with the model. These go far enough
+    from it that the wrong outcome would change pf by more than the tolerance. One wrong outcome voids both,
+    unless the output's known scatter could have caused it.
 
     Args:
         distance: The probability between a run and the boundary, in units of `rtol * pf`.
@@ -78,15 +77,12 @@ class _ValidationCriterion(StoppingCriterion):
                 )
                 self._passed.add(side)
                 del self._open[side]
-        is_idle = error > self._options.reset_error or state.rules_out_failure or state.is_checked
-        is_idle |= state.posterior.is_gaussian and not any(
-            fit.needs_validation for fit in state.surrogate.fits
-        )
-        if is_wrong or is_idle:
+        is_lost = error > self._options.reset_error or state.rules_out_failure or state.is_checked
+        if is_wrong or is_lost:
             self._open, self._passed = {}, set()
         # With many inputs these runs would be wasted if the boundary sample ends the study.
         is_due = state.done if state.data.space.dim > HIGH_DIMENSION else error <= self._options.start_error
-        if is_due and not is_idle:
+        if is_due and not is_lost:
             self._plan(state, generator)
         self.is_met = not self._open
 

@@ -94,7 +94,6 @@ class MarginFit:
         doubt_is_urgent: Whether that run is due now, and not only before a stop.
         uses_gradients: Whether the runs' gradients passed their check, and went into it.
         priors: Lists its fitted kernels, for other outputs to share.
-        needs_validation: False spares the validation runs, as for a smooth model that beat one in pieces.
     """
 
     posterior: Posterior
@@ -109,7 +108,6 @@ class MarginFit:
     doubt_is_urgent: bool = False
     uses_gradients: bool = False
     priors: Callable[[], Sequence["Prior"]] = tuple
-    needs_validation: bool = True
 
 
 class MarginModel(ABC):

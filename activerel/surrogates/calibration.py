@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from activerel._options import Options, count, flag, number
 from activerel._state import Stateful
@@ -29,8 +29,8 @@ class Calibration(Options):
         by_residuals: Multiply the deviations by the root mean square of the latest residuals, if above one.
         memory: The weight that this mean square keeps at each run.
         for_hyperparameters: Multiply them by `sqrt(1 + 2 (d + 2) / n)`, for `n` runs of `d` inputs.
-        wide_member: For each piece of an output, and for the place of a jump, add a copy of the best model
-            with wider deviations. Few runs bear on those, and a Gaussian's tails are too light for them.
+        wide_member: Add a copy of the best model with wider deviations. A Gaussian's tails are too light to
+            allow for a feature that no run has touched.
         wide_weight: Its probability.
         wide_factor: Its factor on the deviations, together with that for the residuals.
         least_wide_factor: Its factor on top of that for the residuals is at least this.
@@ -43,7 +43,7 @@ class Calibration(Options):
         ValueError: A setting is out of range.
 
     Examples:
-        >>> cautious = ar.methods.Calibration(trim_beyond=5)
+        >>> cautious = ar.methods.Calibration(wide_weight=0.3)
         >>> method = ar.methods.Auto(surrogate=ar.methods.Averaging(calibration=cautious))
     """
 
@@ -98,28 +98,48 @@ class Calibrator(Stateful):
                 memory * self.mean_square + (1 - memory) * min(abs(residual), LARGEST_RESIDUAL) ** 2
             )
 
-    def inflation(self, n: int, dim: int) -> float:
-        """The factor on all deviations after `n` runs."""
-        dim = dim if dim <= HIGH_DIMENSION else _LENGTHS_OF_MANY
-        for_hyperparameters = math.sqrt(1 + 2 * (dim + 2) / n) if self.options.for_hyperparameters else 1.0
-        return self._by_residuals * for_hyperparameters
-
     def factors(self, n: int, dim: int) -> tuple[float, float]:
-        """The `inflation`, and the wide member's factor on top of that."""
-        options = self.options
-        wide = max(options.wide_factor / self._by_residuals, options.least_wide_factor)
-        return self.inflation(n, dim), 1 + (wide - 1) * min(options.long_record / n, 1.0) ** 2
-
-    @property
-    def _by_residuals(self) -> float:
-        return max(math.sqrt(self.mean_square), 1.0) if self.options.by_residuals else 1.0
+        """After `n` runs: the factor on all deviations, and the wide member's on top of that."""
+        options, dim = self.options, dim if dim <= HIGH_DIMENSION else _LENGTHS_OF_MANY
+        by_residuals = max(math.sqrt(self.mean_square), 1.0) if options.by_residuals else 1.0
+        inflation = by_residuals * (math.sqrt(1 + 2 * (dim + 2) / n) if options.for_hyperparameters else 1.0)
+        wide = max(options.wide_factor / by_residuals, options.least_wide_factor)
+        return inflation, 1 + (wide - 1) * min(options.long_record / n, 1.0) ** 2
 
     def inflate(
-        self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int, is_piece: bool = False
+        self, top: Sequence[tuple[WarpedPredictor, float]], n: int, dim: int
     ) -> tuple[Ensemble, float]:
         """The calibrated ensemble after `n` runs, and the factor on all its deviations."""
         options, (inflation, wide) = self.options, self.factors(n, dim)
         models, weights = [model.inflated(inflation) for model, _ in top], [weight for _, weight in top]
-        if is_piece and options.wide_member:
-            models, weights = [*models, models[0].inflated(wide)], options.weights(weights)
-        return Ensemble(models, weights, options.trim_beyond), inflation
+        if not options.wide_member:
+            return Ensemble(models, weights, options.trim_beyond), inflation
+        return WithWideMember(models, weights, wide, options), inflation
+
+
+class WithWideMember(Ensemble):
+    """An ensemble whose last member is its first with the deviations multiplied by `factor`.
+
+    The two have one mean and one correlation, which are worked out once for both.
+    """
+
+    def __init__(
+        self, models: Sequence[WarpedPredictor], weights: Sequence[float], factor: float, options: Calibration
+    ) -> None:
+        self._models, self._factor, best = models, factor, models[0]
+        super().__init__([*models, best.inflated(factor)], options.weights(weights), options.trim_beyond)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        points = {to: to(X) for to in dict.fromkeys(model.transform for model in self._models)}
+        means, variances = zip(*(m.predictor.moments(points[m.transform]) for m in self._models), strict=True)
+        return torch.stack([*means, means[0]]), torch.stack([*variances, variances[0] * self._factor**2])
+
+    def sample_failures(self, X: Tensor, draws: int, generator: Generator) -> Tensor:
+        (means, variances), (first, *others, last) = self.moments(X), self.shares_of(draws)
+        leading, *errors = [
+            member.sample_errors(X, variance, count, generator)
+            for member, variance, count in zip(self.members, variances, [first + last, *others], strict=False)
+        ]
+        errors = [leading[:first], *errors, leading[first:]]
+        limits = -means * variances.rsqrt()
+        return torch.cat([error <= limit for error, limit in zip(errors, limits, strict=True)])

@@ -138,7 +138,7 @@ class AveragedModel(StatefulModel):
         fit, output = self._smooth.fit(U, y), self._output
         fit = replace(fit, posterior=fit.posterior.map(partial(shifted, level=level))) if level else fit
         # An outlier that no piece explains is the smooth model's own error, and not worth following.
-        fit = replace(fit, outliers=tuple, needs_validation=False) if self._has_pieces else fit
+        fit = replace(fit, outliers=tuple) if self._has_pieces else fit
         if (error := math.sqrt(self._smooth.calibrator.mean_square)) <= _POOR_RESIDUALS:
             return fit
         widened = ", and the interval was widened to match" if self._options.calibration.by_residuals else ""

@@ -47,18 +47,21 @@ class SharedFits:
 
     Attributes:
         groups: Each model, with its outputs' columns.
-        inflation: The factor on all deviations.
+        factors: On all deviations, and the wide member's on top of that.
         regroup: Gives the same kernels' models of other margins of these runs.
     """
 
     groups: Groups
-    inflation: float
+    factors: tuple[float, float]
     calibration: Calibration
     regroup: Callable[[Dataset], Groups]
     warnings: tuple[str, ...]
 
     def calibrated(self, margin: Deciding | Column) -> Posterior:
-        return Ensemble([InflatedPredictor(margin, self.inflation)], [1.0], self.calibration.trim_beyond)
+        inflation, wide = self.factors
+        weights = self.calibration.weights([1.0])
+        members = [InflatedPredictor(margin, f) for f in (inflation, inflation * wide)[: len(weights)]]
+        return Ensemble(members, weights, self.calibration.trim_beyond)
 
     def columns(self) -> dict[int, Column]:
         return {
@@ -68,10 +71,10 @@ class SharedFits:
         }
 
     def fits(self, outputs: Sequence[Output], X: Tensor) -> dict[int, MarginFit]:
-        inflation, fits = self.inflation, {}
+        inflation, fits = self.factors[0], {}
         for column, margin in self.columns().items():
             model = partial(outputs[column].as_model, margin := margin.inflated(inflation), X)
-            fits[column] = MarginFit(margin, model, inflation=inflation, needs_validation=False)
+            fits[column] = MarginFit(margin, model, inflation=inflation)
         return fits
 
 
@@ -168,8 +171,8 @@ class SharedOutputs(Stateful):
         """Of all the outputs but those in the `own` columns."""
         assert self._choices is not None
         regroup = partial(_groups, self._priors, self._choices, own, self._has_planes)
-        inflation, warnings = self._calibrator.inflation(*data.U.shape), (_FOLDED,) if self._is_folded else ()
-        return SharedFits(regroup(data), inflation, self._calibration, regroup, warnings)
+        factors, warnings = self._calibrator.factors(*data.U.shape), (_FOLDED,) if self._is_folded else ()
+        return SharedFits(regroup(data), factors, self._calibration, regroup, warnings)
 
 
 def _look_folded(margins: Tensor) -> bool:

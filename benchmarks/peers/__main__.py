@@ -73,7 +73,7 @@ def report(rows: list[runner.Row]) -> None:
 def main() -> None:
     parser = runner.parser(__doc__)
     runner.add_suites(parser, SUITES)
-    parser.set_defaults(workers=1, first_seed=18001)
+    parser.set_defaults(workers=1, first_seed=21001)
     options = parser.parse_args()
     if not (ENVIRONMENT / "installed").exists():
         install(ENVIRONMENT)

@@ -78,8 +78,7 @@ def parabola(U):
 
 
 def validation():
-    kinked = normal_problem(lambda U: torch.maximum(parabola(U), 4 * U[:, 1] - 2))
-    ax = runs_in_plane(*study_with(kinked, "validate"), "validation runs", 5)
+    ax = runs_in_plane(*study_with(normal_problem(parabola), "validate"), "validation runs", 5)
     ax.set(xlim=(2, 4.5), ylim=(-2.5, 1.5), aspect="auto")
     save(ax, "validation")
 

@@ -19,7 +19,7 @@ from tests.extensions.stability import Stability
 from tests.extensions.trend_kriging import TrendKriging
 from tests.helpers import assert_right, builder, dataset, purposes, standard
 
-GUARDS = {"exploration": "explore", "outliers": "outlier"}
+GUARDS = {"validation": "validate", "exploration": "explore", "outliers": "outlier"}
 
 
 def plane(X):
@@ -59,7 +59,9 @@ def test_each_part_of_the_calibration_is_switched_off_by_itself():
     def without(**settings):
         return fit_with(Averaging(calibration=Calibration(**settings))).posterior
 
+    torch.testing.assert_close(without(wide_member=False).moments(X)[1], variances[:-1])
     torch.testing.assert_close(without(for_hyperparameters=False).moments(X)[1], variances / (1 + 8 / 14))
+    torch.testing.assert_close(variances[-1], variances[0] * 2.3**2)
     untrimmed = without(trim_beyond=40)
     exact = sum(w * m.log_failure(X).exp() for m, w in zip(untrimmed.members, untrimmed.weights, strict=True))
     torch.testing.assert_close(untrimmed.log_failure(X).exp(), exact, rtol=1e-6, atol=1e-100)
@@ -136,7 +138,7 @@ def test_takes_the_users_model_in_physical_units_with_its_guards(tmp_path):
     assert torch.equal(torch.get_rng_state(), before)
     torch.testing.assert_close(seen[-1], (result.X, result.Y[:, None]))
     assert isinstance(result.model, SingleTaskGP)
-    assert "explore" in purposes(tmp_path)
+    assert {"validate", "explore"} <= set(purposes(tmp_path))
     assert result.history[-1].diagnostics["widening"] > 1
     assert result.interval[0] < result.upper_bound() < 2 * result.pf
 

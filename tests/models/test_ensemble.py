@@ -10,6 +10,7 @@ from activerel.models.kriging.fit import fit_kriging
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.transforms import Warp, WarpedPredictor
+from activerel.surrogates.calibration import Calibration, WithWideMember
 
 
 @pytest.fixture(scope="module")
@@ -23,13 +24,14 @@ def posterior():
     ]
     fits = [(to, fit_kriging(to(U) if to else U, y, spec)) for to, spec in specs]
     models = [WarpedPredictor(KrigingPredictor(fit), to, Warp()) for to, fit in fits]
-    return Ensemble([*models, models[0].inflated(2.0)], [0.4, 0.3, 0.1, 0.2])
+    return WithWideMember(models, [0.5, 0.375, 0.125], 2.0, Calibration(wide_weight=0.2))
 
 
 def test_shared_work_gives_each_members_own_moments(posterior):
     X = randn(3, 7, 2, generator=make_generator(1))
-    means, variances = zip(*(member.moments(X) for member in posterior.members), strict=True)
-    torch.testing.assert_close(posterior.moments(X), (torch.stack(means), torch.stack(variances)))
+    torch.testing.assert_close(
+        posterior.moments(X), Ensemble(posterior.members, posterior.weights).moments(X)
+    )
 
 
 def test_log_failure_is_the_weighted_tail_and_stays_finite_far_out(posterior):
@@ -45,10 +47,12 @@ def test_log_failure_is_the_weighted_tail_and_stays_finite_far_out(posterior):
     torch.testing.assert_close(found, exact, rtol=0.01, atol=1e-12)
 
 
-def test_joint_draws_have_the_members_chances_of_failing_together(posterior):
+@pytest.mark.parametrize("shares_work", [True, False])
+def test_joint_draws_have_the_members_chances_of_failing_together(posterior, shares_work):
     near, draws = 0.6 * randn(200, 2, generator=make_generator(2)) + torch.tensor([1.0, -1.0]), 20_001
     X = near[(posterior.log_failure(near) - math.log(0.5)).abs().argsort()[:6]]
-    fails = posterior.sample_failures(X, draws, make_generator(3)).double()
+    ensemble = posterior if shares_work else Ensemble(posterior.members, posterior.weights)
+    fails = ensemble.sample_failures(X, draws, make_generator(3)).double()
     assert fails.shape == (draws, 6)
     expected, reference = 0, 400_000
     for member, weight in zip(posterior.members, posterior.weights, strict=True):

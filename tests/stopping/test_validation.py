@@ -5,6 +5,7 @@ from scipy.stats import norm
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.methods import Auto, Averaging, Calibration, Validation
+from benchmarks import rough
 from tests.helpers import assert_right, assessed, builder, dataset, purposes, standard
 
 PLANE = standard(lambda X: 3 - X[:, 0])
@@ -18,33 +19,21 @@ def surrogate_of(problem, generator, options=None):
     return builder(problem, options or Averaging()).build(dataset(problem, U), generator)
 
 
-def asked(problem, seed, options=None, **settings):
+def asked(problem, seed):
     generator = make_generator(seed)
-    state = assessed(surrogate_of(problem, generator, options), seed)
-    criterion = Validation(**settings).start(state.surrogate.context, generator)
+    state = assessed(surrogate_of(problem, generator), seed)
+    criterion = Validation().start(state.surrogate.context, generator)
     criterion.update(state, generator)
     return criterion.queries(state, 2, state.data.U[:0]).U
 
 
+@pytest.mark.parametrize("problem", [KINKED, PLANE], ids=["pieces", "smooth"])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_run_goes_to_each_side_and_the_failed_one_where_no_run_has_failed(seed):
-    inside, outside = asked(KINKED, seed)
+def test_a_run_goes_to_each_side_and_the_failed_one_where_no_run_has_failed(problem, seed):
+    inside, outside = asked(problem, seed)
     assert 2.8 < outside[0] < 3 < inside[0] < 3.2
     # Sixteen draws by mass all miss the lowest quarter once in a hundred times.
     assert inside[1] < norm.ppf(0.25)
-
-
-def test_a_smooth_output_costs_no_run():
-    assert not len(asked(PLANE, 0))
-
-
-@pytest.mark.parametrize(
-    ("problem", "options"),
-    [(PLANE, Averaging(pieces=False)), (standard(lambda X: (3 - X[:, 0]).where(X[:, 0] < 3, -999.0)), None)],
-    ids=["pieces not sought", "error code"],
-)
-def test_a_model_that_was_not_shown_to_be_smooth_is_validated(problem, options):
-    assert len(asked(problem, 0, options, start_error=1e3, reset_error=1e4)) == 2
 
 
 def test_the_trimming_of_a_system_does_not_depend_on_the_order_of_its_outputs():
@@ -57,16 +46,8 @@ def test_the_trimming_of_a_system_does_not_depend_on_the_order_of_its_outputs():
         assert surrogate.posterior.trim_beyond == 3
 
 
-@pytest.mark.parametrize(("other_mode", "weights"), [(3.2, [0.85, 0.15]), (100, [1])])
-def test_with_gradients_too_only_pieces_have_a_wide_member(other_mode, weights):
-    problem = standard(lambda X: (3 - X[:, 0]).minimum(2 * (other_mode - X[:, 1])), gradient="autograd")
-    (fit,) = ar.estimate(problem, seed=0).surrogate.fits
-    assert fit.uses_gradients
-    assert fit.posterior.weights == pytest.approx(weights)
-
-
-@pytest.mark.parametrize(("problem", "has_one"), [(KINKED, True), (PLANE, False)])
-def test_only_an_output_in_pieces_has_a_wide_member(problem, has_one):
+@pytest.mark.parametrize("problem", [KINKED, PLANE], ids=["pieces", "smooth"])
+def test_the_wide_member_has_the_largest_variance(problem):
     X = 4 + randn(20, 2, generator=make_generator(1))
     with_it, without = (
         surrogate_of(problem, make_generator(0), Averaging(calibration=Calibration(wide_member=is_on)))
@@ -74,7 +55,7 @@ def test_only_an_output_in_pieces_has_a_wide_member(problem, has_one):
         .amax(0)
         for is_on in (True, False)
     )
-    assert (with_it > 2 * without).all() if has_one else torch.equal(with_it, without)
+    assert (with_it > without).all()
 
 
 def test_a_plane_and_steep_pieces_do_not_pass_for_a_narrow_failure_region(tmp_path):
@@ -83,3 +64,11 @@ def test_a_plane_and_steep_pieces_do_not_pass_for_a_narrow_failure_region(tmp_pa
     method = Auto(surrogate=Averaging(calibration=Calibration(wide_member=False)))
     assert_right(ar.estimate(problem, method, seed=17002, directory=tmp_path), problem.reference_pf)
     assert "validate" in purposes(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "seed"), [("parallel", 18006), ("latch", 19001)])
+def test_a_kink_or_a_jump_does_not_pass_for_smooth(name, seed):
+    """If smooth models get neither validation nor the wide member, these converge 11 and 20 % too low."""
+    case = rough.get(name, seed)
+    assert_right(ar.estimate(case.as_one_output(), seed=seed), case.pf)

@@ -47,12 +47,12 @@ KINDS = ar.Problem(
 # The problem, the method, the budget, the batch size, and what the case must come to.
 CASES = {name: (ar.Problem(SKEWED, curved), name, 28, 4, None) for name in ("ak-mcs", "bss", "perrin", "psi")}
 CASES |= {
-    "curve": (ar.Problem(SKEWED, curved), ar.methods.CurveMethod(thresholds=[-0.5, 1]), 28, 4, "explore"),
+    "curve": (ar.Problem(SKEWED, curved), ar.methods.CurveMethod(thresholds=[-0.5, 1]), 28, 4, "validate"),
     "quantile": (ar.Problem(SKEWED, curved), ar.methods.QuantileMethod(pf=1e-4), 15, 2, None),
-    "smooth": (ar.Problem(SKEWED, curved), "auto", 20, 2, "explore"),
+    "smooth": (ar.Problem(SKEWED, curved), "auto", 20, 2, "validate"),
     "checks": (ar.Problem(SKEWED, curved), METAAL, 66, 6, "check"),
     "neighbours": (standard(lambda X: curved(X).sign()), "psi", 40, 8, None),
-    "pieces": (standard(lambda X: (2.5 - X[:, 0]).minimum(40 * (2.5 + X[:, 1]))), "auto", 27, 4, "validate"),
+    "pieces": (standard(lambda X: (2.5 - X[:, 0]).minimum(40 * (2.5 + X[:, 1]))), "auto", 27, 4, None),
     "jump": (standard(lambda X: curved(X).where(curved(X) > 0, -9.0)), "auto", 19, 4, None),
     "noise": (standard(lambda X: curved(X) + 0.2 * scatter(X)), "auto", 35, 4, "noise"),
     "intrinsic": (

@@ -143,27 +143,19 @@ class GradientModel(StatefulModel):
         return fit
 
     def _of_gradients(self, data: Dataset) -> MarginFit:
-        modes, dim, has_pieces = self._bounded, data.space.dim, len(self._bounded) > 1
+        modes, dim = self._bounded, data.space.dim
         inflated = [
-            self._calibrator.inflate(
-                [(mode.predictor, 1.0)], _WORTH_OF_A_RUN * len(mode.rows), dim, has_pieces
-            )
-            for mode in modes
+            self._calibrator.inflate([(m.predictor, 1.0)], _WORTH_OF_A_RUN * len(m.rows), dim) for m in modes
         ]
         (posterior, *_), inflations = zip(*inflated, strict=True)
-        if has_pieces:
+        if len(modes) > 1:
             slopes = [float(mode.fit.known.plane.norm()) or 1.0 for mode in modes]
             runs, in_series = [data.U[[*mode.rows]] for mode in modes], [[k] for k in range(len(modes))]
             join = partial(PiecewisePredictor, slopes=slopes, runs=runs, cut_sets=in_series)
             posterior = combine([ensemble for ensemble, _ in inflated], join)
         model = partial(self._output.as_model, posterior.members[0], data.X)
         return MarginFit(
-            posterior,
-            model,
-            inflation=min(inflations),
-            has_pieces=has_pieces,
-            uses_gradients=True,
-            needs_validation=has_pieces,
+            posterior, model, inflation=min(inflations), has_pieces=len(modes) > 1, uses_gradients=True
         )
 
 
