@@ -38,6 +38,8 @@ _SAME_REGION, _LEAST_SHARE = 0.4, 0.005
 class Region:
     """A part of the failure set, around a point that is likelier than any failing point near it.
 
+    The set is the model's, so a ripple in the model can split a true region in two.
+
     Attributes:
         share: Its share of the failure probability.
         point: That design point in physical units. Likelihood is judged in standard normal space.
@@ -45,8 +47,9 @@ class Region:
 
     Examples:
         >>> result = ar.estimate(ar.test_functions.get("two_regions_c3"), seed=0)
-        >>> [round(region.distance) for region in result.regions]
-        [3, 3, 3]
+        >>> largest = max(result.regions, key=lambda region: region.share)
+        >>> round(largest.distance), round(largest.point["x2"])
+        (3, 3)
     """
 
     share: float

@@ -78,7 +78,8 @@ def parabola(U):
 
 
 def validation():
-    ax = runs_in_plane(*study_with(normal_problem(parabola), "validate"), "validation runs", 5)
+    # A loose tolerance puts the runs visibly off the boundary.
+    ax = runs_in_plane(*study_with(normal_problem(parabola), "validate", rtol=0.3), "validation runs", 5)
     ax.set(xlim=(2, 4.5), ylim=(-2.5, 1.5), aspect="auto")
     save(ax, "validation")
 

@@ -301,7 +301,8 @@ def test_safe_runs_of_a_stronger_design_rule_out_nothing_however_wide_the_bounds
         {"t": (0.5, 600)}, lambda d: [d["t"], *laws], margins, cost=lambda d: d["t"], max_pf=1e-3
     )
     X = torch.stack([2.5 + 0 * angles, 0.7 + 0.5 * angles.cos(), 5 * angles.sin()], -1).double()
-    found = ar.optimize(problem, seed=0, q=4, data=(X, margins(X)))
+    # The interval must lie under the limit. At the default rtol, that alone costs 0.7 % here.
+    found = ar.optimize(problem, seed=0, q=4, rtol=0.05, data=(X, margins(X)))
     assert_optimal(found, brentq(lambda size: pf(size) - 1e-3, 1, 2), [pf(found.cost)])
 
 
