@@ -55,7 +55,7 @@ def test_the_wide_member_has_the_largest_variance(problem):
         .amax(0)
         for is_on in (True, False)
     )
-    assert (with_it > without).all()
+    assert (with_it > 2 * without).all()
 
 
 def test_a_plane_and_steep_pieces_do_not_pass_for_a_narrow_failure_region(tmp_path):
