@@ -12,6 +12,7 @@ from activerel._options import Options, count, flag, number
 from activerel._state import Stateful
 from activerel.data import HIGH_DIMENSION
 from activerel.models.ensemble import Ensemble
+from activerel.models.interfaces import InflatedPredictor, Predictor
 from activerel.models.transforms import WarpedPredictor
 from activerel.surrogates.outliers import LARGEST_RESIDUAL, Runs, misfit
 
@@ -115,6 +116,15 @@ class Calibrator(Stateful):
         if not options.wide_member:
             return Ensemble(models, weights, options.trim_beyond), inflation
         return WithWideMember(models, weights, wide, options), inflation
+
+
+def inflated_ensemble(
+    model: Predictor, factors: tuple[float, float], options: Calibration, trim_beyond: float
+) -> Ensemble:
+    """One model and, if there is one, its wide member. `factors` are those of `Calibrator.factors`."""
+    (inflation, wide), weights = factors, options.weights([1.0])
+    members = [InflatedPredictor(model, factor) for factor in (inflation, inflation * wide)[: len(weights)]]
+    return Ensemble(members, weights, trim_beyond)
 
 
 class WithWideMember(Ensemble):

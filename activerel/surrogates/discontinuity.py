@@ -11,7 +11,7 @@ from activerel.models.ensemble import Ensemble, combine
 from activerel.models.interfaces import Predictor
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import MappedPredictor, typical_slope
-from activerel.surrogates.calibration import Calibration, Calibrator
+from activerel.surrogates.calibration import Calibration, Calibrator, inflated_ensemble
 
 _FEWEST_SAFE_RUNS = 3
 # A side's value is held within so many times its slope of what the runs gave, as an input of the classifier.
@@ -61,11 +61,9 @@ def across_jump(
     classifier = SignClassifier(safe=features(U[~is_far]), failed=features(U[is_far]))
     score = MappedPredictor(classifier, features)
     is_near = MappedPredictor(score, factor=1 / typical_slope(score, U))
-    inflation, wide = Calibrator(calibration).factors(*U.shape)
-    weights = calibration.weights([1.0])
-    boundaries = [is_near.inflated(factor) for factor in (inflation, inflation * wide)[: len(weights)]]
+    factors = Calibrator(calibration).factors(*U.shape)
     # The sides set the trimming.
-    boundary = Ensemble(boundaries, weights, trim_beyond=0.0)
+    boundary = inflated_ensemble(is_near, factors, calibration, trim_beyond=0.0)
     return combine([*(side for side, _ in sides), boundary], partial(_joined, slopes))
 
 

@@ -12,13 +12,12 @@ from torch import Tensor
 from activerel._state import Stateful
 from activerel._systems import deciding_column
 from activerel.data import Context, Dataset, pulled_back
-from activerel.models.ensemble import Ensemble
-from activerel.models.interfaces import InflatedPredictor, Posterior
+from activerel.models.interfaces import Posterior
 from activerel.models.kriging.fit import Fit
 from activerel.models.kriging.predictor import KrigingPredictor
 from activerel.models.shared import Column, Deciding, SharedKriging
 from activerel.surrogates.base import MarginFit, Output
-from activerel.surrogates.calibration import Calibration, Calibrator
+from activerel.surrogates.calibration import Calibration, Calibrator, inflated_ensemble
 from activerel.surrogates.pieces.priors import Prior, grid_priors
 
 MOST_APART = 12
@@ -58,10 +57,7 @@ class SharedFits:
     warnings: tuple[str, ...]
 
     def calibrated(self, margin: Deciding | Column) -> Posterior:
-        inflation, wide = self.factors
-        weights = self.calibration.weights([1.0])
-        members = [InflatedPredictor(margin, f) for f in (inflation, inflation * wide)[: len(weights)]]
-        return Ensemble(members, weights, self.calibration.trim_beyond)
+        return inflated_ensemble(margin, self.factors, self.calibration, self.calibration.trim_beyond)
 
     def columns(self) -> dict[int, Column]:
         return {
