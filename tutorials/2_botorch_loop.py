@@ -27,8 +27,8 @@ bounds = problem.inputs.bounds().to(device)
 
 
 def fit(X, Y):
-    # The simulator has no noise, and the model should know that.
-    noise = torch.full_like(Y, 1e-4)
+    # The simulator has no noise, and the model should know that. BoTorch's floor is 1e-6 of Y's variance.
+    noise = 1e-5 * Y.var().expand_as(Y)
     model = SingleTaskGP(X, Y, noise, input_transform=Normalize(problem.inputs.dim, bounds=bounds))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
@@ -38,12 +38,17 @@ def fit(X, Y):
 # ## Where accuracy matters
 #
 # `qSUR` scores a batch by how much of the misclassified probability it is expected to remove, summed over
-# **nodes**. Plain draws of the inputs would put two nodes in a thousand in the failure set. So we spread the
-# nodes over the box, and weight each by the inputs' density.
+# **nodes**. Plain draws of the inputs would put two nodes in a thousand in the failure set. So we draw them
+# wider in standard normal space, and weight each by the true density over the wide one. The spread suits a
+# reliability index of about 3, which need only be a guess. Nodes that fill the box would not do beyond two or
+# three inputs: a handful would take all the weight.
 
 # %%
-nodes = draw_sobol_samples(bounds, n=1024, q=1, seed=0)[:, 0]
-weights = problem.inputs.log_prob(nodes).exp()
+dim = problem.inputs.dim
+spread = (1 + 3**2 / dim) ** 0.5
+Z = torch.randn(1024, dim, dtype=torch.float64, device=device)
+nodes = problem.inputs.from_standard(spread * Z)
+weights = torch.softmax((1 - spread**2) * Z.square().sum(-1) / 2, 0)
 
 X = draw_sobol_samples(bounds, n=16, q=1, seed=1)[:, 0]
 Y = problem.evaluate(X).to(device)
@@ -90,11 +95,14 @@ on_model = ar.estimators.importance_sampling(problem, model=model, samples=5000,
 print(f"on the model {on_model.pf:.2e}, reference {problem.reference_pf:.2e}")
 
 # %% [markdown]
-# That estimate's interval covers sampling alone, and knows nothing of the model's error. For one that does,
-# hand your runs to `estimate`. With `budget=0` it makes no call of its own. Its status is then `converged`
-# only if your runs also rule out other regions, as they do here. Runs on the boundary often do not. The
-# status is then `needs_runs`, and the interval's upper end can be a hundred times pf. Leave `budget=0` out,
-# and a few exploring runs will close it.
+# That estimate's interval covers sampling alone, and knows nothing of the model's error.
+# `ar.estimators.upper_bound(model, problem)` allows for that, given your model.
+#
+# For an interval that does, hand your runs to `estimate`. It fits its own models to them, unless you pass
+# `ar.methods.Auto(model=fit)`. With `budget=0` it makes no call of its own. Its status is then `converged`
+# only if your runs also rule out other regions. Runs on the boundary often do not. The status is then
+# `needs_runs`, and the interval's upper end can be a hundred times pf. Leave `budget=0` out, and a few
+# exploring runs will close it.
 
 # %%
 result = ar.estimate(problem, data=(X, Y), budget=0, seed=0, device=device)

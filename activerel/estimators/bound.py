@@ -73,8 +73,8 @@ class Bound:
 
     Examples:
         >>> problem = ar.test_functions.get("single_region")
-        >>> result = ar.estimate(problem, seed=0)
-        >>> bound = ar.estimators.upper_bound(result.model, problem, seed=0)
+        >>> X = 2.5 * problem.inputs.sample(30, seed=0)
+        >>> bound = ar.estimators.upper_bound(ar.models.Kriging(X, problem.evaluate(X)), problem, seed=0)
         >>> bound.estimates.shape, bound.capped
         (torch.Size([45]), False)
     """

@@ -136,6 +136,7 @@ class Tracker(Stateful):
     def _judged(self, surrogate: Surrogate, estimate: PfEstimate, generator: Generator) -> Assessment:
         inflation = max(fit.inflation for fit in surrogate.fits)
         diagnostics = {"misclassified": estimate.misclassified, "widening": inflation}
+        diagnostics["outputs_in_pieces"] = float(sum(fit.has_pieces for fit in surrogate.fits))
         estimate = self._options.floored(estimate, surrogate)
         state = Assessment(surrogate, estimate, diagnostics=diagnostics)
         if self._context.problem.noise == "intrinsic":

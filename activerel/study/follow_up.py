@@ -93,6 +93,7 @@ def what_if(result: "Result", laws: Mapping[str, Any] | None, threshold: Any) ->
         X=study.X[kept],
         Y=study.Y[kept],
         gradients=None if study.gradients is None else study.gradients[kept],
+        purposes=tuple(study.purposes[row] for row in rows),
         history=(),
         problem=problem,
         crashes={rows[row]: cause for row, cause in study.crashes.items() if row in rows},

@@ -1,6 +1,7 @@
 """What a study found."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from activerel._checks import check_count, check_seed
-from activerel._tensors import make_generator, no_autograd
+from activerel._tensors import as_float64, make_generator, no_autograd
 from activerel._text import as_html, labelled
 from activerel.analysis.derivatives import Derivatives, index_derivatives
 from activerel.analysis.design_points import Analysis, Region, analyse_failures
@@ -74,6 +75,7 @@ class Result:
         X: `n x d` physical points of all the runs, in the order that the study got them.
         Y: Their `n` outputs, or `n x m` for a system. NaN marks a crash.
         gradients: `n x d`, or `n x m x d` for a system, with NaN where a run had none. None if none had.
+        purposes: Why each run was asked for, such as `"validate"`. None for a run of your own choice.
         history: One `Step` for each time that the model was updated.
         problem: The problem that was solved.
         method: The method's name.
@@ -97,6 +99,7 @@ class Result:
     X: Tensor = field(repr=False)
     Y: Tensor = field(repr=False)
     gradients: Tensor | None = field(default=None, repr=False)
+    purposes: tuple[str | None, ...] = field(default=(), repr=False)
     history: tuple[Step, ...] = field(repr=False)
     problem: Problem = field(repr=False)
     method: str
@@ -120,8 +123,45 @@ class Result:
     @cached_property
     @no_autograd()
     def model(self) -> Model | None:
-        """A BoTorch model of the output over physical inputs, built on first use. None until there is one."""
+        """A BoTorch model of the output over physical inputs, built on first use. None until there is one.
+
+        **Do not estimate pf from it.** It is one smooth model of the output as it is, and for a steep or
+        kinked output can be far worse than the posterior behind `pf`. That is `chance_of_failure`.
+        """
         return None if self.surrogate is None else self.surrogate.build_model()
+
+    @no_autograd()
+    def chance_of_failure(self, X: Any) -> Tensor:
+        """The probability that a run fails, under the posterior behind `pf`, with crashes read as there.
+
+        Its mean over the inputs' law is the `pf` of a converged study by the default method, before any
+        correction against the simulator. It says nothing of a failure mode that no run has met.
+
+        Args:
+            X: `... x d` physical points.
+
+        Returns:
+            The `...` probabilities, on the study's device. NaN for a point outside the inputs' support.
+
+        Raises:
+            ValueError: There is no model yet, or `X` has the wrong number of columns.
+
+        Examples:
+            >>> laws = {"R": ar.LogNormal(mean=300, std=30), "S": ar.Gumbel(mean=150, std=20)}
+            >>> result = ar.estimate(ar.Problem(laws, lambda X: X[:, 0] - X[:, 1]), seed=0)
+            >>> result.chance_of_failure([[300, 150], [240, 260]]).round().tolist()
+            [0.0, 1.0]
+        """
+        if self.surrogate is None:
+            raise ValueError("There is no model yet; finish the initial design first.")
+        context = self.surrogate.context
+        X = as_float64(X, context.device)
+        is_possible = ~context.problem.inputs.to_standard(X).isnan().any(-1)
+        chances = X.new_full(is_possible.shape, math.nan)
+        if is_possible.any():
+            U = context.space.to_standard(X[is_possible])
+            chances[is_possible] = self.surrogate.posterior.log_failure(U).exp()
+        return chances
 
     @property
     def reliability_index(self) -> float:
@@ -394,6 +434,7 @@ class Result:
             **self.problem.labels.as_record(),
             "X": self.X.tolist(),
             "Y": self.Y.tolist(),
+            "purposes": self.purposes,
             "on_crash": self.on_crash,
             "crashes": [{"row": row, "cause": cause} for row, cause in self.crashes.items()],
             "history": [vars(step) for step in self.history],

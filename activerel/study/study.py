@@ -267,6 +267,7 @@ class Study:
             X=X,
             Y=Y[:, 0] if self.problem.system is None else Y,
             gradients=gradients[:, 0] if gradients is not None and self.problem.system is None else gradients,
+            purposes=tuple(store.state.purposes.get(run.id) for run in store.state.runs),
             history=history,
             problem=self.problem if surrogate is None else surrogate.context.problem,
             method=self.method.name,

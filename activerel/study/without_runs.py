@@ -21,8 +21,8 @@ from activerel.surrogates.other_laws import UnderOtherLaws
 from activerel.surrogates.surrogate import Surrogate
 
 GO_ON = (
-    "To go on from these runs: activerel.estimate(result.problem, data=(result.X, result.Y)), or on the "
-    "command line 'status --runs', and 'tell' that table to a new study."
+    "To go on from these runs: activerel.estimate(result.problem, data=(result.X, result.Y)). From the "
+    "command line, export them with 'status --runs', and 'tell' that table to a new study."
 )
 _VAGUE = "The runs do not place this boundary precisely."
 _EXTRAPOLATED = "No run fails at this threshold, so pf is an extrapolation, and may be zero."
