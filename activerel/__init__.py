@@ -43,6 +43,7 @@ if TYPE_CHECKING:
         estimate_curve,
         estimate_quantile,
         form,
+        load_result,
     )
     from activerel.study.loop import correct
 
@@ -85,6 +86,7 @@ __all__ = [
     "estimate_quantile",
     "estimators",
     "form",
+    "load_result",
     "methods",
     "models",
     "optimize",

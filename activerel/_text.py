@@ -28,7 +28,10 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 def labelled(rows: Iterable[tuple[str, str]]) -> str:
     """Labels and their texts in two columns, for a terminal."""
-    fill = partial(textwrap.fill, width=100, subsequent_indent=" " * 21)
+    # A path must stay whole, so that it can be copied.
+    fill = partial(
+        textwrap.fill, width=100, subsequent_indent=" " * 21, break_long_words=False, break_on_hyphens=False
+    )
     return "\n".join(fill(text, initial_indent=f"{label:<21}") for label, text in rows)
 
 

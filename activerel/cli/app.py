@@ -232,9 +232,9 @@ def status(
             with reported(runs):
                 export_runs(state, runs)
         if as_json:
-            from activerel.study.stored import stored_result
+            from activerel.study.stored import load_result
 
-            show_result(design_at(target, directory) or stored_result(folder), as_json)
+            show_result(design_at(target, directory) or load_result(folder), as_json)
         else:
             typer.echo(describe(state))
 

@@ -3,6 +3,7 @@
 import inspect
 import logging
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -127,7 +128,16 @@ def command_fault(config: Config, directory: Path) -> str | None:
         )
     except ConfigError as error:
         return str(error)
-    return None
+    program = config.command.args[0]
+    # A cluster's nodes may have programs that this machine lacks, and a placeholder is not yet filled.
+    if config.slurm is not None or "{{" in program:
+        return None
+    if os.path.dirname(program):
+        is_found = shutil.which(directory.resolve() / Path(program).expanduser())
+        return None if is_found else f"command.args: {program} does not exist, or is not executable."
+    if shutil.which(program, path=config.command.env.get("PATH")):
+        return None
+    return f"command.args: {program} is not on the PATH. For a program beside the config, write ./{program}."
 
 
 def build_method(config: Config) -> Any:

@@ -16,7 +16,7 @@ from activerel.storage.journal import CORRECTION, Journal, read_study
 from activerel.study import Result, Study, correct
 from activerel.study.persistence import matching_journal, record_simulator
 from activerel.study.runs import RunStore
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 
 
 def run_correction(config: Config, home: Path, checks: int, cov: float | None, quiet: bool) -> Result:
@@ -69,4 +69,4 @@ def _to_correct(directory: Path) -> tuple[Result, dict[str, Any]]:
             "it can still be read there."
         )
     options = {key: state.options[key] for key in ("rtol", "on_crash")}
-    return stored_result(directory), options | {"directory": folder, "seed": state.header["seed"]}
+    return load_result(directory), options | {"directory": folder, "seed": state.header["seed"]}

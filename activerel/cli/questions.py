@@ -1,5 +1,7 @@
 """The commands that ask further questions of a study. All but `form` on a config make no simulator call."""
 
+import json
+import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,7 +21,7 @@ def add_questions(app: typer.Typer) -> None:
     # So that a negative number is not taken for an option.
     for command in (curve, fragility):
         app.command(context_settings={"ignore_unknown_options": True})(command)
-    for other in (what_if, factors, form):
+    for other in (bound, what_if, factors, form):
         app.command()(other)
 
 
@@ -39,6 +41,26 @@ def _answer(target: Path, directory: Path | None, as_json: bool, ask: Callable[[
         result = stored_at(target, directory)
         with blamed_on():
             show(ask(result), as_json)
+
+
+def bound(
+    target: Target,
+    alpha: Annotated[float, typer.Option(metavar="RISK", help="The risk left to the model.")] = 0.1,
+    beta: Annotated[float, typer.Option(metavar="RISK", help="The risk left to the sampling.")] = 0.1,
+    as_json: AsJson = False,
+    directory: Directory = None,
+) -> None:
+    """Show an upper confidence bound on the failure probability, from the runs that there are."""
+    with reported(target):
+        result = stored_at(target, directory)
+        from activerel.report.wording import bound_statement
+
+        with blamed_on():
+            found = result.bound_details(alpha, beta, None)
+    entries = {key: getattr(found, key) for key in ("value", "alpha", "beta", "capped", "warnings")}
+    typer.echo(
+        json.dumps(entries, indent=2) if as_json else textwrap.fill(bound_statement(result, found), 100)
+    )
 
 
 def curve(

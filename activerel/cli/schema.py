@@ -23,6 +23,8 @@ from activerel.cli.input_schema import BRANCHES, Copulas, Input, Outputs
 from activerel.cli.values import Count, Number, Section, Word, Words, one_of, word
 from activerel.cli.yaml_file import read_yaml
 
+_NOT_NESTED = "That is a key of the config itself: remove its indent."
+
 S = TypeVar("S", bound=Section)
 Formulas = dict[str, tuple[Callable[..., Any], str]]
 """By an input's name: a function from a design to its entry, and that entry as written."""
@@ -47,6 +49,7 @@ def _no_shell(value: Any) -> Any:
 
 
 class CommandSection(Section):
+    hints: ClassVar[dict[str, str]] = dict.fromkeys(("on_crash", "outputs", "workers", "q"), _NOT_NESTED)
     args: Annotated[list[Word], BeforeValidator(_no_shell)]
     template: Words = []
     files: Words = []
@@ -105,7 +108,7 @@ def _bounds(value: Any) -> Any:
 
 
 class DesignSection(Section):
-    hints: ClassVar[dict[str, str]] = {"max_pf": "That is a key of the config itself: remove its indent."}
+    hints: ClassVar[dict[str, str]] = {"max_pf": _NOT_NESTED}
     variables: Annotated[dict[str, Annotated[list[Number], BeforeValidator(_bounds)]], Field(min_length=1)]
     cost: Annotated[str, BeforeValidator(_formula)]
     constraints: Words = []

@@ -81,9 +81,9 @@ def stored_at(target: Path, directory: Path | None) -> "Result":
     folder = folder_of(target, directory)
     from activerel.cli.status import correction_note
     from activerel.methods import QUESTIONS
-    from activerel.study.stored import stored_result
+    from activerel.study.stored import load_result
 
-    result = stored_result(folder)
+    result = load_result(folder)
     notes = config_note(target, directory, folder) + correction_note(folder)
     if result.method in QUESTIONS and result.surrogate is not None:
         config = None if target.is_dir() else config_at(target, directory)

@@ -37,6 +37,8 @@ def read_yaml(path: Path) -> Any:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         advice = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        if "escape" in str(error.problem):
+            advice = " Put text that has a backslash, such as a pattern, in single quotes."
         context = f"{error.context}, " if error.context else ""
         raise ConfigError(f"line {line}: {context}{error.problem}.{advice}") from None
     except (yaml.YAMLError, ValueError) as error:

@@ -58,7 +58,8 @@ def verdict(result: Result) -> str:
         why = (
             "the interval reaches both sides of it"
             if is_inside
-            else "the study's status does not allow that claim"
+            else f"the interval lies below it, but a study that is {result.status} may have missed a failure "
+            "mode. To settle it, go on with the study, with this target as its max_pf"
         )
         return f"{target} is undecided: {why}."
     side = "at or below" if result.verdict == MET else "above"
@@ -91,6 +92,11 @@ def what_to_quote(result: Result) -> str:
         )
     if result.status is Status.DECIDED:
         return "Quote the verdict and the interval. The estimate itself was not refined."
+    if result.status is Status.LIMITED_BY_CRASHES:
+        return (
+            "Quote only the interval, together with the status. The estimate and the upper end count each "
+            "crash as a failure, and the lower end counts it as safe."
+        )
     return "Quote only the interval, together with the status. The estimate itself may be several times off."
 
 
@@ -140,8 +146,9 @@ def checks(result: Result) -> str:
 def bound_statement(result: Result, bound: Bound) -> str:
     words = (
         f"Upper bound: {bound.value:.2e}. With {100 * (1 - bound.beta):g} % confidence, the surrogate gives "
-        f"a chance of at least {100 * (1 - bound.alpha):g} % that the failure probability is no higher. It "
-        "holds only as far as the surrogate does."
+        f"a chance of at least {100 * (1 - bound.alpha):g} % that the failure probability is no higher: "
+        f"{100 * (1 - bound.alpha) * (1 - bound.beta):.4g} % in all (alpha = {bound.alpha:g}, beta = "
+        f"{bound.beta:g}). It holds only as far as the surrogate does."
     )
     if bound.value != result.interval[1]:
         words += " It is a cross-check on the interval, by another algorithm."

@@ -184,7 +184,8 @@ class Command:
         try:
             code = run_program([fill(arg, point) for arg in self._args], folder, self._env, self._timeout)
         except OSError as error:
-            raise SimulatorError(f"could not be started ({error.strerror}: {self._args[0]})") from None
+            hint = "" if os.path.dirname(self._args[0]) else "; unless it is on the PATH, give its path"
+            raise SimulatorError(f"could not be started ({error.strerror}: {self._args[0]}{hint})") from None
         if code is None:
             raise SimulatorError(f"timeout after {self._timeout:g} s")
         if code != 0:
@@ -192,8 +193,10 @@ class Command:
             raise KilledError(words) if was_killed(code) else SimulatorError(words)
         try:
             outputs = self._read((folder / self._output_file).read_bytes())
-        except SimulatorError:
-            raise
+        except SimulatorError as error:
+            if self._output_file != STDOUT:
+                raise
+            raise SimulatorError(f"{error} (in standard output; to read a file, set output_file)") from None
         except Exception as error:
             raise SimulatorError(
                 f"{self._output_file} cannot be read ({type(error).__name__}: {error})"

@@ -7,6 +7,7 @@ from activerel.study.first_order import FormResult, form
 from activerel.study.loop import correct, estimate
 from activerel.study.questions import estimate_curve, estimate_quantile
 from activerel.study.result import Result, Step
+from activerel.study.stored import load_result
 from activerel.study.study import Study
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "estimate_curve",
     "estimate_quantile",
     "form",
+    "load_result",
 ]

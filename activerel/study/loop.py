@@ -220,10 +220,11 @@ def say_how_to_go_on(store: RunStore, error: BaseException) -> None:
     store.absorb()
     vars(error)["runs"] = store.as_data()
     if store.journal is not None:
-        error.add_note(
-            f"The {len(store)} finished runs are saved in {store.journal.directory}. "
-            "Repeat the same call to go on."
+        saved = (
+            f"The {len(store)} finished runs are saved in {store.journal.directory}. " if len(store) else ""
         )
+        when = " once the cause is mended" if isinstance(error, Exception) else ""
+        error.add_note(f"{saved}Repeat the same call to go on{when}.")
     elif len(store):
         error.add_note(
             f"To go on from the {len(store)} finished runs, pass data=error.runs (at a prompt, "

@@ -50,8 +50,25 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
     )
 
 
-def stored_result(directory: str | os.PathLike[str]) -> Result:
-    """The result so far. It takes no lock and writes nothing, so the study may be running."""
+def load_result(directory: str | os.PathLike[str]) -> Result:
+    """The result so far of a stored study, from its directory alone.
+
+    It takes no lock, writes nothing and runs no code of yours, so the study may be running.
+
+    Args:
+        directory: That of `estimate`, a `Study` or a config.
+
+    Returns:
+        The result, on the CPU. Its problem has no limit state.
+
+    Raises:
+        ValueError: The directory holds no study, or one of FORM or a design, or one with your own `model=`.
+
+    Examples:
+        >>> result = ar.estimate(ar.test_functions.get("single_region"), seed=0, directory="runs/stored")
+        >>> ar.load_result("runs/stored").pf == result.pf
+        True
+    """
     return open_study(directory, read_only=True).result()
 
 
@@ -61,7 +78,7 @@ def _corrected_result(above: Path, problem: Problem, correction: State) -> Resul
     with suppress(StudyError):
         state = read_study(above)
         if state.header["problem"] == correction.header["problem"] and state.has_just(runs):
-            return stored_result(above)
+            return load_result(above)
     options = {"seed": correction.header["seed"], "on_crash": correction.options["on_crash"], "device": CPU}
     study = Study(problem, Auto(initial_points=3), **options)
     study.store.tell(runs)

@@ -70,6 +70,8 @@ def _regions(result: "Result") -> dict[str, str]:
         rows["Failure regions"] = (
             f"{len(regions)}, with shares {each}{', ...' if len(regions) > _MOST_REGIONS else ''}"
         )
+        if len(result.data.crashed) and result.on_crash != "safe":
+            rows["Failure regions"] += "  (crashes count as failures)"
     # Where the medians fail, they are the likeliest failing point, and say nothing.
     if regions and result.pf < 0.5:
         for number, region in enumerate(regions[:_MOST_POINTS], start=1):

@@ -89,3 +89,21 @@ class TestRun:
         outcome = CliRunner().invoke(app, ["run", config(text)])
         assert (outcome.exit_code, message in outcome.output) == (2, True), outcome.output
         assert "Traceback" not in outcome.output
+
+
+@pytest.mark.parametrize(
+    ("program", "words"),
+    [
+        ("beside", "write ./beside"),
+        ("./absent", "does not exist"),
+        ("./beside", "activerel run"),
+        ("echo", "activerel run"),
+    ],
+)
+def test_init_says_whether_the_program_can_be_found(config, tmp_path, program, words):
+    (tmp_path / "beside").touch(0o755)
+    text = CONFIG.replace("limit_state: noisy_model.py:margin\ncall: pointwise", "directory: study")
+    path = config(text + f"command: {{args: [{program}, '{{{{x}}}}']}}")
+    output = CliRunner().invoke(app, ["init", path]).output
+    assert words in output
+    assert ("activerel run" in output) == (words == "activerel run")

@@ -135,6 +135,8 @@ def test_a_file_that_does_not_load(load, tmp_path, source, message):
         (BEAM + "correlation: {R: {T: 0.1}}", "'T' is not an input"),
         (BEAM + "correlation: {R: {S: 0.1}, S: {R: 0.2}}", "both 0.1 and 0.2"),
         (BEAM.replace("S:", "R:"), "'R' is already given"),
+        (BEAM + 'command: {args: [a], pattern: "s (\\S+)"}', "line 5.*single quotes"),
+        (BEAM + "command: {args: [a], on_crash: fail}", "command: .*remove its indent"),
         (BEAM.replace("  S:", "\tS:"), "line 3.*not tabs"),
         (BEAM.replace("std: 30", "std: -30"), "inputs.R: LogNormal: std must be"),
         (BEAM.replace("std: 30", "std: 30,5"), "inputs.R: .*decimal point"),

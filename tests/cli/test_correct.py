@@ -7,7 +7,7 @@ from scipy.stats import norm
 from typer.testing import CliRunner
 
 from activerel.cli.app import app
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 
 CONFIG = """
 inputs: {x: {distribution: Normal, mean: 0, std: 1}}
@@ -76,7 +76,7 @@ def test_a_correction_by_hand_goes_on_without_its_study(config, tmp_path):
     moved = shutil.move(tmp_path / "study" / "correction", tmp_path / "elsewhere")
     assert figures(answer("status", moved)) == figures(before)
     run_some(moved)
-    result = stored_result(moved)
+    result = load_result(moved)
     assert (result.status, result.history[-1].diagnostics["checks"]) == ("converged", 60)
     assert result.interval[0] < norm.sf(2) < result.interval[1]
 

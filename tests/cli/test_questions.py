@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 import activerel as ar
 from activerel.simulators import Command
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 from tests.cli.test_correct import activerel, answer
 
 CONFIG = """
@@ -35,6 +35,17 @@ def near(index):
 def config(tmp_path_factory):
     activerel("run", path := written(tmp_path_factory.mktemp("questions")))
     return path
+
+
+def test_the_bound_is_that_of_python_and_reading_changes_nothing(config):
+    journal = config.parent / "study" / "journal.jsonl"
+    before = journal.read_bytes()
+    found, result = answer("bound", config, "--alpha", 0.2), ar.load_result(journal.parent)
+    assert found["value"] == result.upper_bound(alpha=0.2)
+    assert 1 < found["value"] / norm.sf(6 / SPREAD) < 1.2
+    assert "81 % in all" in " ".join(activerel("bound", config).stdout.split())
+    assert result.problem.labels.units["R"] == "kN"
+    assert journal.read_bytes() == before
 
 
 def test_each_question_has_a_command(config):
@@ -120,5 +131,5 @@ def test_a_stored_studys_record_names_the_program_and_its_files_but_no_other_arg
     (tmp_path / "deck.txt").write_text("{{a}}")
     command = Command(["/bin/cat", "deck.txt", "--key=secret"], template=tmp_path / "deck.txt")
     ar.Study(ar.Problem({"a": ar.Normal(mean=0, std=1)}, command), directory=tmp_path / "study").close()
-    assert stored_result(tmp_path / "study").record.simulator.startswith("cat, on deck.txt; ")
+    assert load_result(tmp_path / "study").record.simulator.startswith("cat, on deck.txt; ")
     assert "secret" not in (tmp_path / "study" / "journal.jsonl").read_text()

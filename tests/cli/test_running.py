@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from activerel import _limits
 from activerel.cli.app import app
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 
 INPUTS = "inputs: {x: {distribution: Normal, mean: 0, std: 1}}\n"
 OPTIONS = "directory: study\nseed: 0\nmethod: {name: bss, initial_points: 6}\nbudget: 6\n"
@@ -105,7 +105,7 @@ def test_a_changed_python_file_is_named_until_the_change_is_undone(run, tmp_path
     assert words in after(changed, "budget: 7")
     assert words in after(MODEL, "budget: 7")
     assert words in " ".join(CliRunner().invoke(app, ["status", str(tmp_path / "study")]).output.split())
-    assert words in stored_result(tmp_path / "study").warnings[0]
+    assert words in load_result(tmp_path / "study").warnings[0]
 
 
 @pytest.mark.parametrize(

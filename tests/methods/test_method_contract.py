@@ -13,7 +13,7 @@ import activerel as ar
 from activerel._tensors import make_generator
 from activerel.methods import METHODS, as_method
 from activerel.stopping import STOPPING
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 from activerel.surrogates import SURROGATES
 from tests.extensions.ak_is import AKIS
 from tests.extensions.stability import Stability
@@ -127,7 +127,7 @@ def test_a_stored_study_opens_by_its_names_and_goes_on_as_an_unbroken_one(method
     first, budget = method.design_size(2) + 1, method.design_size(2) + 3
     whole = ar.estimate(beam(), method, seed=2, budget=budget)
     begun = ar.estimate(beam(), method, seed=2, budget=first, directory=tmp_path)
-    assert stored_result(tmp_path).to_dict() == begun.to_dict()
+    assert load_result(tmp_path).to_dict() == begun.to_dict()
     assert ar.estimate(beam(), method, budget=budget, directory=tmp_path).to_dict() == whole.to_dict()
 
 

@@ -78,7 +78,7 @@ def test_ways_to_read_the_outputs(tmp_path, text, options, outputs):
         ("s = 1.5E-03", {"pattern": r"s = ([\d.]+)"}, "only part of a number"),
         ("s = -1.5", {"pattern": r"s\D*(\S+)"}, "only part of a number"),
         ("s = 125", {"pattern": r"s.*(\S+)"}, "only part of a number"),
-        ("diverged", {"pattern": r"s = (\S+)"}, "nothing matches"),
+        ("diverged", {"pattern": r"s = (\S+)"}, "nothing matches.*set output_file"),
         ("s = ******", {"pattern": r"s = (\S+)"}, "not a number"),
         ("NaN", {}, "is NaN"),
         ('{"s": null}', {"json_key": "s"}, "not a number"),

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import activerel as ar
 from activerel.storage.journal import Journal, StudyError, read_study
 from activerel.storage.state import Run
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 
 # Written by release 0.1.0. It is never to be regenerated: every later release must open it as it is.
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -33,7 +33,7 @@ def stored(tmp_path):
 
 
 def test_format_1_opens_whole_and_goes_on(stored):
-    before = stored_result(stored)
+    before = load_result(stored)
     assert (len(before.X), before.n_calls, before.seed, before.method) == (15, 13, 7, "bss")
     assert (before.X[0].tolist(), before.Y[:2].tolist()) == ([300, 150], [150, math.inf])
     assert list(before.crashes.values()) == ["the mesh tangled"]

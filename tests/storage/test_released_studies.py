@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import activerel as ar
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 
 FOLDER = Path(__file__).parent / "format_1_methods"
 INPUTS = {"R": ar.LogNormal(mean=300, std=30), "S": ar.Gumbel(mean=150, std=25)}
@@ -50,7 +50,7 @@ def assert_has_the_stored_answer(result, stored):
 @pytest.mark.parametrize("name", METHOD_NAMES)
 def test_a_finished_study_opens_whole_with_its_answer_and_spends_no_run(name, tmp_path):
     records = copied(name, tmp_path)
-    for result in (stored_result(tmp_path), ar.estimate(problem(pytest.fail), name, q=4, directory=tmp_path)):
+    for result in (load_result(tmp_path), ar.estimate(problem(pytest.fail), name, q=4, directory=tmp_path)):
         assert_is_whole(result, records)
         assert_has_the_stored_answer(result, records[-1])
         assert result.is_checked == (name == "metaal-ois")
@@ -75,7 +75,7 @@ def test_a_correction_opens_whole(tmp_path):
     study.mkdir()
     copied("bss", study)
     result = ar.correct(
-        replace(stored_result(study), problem=problem(pytest.fail)), 40, q=8, rtol=0.3, directory=tmp_path
+        replace(load_result(study), problem=problem(pytest.fail)), 40, q=8, rtol=0.3, directory=tmp_path
     )
     assert_is_whole(result, records)
     assert_has_the_stored_answer(result, records[-1])

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import activerel as ar
+from activerel.report.wording import what_to_quote
 from activerel.methods import METHODS
 from activerel.simulators.job import SimulatorError
 
@@ -35,6 +36,7 @@ def test_an_unknown_crash_widens_the_interval_to_both_readings(method):
     assert result.interval[0] <= (1 + 2 * 0.02) * IF_SAFE < IF_FAILED <= result.interval[1]
     assert result.pf == pytest.approx(IF_FAILED, rel=0.2)
     assert list(result.crashes) == beyond_the_edge(result.X).nonzero()[:, 0].tolist()
+    assert "upper end count each crash as a failure" in what_to_quote(result)
 
 
 @pytest.mark.parametrize(("on_crash", "truth"), [("safe", IF_SAFE), ("fail", IF_FAILED)])

@@ -18,7 +18,7 @@ from activerel.analysis import quantiles
 from activerel.inputs.parameters import with_parameter
 from activerel.study.answer import Answer, Status
 from activerel.study.curves import monotone
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 from tests.helpers import assert_right, standard
 
 LAWS = {"R": ar.Normal(mean=10, std=1), "S": ar.Normal(mean=4, std=1.5)}
@@ -112,7 +112,7 @@ def test_a_curve_is_learnt_together_and_reopens(fails, tmp_path):
     assert curve.status == "converged"
     assert_holds(curve, exact(levels))
     assert curve.result.problem.threshold == -3 * sign
-    assert torch.equal(stored_result(tmp_path).curve(sign * levels).interval, curve.interval)
+    assert torch.equal(load_result(tmp_path).curve(sign * levels).interval, curve.interval)
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_a_quantile_is_learnt_directly_and_reopens(pf, fails, tmp_path):
     assert found.status == "converged"
     assert abs(found.value - truth) <= high - low < 0.05 * truth
     assert found.result.problem.threshold == found.value
-    assert stored_result(tmp_path).quantile.to_dict() == found.to_dict()
+    assert load_result(tmp_path).quantile.to_dict() == found.to_dict()
 
 
 @pytest.mark.slow
@@ -239,7 +239,7 @@ def test_a_study_stops_once_its_verdict_is_safe_and_can_go_on(result, factor, ve
     assert (early.status, early.verdict) == ("decided", verdict)
     assert early.n_calls < result.n_calls
     assert early.interval[0] < PF < early.interval[1]
-    assert stored_result(tmp_path).to_dict()["verdict"] == verdict
+    assert load_result(tmp_path).to_dict()["verdict"] == verdict
     assert_right(full := ar.estimate(PROBLEM, directory=tmp_path), PF)
     assert full.verdict is None
 

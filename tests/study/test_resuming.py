@@ -12,7 +12,7 @@ import activerel as ar
 from activerel.methods import METHODS
 from activerel.storage.journal import read_study
 from activerel.storage.state import Run
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 from benchmarks import kills
 
 INPUTS = {"a": ar.Normal(mean=0, std=1), "b": ar.Normal(mean=0, std=1)}
@@ -76,7 +76,7 @@ def test_options_may_change_and_the_runs_and_history_stay(tmp_path, change):
     first, second = ar.estimate(counted([]), **options), ar.estimate(counted([]), **options | change)
     assert torch.equal(first.X, second.X)
     assert second.history[:2] == first.history
-    assert stored_result(tmp_path).to_dict() == second.to_dict()
+    assert load_result(tmp_path).to_dict() == second.to_dict()
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_a_stored_study_is_read_without_its_problem_while_it_is_open(tmp_path):
     X = study.ask(8)
     study.tell(X, X.sum(-1))
     before = (tmp_path / "journal.jsonl").read_bytes()
-    result = stored_result(tmp_path)
+    result = load_result(tmp_path)
     assert (tmp_path / "journal.jsonl").read_bytes() == before
     assert (result.to_dict(), repr(result.problem)) == (study.result().to_dict(), repr(problem))
 

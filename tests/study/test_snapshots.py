@@ -13,7 +13,7 @@ import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.study.planner import Planner
 from activerel.study.snapshot import SNAPSHOT
-from activerel.study.stored import stored_result
+from activerel.study.stored import load_result
 from tests.extensions.stability import Stability
 from tests.helpers import purposes, standard
 
@@ -115,7 +115,7 @@ def test_a_study_that_is_reopened_at_every_step(case, tmp_path, updates):
     unbroken, unbroken_updates = stepped(problem, method, q, False, budget=budget), updates.copy()
     updates.clear()
     reopened = stepped(problem, method, q, True, budget=budget, directory=tmp_path)
-    assert facts(unbroken) == facts(reopened) == facts(stored_result(tmp_path))
+    assert facts(unbroken) == facts(reopened) == facts(load_result(tmp_path))
     first = len(unbroken_updates) - len(unbroken.history)  # before there is a model, there is no snapshot
     assert [count for count in updates if count >= unbroken_updates[first]] == unbroken_updates[first:]
     assert purpose in (None, *purposes(tmp_path))
@@ -160,9 +160,9 @@ def test_a_snapshot_that_is_of_no_use_is_rebuilt(damage, tmp_path, updates):
     expected = begun(tmp_path).to_dict()
     DAMAGE[damage](tmp_path / SNAPSHOT)
     updates.clear()
-    assert stored_result(tmp_path).to_dict() == begun(tmp_path).to_dict() == expected
+    assert load_result(tmp_path).to_dict() == begun(tmp_path).to_dict() == expected
     assert updates == [10, 11, 12, 13] * 2
-    assert stored_result(tmp_path).to_dict() == expected
+    assert load_result(tmp_path).to_dict() == expected
     assert len(updates) == 8
 
 
@@ -172,14 +172,14 @@ def test_an_old_snapshot_spares_the_updates_that_it_holds(tmp_path, updates):
     expected = begun(tmp_path).to_dict()
     (tmp_path / SNAPSHOT).write_bytes(old)
     updates.clear()
-    assert (stored_result(tmp_path).to_dict(), updates) == (expected, [12, 13])
+    assert (load_result(tmp_path).to_dict(), updates) == (expected, [12, 13])
 
 
 def test_a_replaced_run_voids_the_snapshot(tmp_path):
     result = begun(tmp_path)
     with ar.Study(standard(curved), "bss", budget=13, directory=tmp_path) as study:
         study.tell(result.X[3], 7.0, replace=True)
-    assert stored_result(tmp_path).model.posterior(result.X[3:4]).mean.item() == pytest.approx(7, abs=1e-3)
+    assert load_result(tmp_path).model.posterior(result.X[3:4]).mean.item() == pytest.approx(7, abs=1e-3)
 
 
 def test_a_snapshot_holds_numbers_and_json_alone(tmp_path):
