@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import activerel as ar
-from activerel.report.wording import what_to_quote
 from activerel.methods import METHODS
+from activerel.report.wording import what_to_quote
 from activerel.simulators.job import SimulatorError
 
 IF_SAFE, IF_FAILED, PLAIN = 1.342e-3, 7.551e-3, 1.350e-3
