@@ -10,6 +10,7 @@ plugins:
       handlers:
         python:
           options:
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             extensions: [docs/hooks/public_members.py]
             force_inspection: true  # a setting's default is known only once its class is made

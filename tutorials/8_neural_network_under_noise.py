@@ -6,7 +6,7 @@
 #
 # A test set cannot show an error rate of one in a million, and an adversarial example shows only that an
 # error is possible. This is a failure probability, with the 64 pixels as the inputs and the network as the
-# limit state. We estimate it from about a hundred calls, and then train the network to make it smaller.
+# limit state. We estimate it from a hundred calls or two, and then train the network to make it smaller.
 
 # %%
 import matplotlib.pyplot as plt

@@ -134,8 +134,8 @@ class Result:
     def chance_of_failure(self, X: Any) -> Tensor:
         """The probability that a run fails, under the posterior behind `pf`, with crashes read as there.
 
-        Its mean over the inputs' law is the `pf` of a converged study by the default method, before any
-        correction against the simulator. It says nothing of a failure mode that no run has met.
+        Its mean over the inputs' law is the `pf` of a converged study by the default method, unless runs
+        corrected that: by `correct`, or with more than 20 inputs. It knows no mode that no run has met.
 
         Args:
             X: `... x d` physical points.

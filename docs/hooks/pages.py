@@ -24,6 +24,11 @@ def on_page_markdown(markdown, page, **context):
     return re.sub(r"\.\./(tutorials/\w+)\.py", r"\1.md", markdown)
 
 
+def on_page_content(html, **context):
+    """A short cell of figures stays on one line, where a browser would break 1e-03 at its hyphen."""
+    return re.sub(r"<td>([-+]?\d[^<]{0,11})</td>", r'<td class="figure">\1</td>', html)
+
+
 def _typeset(markdown):
     """As MathML, which a browser shows with no script and no network."""
     markdown = re.sub(

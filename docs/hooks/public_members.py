@@ -1,10 +1,14 @@
-"""A Griffe extension: of a class's methods and properties, the reference shows only the public ones."""
+"""A Griffe extension: the reference shows only a class's public members, and its defaults in short."""
 
 import json
+import re
 from collections import defaultdict
 from pathlib import Path
 
 import griffe
+
+# An options object with all its settings spelt out, one of which may be such an object too.
+_OPTIONS = re.compile(r"([A-Z]\w+)\((?:[^()]|\([^()]*\))*\)")
 
 
 class PublicMembers(griffe.Extension):
@@ -22,3 +26,8 @@ class PublicMembers(griffe.Extension):
             is_field = member.is_alias or (member.is_attribute and "property" not in member.labels)
             if name != "__init__" and (is_field or name not in self.members[cls.name]):
                 cls.del_member(name)
+
+    def on_function_instance(self, *, func, **context):
+        for parameter in func.parameters:
+            if isinstance(parameter.default, str):
+                parameter.default = _OPTIONS.sub(r"\1()", parameter.default)
