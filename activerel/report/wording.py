@@ -92,12 +92,10 @@ def what_to_quote(result: Result) -> str:
         )
     if result.status is Status.DECIDED:
         return "Quote the verdict and the interval. The estimate itself was not refined."
+    words = "Quote only the interval, together with the status. The estimate itself may be several times off."
     if result.status is Status.LIMITED_BY_CRASHES:
-        return (
-            "Quote only the interval, together with the status. The estimate and the upper end count each "
-            "crash as a failure, and the lower end counts it as safe."
-        )
-    return "Quote only the interval, together with the status. The estimate itself may be several times off."
+        words += " It and the upper end count each crash as a failure, and the lower end counts it as safe."
+    return words
 
 
 def record(result: Result | DesignResult, problem: Problem, method: str) -> list[tuple[str, str]]:
