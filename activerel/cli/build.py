@@ -6,6 +6,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -133,7 +134,7 @@ def command_fault(config: Config, directory: Path) -> str | None:
     if config.slurm is not None or "{{" in program:
         return None
     if os.path.dirname(program):
-        is_found = shutil.which(directory.resolve() / Path(program).expanduser())
+        is_found = shutil.which(_located(program, directory))
         return None if is_found else f"command.args: {program} does not exist, or is not executable."
     if shutil.which(program, path=config.command.env.get("PATH")):
         return None
@@ -161,10 +162,13 @@ def _names_a_file(reference: str) -> bool:
     return ":" in reference or reference.endswith(".py")
 
 
-def _command(section: CommandSection, directory: Path, study: Path | None) -> simulators.Command:
-    def located(path: str) -> Path:
-        return directory.resolve() / Path(path).expanduser()
+def _located(path: str, directory: Path) -> Path:
+    """A config's paths are relative to its own directory."""
+    return directory.resolve() / Path(path).expanduser()
 
+
+def _command(section: CommandSection, directory: Path, study: Path | None) -> simulators.Command:
+    located = partial(_located, directory=directory)
     settings = section.model_dump()
     settings |= {key: [located(path) for path in settings[key]] for key in ("template", "files")}
     if section.args and os.path.dirname(section.args[0]):
