@@ -12,7 +12,7 @@ from activerel._options import count, number
 from activerel._tensors import rand, randn
 from activerel.data import HIGH_DIMENSION, Context, Purpose, Query
 from activerel.models.transforms import median
-from activerel.sampling.designs import gaps_to
+from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import (
     NOT_MET,
     UNSEEN_MODES,
@@ -34,6 +34,10 @@ _ON_THE_WAY = (0.2, 0.4, 0.6)
 _LEAST_GAP = 0.4
 # A dip is followed while the surrogate expects it to deepen by this share of the outputs' deviation.
 _LEAST_DESCENT = 0.05
+# A level output has a dip if its lowest run is so many times farther from the median than its highest.
+_LEAST_DEPTH = 10
+# Runs around the lowest one go a deviation away, and those within this distance count as around it.
+_AROUND = 1.2
 # A model's errors have heavy tails: its chance of missing an island falls like this power of the U score.
 _TAIL_POWER = 4
 _AT_THE_LIMIT = (
@@ -53,7 +57,8 @@ class Islands(StoppingOptions):
     run goes to the one with the greatest `density / U^4`, where the inputs' density counts up to its value at
     the known failures.
 
-    Before a study gives up on failure, runs also follow a dip in the output down to its bottom.
+    Before a study gives up on failure, runs also follow a dip in the output down to its bottom. If the output
+    is level elsewhere, the lowest run counts as the bottom only once it has `2 d` higher runs around it.
 
     Args:
         least_u_score: No run is needed where the mean is so many deviations on the safe side.
@@ -104,7 +109,8 @@ class _IslandsCriterion(StoppingCriterion):
 
     def _wanted(self, state: Assessment, most: int, generator: Generator) -> Tensor:
         if state.rules_out_failure and len(state.data.U):
-            return _below_the_lowest_run(state, generator)
+            lower = _below_the_lowest_run(state, generator)
+            return lower if len(lower) or not state.done else _around_the_lowest_run(state, generator)
         return self._in_doubt(state, most, generator) if _has_islands(state) else state.data.U[:0]
 
     def _in_doubt(self, state: Assessment, most: int, generator: Generator) -> Tensor:
@@ -154,6 +160,20 @@ def _below_the_lowest_run(state: Assessment, generator: Generator) -> Tensor:
     least, best = (median(model, U) - median(model, data.U[row][None])).min(0)
     U = U[best][None]
     return U[(least < -_LEAST_DESCENT * data.margin.std()) & (data.find(U) < 0)]
+
+
+def _around_the_lowest_run(state: Assessment, generator: Generator) -> Tensor:
+    """A point beside a dip in a level output, since a model takes a lone low run for the bottom."""
+    data, dim = state.data, state.data.space.dim
+    lowest, row = data.margin.min(0)
+    centre, level = data.U[row], data.margin.median()
+    is_dip = level - lowest > _LEAST_DEPTH * (data.margin.max() - level)
+    distances = (data.U - centre).norm(dim=-1)
+    if not is_dip or centre.norm() > distance_that_matters(state) or (distances < _AROUND).sum() > 2 * dim:
+        return data.U[:0]
+    U = data.space.as_run(centre + normalize(randn(_AT_ONCE, dim, generator=generator), dim=-1))
+    # The centre is equally far from them all, so only the other runs count.
+    return farthest_points(U[data.find(U) < 0], data.U[distances > 0], 1)
 
 
 def _has_islands(state: Assessment) -> bool:

@@ -72,19 +72,41 @@ def test_an_output_with_no_dip_to_follow_costs_no_run(margin):
     assert (with_it.status, with_it.n_calls) == ("no_failure_found", without.n_calls)
 
 
+def searched(problem, U, steps):
+    """The runs after so many steps of a study that is about to give up on failure, and the last criterion."""
+    for step in range(steps):
+        criterion, state = criterion_after(problem, U)
+        sure = replace(state, done=True, estimate=replace(state.estimate, pf=0.0, interval=(0.0, 0.0)))
+        criterion.update(sure, make_generator(step))
+        U = torch.cat([U, criterion.queries(sure, 1, U[:0]).U])
+    return U, criterion
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_dip_is_followed_before_a_study_gives_up(seed):
     problem, U = wells(FIRST)[0], 2 * randn(40, 2, generator=make_generator(seed))
     down_the_flank = FIRST - U.new_tensor([[1.0, 0], [0.9, 0], [0.8, 0]])
     U = torch.cat([U[(U - FIRST).norm(dim=-1) > 1], down_the_flank])
-    lowest = problem.evaluate(U).min()
     # The first runs may go astray, since the model knows only one flank.
-    for _ in range(5):
-        criterion, state = criterion_after(problem, U)
-        sure = replace(state, done=True, estimate=replace(state.estimate, pf=0.0, interval=(0.0, 0.0)))
-        criterion.update(sure, make_generator(0))
-        U = torch.cat([U, criterion.queries(sure, 1, U[:0]).U])
-    assert problem.evaluate(U).min() < lowest
+    assert problem.evaluate(searched(problem, U, 5)[0]).min() < problem.evaluate(U).min()
+
+
+def origin_and_ring():
+    angles = torch.arange(8, dtype=torch.float64) * math.pi / 4
+    return torch.cat([angles.new_zeros(1, 2), 6 * torch.stack([angles.cos(), angles.sin()], -1)])
+
+
+def test_a_lone_run_on_the_far_flank_of_a_well_leads_into_it():
+    problem, U = wells(SECOND)[0], origin_and_ring()
+    assert problem.evaluate(U).min() > 0.99
+    assert problem.evaluate(searched(problem, U, 8)[0]).min() < 0.9
+
+
+def test_the_bottom_of_a_safe_dip_is_surrounded_and_then_left():
+    problem = standard(lambda X: 1 - 1e-3 * (-X.square().sum(-1) / (2 * WIDTH**2)).exp())
+    U, criterion = searched(problem, origin_and_ring(), 8)
+    assert criterion.is_met
+    assert (U[9:].norm(dim=-1) < 1.2).sum() >= 4
 
 
 def test_a_second_island_is_found():
