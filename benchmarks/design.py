@@ -218,7 +218,7 @@ def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("names", nargs="*", default=[*design_problems.NAMED, "random"])
     parser.add_argument("--routes", nargs="+", choices=list(ROUTES), default=["optimize"])
-    parser.set_defaults(first_seed=12001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     cases = [
         {"route": route, "problem": name, "seed": seed}

@@ -22,7 +22,7 @@ def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("--methods", nargs="+", default=["auto"])
     parser.add_argument("--problems", nargs="+", default=list(CASES))
-    parser.set_defaults(first_seed=6001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     cases = [
         {"name": name, "method": method, "seed": seed, "device": options.device}

@@ -65,7 +65,7 @@ def run(family: str, seed: int, device: str) -> runner.Row:
 
 def main() -> None:
     parser = runner.parser(__doc__)
-    parser.set_defaults(first_seed=6001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     cases = [
         {"family": family, "seed": seed, "device": options.device}

@@ -32,7 +32,7 @@ def run(size: float, meaning: str, seed: int, device: str) -> runner.Row:
 
 def main() -> None:
     parser = runner.parser(__doc__)
-    parser.set_defaults(first_seed=3001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     cases = [
         {"size": size, "meaning": meaning, "seed": seed, "device": options.device}

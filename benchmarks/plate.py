@@ -125,7 +125,7 @@ def main() -> None:
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--reference", action="store_true", help="recompute the reference pf instead")
     mode.add_argument("--scatter", action="store_true", help="measure the remeshing scatter instead")
-    parser.set_defaults(first_seed=5001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     if options.reference:
         reference()

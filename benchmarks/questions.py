@@ -297,7 +297,7 @@ def main() -> None:
     parser = runner.parser(__doc__)
     runner.add_suites(parser, SUITES)
     parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
-    parser.set_defaults(first_seed=11001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     problems = [problem for name in options.names for problem in runner.problems_in(name, SUITES)]
     for part in options.parts:

@@ -22,7 +22,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", default=list(SUITES))
     parser.add_argument("--problems", nargs="+", help="in place of the suite's own")
     parser.add_argument("--budget", type=int, default=500)
-    parser.set_defaults(first_seed=10001)
+    parser.set_defaults(first_seed=21001)
     options = parser.parse_args()
     for suite in options.suites:
         shared = {"has_gradients": suite == "gradients", "budget": options.budget, "device": options.device}
