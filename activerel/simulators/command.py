@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -164,7 +165,10 @@ class Command:
         attempts = f" in each of {self._retries + 1} attempts" if self._retries else ""
         message = f"{Path(self._args[0]).name}: {failure}{attempts}. Its files are in {folder}"
         kind = KilledError if isinstance(failure, KilledError) else SimulatorError
-        raise kind(message + _last_words(folder)) from failure.__cause__
+        last_words = _last_words(folder)
+        if absent := _absent_file(self._args[1:], folder, last_words):
+            message += f". If it needs {absent}, list that in files, so that it is copied there"
+        raise kind(message + last_words) from failure.__cause__
 
     def _prepare(self, point: Mapping[str, Value]) -> Path:
         if self._workdir is not None:
@@ -271,6 +275,12 @@ def _template(path: Path) -> str:
     if b"\0" in raw:
         raise ValueError(f"template: {path} is UTF-16 or not text. Save it as UTF-8.")
     return raw.decode(errors="surrogateescape")
+
+
+def _absent_file(arguments: Sequence[str], folder: Path, log: str) -> str | None:
+    """An argument that reads as a relative file name, is named in the log, and is not in the run's folder."""
+    names = (name for name in arguments if re.fullmatch(r"[\w.][\w./-]*\.[A-Za-z]\w*", name))
+    return next((name for name in names if name in log and not (folder / name).exists()), None)
 
 
 def _last_words(folder: Path) -> str:

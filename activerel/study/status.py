@@ -99,9 +99,11 @@ def _crash_warnings(store: RunStore, n_counted: int) -> tuple[str, ...]:
     """How many runs crashed and how they were read. The method was shown `n_counted` of them."""
     if not (causes := [run.as_entry()["cause"] for run in store.state.runs if run.crashed]):
         return ()
-    first, n_open = causes[0].partition("\n")[0], store.count_open_crashes()
+    (first, *log), n_open = causes[0].rstrip().split("\n"), store.count_open_crashes()
     words = f"{len(causes)} of the {len(store)} runs crashed; their outputs are NaN. "
     words += f"The first cause: {first:.200}".rstrip(".") + "."
+    if log:
+        words += f' Its last line: "{log[-1].strip():.200}".'
     if n_open < len(causes):
         words += (
             f" Crashes come at random: {len(causes) - n_open} of them gave an output when run again, and "

@@ -244,3 +244,21 @@ def test_a_pointwise_function_gets_integers_and_arrays():
         return n * E.sum()
 
     assert ar.Problem(KINDS, ar.simulators.pointwise(margin)).evaluate([[3, 2, 2, 1, 4]]).item() == 15
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_a_script_that_was_not_copied_is_named_with_the_fix(tmp_path, is_listed):
+    (script := tmp_path / "solver.py").write_text("raise RuntimeError")
+    command = Command(
+        [sys.executable, "-S", "solver.py", "{{a}}"], files=[script] * is_listed, workdir=tmp_path
+    )
+    with pytest.raises(SimulatorError, match=r"(?s)ends:.*solver\.py") as caught:
+        run(command)
+    assert ("If it needs solver.py, list that in files" in str(caught.value)) != is_listed
+
+
+def test_the_warning_of_a_crash_quotes_the_last_line_of_the_solver(tmp_path):
+    code = "import sys; a = {{a}}; sys.exit('step 1\\nsingular matrix') if a > 0.5 else print(3 - a)"
+    problem = ar.Problem(INPUTS, Command(python(code), workdir=tmp_path))
+    result = ar.estimate(problem, budget=8, seed=0)
+    assert any('Its last line: "singular matrix".' in warning for warning in result.warnings)
