@@ -72,7 +72,7 @@ nav:
       - crashes.md
       - parallel.md
       - by-hand.md
-      - study-format.md
+      - saving.md
   - troubleshooting.md
   - theory.md
   - Methods:
@@ -106,6 +106,7 @@ nav:
       - reference/simulators.md
       - reference/plots.md
       - Size limits: limits.md
+      - study-format.md
   - terms.md
   - bibliography.md
   - Development:
