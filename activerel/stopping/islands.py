@@ -154,8 +154,8 @@ def _below_the_lowest_run(state: Assessment, generator: Generator) -> Tensor:
     # From a twentieth of a deviation to one.
     steps = 20 ** -rand(_DRAWS, 1, generator=generator) * randn(_DRAWS, dim, generator=generator)
     U = data.space.as_run(data.U[row] + steps)
-    if not len(U := U[U.norm(dim=-1) < distance_that_matters(state)]):
-        return U
+    if len(data.U) < 2 or not len(U := U[U.norm(dim=-1) < distance_that_matters(state)]):
+        return U[:0]
     model = state.posterior.members[0]
     least, best = (median(model, U) - median(model, data.U[row][None])).min(0)
     U = U[best][None]

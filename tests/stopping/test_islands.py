@@ -109,6 +109,16 @@ def test_the_bottom_of_a_safe_dip_is_surrounded_and_then_left():
     assert (U[9:].norm(dim=-1) < 1.2).sum() >= 4
 
 
+@pytest.mark.filterwarnings("error")
+def test_one_run_shows_no_dip():
+    problem = wells(FIRST)[0]
+    criterion, state = criterion_after(problem, origin_and_ring())
+    surrogate = replace(state.surrogate, data=dataset(problem, origin_and_ring()[:1]))
+    estimate = replace(state.estimate, pf=0.0, interval=(0.0, 0.0))
+    criterion.update(replace(state, done=True, surrogate=surrogate, estimate=estimate), make_generator(0))
+    assert criterion.is_met
+
+
 def test_a_second_island_is_found():
     problem, pf = wells(FIRST, SECOND)
     U = FIRST + 0.3 * randn(25, 2, generator=make_generator(1))
