@@ -31,6 +31,7 @@ WITHOUT = {
     # `squares` is fitted above 20 inputs only, which these suites hardly cover.
     **{model: _surrogate(without=[model]) for model in OPTIONAL_MODELS if model != "squares"},
 }
+WITHOUT["validation+wide_member"] = WITHOUT["validation"] | WITHOUT["wide_member"]
 # As one output, first_passage spends any budget, whatever is left out.
 SUITES = default_method.SUITES | {
     "rough": [name for name in (*rough.FIXED, *rough.FAMILIES) if name != "first_passage"]
