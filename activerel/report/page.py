@@ -176,7 +176,7 @@ def _pictures(result: Result, bound: Bound | str, curve: Curve | str) -> list[Pi
         picture(
             "At other thresholds",
             "From the same runs. The band widens where they say little, and allows for a mode that none has "
-            "met.",
+            "met where one could matter.",
             partial(plots.curve, curve),
         )
         if isinstance(curve, Curve)
