@@ -31,6 +31,7 @@ POINTS = torch.cat(
 )
 
 
+@torch.no_grad()
 def draws(posterior, points, count=COUNT):
     return draw_paths(posterior, points, count, make_generator(2))(
         points.expand(count, -1, -1), torch.arange(count)

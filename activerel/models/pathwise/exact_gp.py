@@ -101,7 +101,7 @@ def _read_kernel(kernel: torch.nn.Module) -> tuple[float, Tensor, float]:
         raise _refusal("its kernel has active_dims or a batch shape")
     if type(kernel) is ScaleKernel:
         smoothness, lengthscale, variance = _read_kernel(kernel.base_kernel)
-        return smoothness, lengthscale, variance * kernel.outputscale.item()
+        return smoothness, lengthscale, variance * float(kernel.outputscale)
     return getattr(kernel, "nu", math.inf), kernel.lengthscale[0], 1.0
 
 
