@@ -11,6 +11,8 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 from torch.nn.functional import normalize
 
+_MOST_DISTANCES = 2**23
+
 
 def chunk_rows(columns: int, device: torch.device) -> int:
     """Rows for a block of work: one that stays in a CPU's cache, or takes a small share of a GPU's memory."""
@@ -32,6 +34,13 @@ def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, rows: int) -> Ten
     for start in range(rows, len(X), rows):
         result[start : start + rows] = function(X[start : start + rows])
     return result
+
+
+def nearest(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    """For each of `a x d` points, the distance to the nearest of `b x d` others, and its row."""
+    blocks = A.split(max(_MOST_DISTANCES // len(B), 1))
+    gaps, rows = zip(*(torch.cdist(block, B).min(-1) for block in blocks), strict=True)
+    return torch.cat(gaps), torch.cat(rows)
 
 
 def squared_distances(A: Tensor, B: Tensor) -> Tensor:

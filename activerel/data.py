@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from activerel._limits import LARGEST_VALUE
+from activerel._linalg import nearest
 from activerel.inputs.model_space import ModelSpace
 from activerel.inputs.space import StandardSpace
 from activerel.problem import Problem
@@ -98,7 +99,8 @@ class Dataset:
         failed: `n + c`: whether each run counts as failed.
         asked: `(n + c) x d`: the point that each run answers, which differs if it was told rounded, or is
             the repeat of a crash.
-        told: How many of the study's runs these come from. Some crashes among those are left out.
+        told: How many of the study's runs these come from. Some crashes among those are left out, and so
+            are most of a very large table.
         calls: How many of those count against the budget.
         checks: What was noted of each check when it was asked for, whether or not it has been run.
         held_out: `n`: the remote runs that were asked for as tests. No model is fitted to them.
@@ -244,5 +246,5 @@ def match(U: Tensor, taken: Tensor, radius: float = 0.0, tolerance: float = SAME
     if not len(taken):
         return torch.full_like(U[:, 0], -1, dtype=torch.long)
     # Distances by matrix product are far faster, but too coarse for more than finding the nearest.
-    gaps, rows = torch.cdist(U, taken).min(-1)
+    gaps, rows = nearest(U, taken)
     return rows.where(((U - taken[rows]).abs().amax(-1) <= tolerance) | (gaps < radius), -1)

@@ -22,11 +22,17 @@ def _find(store: RunStore, rows: Sequence[Point], *groups: Mapping[int, Point]) 
     scores = store.context.space.finite_scores
     known = [pair for group in groups for pair in group.items()]
     ids, U = [id for id, _ in known], scores(store.points([x for _, x in known]))
+    points = scores(store.points(rows))
+    is_free = torch.ones_like(U[:, 0], dtype=torch.bool)
     found: list[int | None] = []
-    for point in scores(store.points(rows)):
-        row = int(match(point[None], U, tolerance=_ROUNDING))
-        found.append(None if row < 0 else ids.pop(row))
-        U = U if row < 0 else torch.cat([U[:row], U[row + 1 :]])
+    for point, row in zip(points, match(points, U, tolerance=_ROUNDING).tolist(), strict=True):
+        if row >= 0 and not is_free[row]:
+            free = is_free.nonzero()[:, 0]
+            other = int(match(point[None], U[free], tolerance=_ROUNDING))
+            row = -1 if other < 0 else int(free[other])
+        if row >= 0:
+            is_free[row] = False
+        found.append(None if row < 0 else ids[row])
     return found
 
 

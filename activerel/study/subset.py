@@ -1,0 +1,128 @@
+"""Which runs a method sees, of a study that was given more than kriging can take."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from activerel._tensors import make_generator, no_autograd
+from activerel.data import Context, margins_of
+from activerel.storage.state import Run, State
+from activerel.surrogates.surrogate import Surrogate
+from activerel.surrogates.thinning import outlining_crashes, telling_runs
+
+MOST_GIVEN = 1_000
+"""Up to so many runs that the study did not ask for, the method sees them all."""
+# A new choice starts the method afresh, so given runs join the choosing only so many at a time.
+_BATCH = 50
+_SIZE, _SIZE_FOR_CRASHES = 400, 150
+# A run contradicts a model that gave its failure less than this chance, and is off by more than this share of
+# the output's deviation and so many deviations of its scatter.
+_RULED_OUT, _NOTABLE_ERROR, _SCATTER = 1e-3, 0.1, 5.0
+
+_CONTRADICTED = (
+    "The model rests on a subset of the runs, and rules out failure at {count} of the others that failed or "
+    "crashed, such as run-{id}. So pf may lie above the interval. Start a new study with at most "
+    "{most:,} of the runs, those among them."
+)
+
+
+class Subset:
+    """The runs that a study asked for, and a choice of the given ones that depends on those alone.
+
+    Args:
+        table: From runs to their `n x d` physical points and `n x m` outputs.
+    """
+
+    def __init__(
+        self, context: Context, state: State, table: Callable[[Sequence[Run]], tuple[Tensor, Tensor]]
+    ) -> None:
+        self._context, self._state, self._table = context, state, table
+        self._pool: list[Run] = []
+        self._left_out: list[Run] = []
+
+    def seen(self, count: int) -> list[Run]:
+        """The runs that the method sees of the first `count`."""
+        unseen = {run.id for run in self.left_out(count)}
+        return [run for run in self._state.runs[:count] if run.id not in unseen]
+
+    def left_out(self, count: int) -> list[Run]:
+        """The runs that the method does not see of the first `count`."""
+        runs = self._state.runs
+        if not (pool := [runs[row] for row in self._pool_rows(count)]):
+            return []
+        if pool != self._pool:
+            self._left_out = [run for run, kept in zip(pool, self._choose(pool), strict=True) if not kept]
+            self._pool = pool
+        return self._left_out
+
+    @property
+    def since(self) -> int:
+        """The count of runs from which the present choice holds. What was learnt before that is void."""
+        rows = self._pool_rows(len(self._state))
+        return rows[-1] + 1 if rows else 0
+
+    def _pool_rows(self, count: int) -> list[int]:
+        """The rows of the runs to choose from. A correction keeps the choice that it began with."""
+        state = self._state
+        runs = (state.corrected or state.runs)[:count]
+        given = [row for row, run in enumerate(runs) if run.id not in state.handed_out]
+        return given[: len(given) // _BATCH * _BATCH] if len(given) > MOST_GIVEN else []
+
+    def _standard(self, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
+        X, Y = (part.to(self._context.device) for part in self._table(runs))
+        return self._context.space.to_standard(X), Y
+
+    @no_autograd()
+    def _choose(self, pool: Sequence[Run]) -> list[bool]:
+        context = self._context
+        U, Y = self._standard(pool)
+        has_crashed = Y.isnan().any(-1)
+        kept = torch.zeros_like(has_crashed)
+        if not has_crashed.all():
+            margins = margins_of(Y[~has_crashed], context.problem)[0]
+            units = margins.abs().median(0).values
+            margin = context.problem.system_margin(margins / units.where(units > 0, 1.0))
+            size = min(_SIZE + 2 * context.dim, MOST_GIVEN - _SIZE_FOR_CRASHES)
+            generator = make_generator(0, device=context.device)
+            kept[~has_crashed] = telling_runs(U[~has_crashed], margin, size, generator)
+        if has_crashed.any():
+            kept = outlining_crashes(U, has_crashed, kept, _SIZE_FOR_CRASHES)
+        return kept.tolist()
+
+    @no_autograd()
+    def checked(self, surrogate: Surrogate, count: int) -> Surrogate:
+        """The surrogate of the first `count` runs. It is not trusted if those left out contradict it."""
+        left_out = self.left_out(count)
+        missed = self._missed_failures(surrogate, [run for run in left_out if not run.crashed])
+        missed += self._missed_crashes(surrogate, [run for run in left_out if run.crashed])
+        if not missed:
+            return surrogate
+        warning = _CONTRADICTED.format(count=len(missed), id=missed[0].id, most=MOST_GIVEN)
+        return replace(surrogate, trusted=False, warnings=(*surrogate.warnings, warning))
+
+    def _missed_failures(self, surrogate: Surrogate, runs: list[Run]) -> list[Run]:
+        if not runs:
+            return []
+        U, Y = self._standard(runs)
+        margins, margin = margins_of(Y, surrogate.context.problem)
+        if not len(rows := (margin <= 0).nonzero()[:, 0]):
+            return []
+        values = margins if surrogate.fitted.per_output else margin[:, None]
+        scatter = U.new_tensor([fit.noise_std for fit in surrogate.fits])
+        allowed = _NOTABLE_ERROR * values.std(0, correction=0) + _SCATTER * scatter
+        is_off = (surrogate.median_margins(U[rows]) - values[rows] > allowed) & (values[rows] <= 0)
+        return [runs[row] for row in rows[is_off.any(-1) & _rules_out(surrogate, U[rows])].tolist()]
+
+    def _missed_crashes(self, surrogate: Surrogate, runs: list[Run]) -> list[Run]:
+        """A classifier errs at a few along its edge, so they count only if they are a share of `rtol`."""
+        if not runs or self._context.on_crash == "safe":
+            return []
+        rows = _rules_out(surrogate, self._standard(runs)[0]).nonzero()[:, 0].tolist()
+        crashes = len(runs) + len(surrogate.data.crashed)
+        return [runs[row] for row in rows] if len(rows) > self._context.rtol * crashes else []
+
+
+def _rules_out(surrogate: Surrogate, U: Tensor) -> Tensor:
+    return surrogate.posterior.log_failure(U).exp() < _RULED_OUT
