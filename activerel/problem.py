@@ -15,6 +15,8 @@ from activerel._limits import check_gradient_size
 from activerel._systems import System, checked_system, checked_threshold, cut_sets_of, join_cut_sets
 from activerel._tensors import CPU, as_float64, to_numpy
 from activerel.inputs import Inputs
+from activerel.inputs.by_name import by_name
+from activerel.inputs.named_runs import as_rows, check_pairing, gradients_by_name
 
 __all__ = ["Problem"]
 
@@ -25,7 +27,8 @@ class Problem:
     Args:
         inputs: A dict or a list of marginals, or an `Inputs`.
         limit_state: Takes an `n x d` float64 CPU tensor in physical units. Returns `n` values, or `n x m` for
-            a system, as a tensor, an array or a list. Leave it out to run the simulator yourself.
+            a system, as a tensor, an array, a list, or a table with the names of `outputs`. Leave it out to
+            run the simulator yourself.
         correlation: The correlation matrix of the inputs.
         correlation_kind: What that holds: `"pearson"`, `"spearman"`, `"kendall"` or `"normal"`. See `Inputs`.
         copula: Dependence of another kind: one of `activerel.copulas`, or a list of them.
@@ -86,12 +89,13 @@ class Problem:
         self.limit_state: Callable[..., Any] | None = bind(inputs.layout) if bind else limit_state
         self.fails, self.noise, self.gradient = fails, noise, gradient
         self.system = checked_system(system)
+        self.labels = Labels.checked(inputs.layout, outputs, units, descriptions)
+        """Not public."""
+        threshold = by_name(threshold, self.labels.outputs, "threshold")
         self.threshold = checked_threshold(threshold, is_system=system is not None)
         self.trainable_threshold = (
             threshold if isinstance(threshold, Tensor) and threshold.requires_grad else None
         )
-        """Not public."""
-        self.labels = Labels.checked(inputs.layout, outputs, units, descriptions)
         """Not public."""
         if isinstance(self.threshold, tuple):
             self.cut_sets(len(self.threshold))
@@ -102,6 +106,7 @@ class Problem:
         """With another threshold, or other laws for the same columns. Not public."""
         other = copy.copy(self)
         if threshold is not None:
+            threshold = by_name(threshold, self.labels.outputs, "threshold")
             other.threshold = checked_threshold(threshold, is_system=self.system is not None)
             other.trainable_threshold = None
         other.inputs = inputs or self.inputs
@@ -144,7 +149,7 @@ class Problem:
         return Y, self.as_gradients(gradients, *Y.shape)
 
     def _as_points(self, X: Any) -> Tensor:
-        X = as_float64(X, CPU).detach()
+        X = as_float64(as_rows(X, self.inputs.layout, "X"), CPU).detach()
         if X.ndim != 2 or X.shape[1] != self.inputs.dim:
             raise ValueError(f"X must have shape n x {self.inputs.dim}, got shape {tuple(X.shape)}.")
         # A copy, since simulators convert units in place.
@@ -154,22 +159,12 @@ class Problem:
         """The outputs and the gradients in what the limit state returned. None if it gave no gradients."""
         if hasattr(self.limit_state, "run_point") and isinstance(returned, list):
             pairs = [one if _is_pair(one) else (one, None) for one in returned]
-            gradients = [self._by_column(gradient) for _, gradient in pairs]
-            return [y for y, _ in pairs], None if any(one is None for one in gradients) else gradients
-        return returned if _is_pair(returned) else (returned, None)
-
-    def _by_column(self, gradient: Any) -> Any:
-        """One point's gradient may be a dict by the inputs' names, or for a system a list of those."""
-        if isinstance(gradient, list | tuple) and gradient and isinstance(gradient[0], Mapping):
-            return [*map(self._by_column, gradient)]
-        if not isinstance(gradient, Mapping):
-            return gradient
-        if set(gradient) != set(names := self.inputs.layout):
-            return None
-        try:
-            return [value for name in names for value in np.ravel(as_array(gradient[name]))]
-        except (TypeError, ValueError):
-            return None
+            Y = [y for y, _ in pairs]
+            gradients = None if any(one is None for _, one in pairs) else [one for _, one in pairs]
+        else:
+            Y, gradients = returned if _is_pair(returned) else (returned, None)
+        check_pairing(None, Y, gradients, self.inputs.layout, self.labels.outputs)
+        return Y, gradients
 
     def as_gradients(self, gradients: Any, n: int, m: int) -> Tensor:
         """Those of `n` runs with `m` outputs, as a new `n x m x d` float64 CPU tensor. NaN is unknown."""
@@ -181,6 +176,7 @@ class Problem:
                 "function's gradient is a list, or a dict with just the keys "
                 f"{', '.join(self.inputs.layout):.200}. A Command's is its gradient_file."
             )
+        gradients = gradients_by_name(gradients, self.inputs.layout, self.labels.outputs)
         try:
             array = as_array(gradients)
         except ValueError:
@@ -199,7 +195,7 @@ class Problem:
 
     def as_outputs(self, Y: Any, n: int) -> Tensor:
         """The outputs of `n` runs as a new `n x m` float64 CPU tensor. NaN, a crashed run, passes through."""
-        outputs = _as_numbers(Y)
+        outputs = _as_numbers(self.outputs_in_order(Y))
         shape = tuple(outputs.shape)
         if shape == (n,) or (shape == () and n == 1):
             outputs = outputs.reshape(n, 1)
@@ -216,9 +212,14 @@ class Problem:
         self.cut_sets(outputs.shape[1])
         return outputs
 
+    def outputs_in_order(self, Y: Any) -> Any:
+        """A table of outputs in the order of their names; anything else as it is. Not public."""
+        return as_rows(Y, self.labels.outputs, "The table of outputs")
+
     def margins(self, Y: Any) -> Tensor:
         """`n x m` distances from the threshold, signed so that an output fails at or below zero."""
         if not (isinstance(Y, Tensor) and Y.ndim >= 2 and Y.is_floating_point()):
+            Y = self.outputs_in_order(Y)
             Y = self.as_outputs(Y, len(Y))
         self.cut_sets(Y.shape[-1])
         excess = as_float64(Y) - as_float64(self.threshold, Y.device)
@@ -315,5 +316,7 @@ def _as_numbers(Y: Any) -> Tensor:
             "as capacity - demand, and state the rule with threshold= and fails=."
         )
     if array.dtype.kind not in "fiu":
+        if array.dtype.names or any(isinstance(one, Mapping) for one in array.flat):
+            raise TypeError(f"To match the outputs by name, give Problem outputs=[...]; got {Y!r:.200}.")
         raise TypeError(f"The outputs must be real numbers, with NaN for a crashed run; got {Y!r:.200}.")
     return as_float64(array)

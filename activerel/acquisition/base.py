@@ -10,6 +10,7 @@ from activerel._tensors import as_float64
 from activerel.acquisition.systems import Threshold, margin_of
 from activerel.models.botorch_predictor import device_of
 from activerel.models.interfaces import Predictor
+from activerel.models.named_inputs import points_for
 
 # The share of its variance that a repeated point keeps, so that a batch's covariance stays invertible.
 _REPEAT_SHARE = 1e-9
@@ -33,7 +34,8 @@ class Criterion(AcquisitionFunction):
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        super().set_X_pending(None if X_pending is None or not len(X_pending) else as_float64(X_pending))
+        is_empty = X_pending is None or not len(X_pending)
+        super().set_X_pending(None if is_empty else points_for(self.model, X_pending, what="X_pending"))
 
     def behind_pending(self, X: Tensor) -> Tensor:
         """Each batch of `b x q x d` as the model needs it, with the pending points put before it."""

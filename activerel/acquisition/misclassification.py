@@ -10,6 +10,7 @@ from activerel._tensors import make_generator
 from activerel.acquisition.look_ahead import LookAheadCriterion
 from activerel.acquisition.sur import checked_nodes
 from activerel.acquisition.systems import Threshold
+from activerel.models.named_inputs import points_for
 
 _MOST_NODES = 1000
 # Below this share of the two variances, the variance of a difference is rounding.
@@ -66,7 +67,7 @@ class qMisclassification(LookAheadCriterion):
     ) -> None:
         super().__init__(model, threshold, X_pending, system=system, fails=fails)
         check_count("pairs", pairs)
-        nodes = checked_nodes(nodes, None, self.device)[0].unique(dim=0)
+        nodes = checked_nodes(points_for(model, nodes, self.device, "nodes"), None)[0].unique(dim=0)
         if len(nodes) < 2:
             raise ValueError("nodes must hold at least two distinct points, since pairs are compared.")
         generator = make_generator(0, device=nodes.device)

@@ -13,7 +13,9 @@ from activerel._tensors import as_float64
 from activerel.acquisition.base import Criterion
 from activerel.acquisition.systems import Threshold
 from activerel.inputs import Inputs
+from activerel.inputs.by_name import by_name
 from activerel.models.botorch_predictor import training_points
+from activerel.models.named_inputs import check_fitted_to
 
 _REPEAT_SQUARED_GAP, _LEAST_SQUARED_GAP = 1e-8, 1e-24
 # Steep enough that a censored point loses to any useful one, yet with a slope for an optimiser to climb.
@@ -79,9 +81,12 @@ class Psi(Criterion):
         system: System = None,
         fails: str = "below",
     ) -> None:
-        super().__init__(model, threshold, X_pending, system=system, fails=fails)
         if not isinstance(inputs, Inputs):
             raise TypeError(f"inputs must be a problem's `inputs`, got {type(inputs).__name__}.")
+        check_fitted_to(model, inputs)
+        X_pending = by_name(X_pending, inputs.layout, "X_pending")
+        X_observed = by_name(X_observed, inputs.layout, "X_observed")
+        super().__init__(model, threshold, X_pending, system=system, fails=fails)
         if censoring != 0:
             check_between("censoring", censoring, 0)
         self.inputs, self.censoring = inputs, float(censoring)

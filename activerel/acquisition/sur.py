@@ -13,6 +13,7 @@ from activerel._systems import System
 from activerel._tensors import as_float64
 from activerel.acquisition.look_ahead import LookAheadCriterion, loadings
 from activerel.acquisition.systems import Threshold
+from activerel.models.named_inputs import points_for
 from activerel.models.system import SystemPredictor
 
 LOSSES = ("misclassification", "variance")
@@ -72,7 +73,7 @@ class qSUR(LookAheadCriterion):
         super().__init__(model, threshold, X_pending, system=system, fails=fails)
         check_choice("loss", loss, LOSSES)
         self.loss = loss
-        nodes, weights = checked_nodes(nodes, weights, self.device)
+        nodes, weights = checked_nodes(points_for(model, nodes, self.device, "nodes"), weights)
         with torch.no_grad():
             mean, variance = self.predictor.moments(nodes)
         distance = (mean - self.threshold).abs() * variance.rsqrt()
@@ -134,10 +135,8 @@ class qSUR(LookAheadCriterion):
         return total * end2.sqrt() * (2 / math.pi)
 
 
-def checked_nodes(
-    nodes: Tensor, weights: Tensor | None, device: torch.device | None
-) -> tuple[Tensor, Tensor]:
-    nodes = as_float64(nodes, device).detach()
+def checked_nodes(nodes: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    nodes = nodes.detach()
     if nodes.ndim != 2 or not len(nodes) or not nodes.isfinite().all():
         raise ValueError(f"nodes must be finite and of shape m x d, got shape {tuple(nodes.shape)}.")
     if weights is None:

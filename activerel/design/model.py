@@ -20,6 +20,7 @@ from activerel.design.constraints import Constraints
 from activerel.design.search import FINE, Quantiles, Search
 from activerel.design.tails import Tail
 from activerel.estimators.target import Z_95
+from activerel.models.named_inputs import NamedInputs, points_for
 
 # Beyond these, an index is extrapolated along the margin's slope.
 _LOWEST, _HIGHEST = 0.0, 8.0
@@ -28,7 +29,7 @@ _REACH, _MOST_SAMPLES, _HALF_STEP = 0.8, 4, 0.01
 _LEAST_DEVIATION, _NEGLIGIBLE, _ROUNDING, _CACHED = 1e-3, 1e-4, 1e-6, 4096
 
 
-class ReliabilityModel(Model):
+class ReliabilityModel(Model, NamedInputs):
     """Each constraint's reliability index, `-Phi^-1(pf)`, at `... x q x k` designs. No simulator is called.
 
     The columns are the variables, in their order and units. The posterior is Gaussian, differentiable, and
@@ -43,6 +44,7 @@ class ReliabilityModel(Model):
         super().__init__()
         self._constraints, self._seed, device = constraints, seed, constraints.whole.context.device
         self._figures = lru_cache(_CACHED)(self._figures_at)
+        self.input_names = constraints.space.names
         self.bounds = as_float64([*constraints.problem.variables.values()], device).T.contiguous()
         self.targets = as_float64(constraints.indices, device)
 
@@ -72,7 +74,8 @@ class ReliabilityModel(Model):
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `... x m` means and variances at `... x k` designs."""
-        X, (low, high) = as_float64(X, self.bounds.device), self.bounds
+        X = points_for(self, X, self.bounds.device)
+        low, high = self.bounds
         if X.shape[-1:] != low.shape:
             names = ", ".join(self._constraints.space.names)
             raise ValueError(f"X must have a column for each of {names}; got shape {tuple(X.shape)}.")

@@ -14,6 +14,7 @@ from activerel._systems import System
 from activerel._text import counted
 from activerel.design.envelope import envelope_of
 from activerel.design.space import Design, DesignSpace, Function
+from activerel.inputs.by_name import by_name
 from activerel.methods.questions import RAREST_QUANTILE
 from activerel.problem import Problem, as_array, joined_inputs
 
@@ -89,7 +90,8 @@ class DesignProblem:
         joined = partial(joined_inputs, correlation=correlation, kind=correlation_kind, copula=copula)
         self.space = DesignSpace(variables, lambda design: joined(inputs(design)), cost, plain)
         """Not public."""
-        self.variables, self.cost, self.max_pf = self.space.bounds, cost, _checked_limits(max_pf)
+        self.variables = self.space.bounds
+        self.cost = cost
         self.is_system = system is not None
         """Not public."""
         laws, self._ranges = envelope_of(self.space)
@@ -106,6 +108,7 @@ class DesignProblem:
             descriptions=descriptions,
         )
         """Over laws that span every design's. Its columns `varied` depend on the design. Not public."""
+        self.max_pf = _checked_limits(by_name(max_pf, self.envelope.labels.outputs, "max_pf"))
         if isinstance(self.max_pf, tuple):
             self.limits(self._outputs_before_a_run() or len(self.max_pf))
         self.space.nearest_allowed(self.space.probes[0])
@@ -194,7 +197,7 @@ class DesignProblem:
 def _checked_limits(max_pf: Any) -> float | tuple[float, ...]:
     given = max_pf.tolist() if hasattr(max_pf, "tolist") else max_pf
     if isinstance(given, Mapping):
-        raise TypeError("max_pf must be a number, or a list with one for each output in their order.")
+        raise TypeError("max_pf by name needs outputs=[...]. Give that, or a list in the outputs' order.")
     is_several = isinstance(given, list | tuple) and len(given) > 0
     for limit in given if is_several else [given]:
         check_between("max_pf", limit, 0, 0.5)

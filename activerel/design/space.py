@@ -15,6 +15,7 @@ from activerel._limits import DESIGN_VARIABLES, check_limit
 from activerel._text import assigned
 from activerel.inputs import Inputs
 from activerel.inputs.base import as_number
+from activerel.inputs.by_name import as_values
 
 Design = dict[str, float]
 Function = Callable[[Design], Any]
@@ -67,6 +68,7 @@ class DesignSpace:
 
     def scaled(self, design: Any) -> np.ndarray:
         """The inverse of `design`, for one that a user gives."""
+        design = as_values(design)
         if not isinstance(design, Mapping):
             raise TypeError(f"A design is a dict of {', '.join(self.names)}; got {design!r:.60}.")
         for name in design.keys() - self.bounds.keys():

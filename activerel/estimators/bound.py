@@ -28,6 +28,7 @@ from activerel.estimators.walk import FEWEST_WALKS
 from activerel.inputs import Inputs
 from activerel.models.botorch_predictor import as_predictor, training_points
 from activerel.models.interfaces import Posterior
+from activerel.models.named_inputs import check_fitted_to
 from activerel.models.pathwise.dispatch import draw_paths
 from activerel.models.transforms import MappedPredictor
 from activerel.problem import Problem
@@ -153,6 +154,7 @@ def upper_bound(
             "Result.upper_bound, or model the system's margin and pass problem.inputs."
         )
     inputs, sign = problem.inputs, 1.0 if problem.fails == "below" else -1.0
+    check_fitted_to(model, inputs)
     margin = MappedPredictor(as_predictor(model), inputs.space.from_standard, sign, problem.threshold)
     runs = training_points(model)
     runs = torch.empty(0, inputs.dim, dtype=torch.float64, device=CPU) if runs is None else runs

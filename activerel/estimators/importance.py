@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from activerel._checks import check_count
-from activerel._tensors import Device, as_float64
+from activerel._tensors import Device
 from activerel.estimators.proposal import cover
 from activerel.estimators.subset import nothing_found, run_levels
 from activerel.estimators.target import Estimate, Margin, lognormal_interval, seeded
@@ -59,7 +59,7 @@ def importance_sampling(
             return nothing_found(last, margin.n_evaluations)
         proposal = cover(margin.log_failure, last.U[failed], last.U[:0], generator, margin.slopes)
     else:
-        X = as_float64(centres, generator.device)
+        X = problem.inputs.points(centres, "centres").to(generator.device)
         if not problem.inputs.to_standard(X).isfinite().all():
             raise ValueError("centres must lie strictly inside the range of every input.")
         means = problem.inputs.space.to_standard(X).reshape(-1, margin.dim)

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from activerel._checks import check_seed
 from activerel._tensors import Device, make_generator, resolve_device
 from activerel.models.botorch_predictor import as_predictor, device_of
+from activerel.models.named_inputs import check_fitted_to
 from activerel.problem import Problem, checked_problem
 from activerel.sampling.kernels import log_indicator
 
@@ -53,6 +54,7 @@ class Margin:
         checked_problem(problem)
         if model is not None and problem.system is not None:
             raise ValueError("A model stands in for one output, but this problem is a system of several.")
+        check_fitted_to(model, problem.inputs)
         self.problem, self.dim = problem, problem.inputs.space.dim
         self.predictor = None if model is None else as_predictor(model)
         self.n_evaluations = 0

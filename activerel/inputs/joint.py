@@ -16,6 +16,7 @@ from activerel._text import counted
 from activerel.inputs.adapters import as_marginal
 from activerel.inputs.base import Marginal
 from activerel.inputs.blocks import Law, as_copulas, dependent_blocks
+from activerel.inputs.by_name import by_name
 from activerel.inputs.correlation import checked_correlation
 from activerel.inputs.dependence import Conditional, Correlated, Principal
 from activerel.inputs.field import RandomField
@@ -31,14 +32,15 @@ _CHECK_COLUMNS = "Check the order of the columns and their units."
 class Inputs:
     """Random inputs, and the map between their physical units and independent standard normal variables.
 
-    Points are `... x d` tensors, arrays or lists. Results are float64 tensors on the points' device, and are
-    differentiable. Standard points have `d` columns too. Those that are not needed, as for a constant, are
-    ignored by `from_standard`, and are zero from `to_standard`.
+    Points are `... x d` tensors, arrays or lists, or tables whose columns are matched by name. Results are
+    float64 tensors on the points' device, and are differentiable. Standard points have `d` columns too. Those
+    that are not needed, as for a constant, are ignored by `from_standard`, and are zero from `to_standard`.
 
     Args:
         marginals: A dict from names to laws, or a list, whose entries are named `x1`, `x2`, ... Each is one
             of ours, a SciPy distribution, a scalar torch or Pyro distribution, a number, or a `RandomField`.
-        correlation: A matrix with a row for each of those, which is met by a Gaussian copula.
+        correlation: A matrix with a row for each of those, which is met by a Gaussian copula. A data frame's
+            rows and columns are matched by name.
         correlation_kind: `"pearson"` for the linear correlation of the inputs themselves, `"spearman"` or
             `"kendall"` for that of their ranks, or `"normal"` for the copula's own matrix.
         copula: One of `activerel.copulas` or a pyvinecopulib model, or a list of them for separate inputs.
@@ -170,14 +172,15 @@ class Inputs:
 
     def from_standard(self, U: Any) -> Tensor:
         """Physical points from independent standard normal ones. None lies on a continuous law's edge."""
-        return self._exact.from_standard(take(self._points("U", U), self._exact.places))
+        return self._exact.from_standard(take(self.points(U, "U"), self._exact.places))
 
     def to_standard(self, X: Any) -> Tensor:
         """The inverse of `from_standard`: infinite on the edge of a support, and NaN outside it.
 
         A value that has a probability of its own goes to the middle of its range of normal scores.
         """
-        X, space = self._points("X", X), self._exact
+        X = self.points(X)
+        space = self._exact
         Z = space.columns(X.device).to_standard(X)
         return space.spread_out(space.independent(Z)).masked_fill(Z.isnan(), torch.nan)
 
@@ -186,7 +189,8 @@ class Inputs:
 
         A value that has a probability of its own counts with that probability.
         """
-        X, space = self._points("X", X), self._exact
+        X = self.points(X)
+        space = self._exact
         columns = space.columns(X.device)
         log_density = columns.log_prob(X).sum(-1)
         for block in space.blocks:
@@ -240,8 +244,9 @@ class Inputs:
                     return row, f"{fault} {_CHECK_COLUMNS}"
         return None
 
-    def _points(self, name: str, points: Any) -> Tensor:
-        points = as_float64(points)
+    def points(self, given: Any, name: str = "X") -> Tensor:
+        """A user's points as a `... x d` tensor. `name` is the argument that they were. Not public."""
+        points = as_float64(by_name(given, self.layout, name))
         if points.shape[-1:] != (self.dim,):
             raise ValueError(
                 f"{name} must have shape ... x {self.dim}, a column for each of "

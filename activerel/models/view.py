@@ -10,8 +10,8 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from activerel._tensors import as_float64
 from activerel.models.interfaces import Predictor
+from activerel.models.named_inputs import NamedInputs, points_for
 from activerel.models.transforms import Coordinates, median
 
 
@@ -24,7 +24,7 @@ class UnflooredPosterior(GPyTorchPosterior):
         return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny)[..., None]
 
 
-class OutputModel(Model):
+class OutputModel(Model, NamedInputs):
     """`threshold + sign * margin(coordinates(x))`, for prediction and the criteria. It cannot be refitted.
 
     A warped margin is taken as Gaussian about its median, with the same chance of failure.
@@ -54,7 +54,7 @@ class OutputModel(Model):
 
     def _parts(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The coordinates, the output's mean and variance, and its units over the margin model's."""
-        V = self.coordinates(as_float64(X, self.train_X.device))
+        V = self.coordinates(points_for(self, X, self.train_X.device))
         (mean, variance), middle = self.margin.moments(V), median(self.margin, V)
         ratio = (middle / mean.where(mean != 0, 1.0)).abs().where(mean != 0, 1.0)
         return V, self.threshold + self.sign * middle, variance * ratio.square(), ratio

@@ -30,6 +30,7 @@ from activerel.estimators.form import (
 )
 from activerel.execution.dispatch import Dispatcher
 from activerel.execution.executors import batch_size, opened
+from activerel.inputs.by_name import as_values
 from activerel.problem import Problem, checked_problem
 from activerel.simulators.job import Job
 from activerel.storage.journal import FORM, StudyError, strict_json
@@ -234,6 +235,7 @@ def _start(problem: Problem, given: Mapping[str, float] | None, study: Result | 
     inputs = problem.inputs
     if given is None:
         given = study.regions[0].point if study is not None and study.regions and study.pf < 0.5 else {}
+    given = as_values(given)
     if not isinstance(given, Mapping):
         raise TypeError(f"start must be a dict from the inputs' names to values, got {given!r:.60}.")
     origin = as_float64([0.0] * inputs.space.dim)

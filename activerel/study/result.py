@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from activerel._checks import check_count, check_seed
-from activerel._tensors import as_float64, make_generator, no_autograd
+from activerel._tensors import make_generator, no_autograd
 from activerel._text import as_html, labelled
 from activerel.analysis.derivatives import Derivatives, index_derivatives
 from activerel.analysis.design_points import Analysis, Region, analyse_failures
@@ -20,6 +20,7 @@ from activerel.analysis.partial_factors import PartialFactor, partial_factors
 from activerel.data import HIGH_DIMENSION, Dataset
 from activerel.estimators.bound import Bound, bound_by_draws, bound_of_posterior
 from activerel.methods import QUESTIONS, Auto
+from activerel.models.named_inputs import name_inputs
 from activerel.problem import Problem
 from activerel.stopping.base import MET, NOT_MET, UNDECIDED
 from activerel.storage.journal import strict_json
@@ -128,7 +129,10 @@ class Result:
         **Do not estimate pf from it.** It is one smooth model of the output as it is, and for a steep or
         kinked output can be far worse than the posterior behind `pf`. That is `chance_of_failure`.
         """
-        return None if self.surrogate is None else self.surrogate.build_model()
+        model = None if self.surrogate is None else self.surrogate.build_model()
+        if model is not None:
+            name_inputs(model, self.problem.inputs.layout)
+        return model
 
     @no_autograd()
     def chance_of_failure(self, X: Any) -> Tensor:
@@ -138,7 +142,7 @@ class Result:
         corrected that: by `correct`, or with more than 20 inputs. It knows no mode that no run has met.
 
         Args:
-            X: `... x d` physical points.
+            X: `... x d` physical points, or a table with the inputs' names.
 
         Returns:
             The `...` probabilities, on the study's device. NaN for a point outside the inputs' support.
@@ -155,7 +159,7 @@ class Result:
         if self.surrogate is None:
             raise ValueError("There is no model yet; finish the initial design first.")
         context = self.surrogate.context
-        X = as_float64(X, context.device)
+        X = context.problem.inputs.points(X).to(context.device)
         is_possible = ~context.problem.inputs.to_standard(X).isnan().any(-1)
         chances = X.new_full(is_possible.shape, math.nan)
         if is_possible.any():

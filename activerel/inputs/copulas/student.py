@@ -13,6 +13,7 @@ from activerel._checks import check_between, named_errors
 from activerel.inputs.adapters import as_marginal
 from activerel.inputs.arguments import finite_array
 from activerel.inputs.base import as_number, explains_keywords
+from activerel.inputs.by_name import labels_of, square_by_name
 from activerel.inputs.copulas.base import Copula
 from activerel.inputs.correlation import check_definite, checked_correlation
 from activerel.inputs.dependence import Correlated, Dependence
@@ -29,7 +30,8 @@ class StudentT(Copula):
         correlation: The copula's own matrix, or one number for every pair. Kendall's tau is
             `2 asin(correlation) / pi`.
         df: The degrees of freedom, from 1. A large value gives the Gaussian copula.
-        inputs: The names of the inputs that it joins, in the matrix's order. By default, all.
+        inputs: The names of the inputs that it joins, in the matrix's order. By default all, or those that
+            the matrix names if it is a data frame.
 
     Raises:
         ValueError: A parameter is out of range.
@@ -43,7 +45,11 @@ class StudentT(Copula):
     def __init__(
         self, *, correlation: Any = None, df: float | None = None, inputs: Sequence[str] | None = None
     ) -> None:
-        self._correlation, df = finite_array("StudentT: correlation", correlation), as_number(df)
+        inputs = labels_of(correlation) if inputs is None else inputs
+        if inputs is not None:
+            correlation = square_by_name(correlation, inputs, "StudentT: correlation")
+        self._correlation = finite_array("StudentT: correlation", correlation)
+        df = as_number(df)
         check_between("StudentT: df", df)
         if not 1 <= df <= _MOST_DF:
             raise ValueError(f"StudentT: df must be from 1 to {_MOST_DF:,.0f}, got {df:g}.")

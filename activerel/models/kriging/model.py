@@ -26,24 +26,27 @@ from torch import Tensor
 from activerel._limits import LARGEST_VALUE
 from activerel._linalg import chunk_rows, over_points
 from activerel._tensors import as_float64
+from activerel.inputs.by_name import by_name, check_same_rows, labels_of
 from activerel.models.interfaces import Predictor
 from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.fit import Fit, fit_kriging
 from activerel.models.kriging.hyperparameters import Hyperparameters, KrigingSpec
 from activerel.models.kriging.likelihood import NUGGET
 from activerel.models.kriging.predictor import KrigingPredictor
+from activerel.models.named_inputs import NamedInputs, points_for
 from activerel.models.transforms import Coordinates, Noise, Warp, WarpedPredictor
 from activerel.models.view import UnflooredPosterior
 
 
-class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
+class Kriging(ExactGP, GPyTorchModel, FantasizeMixin, NamedInputs):
     """A Gaussian process that interpolates a deterministic simulator. It is fitted on construction.
 
     The constant mean has a flat prior and is integrated out. The other hyperparameters maximise the
     restricted likelihood times their priors, and are then frozen. Inputs and outputs need no scaling.
 
     Args:
-        train_X: `n x d` points. Without noise, repeated points are merged.
+        train_X: `n x d` points. Without noise, repeated points are merged. If they are a table with
+            names, later tables are matched to those.
         train_Y: `n` or `n x 1` values.
         train_Yvar: The variance of each value's noise, in the same shape, if it is known.
         kernel: `"matern52"`, `"matern32"` or `"rbf"`, with one length scale per input.
@@ -72,7 +75,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         trend: str = "constant",
         noisy: bool = False,
     ) -> None:
-        X, y = _training_data(train_X, train_Y)
+        names = labels_of(train_X) or []
+        check_same_rows({"train_X": train_X, "train_Y": train_Y, "train_Yvar": train_Yvar})
+        X, y = _training_data(by_name(train_X, names, "train_X"), train_Y)
         if isinstance(noisy, float):
             warnings.warn(f"noisy={noisy} is read as a flag. A known noise goes in train_Yvar.", stacklevel=2)
         if noisy and train_Yvar is not None:
@@ -80,6 +85,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         noise = None if train_Yvar is None else _known_noise(train_Yvar, y)
         fit = fit_kriging(X, y, KrigingSpec(kernel, trend, noisy), noise)
         self._assemble(fit, fit.X, None)
+        self.input_names = names
 
     @classmethod
     def from_fit(cls, fit: Fit, X: Tensor, coordinates: Coordinates | None) -> Self:
@@ -121,7 +127,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         **kwargs: Any,
     ) -> Posterior:
         """The joint posterior at `... x q x d` points, in the units of the training values."""
-        X = X.to(self.train_targets.device)
+        X = points_for(self, X, self.train_targets.device)
         known_level = GPyTorchModel.posterior(self, X).distribution
         train_Z = self.train_inputs[0]
         ones = torch.ones_like(train_Z[..., :1])
@@ -162,7 +168,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         If each run has its own noise, the new runs' variances are `noise`, in the values' units squared. By
         default they are the mean of the others.
         """
-        X, Y = (part.to(self.train_targets.device) for part in (X, Y))
+        X = points_for(self, X, self.train_targets.device)
+        Y = as_float64(Y, X.device)
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             noise = self._usual_noise() if noise is None else _variances("noise", noise, X.device)
             noise = noise if noise.ndim > 1 else noise.reshape(-1, 1).expand(*X.shape[:-1], 1)
@@ -179,7 +186,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at `... x d` points: far faster than `posterior`, in bounded memory."""
-        X = as_float64(X, self.train_targets.device)
+        X = points_for(self, X, self.train_targets.device)
         return over_points(self.predictor().moments, X, chunk_rows(8, X.device))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
