@@ -10,7 +10,7 @@ PUBLISHED_CALLS = {("four_branch", "u"): 96, ("oscillator", "u"): 58, ("oscillat
 
 def run(problem: str, criterion: str, seed: int, device: str) -> runner.Row:
     case = ar.test_functions.get(problem)
-    result = ar.estimate(case, ar.methods.AKMCS(criterion=criterion), seed=seed, device=device)
+    result = ar.estimate(case, ar.methods.AKMCS.paper(criterion=criterion), seed=seed, device=device)
     return runner.score(result, case.reference_pf)
 
 

@@ -10,7 +10,7 @@ PROBLEMS = ("four_branch_rare", "cantilever", "oscillator_rare")
 
 def run(problem: str, seed: int, device: str) -> runner.Row:
     case = ar.test_functions.get(problem)
-    result = ar.estimate(case, ar.methods.BSS(particles=8000), seed=seed, device=device)
+    result = ar.estimate(case, ar.methods.BSS.paper(particles=8000), seed=seed, device=device)
     last = result.history[-1].diagnostics
     paper = {"smc_ratio": last["smc_pf"] / case.reference_pf, "cov": last["smc_cov"]}
     return runner.score(result, case.reference_pf) | paper | {"independent_cov": last["independent_cov"]}

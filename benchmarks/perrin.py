@@ -23,10 +23,8 @@ HARTMANN_SEEDS = 3
 def run(problem: str, criterion: str, warp: bool, seed: int, device: str) -> runner.Row:
     case, (initial, added, centres) = ar.test_functions.get(problem), PROBLEMS[problem]
     # To save time, the long runs that are only there for comparison take a bound at every tenth step.
-    every = 1 if added < 100 or (criterion == "misclassification" and warp) else 10
-    method = Perrin(
-        criterion=criterion, initial_points=initial, bound_every=every, warp=warp, stop_early=False
-    )
+    every = 1 if added < 100 or (criterion == "misclassification" and not warp) else 10
+    method = Perrin.paper(criterion=criterion, initial_points=initial, bound_every=every, warp=warp)
     study = ar.Study(case, method, budget=initial + added, seed=seed, device=device)
     while not study.done:
         X = study.ask(1 if study.n_calls else initial)
@@ -46,8 +44,8 @@ def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     options = parser.parse_args()
-    variants = [(problem, criterion, True) for problem in options.problems for criterion in CRITERIA]
-    variants += [("hartmann6", "misclassification", False)] * ("hartmann6" in options.problems)
+    variants = [(problem, criterion, False) for problem in options.problems for criterion in CRITERIA]
+    variants += [("hartmann6", "misclassification", True)] * ("hartmann6" in options.problems)
     cases = [
         {"problem": problem, "criterion": criterion, "warp": warp, "seed": seed, "device": options.device}
         for problem, criterion, warp in variants
@@ -67,7 +65,7 @@ def report(groups: dict[tuple, list[runner.Row]]) -> None:
         lines.append(
             [
                 problem,
-                criterion + ("" if warp else ", `warp=False`"),
+                criterion + (", `warp=True`" if warp else ""),
                 len(rows),
                 f"{(bounds > 1).mean():.1%}",
                 f"{np.median(bounds[:, bounds.shape[1] // 5]):.2f}",

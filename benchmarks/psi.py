@@ -17,8 +17,8 @@ OWN_START = "AK-MCS with U from its own wide design"
 METHODS = {
     "psi": PsiMethod(),
     "psi, tenfold candidates": PsiMethod(candidates=35_000),
-    "AK-MCS with U": ar.methods.AKMCS(initial_points=START, pool=100_000, max_pool=100_000),
-    OWN_START: ar.methods.AKMCS(initial_points=START, pool=100_000, max_pool=100_000),
+    "AK-MCS with U": ar.methods.AKMCS.paper(initial_points=START, pool=100_000, max_pool=100_000),
+    OWN_START: ar.methods.AKMCS.paper(initial_points=START, pool=100_000, max_pool=100_000),
 }
 
 

@@ -15,12 +15,12 @@ from activerel.design.search import Candidate, Search
 from activerel.estimators.posterior import SAMPLING_SHARE, integrate_model
 from activerel.estimators.target import Z_95
 from activerel.methods.auto import Auto
-from activerel.stopping.base import MET, UNSEEN_MODES, Assessment
+from activerel.stopping.base import MET, NOT_MET, UNSEEN_MODES, Assessment
 from activerel.stopping.unfinished import unfinished
 from activerel.stopping.verdict import with_verdict
 from activerel.storage.state import Record
-from activerel.study.answer import Answer
-from activerel.study.judging import judge
+from activerel.study.answer import Answer, Status
+from activerel.study.judging import UNEXPLORED, judge
 from activerel.study.thin_slabs import with_thin_slabs
 
 # As shares of a limit: where an active constraint's upper end is aimed, and the least that is near enough.
@@ -47,7 +47,7 @@ class Settled:
         is_safe: Every interval ends within its limit.
         is_precise: None has grown much wider since its check, but for those that a verdict settles.
         is_shown_unsafe: One ends above its limit, and no further check is owed to it.
-        is_trusted: No model has been found unfit for its output.
+        is_trusted: No warning says that a pf may lie outside its interval.
     """
 
     candidate: Candidate
@@ -89,7 +89,7 @@ def settle(settings: Auto, search: Search, start: Candidate, check: Check | None
             is_safe=bool((shares <= 1).all()),
             is_precise=all(state.half_width <= _WIDEST * rtol for state in states if not state.verdict),
             is_shown_unsafe=bool((shares[is_judged] > 1).any()),
-            is_trusted=all(state.trusted and state.surrogate.trusted for state in states),
+            is_trusted=all(answer.status is not Status.UNRELIABLE for answer in answers),
         )
         tries.append((max(shares[wanted].max(), 1), candidate.cost, tried))
         is_active = is_judged & ((shares > 1) | (candidate.reserves < _ACTIVE))
@@ -175,6 +175,11 @@ def _answer(state: Assessment, generator: Generator) -> Answer:
         answer = replace(
             answer, interval=(0.0, answer.interval[1]), warnings=(*state.warnings, *surrogate.warnings)
         )
-    if state.verdict == MET:
-        return answer
-    return replace(answer, warnings=answer.warnings + input_warnings(surrogate, generator))
+    doubts = () if state.verdict == MET else input_warnings(surrogate, generator)
+    if state.done and not state.is_explored and state.verdict != NOT_MET:
+        doubts += (UNEXPLORED,)
+    # An interval that is too wide for a study of its own may still end within the limit.
+    is_sound = state.trusted and surrogate.trusted and not doubts
+    is_kept = is_sound or answer.status is Status.LIMITED_BY_CRASHES
+    status = answer.status if is_kept else Status.UNRELIABLE
+    return replace(answer, status=status, warnings=answer.warnings + doubts)

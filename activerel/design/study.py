@@ -38,7 +38,7 @@ _BY_CRASHES = (
     "This design counts crashes as failures. If the system is safe where the simulator crashes, a cost of "
     "{:.5g} may do. Repair the simulator, or say which holds with on_crash='fail' or 'safe'."
 )
-_UNTRUSTED = "The design was checked, but by a model that does not fit the runs. More runs would not help."
+_UNTRUSTED = "The design meets its limits by the intervals, but another warning says that pf may lie outside."
 _SPANNING_LAWS = "Those laws span all the designs, so a change of a variable's bounds changes them too."
 _ON_THE_LIMIT = "Its intervals hold the limits, so a lower rtol may yet show it to be safe."
 
@@ -140,7 +140,7 @@ def _outcome(settled: Settled, search: Search) -> tuple[Status, list[str]]:
     if not settled.is_safe:
         is_open = all(answer["interval"][0] <= limit for answer, limit in zip(answers, limits, strict=True))
         return Status.INFEASIBLE, [_INFEASIBLE, *[_ON_THE_LIMIT] * is_open]
-    return (Status.CONVERGED, []) if settled.is_trusted else (Status.BUDGET_EXHAUSTED, [_UNTRUSTED])
+    return (Status.CONVERGED, []) if settled.is_trusted else (Status.UNRELIABLE, [_UNTRUSTED])
 
 
 def optimize(problem: DesignProblem, method: str | Method = "auto", **options: Any) -> DesignResult:

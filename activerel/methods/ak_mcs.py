@@ -19,6 +19,7 @@ from activerel.estimators.target import Z_95
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.sampling.mixture import Nodes
 from activerel.stopping.base import Assessment
+from activerel.stopping.precision import OwnStop
 from activerel.surrogates.surrogate import Surrogate
 
 _CRITERIA = {"u": UFunction, "eff": ExpectedFeasibility}
@@ -46,6 +47,7 @@ class AKMCS(SingleModelMethod):
         kernel: `"matern52"`, `"matern32"` or `"rbf"`.
         coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
         model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+        explore: Rule out other failure modes before a stop. `paper()` does not, and then no target is met.
 
     Raises:
         ValueError: A setting is out of range.
@@ -70,20 +72,25 @@ class AKMCS(SingleModelMethod):
         return self.initial_points or max(12, 2 * dim)
 
     def start(self, context: Context, generator: Generator) -> Learner[Any]:
-        return _AKMCSLearner(self, context)
+        return _AKMCSLearner(self, context, generator)
 
 
 class _AKMCSLearner(Learner[AKMCS]):
     """Steps score only the least sure part of the pool. The whole is classified again before any stop."""
 
-    def __init__(self, settings: AKMCS, context: Context) -> None:
+    def __init__(self, settings: AKMCS, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
         self.builder, self.size = settings.builder(context), settings.pool
+        self.rule = settings.stopping_rule(OwnStop(), context, generator, gives_up=False)
         self.pool_seed, self.swept_at = -1, 0
         self.watched = self.open = self.scores = torch.empty(0, device=context.device)
         self.settled_failures, self.output_std, self.is_learnt = 0, 1.0, False
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
+        return self.rule.apply(self._classified(data, generator), generator)
+
+    def _classified(self, data: Dataset, generator: Generator) -> Assessment:
+        """The pool's answer. The pool grows while it is all learnt, and too small for `rtol`."""
         surrogate, rtol = self.builder.build(data, generator), self.context.rtol
         if self.pool_seed < 0:
             self.pool_seed = draw_seed(generator)
@@ -154,6 +161,8 @@ class _AKMCSLearner(Learner[AKMCS]):
         return state
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
+        if query := self.rule.queries(state, q, pending):
+            return query
         if self.is_learnt and len(self.open) and not len(state.data.failures) and not len(pending):
             return likeliest_failure(self.open, state.posterior.log_failure(self.open))
         shortlist = self.scores.topk(min(_SHORTLIST + q + len(pending), len(self.open))).indices

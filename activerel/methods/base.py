@@ -10,18 +10,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from torch import Generator, Tensor
 
-from activerel._options import Options, choice, count, setting
+from activerel._options import Options, choice, count, flag, setting
 from activerel._state import Stateful
 from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import SAMPLING_SHARE, PfEstimate, integrate_model
 from activerel.models.kriging.correlation import CORRELATIONS
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube, stretch_over_inputs
-from activerel.stopping.base import Assessment
+from activerel.stopping.base import Assessment, StoppingCriterion, StoppingRule
+from activerel.stopping.exploration import LIGHT_EXPLORATION, Exploration
+from activerel.stopping.precision import MISCLASSIFIED_SHARE
+from activerel.stopping.validation import Validation
 from activerel.surrogates.builder import SurrogateBuilder
 from activerel.surrogates.candidates import Candidate, FitModel
 from activerel.surrogates.selection import Selection, check_model
@@ -29,6 +32,9 @@ from activerel.surrogates.single import SingleModel
 from activerel.surrogates.surrogate import Origin, Surrogate
 
 _ONE_MODEL = Selection(top_models=1, review_growth=1.2, restart_growth=1.2)
+_EXPLORATION_AT_THE_END = replace(LIGHT_EXPLORATION, start_misclassified=0)
+# The runs lie just beyond the probability that the model owns to misclassifying.
+_VALIDATION = Validation(distance=2 * MISCLASSIFIED_SHARE)
 
 M = TypeVar("M", bound="Method")
 
@@ -124,17 +130,50 @@ class SingleModelMethod(Method):
         coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
         model: Replaces kriging: a function from `n x d` physical inputs and `n x 1` outputs to a fitted
             single-output Gaussian BoTorch model. For a system the outputs are the combined margin.
+        explore: Rule out other failure modes before a stop, as no paper does. Without it no target is met.
     """
 
     initial_points: int | None = count(None, minimum=3)
     kernel: str = choice("matern52", CORRELATIONS)
     coordinates: str = choice("physical", ("physical", "standard"))
     model: FitModel | None = setting(None, check_model)
+    explore: bool = flag(True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.model is not None and self.changed().keys() & {"kernel", "coordinates"}:
             raise ValueError("kernel and coordinates set up the built-in model; leave them out with model=.")
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """The paper's own settings, with any `changes`. They do not explore, so no target is ever met."""
+        settings: dict[str, Any] = {"explore": False} | changes
+        return cls(**settings)
+
+    def stopping_rule(
+        self,
+        precision: StoppingCriterion,
+        context: Context,
+        generator: Generator,
+        *,
+        gives_up: bool = True,
+        validates: bool = False,
+        exploration: Exploration = _EXPLORATION_AT_THE_END,
+        radius: float = math.inf,
+    ) -> StoppingRule:
+        """The method's `precision`, and then exploration within `radius` unless that is switched off.
+
+        Args:
+            gives_up: Whether a model that rules failure out stands in for precision, after `search_runs`.
+            validates: Whether runs must also test the boundary. A model misplaces a steep mode that it has
+                only just met, and is sure of it.
+        """
+        guards = []
+        if self.explore:
+            guards += [_VALIDATION.start(context, generator)] if validates else []
+            guards.append(exploration.start(context, generator, radius))
+        search_runs = self.search_runs(context.dim) if gives_up else math.inf
+        return StoppingRule(precision, *guards, search_runs=search_runs)
 
     def search_runs(self, dim: int) -> int:
         """A single model is soon sure of itself, so it gives up on failure only after so many runs."""

@@ -4,6 +4,7 @@ The paper's levels rise to a threshold; here the margin's levels fall to zero.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -15,7 +16,7 @@ from torch import Generator, Tensor
 from activerel._options import count, number
 from activerel.acquisition.optimize import sur_batch
 from activerel.data import Context, Dataset, Query
-from activerel.estimators.posterior import PfEstimate, summarise
+from activerel.estimators.posterior import SAMPLING_SHARE, PfEstimate, integrate_model, summarise
 from activerel.estimators.subset import LOG_SAMPLER_FLOOR
 from activerel.estimators.target import lognormal_interval
 from activerel.methods.base import Learner, SingleModelMethod
@@ -25,7 +26,7 @@ from activerel.sampling.kernels import RandomWalk
 from activerel.sampling.mixture import Nodes
 from activerel.sampling.smc import Particles, advance, from_prior
 from activerel.stopping.base import NEGLIGIBLE_PF, Assessment
-from activerel.stopping.precision import first_failure
+from activerel.stopping.precision import MISCLASSIFIED_SHARE, OwnStop, boundary_error, first_failure
 from activerel.surrogates.surrogate import Surrogate
 
 _DESIGN_DEVIATIONS = 4.264890793922825  # the quantile of order 1e-5
@@ -50,6 +51,7 @@ class BSS(SingleModelMethod):
         kernel: `"matern52"`, `"matern32"` or `"rbf"`.
         coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
         model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+        explore: Rule out other failure modes before a stop. `paper()` does not, and then no target is met.
 
     Raises:
         ValueError: A setting is out of range.
@@ -80,21 +82,49 @@ class BSS(SingleModelMethod):
         return context.space.to_standard(low + (high - low) * cube)
 
     def start(self, context: Context, generator: Generator) -> Learner[Any]:
-        return _BSSLearner(self, context)
+        return _BSSLearner(self, context, generator)
 
 
 class _BSSLearner(Learner[BSS]):
-    """Without particles, the next update begins a pass through the levels."""
+    """Without particles, the next update begins a pass through the levels.
 
-    def __init__(self, settings: BSS, context: Context) -> None:
+    Attributes:
+        finished: The diagnostics of the pass that ended the paper's algorithm, once one has.
+    """
+
+    def __init__(self, settings: BSS, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
         self.builder, self.level = settings.builder(context), 0.0
         self.particles: Particles | None = None
         self.stage = self.stage_start = self.stage_updates = 0
+        self.rule = settings.stopping_rule(OwnStop(), context, generator, gives_up=False, validates=True)
+        self.finished: Mapping[str, float] | None = None
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
+        surrogate = self.builder.build(data, generator)
+        if self.finished is None or not len(data.failures):
+            state = self._through_the_levels(surrogate, generator)
+            self.finished = state.diagnostics if state.done and self.settings.explore else None
+        else:
+            state = self._after_the_levels(surrogate, self.finished, generator)
+        return self.rule.apply(state, generator)
+
+    def _after_the_levels(
+        self, surrogate: Surrogate, diagnostics: Mapping[str, float], generator: Generator
+    ) -> Assessment:
+        """Importance nodes replace the particles, which falling levels do not lead into a steep region."""
+        self.level = 0.0
+        rtol = self.context.rtol
+        estimate = integrate_model(
+            surrogate.posterior, surrogate.data.failures, SAMPLING_SHARE * rtol, generator
+        )
+        state = Assessment(surrogate, estimate, diagnostics=diagnostics)
+        return replace(state, done=boundary_error(state) <= rtol)
+
+    def _through_the_levels(self, surrogate: Surrogate, generator: Generator) -> Assessment:
         """Algorithm 2, step 2, for as many stages as these runs complete."""
-        surrogate, settings = self.builder.build(data, generator), self.settings
+        data = surrogate.data
+        settings = self.settings
         if self.particles is None:
             self.particles = from_prior(settings.particles, self.context.dim, generator)
             self.stage, self.stage_start, self.stage_updates = 1, len(data), -1
@@ -150,7 +180,9 @@ class _BSSLearner(Learner[BSS]):
         state = Assessment(surrogate, smc, diagnostics=diagnostics | {"independent_cov": independent_cov})
 
         # The floor is for a pf near one, where the particles' scatter vanishes.
-        tolerance = min(self.settings.final_tolerance * max(independent_cov, 1e-3), rtol / 4)
+        tolerance = min(
+            self.settings.final_tolerance * max(independent_cov, 1e-3), MISCLASSIFIED_SHARE * rtol
+        )
         enough_runs = len(state.data) - self.stage_start >= self.settings.min_stage_runs
         if smc.misclassified > tolerance or not enough_runs or not len(state.data.failures):
             return state
@@ -165,6 +197,8 @@ class _BSSLearner(Learner[BSS]):
         return state if state.done and state.trusted else self.resampled(state, generator)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
+        if query := self.rule.queries(state, q, pending):
+            return query
         if self.level == 0 and (query := first_failure(state, pending)):
             return query
         nodes, predictor = state.estimate.nodes, state.surrogate.predictor

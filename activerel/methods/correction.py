@@ -12,7 +12,7 @@ from activerel.data import Context, Dataset, Query
 from activerel.estimators.posterior import PfEstimate, locate
 from activerel.methods.base import Learner, M, Method
 from activerel.sampling.mixture import Nodes
-from activerel.stopping.base import Assessment
+from activerel.stopping.base import MET, Assessment
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, CorrectionSample
 
 _OTHER_RUNS = "Runs that are not among the correction's checks, and so do not count in its estimate: {}."
@@ -105,7 +105,7 @@ class _CorrectionLearner(CheckingLearner[Correction]):
             none = data.margin[:0]
             unknown = PfEstimate(0.0, (0.0, 1.0), math.inf, math.inf, Nodes(data.U[:0], none), none)
             proposal = locate(surrogate.posterior, data.failures, generator)
-            start = Assessment(surrogate, unknown, proposal=proposal)
+            start = Assessment(surrogate, unknown, proposal=proposal, is_explored=self._was_explored())
             wanted_cov = max(min(context.rtol / 2, 2 / settings.checks), settings.cov or 0)
             self.sample = CorrectionSample(start, settings.defensive_share, wanted_cov, generator)
         self.sample.read(data)
@@ -120,7 +120,26 @@ class _CorrectionLearner(CheckingLearner[Correction]):
             or (state.is_checked and self.sample.calls >= settings.checks)
         )
         warnings += (_TOO_FEW,) if done and state.estimate.half_width > context.rtol else ()
-        return replace(state, done=done, warnings=state.warnings + warnings)
+        state = replace(state, done=done, warnings=state.warnings + warnings)
+        return self._with_its_verdict(state) if state.is_explored and self._was_decided() else state
+
+    def _was_decided(self) -> bool:
+        return bool(self.settings.result.status == "decided")
+
+    def _was_explored(self) -> bool:
+        """Whether the checked study ruled out every mode that matters: to its pf, or to this target."""
+        result = self.settings.result
+        if self._was_decided():
+            return bool(result.is_explored and result.max_pf == self.context.max_pf)
+        return bool(result.is_explored and result.status == "converged")
+
+    def _with_its_verdict(self, state: Assessment) -> Assessment:
+        """A study that stopped on its verdict did not look for modes that fit below the target."""
+        result = self.settings.result
+        low, high = state.estimate.interval
+        high += result.max_pf - result.interval[1]
+        verdict = MET if high <= result.max_pf else None
+        return replace(state, estimate=state.estimate.including(low, high), verdict=verdict)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         assert self.sample is not None

@@ -20,6 +20,7 @@ from activerel.estimators.proposal import temper
 from activerel.estimators.regions import Regions, failing_population, find_regions
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.methods.correction import CheckingLearner
+from activerel.methods.metaal_rounds import Rounds
 from activerel.models.interfaces import Predictor, log_misclassification
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.designs import maximin_latin_hypercube
@@ -27,7 +28,7 @@ from activerel.sampling.kernels import CrankNicolson, Population, log_indicator,
 from activerel.sampling.resampling import systematic
 from activerel.stopping.base import Assessment, StoppingRule
 from activerel.stopping.correction_sample import DEFENSIVE_SHARE, FEWEST_CHECKS, CorrectionSample
-from activerel.stopping.exploration import LIGHT_EXPLORATION, ExplorationCriterion
+from activerel.stopping.exploration import LIGHT_EXPLORATION
 from activerel.stopping.precision import Precision, first_failure
 from activerel.surrogates.candidates import MOST_ADDITIVE_INPUTS, Candidate
 from activerel.surrogates.surrogate import Surrogate
@@ -51,11 +52,12 @@ class MetaALOIS(SingleModelMethod):
 
     Args:
         clusters: The number of k-means clusters that take turns, `K`.
+        seed_clusters: The number that seed the importance density's chains, `K_init`. By default `clusters`.
         spread: The deviation of the Gaussian population that finds the regions, `gamma`.
         radius: No point of the refinement lies farther from the origin, `r_max`.
         box: The initial design fills a cube of this half-width, `a_max`.
-        min_distance: A new point keeps so far from the others, `d_min`, and refinement ends when no such
-            point is left. By default it ends when little probability is in doubt.
+        min_distance: A new point keeps so far from the others, `d_min`. Refinement then takes the paper's
+            rounds, until no such point is left. By default it ends when little probability is in doubt.
         max_distance: A new point lies so near to another, `d_max`.
         max_u: A new point's U is at most this, `U_max`. By default 2 with a `min_distance`, else any.
         compare_kernels: Let a quadratic trend, also under a Gaussian or additive kernel, win if far likelier.
@@ -69,6 +71,7 @@ class MetaALOIS(SingleModelMethod):
         kernel: `"matern52"`, `"matern32"` or `"rbf"`.
         coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
         model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+        explore: Rule out other failure modes before a stop. `paper()` does not, and then no target is met.
 
     Raises:
         ValueError: A setting is out of range.
@@ -81,6 +84,7 @@ class MetaALOIS(SingleModelMethod):
 
     name: ClassVar[str] = "metaal-ois"
     clusters: int | None = count(None)
+    seed_clusters: int | None = count(None)
     spread: float | None = number(None)
     radius: float | None = number(None)
     box: float | None = number(None)
@@ -101,13 +105,12 @@ class MetaALOIS(SingleModelMethod):
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
-        """The settings of the paper's Table 1 and section 4, with any `changes`."""
+        """The settings of the paper's Table 1 and section 4, with any `changes`. They meet no target."""
         model: dict[str, Any] = {} if "model" in changes else {"kernel": "rbf", "coordinates": "standard"}
         design = {"initial_points": 15, "box": 5.0, "max_design": 100, "clusters": 5, "spread": 1.5}
         limits = {"radius": 5.0, "min_distance": 0.5, "max_distance": 2.0, "max_u": 2.0}
         rest = {"compare_kernels": False, "cov": 0.01, "min_checks": 200, "restarts": 0}
-        settings: dict[str, Any] = model | design | limits | rest | changes
-        return cls(**settings)
+        return super().paper(**model | design | limits | rest | changes)
 
     def design_size(self, dim: int) -> int:
         return self.initial_points or max(10, 2 * dim)
@@ -128,34 +131,39 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         super().__init__(settings, context)
         others = _trend_candidates(settings.kernel, context.dim) if settings.compare_kernels else []
         self.builder = settings.builder(context, others, _REFIT_GROWTH if others else 1.0)
-        self.is_adaptive = settings.min_distance is None
+        is_adaptive = settings.min_distance is None
         self.constraints = ConstrainedU(
             settings.min_distance or 0.0,
             settings.max_distance or math.inf,
             settings.radius or math.inf,
-            settings.max_u or (math.inf if self.is_adaptive else 2.0),
+            settings.max_u or (math.inf if is_adaptive else 2.0),
+        )
+        self.rounds = (
+            None
+            if is_adaptive
+            else Rounds(self.constraints, settings.clusters, settings.spread, context.device)
         )
         self.rule = self._new_rule(generator)
         self.regions: Regions | None = None
-        self.population = self.u_score = torch.empty(0, device=context.device)
-        self.round_start = self.round_end = self.restarts = self.spent_on_checks = 0
+        self.u_score = torch.empty(0, device=context.device)
+        self.round_end = self.restarts = self.spent_on_checks = 0
         self.refinement: Mapping[str, float] = {}
 
     def _new_rule(self, generator: Generator) -> StoppingRule:
         """Step 9, or its adaptive form: little misclassified for some runs, and no room for another mode."""
         settings, context = self.settings, self.context
-        tolerance, runs = min(context.rtol / 5, settings.cov or 1), settings.search_runs(context.dim)
-        if not self.is_adaptive:
-            return StoppingRule(Precision(self._left_to_learn, 0), search_runs=runs)
-        exploration = ExplorationCriterion(LIGHT_EXPLORATION, context, generator, self.constraints.radius)
-        precision = Precision(self._left_to_learn, tolerance, _CALM_RUNS)
-        return StoppingRule(precision, exploration, search_runs=runs)
+        tolerance = min(context.rtol / 5, settings.cov or 1)
+        precision = Precision(self._left_to_learn, tolerance, _CALM_RUNS if self.rounds is None else 0)
+        return settings.stopping_rule(
+            precision, context, generator, exploration=LIGHT_EXPLORATION, radius=self.constraints.radius
+        )
 
     def _left_to_learn(self, state: Assessment) -> float:
         """The misclassified share of pf; none once the constraints admit no further point."""
-        if not self._log_appeal(state, state.data.visited).isfinite().any():
-            return 0.0
-        return state.estimate.misclassified if self.is_adaptive else math.inf
+        if self.rounds is not None:
+            return math.inf if len(self.rounds.offer) else 0.0
+        has_room = self._log_appeal(state, state.data.visited).isfinite().any()
+        return state.estimate.misclassified if has_room else 0.0
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
         if self.sample is None:
@@ -173,6 +181,8 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
 
     def _refine(self, data: Dataset, generator: Generator) -> Assessment:
         settings, surrogate = self.settings, self.builder.build(data, generator)
+        if self.rounds is not None:
+            self.rounds.update(surrogate, generator)
         is_new_round = len(data) >= self.round_end
         state = self._assess(surrogate, is_new_round, generator)
         if not len(data.failures):
@@ -202,33 +212,30 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         return replace(state, diagnostics={**self.refinement, **state.diagnostics})
 
     def _assess(self, surrogate: Surrogate, is_new_round: bool, generator: Generator) -> Assessment:
-        """Steps 2, 3 and 6 for a new round, importance sampling on the model (section 3.2), and step 9."""
+        """Importance sampling on the model (section 3.2), with new regions for a new round, and the stop."""
         data, log_failure, dim = surrogate.data, surrogate.posterior.log_failure, self.context.dim
+        settings = self.settings
         if is_new_round or self.regions is None:
-            self.population = failing_population(log_failure, dim, generator, self.settings.spread)
-            starts = torch.cat([self.population, data.failures])
+            starts = torch.cat(
+                [failing_population(log_failure, dim, generator, settings.spread), data.failures]
+            )
             if len(starts) < _FEWEST_STARTS:
                 starts = torch.cat([starts, temper(log_failure, dim, generator)])
-            self.regions = find_regions(log_failure, starts, generator, self.settings.clusters)
-            self.round_start = len(data)
+            seeds = settings.seed_clusters or settings.clusters
+            self.regions = find_regions(log_failure, starts, generator, seeds)
             self.round_end = len(data) + max(len(self.regions) + 1, 3, len(data) // 10)
         estimate = estimate_pf(surrogate.posterior, self.regions.mixture, _STEP_COV, generator)
         self.u_score = surrogate.predictor.u_score(estimate.nodes.U)  # once, for all the points of a batch
         counts = {"regions": len(self.regions), "restarts": self.restarts}
+        counts |= {} if self.rounds is None else {"rounds": self.rounds.count}
         diagnostics = counts | {"doubt": estimate.misclassified}
         state = Assessment(surrogate, estimate, diagnostics=diagnostics, proposal=self.regions.mixture)
         return self.rule.apply(state, generator)
 
-    def _log_target(self, predictor: Predictor, U: Tensor) -> Tensor:
-        """What the chains follow: the paper's predicted failure set, or by default the misclassification."""
-        if self.is_adaptive:
-            return log_misclassification(predictor.log_failure(U))
-        return log_indicator(predictor.mean(U) <= 0)
-
     def _log_appeal(self, state: Assessment, taken: Tensor) -> Tensor:
         """The nodes' weights under the chains' target; minus infinity for those that break a constraint."""
         nodes, log_failure, u_score = state.estimate.nodes, state.estimate.log_failure, self.u_score
-        target = log_misclassification(log_failure) if self.is_adaptive else log_indicator(u_score <= 0)
+        target = log_misclassification(log_failure)
         # A node that the paper's chains would never visit must not keep the refinement going.
         likely = nodes.log_weights > (nodes.log_weights + log_failure).logsumexp(0) - 16
         admitted = self.constraints.admits(nodes.U, u_score, taken)
@@ -238,37 +245,36 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
         """One point of the refinement at a time: the study asks again, with that point pending."""
         if self.sample is not None:
             return self.sample.queries(q, pending)
-        taken = torch.cat([state.data.visited, pending])
-        if query := self.rule.queries(state, q, pending) or first_failure(state, pending):
+        if query := self.rule.queries(state, q, pending):
             return query
-        if not self.is_adaptive and len(taken) == self.round_start:
-            # Step 4.
-            u_score = state.surrogate.predictor.u_score(self.population)
-            if query := Query(self.constraints.choose(self.population, u_score, taken)):
-                return query
-        return Query(self._from_next_region(state, taken, generator))
+        if self.rounds is not None:
+            return Query(self.rounds.beside(state.surrogate, pending, generator))
+        return first_failure(state, pending) or Query(self._from_next_region(state, pending, generator))
 
-    def _from_next_region(self, state: Assessment, taken: Tensor, generator: Generator) -> Tensor:
-        """Steps 7 and 8, for the region that has waited longest among those that have something to offer."""
+    def _from_next_region(self, state: Assessment, pending: Tensor, generator: Generator) -> Tensor:
+        """The adaptive form of steps 7 and 8, for the region that has waited longest among those in doubt."""
         assert self.regions is not None
+        taken = torch.cat([state.data.visited, pending])
         nodes, predictor = state.estimate.nodes.U, state.surrogate.predictor
         log_appeal, regions = self._log_appeal(state, taken), self.regions.of(nodes)
         if not log_appeal.isfinite().any():
             return taken[:0]
         shares = log_appeal.new_zeros(len(self.regions)).index_add(0, regions, log_appeal.softmax(0))
-        is_open = shares > (shares.max() / 3 if self.is_adaptive else 0)
+        is_open = shares > shares.max() / 3
         order = torch.arange(1, len(taken) + 1, device=taken.device)
         served = order.new_zeros(len(shares)).scatter_reduce(0, self.regions.of(taken), order, "amax")
         region = served.where(is_open, len(taken) + 1).argmin()
 
         starts = nodes[systematic(log_appeal + log_indicator(regions == region), _CHAINS, generator)]
-        target = partial(self._log_target, predictor)
+        target = partial(_log_doubt, predictor)
         moved = move(Population(starts, target(starts)), CrankNicolson(target, generator), _MOVES).U
         candidates = torch.cat([starts, moved[self.regions.of(moved) == region]])
-        u_score, constraints = predictor.u_score(candidates), self.constraints
-        if self.is_adaptive:
-            constraints = constraints.tightened(candidates, u_score, taken)
-        return constraints.choose(candidates, u_score, taken)
+        u_score = predictor.u_score(candidates)
+        return self.constraints.tightened(candidates, u_score, taken).choose(candidates, u_score, taken)
+
+
+def _log_doubt(predictor: Predictor, U: Tensor) -> Tensor:
+    return log_misclassification(predictor.log_failure(U))
 
 
 def _trend_candidates(kernel: str, dim: int) -> list[Candidate]:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from operator import attrgetter
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
@@ -18,8 +19,8 @@ from activerel.estimators.posterior import estimate_pf, locate
 from activerel.methods.base import Learner, SingleModelMethod
 from activerel.models.kriging.hyperparameters import KrigingSpec
 from activerel.sampling.resampling import systematic
-from activerel.stopping.base import Assessment, StoppingRule
-from activerel.stopping.precision import Precision, first_failure
+from activerel.stopping.base import Assessment
+from activerel.stopping.precision import Precision, boundary_error, first_failure
 from activerel.surrogates.candidates import WarpedCandidate
 
 CRITERIA = ("misclassification", "sur", "u")
@@ -52,11 +53,13 @@ class Perrin(SingleModelMethod):
         cov: If given, each step adds walks until the bound's estimate has this coefficient of variation.
         bound_every: The runs from one bound to the next. More saves time; the steps between have no `bound`.
         warp: Let the built-in model transform a margin that has deep wells. The paper does not.
-        stop_early: Stop once the interval meets `rtol`. False spends the whole budget, as the paper does.
+        stop_early: Stop once the interval meets `rtol`. If no run has failed by then, the likeliest failure
+            is run in place of the criterion's choice. False spends the whole budget, as the paper does.
         initial_points: The size of the initial design; None for the method's own rule.
         kernel: `"matern52"`, `"matern32"` or `"rbf"`.
         coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
         model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+        explore: Rule out other failure modes before a stop. `paper()` does not, and then no target is met.
 
     Raises:
         ValueError: A setting is out of range.
@@ -84,21 +87,31 @@ class Perrin(SingleModelMethod):
         bound_rank(self.alpha, self.beta, self.paths)
         check_effort(self.walks, self.cov)
 
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """The paper's Algorithm 2, with any `changes`. It spends the whole budget, and meets no target."""
+        return super().paper(**{"warp": False, "stop_early": False} | changes)
+
     def design_size(self, dim: int) -> int:
         return self.initial_points or min(10 * dim, 30 + 2 * dim)
 
     def start(self, context: Context, generator: Generator) -> Learner[Any]:
-        return _PerrinLearner(self, context)
+        return _PerrinLearner(self, context, generator)
 
 
 class _PerrinLearner(Learner[Perrin]):
-    def __init__(self, settings: Perrin, context: Context) -> None:
+    """Algorithm 2. If it explores, the runs after its first narrow interval go to the boundary."""
+
+    def __init__(self, settings: Perrin, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
         spec, gaps = KrigingSpec(settings.kernel), _WARP_GAPS if settings.warp else ()
         warps = [WarpedCandidate(spec, None, _WARP_PRICE, partial(_well_warp, gap)) for gap in gaps]
         self.builder = settings.builder(context, warps)
-        precision = Precision(lambda state: state.estimate.half_width, context.rtol)
-        self.rule = StoppingRule(precision, search_runs=settings.search_runs(context.dim))
+        precision = Precision(
+            boundary_error if settings.explore else attrgetter("estimate.half_width"), context.rtol
+        )
+        self.rule = settings.stopping_rule(precision, context, generator, validates=True)
+        self.could_stop = self.was_narrow = False
         self.bound: Bound | None = None
         self.next_bound_at = 0
 
@@ -116,11 +129,14 @@ class _PerrinLearner(Learner[Perrin]):
             self.next_bound_at = len(data) + settings.bound_every
             diagnostics |= {"bound": bound.value, "walks": bound.walks, "capped": float(bound.capped)}
         state = Assessment(surrogate, estimate, warnings=self.bound.warnings, diagnostics=diagnostics)
-        return replace(state, done=self.rule.apply(state, generator).done and settings.stop_early)
+        state = self.rule.apply(replace(state, proposal=proposal), generator)
+        self.could_stop = state.done
+        self.was_narrow |= estimate.half_width <= self.context.rtol
+        return replace(state, done=state.done and settings.stop_early)
 
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
-        """A study that was told to spend its budget has converged all the same if its interval is narrow."""
-        return replace(state, done=state.done or self.rule.precision.is_met)
+        """A study that was told to spend its budget has converged all the same if it could have stopped."""
+        return replace(state, done=self.could_stop)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
         assert self.bound is not None
@@ -129,14 +145,22 @@ class _PerrinLearner(Learner[Perrin]):
         seeks_failure = self.bound.capped or state.estimate.half_width <= self.context.rtol
         if self.settings.stop_early and seeks_failure and (query := first_failure(state, pending)):
             return query
-        # Runs reveal only the sign of the crash classifier, so the order of its values is never learnt.
-        if self.settings.criterion == "sur" or len(state.data.crashed):
+        if self.settings.explore and (query := self.rule.queries(state, q, pending)):
+            return query
+        # Eq. 27 learns the order of the values along the walks, which seldom enter a steep region. And runs
+        # reveal only the sign of the crash classifier, so the order of its values is never learnt.
+        is_finishing = self.settings.explore and self.was_narrow and not self.could_stop
+        if self.settings.criterion == "sur" or is_finishing or len(state.data.crashed):
             return sur_batch(
                 predictor, nodes, log_failure, _CANDIDATES, q, pending, generator, loss="variance"
             )
-        extra = round(_FAILURE_SHARE * len(self.bound.visited))
-        failing = nodes.U[systematic(nodes.log_weights + log_failure, extra, generator)]
-        points = torch.cat([self.bound.visited, failing])
+        points = self.bound.visited
+        # Eq. 27 takes the walks' states alone. Eq. 20 takes plain draws, which would miss a rare failure.
+        if self.settings.explore or self.settings.criterion == "u":
+            extra = round(_FAILURE_SHARE * len(points))
+            points = torch.cat(
+                [points, nodes.U[systematic(nodes.log_weights + log_failure, extra, generator)]]
+            )
         points = points[torch.randperm(len(points), generator=generator, device=points.device)]
         if self.settings.criterion == "u":
             return Query(select_batch(UFunction(predictor), points[:_U_CANDIDATES], q, pending))

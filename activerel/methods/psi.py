@@ -21,8 +21,7 @@ from activerel.methods.base import Learner, SingleModelMethod
 from activerel.sampling.designs import maximin_latin_hypercube
 from activerel.sampling.mixture import integrate
 from activerel.sampling.spheres import nested_spheres
-from activerel.stopping.base import Assessment, StoppingRule
-from activerel.stopping.exploration import LIGHT_EXPLORATION
+from activerel.stopping.base import Assessment
 from activerel.stopping.precision import Precision, first_failure
 from activerel.surrogates.builder import SurrogateBuilder
 from activerel.surrogates.single import NeighbourModel
@@ -53,6 +52,7 @@ class PsiMethod(SingleModelMethod):
         kernel: `"matern52"`, `"matern32"` or `"rbf"`.
         coordinates: Whether kriging works on `"physical"` inputs or in `"standard"` normal space.
         model: Your own model in place of kriging, as for `Auto`. Of a system it gets the combined margin.
+        explore: Rule out other failure modes before a stop. `paper()` does not, and then no target is met.
 
     Raises:
         ValueError: A setting is out of range.
@@ -96,9 +96,8 @@ class _PsiLearner(Learner[PsiMethod]):
         self.spheres = self.bulk = self.kept = torch.empty(0, device=context.device)
         self.log_psi = math.inf
         # A smooth model censors whole spheres unseen, so other modes are ruled out before a stop.
-        exploration = replace(LIGHT_EXPLORATION, start_misclassified=0).start(context, generator)
         precision = Precision(self._psi_share, settings.tolerance, _CALM_RUNS)
-        self.rule = StoppingRule(precision, exploration, search_runs=settings.search_runs(context.dim))
+        self.rule = settings.stopping_rule(precision, context, generator)
 
     def _builder_for(self, data: Dataset) -> SurrogateBuilder:
         settings, fails = self.settings, data.margin <= 0
@@ -120,8 +119,9 @@ class _PsiLearner(Learner[PsiMethod]):
             return replace(state, done=bool((data.find(self.spheres) >= 0).all()))
         if not state.done or state.rules_out_failure:
             return state
-        state = self.resampled(state, generator)
-        return replace(state, done=state.half_width <= self.context.rtol)
+        precise = self.resampled(state, generator)
+        done = precise.half_width <= self.context.rtol
+        return replace(precise, done=done, is_explored=done and state.is_explored)
 
     def _psi_share(self, state: Assessment) -> float:
         """Over pf. With many inputs psi exceeds any probability, but no more than is unsure can be learnt."""

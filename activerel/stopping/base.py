@@ -33,7 +33,10 @@ class Assessment:
 
     Attributes:
         done: The method wants no further run. For a criterion: all those before it are met.
-        trusted: False when the method gave up, so that even a narrow interval is not called converged.
+        trusted: False when one of the `warnings` says that pf may lie outside the interval, as when a search
+            ended at its limit. Even a narrow interval is then not called converged, and meets no target.
+        is_explored: Whether runs have ruled out the other failure modes that would matter. No target is met
+            without that.
         is_checked: Whether the interval rests on checks against the simulator.
         diagnostics: Figures for the history. Nothing depends on them.
         unseen: The largest `unseen` of the criteria that are not met.
@@ -51,6 +54,7 @@ class Assessment:
     estimate: PfEstimate
     done: bool = False
     trusted: bool = True
+    is_explored: bool = False
     is_checked: bool = False
     warnings: tuple[str, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
@@ -114,11 +118,16 @@ class StoppingCriterion(Stateful, ABC):
     Attributes:
         is_met: As of the last update.
         warnings: What the result should say.
+        trusted: False when one of those says that pf may lie outside the interval.
+        has_explored: Whether it has ruled out the other failure modes that would matter.
         unseen: Until it is met, each end of the interval is moved out by a factor of one plus this.
         needless_for: The verdicts that do not wait for it.
     """
 
-    is_met, unseen = False, 0.0
+    is_met = False
+    unseen = 0.0
+    trusted = True
+    has_explored = False
     warnings: tuple[str, ...] = ()
     needless_for: ClassVar[tuple[str, ...]] = ()
 
@@ -149,22 +158,29 @@ class StoppingRule(Stateful):
     """
 
     def __init__(
-        self, precision: StoppingCriterion, *guards: StoppingCriterion, search_runs: int = 0
+        self, precision: StoppingCriterion, *guards: StoppingCriterion, search_runs: float = 0
     ) -> None:
         self.precision, self.guards, self._search_runs = precision, guards, search_runs
 
     def apply(self, state: Assessment, generator: Generator) -> Assessment:
-        """The assessment with `done` set, and the criteria's warnings added."""
+        """The assessment with `done` and `is_explored` set, and the criteria's warnings added."""
         self.precision.update(state, generator)
         gives_up = state.rules_out_failure and len(state.data) >= self._search_runs
         state = replace(state, done=self.precision.is_met or gives_up)
+        has_explored = False
         for guard in self.guards:
             if state.done and state.verdict in guard.needless_for:
                 continue
             guard.update(state, generator)
-            state = replace(state, done=state.done and guard.is_met, warnings=state.warnings + guard.warnings)
+            has_explored |= guard.has_explored
+            state = replace(
+                state,
+                done=state.done and guard.is_met,
+                trusted=state.trusted and guard.trusted,
+                warnings=state.warnings + guard.warnings,
+            )
             state = state if guard.is_met else replace(state, unseen=max(state.unseen, guard.unseen))
-        return state
+        return replace(state, is_explored=state.done and has_explored)
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         """Those of the last guard that has any: it is the nearest to ending the study."""

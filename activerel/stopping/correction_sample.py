@@ -36,6 +36,16 @@ _DISCRETE_BLOCKS = 16
 _COLUMNS = ("u", "weight", "predicted", "ruled_out")
 _GOOD_DETECTION = 0.75
 _MOST_MODELLED = 800
+_BY_EXPLORATION = (
+    "The checks vouch for the failure regions that the surrogate knows. It is the study's exploration that "
+    "rules out a separate one: the checks would have met one of the same probability with a chance of only "
+    "about {:.0%}."
+)
+_UNEXPLORED = (
+    "The checks vouch for the failure regions that the surrogate knows. A separate one of the same "
+    "probability would have been met with a chance of only about {:.0%}, and the study did not rule one out "
+    "by exploring. Pass these runs as data to a study that explores."
+)
 
 
 @stored
@@ -156,7 +166,8 @@ class CorrectionSample:
         build_model = partial(_with_checks, fixed, data)
         surrogate = replace(fixed, data=data, if_crashes_are_safe=if_safe, build_model=build_model)
         estimate = replace(self._start.estimate, pf=min(self.constants.pf, 1.0))
-        return Assessment(surrogate, estimate.including(estimate.pf, estimate.pf))
+        estimate = estimate.including(estimate.pf, estimate.pf)
+        return Assessment(surrogate, estimate, is_explored=self._start.is_explored and not self.unforeseen)
 
     def assess(self, cov: float | None, fewest: int = FEWEST_CHECKS) -> Assessment:
         """The better of the two estimates, from at least one check.
@@ -178,8 +189,11 @@ class CorrectionSample:
             "cv_cov": by_control.cov,
             "detection": detection,
         }
-        estimate, warnings = self._as_estimate(best, self._failed), self._warnings(best, detection)
-        state = replace(self.unchecked(), estimate=estimate, is_checked=True)
+        state = replace(self.unchecked(), estimate=self._as_estimate(best, self._failed), is_checked=True)
+        warnings = self._warnings(best)
+        if detection < _GOOD_DETECTION and not self.unforeseen:
+            warnings += ((_BY_EXPLORATION if state.is_explored else _UNEXPLORED).format(detection),)
+            state = replace(state, trusted=state.is_explored)
         done = best.cov <= (cov or 1) and state.half_width <= self._context.rtol and len(self) >= fewest
         return replace(state, done=done, warnings=warnings, diagnostics=diagnostics)
 
@@ -203,9 +217,8 @@ class CorrectionSample:
         pf, low, high = (min(max(value, 0.0), 1.0) for value in (best.pf, low, high))
         return replace(self._start.estimate, pf=pf, interval=(low, high), cov=best.cov)
 
-    def _warnings(self, best: Corrected, detection: float) -> tuple[str, ...]:
+    def _warnings(self, best: Corrected) -> tuple[str, ...]:
         advice = "Pass these runs as data to a new study, so that its surrogate learns from them."
-        warnings = []
         if self.unforeseen:
             return (
                 f"{self.unforeseen} of the {len(self)} checks failed where the surrogate rules failure out: "
@@ -215,15 +228,8 @@ class CorrectionSample:
             not best.interval[0] <= self.constants.pf <= best.interval[1]
             and best.cov > self._context.rtol / 2
         ):
-            warnings.append(
-                f"The checks contradict the surrogate, which gives {self.constants.pf:.3e}. {advice}"
-            )
-        if detection < _GOOD_DETECTION:
-            warnings.append(
-                "The checks vouch for the failure regions that the surrogate knows. A separate one of the "
-                f"same probability would have been met with a chance of only about {detection:.0%}."
-            )
-        return tuple(warnings)
+            return (f"The checks contradict the surrogate, which gives {self.constants.pf:.3e}. {advice}",)
+        return ()
 
 
 def _with_checks(surrogate: Surrogate, data: Dataset) -> Model | None:

@@ -85,10 +85,11 @@ class Exploration(StoppingOptions):
     together: bool = flag(True)
     least_groups: int = count(24, minimum=0)
 
-    def start(self, context: Context, generator: Generator) -> StoppingCriterion:
-        if context.dim > HIGH_DIMENSION:
+    def start(self, context: Context, generator: Generator, radius: float = math.inf) -> StoppingCriterion:
+        """No run lies farther from the origin than `radius`, which groups of inputs could not keep to."""
+        if context.dim > HIGH_DIMENSION and math.isinf(radius):
             return GroupExploration(self, context)
-        return ExplorationCriterion(self, context, generator)
+        return ExplorationCriterion(self, context, generator, radius)
 
 
 LIGHT_EXPLORATION = Exploration(
@@ -131,6 +132,8 @@ class ExplorationCriterion(StoppingCriterion):
             self._follow_regions(state)
             self._update_plan(state)
         self.is_met = self._is_due and not len(self._plan)
+        is_within_reach = self._options.nearest * distance_that_matters(state) <= self._radius
+        self.has_explored = self.is_met and is_within_reach
 
     def wants_a_run(self, state: Assessment) -> bool:
         self._follow_regions(state)

@@ -55,7 +55,7 @@ class GroupExploration(StoppingCriterion):
         self._batch.update(state.data)
         is_due = state.done or state.estimate.model_error < self._options.start_misclassified
         self._next = self._plan(state.on_rarer_side(), generator) if is_due else self._next[:0]
-        self.is_met = is_due and not len(self._next)
+        self.is_met = self.has_explored = is_due and not len(self._next)
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         """None while a group is out, since its outcome sets the size of the next."""

@@ -62,7 +62,8 @@ class Islands(StoppingOptions):
 
     Args:
         least_u_score: No run is needed where the mean is so many deviations on the safe side.
-        most_runs: The search takes at most this many times `d + 2` runs. The result warns if doubt is left.
+        most_runs: The search takes at most this many times `d + 2` runs. If doubt is left then, the
+            study ends as `unreliable`.
         start_misclassified: Runs begin once the misclassified probability is below this share of pf.
 
     Raises:
@@ -99,11 +100,14 @@ class _IslandsCriterion(StoppingCriterion):
         left = options.most_runs * (data.space.dim + 2) - self._spent
         # A classifier has no U score to go by, and with many inputs no number of runs would find an island.
         may_look = is_due and state.posterior.is_gaussian and data.space.dim <= HIGH_DIMENSION
-        self._doubted, self.warnings = self._doubted[:0], ()
+        self._doubted = self._doubted[:0]
+        self.warnings = ()
+        self.trusted = True
         if may_look and left > 0:
             self._doubted = self._wanted(state, left, generator)
         elif may_look and state.done and len(self._wanted(state, 1, generator)):
             self.warnings = (_AT_THE_LIMIT.format(regions=regions, runs=self._spent + left, side=side),)
+            self.trusted = False
         self._offered = torch.cat([self._offered, self._doubted])
         self.is_met = not len(self._doubted)
 

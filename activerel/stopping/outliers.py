@@ -1,7 +1,9 @@
 """Following up the runs that came out far lower than the surrogate predicts."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import ClassVar
 
 import torch
@@ -25,9 +27,13 @@ from activerel.stopping.design_point_step import NEAR_ENOUGH, DesignPointStep
 from activerel.surrogates.outliers import Outlier
 
 _FOUND_A_MODE = (
-    "A stray run led to a failure region that the model had ruled out. The output may be the least of "
-    "several failure modes, and then another could still be hidden or only partly learnt. If you can, return "
-    "each mode as an output of its own and set system=."
+    "A stray run led to a failure region that the model had ruled out, and that took further runs to learn. "
+    "If the output is the least of several failure modes, return each as an output, and set system=."
+)
+_AT_THE_LIMIT = (
+    "The search along stray runs found a failure mode, and ended at its limit with others not followed. If "
+    "one of those shows a further mode, pf is too low. To let it go on, raise Outliers(fruitless_steps=) and "
+    "keep the other stopping criteria."
 )
 # With many inputs every run is predicted roughly, so an outlier must be so many times worse.
 _MISFIT_OF_MANY = 10.0
@@ -50,7 +56,8 @@ class Outliers(StoppingOptions):
             prediction, `s` that prediction's deviation, and `g0` the margin at the median point.
         at_once: So many are taken up together, so that a batch need not wait for each in turn.
         fruitless_steps: The search ends after this many times `d + 2` runs in a row without a new failure.
-            With gradients, `d` is left out.
+            With gradients, `d` is left out. If it has found a mode, and outliers are left then, the study
+            ends as `unreliable`.
         step: The distance, in deviations, over which the slope is measured.
         trial_runs: So many runs test the model's own slope. If it holds, the others are spared.
         slope_tolerance: It holds if it is right to within this share.
@@ -100,7 +107,7 @@ class _OutlierCriterion(StoppingCriterion):
             self._ended += [step.point for step in ended]
             self._fruitless_runs += sum(step.spent for step in ended)
             if found := [step.failure for step in ended if step.failure is not None]:
-                self._fruitless_runs, self.warnings = 0, (_FOUND_A_MODE,)
+                self._fruitless_runs = 0
                 self._found = [*self._found, *((point, 0) for point in found)]
             # What was learnt may explain the outliers that have not begun. If not, they are taken up again.
             self._open = [step for step in self._open if step.spent and len(step.wanted)]
@@ -108,13 +115,20 @@ class _OutlierCriterion(StoppingCriterion):
         may_go_on = self._fruitless_runs < options.fruitless_steps * (2 + (not _uses_gradients(state)) * dim)
         has_slopes = dim >= options.fewest_inputs and not state.data.space.is_discrete
         if has_slopes and not self._open and state.done and may_go_on:
-            outliers = [(k, run) for k, fit in enumerate(state.surrogate.fits) for run in fit.outliers()]
-            self._take_up(state, outliers + _held_out(state, options.curvature_allowance), generator)
+            self._take_up(state, self._outliers(state), generator)
         elif has_slopes and not self._open and _uses_gradients(state):
             # With its gradient, a run that failed against the model's word is the quickest way to its mode.
             self._take_up(state, _held_out(state, -math.inf), generator)
         self._unlearnt = self._beside_found(state, generator) if dim > HIGH_DIMENSION else {}
         self.is_met = not (self._open or self._unlearnt)
+        is_cut_short = state.done and self.is_met and bool(self._found) and not may_go_on
+        self.trusted = not (is_cut_short and any(self._steps(state, self._outliers(state), generator)))
+        self.warnings = (_FOUND_A_MODE,) if self._found else ()
+        self.warnings += () if self.trusted else (_AT_THE_LIMIT,)
+
+    def _outliers(self, state: Assessment) -> list[tuple[int, Outlier]]:
+        outliers = [(k, run) for k, fit in enumerate(state.surrogate.fits) for run in fit.outliers()]
+        return outliers + _held_out(state, self._options.curvature_allowance)
 
     def _beside_found(self, state: Assessment, generator: Generator) -> dict[int, Tensor]:
         """A typical point of each mode that was found, if the model takes most such points to be safe.
@@ -135,17 +149,25 @@ class _OutlierCriterion(StoppingCriterion):
         return points
 
     def _take_up(self, state: Assessment, outliers: list[tuple[int, Outlier]], generator: Generator) -> None:
+        for step in islice(self._steps(state, outliers, generator), self._options.at_once):
+            self._open.append(step)  # one by one, since each later step keeps apart from it
+
+    def _steps(
+        self, state: Assessment, outliers: list[tuple[int, Outlier]], generator: Generator
+    ) -> Iterator[DesignPointStep]:
+        """The steps that want runs, the worst outlier's first. Each lies apart from those taken up so far."""
         options, surrogate = self._options, state.surrogate
         is_high = state.data.space.dim > HIGH_DIMENSION
         least = options.least_misfit * (_MISFIT_OF_MANY if is_high else 1)
         for output, run in sorted(outliers, key=lambda outlier: -outlier[1].misfit):
-            if run.misfit <= least or len(self._open) == options.at_once:
+            if run.misfit <= least:
                 break
             starts = [*self._ended, *(step.point for step in self._open)]
             point = surrogate.context.model_space.to_original(run.point)
             if all((point - other).norm() > 2 * options.step for other in starts):
                 step = DesignPointStep(options, state, output, run, generator)
-                self._open += [step] if len(step.wanted) else []
+                if len(step.wanted):
+                    yield step
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         U = torch.cat(

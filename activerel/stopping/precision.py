@@ -9,6 +9,9 @@ from activerel.acquisition.optimize import likeliest_failure
 from activerel.data import Query
 from activerel.stopping.base import MET, Assessment, StoppingCriterion
 
+MISCLASSIFIED_SHARE = 0.25
+"""A single model is learnt once the share of pf that may be misclassified is below this share of `rtol`."""
+
 
 class Precision(StoppingCriterion):
     """Met once a run has failed, and `error(state)` has stayed at or below `tolerance` for `runs` more runs.
@@ -38,6 +41,21 @@ class Precision(StoppingCriterion):
 
     def queries(self, state: Assessment, q: int, pending: Tensor) -> Query:
         return first_failure(state, pending) if self._is_small else Query(pending[:0])
+
+
+class OwnStop(StoppingCriterion):
+    """Stands in for `Precision` in a method that has a stop of its own: met once the method is done."""
+
+    def update(self, state: Assessment, generator: Generator) -> None:
+        self.is_met = state.done
+
+
+def boundary_error(state: Assessment) -> float:
+    """The interval's half-width, or more while much probability may be misclassified.
+
+    Errors of opposite sign cancel in the interval, but only as far as one model's correlations are right.
+    """
+    return max(state.estimate.half_width, state.estimate.misclassified / MISCLASSIFIED_SHARE)
 
 
 def first_failure(state: Assessment, pending: Tensor) -> Query:

@@ -1,6 +1,6 @@
 """The figures that a study ends with."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import StrEnum
 
 from activerel.storage.state import Record
@@ -9,8 +9,9 @@ from activerel.storage.state import Record
 class Status(StrEnum):
     """Why a study ended. Only `converged` says that the wanted precision was reached.
 
-    The members are `CONVERGED`, `DECIDED`, `BUDGET_EXHAUSTED`, `NO_FAILURE_FOUND`, `LIMITED_BY_CRASHES`,
-    `NEEDS_RUNS`, `NO_DESIGN_POINT`, `INFEASIBLE` and `RUNNING`. Each equals its name in lower case.
+    The members are `CONVERGED`, `DECIDED`, `UNRELIABLE`, `BUDGET_EXHAUSTED`, `NO_FAILURE_FOUND`,
+    `LIMITED_BY_CRASHES`, `NEEDS_RUNS`, `NO_DESIGN_POINT`, `INFEASIBLE` and `RUNNING`. Each equals its name in
+    lower case.
 
     Examples:
         >>> ar.Status.BUDGET_EXHAUSTED == "budget_exhausted"
@@ -19,6 +20,7 @@ class Status(StrEnum):
 
     CONVERGED = "converged"
     DECIDED = "decided"
+    UNRELIABLE = "unreliable"
     BUDGET_EXHAUSTED = "budget_exhausted"
     NO_FAILURE_FOUND = "no_failure_found"
     LIMITED_BY_CRASHES = "limited_by_crashes"
@@ -31,6 +33,7 @@ class Status(StrEnum):
 MEANINGS = {
     Status.CONVERGED: "the interval is as narrow as was asked",
     Status.DECIDED: "stopped once the verdict was safe, so pf itself is only rough",
+    Status.UNRELIABLE: "the method has finished, but a warning says that pf may lie outside the interval",
     Status.BUDGET_EXHAUSTED: "stopped before the answer was settled",
     Status.NO_FAILURE_FOUND: "no run failed, so the figures are an extrapolation",
     Status.LIMITED_BY_CRASHES: "the answer depends on what the crashed runs mean",
@@ -47,7 +50,8 @@ class Answer:
 
     Attributes:
         curve: Of a curve that has converged: each threshold, its pf, and the two ends of its interval.
-        is_explored: Whether the interval's upper end allows for hidden modes, though it has not converged.
+        is_explored: Whether the upper end allows for hidden modes, and no warning doubts it. No target is met
+            without that.
         quantile: The wanted pf, its threshold, and the two ends of its interval.
     """
 
@@ -60,11 +64,18 @@ class Answer:
     quantile: tuple[float, ...] = ()
     is_explored: bool = False
 
+    def with_doubts(self, doubts: tuple[str, ...]) -> "Answer":
+        """The answer with warnings that pf may lie outside the interval. It then meets no target."""
+        if not doubts:
+            return self
+        status = Status.UNRELIABLE if self.status in (Status.CONVERGED, Status.DECIDED) else self.status
+        return replace(self, status=status, warnings=self.warnings + doubts, is_explored=False)
+
     def as_record(self) -> Record:
         return {
             e.name: getattr(self, e.name)
             for e in fields(self)
-            if e.name not in ("curve", "quantile", "is_explored") or getattr(self, e.name)
+            if e.name not in ("curve", "quantile") or getattr(self, e.name)
         }
 
     @classmethod

@@ -13,6 +13,10 @@ _UNSETTLED = (
     "and the regions and main inputs may be wrong. {}Raise the budget, and keep the directory or pass these "
     "runs as data: none is repeated."
 )
+UNEXPLORED = (
+    "The method did not look for other failure modes, and one of them could break the target. Put "
+    "exploration among its stopping criteria, and go on from these runs."
+)
 _ONLY_BY_SCATTER = (
     "If it is mostly the scatter that makes a run fail, no choice of inputs will show a failure, and pf "
     "rests on the scatter's assumed tail. If you can, make the source of the scatter an input."
@@ -34,7 +38,9 @@ def judge(
     """
     rtol = state.surrogate.context.rtol
     data, pf, (low, high) = state.data, state.estimate.pf, state.estimate.interval
-    settled = state.done and state.trusted and state.surrogate.trusted and state.half_width <= rtol
+    is_narrow = state.done and state.half_width <= rtol
+    is_trusted = state.trusted and state.surrogate.trusted
+    settled = is_narrow and is_trusted
     limited_by_crashes = False
     if if_safe is not None:
         gap_matters, low = pf - if_safe.pf > rtol * pf, min(low, if_safe.interval[0])
@@ -47,8 +53,11 @@ def judge(
     warnings = []
     if not ended:
         status = Status.RUNNING
-    elif state.done and state.verdict and state.trusted and state.surrogate.trusted:
-        status = Status.DECIDED
+    elif state.done and state.verdict == MET and not state.is_explored:
+        status = Status.UNRELIABLE
+        warnings.append(UNEXPLORED)
+    elif state.done and state.verdict:
+        status = Status.DECIDED if is_trusted else Status.UNRELIABLE
     elif limited_by_crashes and if_safe is not None:
         status = Status.LIMITED_BY_CRASHES
         warnings.append(
@@ -56,7 +65,7 @@ def judge(
             "is safe there. The interval spans both. Repair the simulator, or say which holds with "
             "on_crash='fail' or 'safe'."
         )
-    elif needs_runs is not None and not (settled and len(data.failures)):
+    elif needs_runs is not None and not (is_narrow and state.trusted and len(data.failures)):
         status = Status.NEEDS_RUNS
         warnings.append(needs_runs)
     elif not len(data.failures):
@@ -68,8 +77,10 @@ def judge(
         )
         if state.surrogate.context.problem.noise == "intrinsic":
             warnings.append(_ONLY_BY_SCATTER)
+    elif is_narrow:
+        status = Status.CONVERGED if is_trusted else Status.UNRELIABLE
     else:
-        status = Status.CONVERGED if settled else Status.BUDGET_EXHAUSTED
+        status = Status.BUDGET_EXHAUSTED
         if not state.done:
             warnings.append(_unsettled(state))
     if pf > _SUSPICIOUS_PF and ended and needs_runs is None:
@@ -77,10 +88,11 @@ def judge(
             "Most inputs fail. If you did not expect that, check `fails`, `threshold` and the units, and "
             "that each mean and std describes the variable itself, not its logarithm."
         )
-    curve = state.curve if status is Status.CONVERGED and if_safe is None else ()
+    curve = state.curve if status in (Status.CONVERGED, Status.UNRELIABLE) and if_safe is None else ()
     warnings += [*state.warnings, *state.surrogate.warnings]
     figures = float(state.pf), (float(low), float(high)), tuple(warnings), state.is_checked
-    return Answer(status, *figures, curve, is_explored=status is Status.DECIDED and state.verdict == MET)
+    is_explored = state.is_explored and status in (Status.CONVERGED, Status.DECIDED)
+    return Answer(status, *figures, curve, is_explored=is_explored)
 
 
 def _unsettled(state: Assessment) -> str:

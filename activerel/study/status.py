@@ -9,7 +9,7 @@ from torch import Generator
 from activerel.analysis.input_limits import input_warnings
 from activerel.analysis.quantiles import log_odds, thresholds_for
 from activerel.data import Dataset
-from activerel.methods import QuantileMethod
+from activerel.methods import Auto, Correction, Exploration, MetaALOIS, PsiMethod, QuantileMethod
 from activerel.problem import Problem
 from activerel.study.answer import Answer, Status
 from activerel.study.judging import judge
@@ -29,7 +29,10 @@ def final_answer(planner: Planner) -> Answer:
     Once it has ended, that is the answer in its journal, until runs or options change.
     """
     if (stored := planner.store.state.lasting_result) is not None and planner.has_ended:
-        return Answer.of(stored)
+        answer = Answer.of(stored)
+        return (
+            answer if "is_explored" in stored else replace(answer, is_explored=_had_explored(planner, answer))
+        )
     if planner.latest is None:
         status = Status.LIMITED_BY_CRASHES if len(planner.data.crashed) else Status.BUDGET_EXHAUSTED
         status = status if planner.has_ended else Status.RUNNING
@@ -42,10 +45,26 @@ def final_answer(planner: Planner) -> Answer:
             planner.latest.surrogate,
         )
         answer = _concluded(planner, generator)
-        answer = replace(answer, warnings=answer.warnings + input_warnings(surrogate, generator))
+        answer = answer.with_doubts(input_warnings(surrogate, generator))
         if isinstance(planner.method, QuantileMethod):
             answer = _at_quantile(answer, surrogate, planner.method.pf, generator)
     return replace(answer, warnings=answer.warnings + run_warnings(planner))
+
+
+def _had_explored(planner: Planner, answer: Answer) -> bool:
+    """Of a stored answer that does not say, from a release in which only these methods explored."""
+    method, latest = planner.method, planner.latest
+    if answer.status is not Status.CONVERGED or latest is None:
+        return False
+    generator = planner.generator(Stream.CONCLUDE, len(planner.store))
+    state = with_thin_slabs(latest, generator)
+    if not (state.trusted and state.surrogate.trusted) or input_warnings(state.surrogate, generator):
+        return False
+    if isinstance(method, Auto):
+        return any(isinstance(criterion, Exploration) for criterion in method.stopping)
+    if isinstance(method, MetaALOIS):
+        return method.min_distance is None and latest.is_explored
+    return isinstance(method, PsiMethod) or (isinstance(method, Correction) and latest.is_explored)
 
 
 def run_warnings(planner: Planner) -> tuple[str, ...]:
@@ -67,6 +86,7 @@ def _concluded(planner: Planner, generator: Generator) -> Answer:
         state = replace(learner.resampled(state, generator), done=True, best_guess=None)
     else:
         state = replace(state, done=state.done and not planner.has_runs_due)
+    state = replace(state, is_explored=state.is_explored or planner.has_run_all)
     state = with_thin_slabs(state, generator)
     if_safe = learner.if_crashes_are_safe(state, generator)
     return judge(state, planner.has_ended, if_safe, _NOT_ENOUGH if has_no_budget else None)
@@ -77,7 +97,8 @@ def _at_quantile(answer: Answer, surrogate: Surrogate, wanted: float, generator:
     changes = [log_odds(wanted) - log_odds(pf) for pf in (answer.pf, *answer.interval)]
     value, *ends = thresholds_for(surrogate, changes, generator)
     if not math.isfinite(value):
-        status = Status.BUDGET_EXHAUSTED if answer.status is Status.CONVERGED else answer.status
+        is_narrow = answer.status in (Status.CONVERGED, Status.UNRELIABLE)
+        status = Status.BUDGET_EXHAUSTED if is_narrow else answer.status
         return replace(answer, status=status, quantile=(wanted, surrogate.level, -math.inf, math.inf))
     low, high = (float(expit(log_odds(end) + changes[0])) for end in answer.interval)
     return replace(

@@ -53,7 +53,7 @@ class _Slab(NamedTuple):
 
 
 def with_thin_slabs(state: Assessment, generator: Generator) -> Assessment:
-    """The assessment as it is, or if it misses failure in such slabs, corrected and no longer trusted."""
+    """The assessment as it is, or not trusted if it may miss failure in such slabs; corrected if it does."""
     context, estimate = state.surrogate.context, state.estimate
     space, names, notable = context.space, context.problem.inputs.names, context.rtol / 2 * estimate.pf
     slabs = sorted(_thin_slabs(space), key=lambda slab: -slab.probability)[:_MOST_SLABS]
@@ -68,7 +68,9 @@ def with_thin_slabs(state: Assessment, generator: Generator) -> Assessment:
         into = partial(_into, slab, axis)
         within = posterior.map(partial(Remapped, transform=into, inverse=into))
         found.append((slab, axis, integrate_model(within, failures[:0], _COV, generator)))
-    state = replace(state, warnings=(*state.warnings, *warnings.values()))
+    state = replace(
+        state, trusted=state.trusted and not warnings, warnings=(*state.warnings, *warnings.values())
+    )
     if sum(slab.probability * part.pf for slab, _, part in found) <= notable:
         return state
     whole = integrate_model(posterior, failures, _COV / 3, generator)
