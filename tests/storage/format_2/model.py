@@ -1,0 +1,2 @@
+def margin(X):
+    return 3 - X[:, 0]
