@@ -12,9 +12,9 @@ from activerel import _limits
 from activerel._labels import Labels
 from activerel._layout import Layout
 
-FORMAT = 2
-FEATURES: frozenset[str] = frozenset()
-"""The additions to this format that a record may name under `needs`, and that this release understands."""
+FORMAT = 3
+# Formats 1 and 2 leave these out of a header's problem.
+_USUAL_PROBLEM = {"noise": "numerical", "correlation_kind": "pearson", "copula": [], "arrays": {}}
 DENSITY_KEYS = (
     "pf",
     "pf_variance",
@@ -68,7 +68,6 @@ class State:
 
     def __init__(self) -> None:
         self.header: Record = {}
-        self.format = FORMAT
         self.layout, self.labels = Layout(), Labels()
         self.options: Record = {}
         self.pending: dict[int, tuple[float, ...]] = {}
@@ -159,12 +158,12 @@ class State:
         _check_readable(record)
         match record["type"]:
             case "study" if not self.header:
-                self.format, self.header = record["format"], record
+                self.header = record | {"problem": _USUAL_PROBLEM | record["problem"]}
                 self.layout = _layout(record["problem"]["inputs"])
             case "labels":
                 self.labels = Labels.checked(self.layout, *(record[key] for key in Labels().as_record()))
             case "format":
-                self.format = record["format"]
+                pass  # it marks where a journal of format 1 went on in format 2
             case "options":
                 self._set_options(record)
             case "simulator":
@@ -198,8 +197,8 @@ class State:
 
     def _set_options(self, record: Record) -> None:
         options = {key: record[key] for key in ("method", "budget", "rtol", "q", "on_crash", "simulator")}
-        options |= {key: record[key] for key in ("gradient", "max_pf") if key in record}
-        changed = {key for key in options | self.options if options.get(key) != self.options.get(key)}
+        options |= {key: record.get(key) for key in ("gradient", "max_pf")}
+        changed = {key for key in options if options[key] != self.options.get(key)}
         if "method" in changed:
             # Under other settings of the same method, the latest checks still count.
             is_same = options["method"]["name"] == self.options.get("method", {}).get("name")
@@ -321,8 +320,6 @@ def _layout(inputs: list[Record]) -> Layout:
 def _check_readable(record: Record) -> None:
     if (version := record.get("format", FORMAT)) > FORMAT:
         raise NewerFormatError(f"has format {version}, which is newer than format {FORMAT} of this release")
-    if unknown := set(record.get("needs", ())) - FEATURES:
-        raise NewerFormatError(f"holds {', '.join(sorted(unknown))}, which this release cannot read")
 
 
 def _with_figures(record: Record) -> Record:

@@ -11,7 +11,7 @@ from activerel.methods import QUESTIONS, as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.simulators.checksums import fingerprint_of, parts_of, title_of
-from activerel.storage.journal import DESIGN, Journal, StudyError
+from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.problem_record import describe_problem, side_by_side
 from activerel.study.record import today, versions
@@ -50,18 +50,12 @@ def begin_journal(store: RunStore, method: Options, q: int, seed: int) -> None:
         "q": q,
         "on_crash": store.context.on_crash,
         "simulator": fingerprint_of(store.problem.limit_state) or store.state.options.get("simulator"),
+        "gradient": store.problem.gradient,
+        "max_pf": store.context.max_pf,
     }
-    if store.problem.gradient is not None:
-        store.upgrade()
-        options["gradient"] = store.problem.gradient
-    if store.context.max_pf is not None:
-        options["max_pf"] = store.context.max_pf
-    if store.context.max_pf is not None or method.name in (*QUESTIONS, DESIGN):
-        store.upgrade()
     if options != store.state.options:
         store.write({"type": "options"} | options)
     if store.problem.labels != store.state.labels:
-        store.upgrade()
         store.write({"type": "labels"} | store.problem.labels.as_record())
     if store.journal is not None:
         record_simulator(store)
@@ -74,7 +68,6 @@ def record_simulator(store: RunStore) -> None:
     is_due = checksums != state.simulators[-1][1] if state.simulators else state.result is None
     if checksums and is_due:
         earlier = state.simulator_warnings
-        store.upgrade()
         store.write(
             {"type": "simulator", "checksums": checksums, "title": title_of(store.problem.limit_state)}
         )

@@ -15,19 +15,11 @@ from activerel.storage.journal import StudyError
 from activerel.storage.state import Record
 
 _KEYS = ("correlation", "correlation_kind", "threshold", "fails", "system", "noise")
-# A header leaves these out, as the first releases did.
-_USUAL: Record = {"noise": "numerical", "correlation_kind": "pearson", "copula": [], "arrays": {}}
 
 
 def describe_problem(problem: Problem) -> Record:
     joint, threshold = problem.inputs, problem.threshold
     parts = [*joint.marginals.values(), *joint.copula]
-    optional = {
-        "noise": problem.noise,
-        "correlation_kind": joint.correlation_kind,
-        "copula": [*map(repr, joint.copula)],
-        "arrays": {name: data for part in parts for name, data in part.arrays.items()},
-    }
     entries = [
         {"name": name, "law": repr(law)}
         | ({"columns": joint.layout.fields[name]} if name in joint.layout.fields else {})
@@ -40,12 +32,15 @@ def describe_problem(problem: Problem) -> Record:
         "threshold": list(threshold) if isinstance(threshold, tuple) else threshold,
         "fails": problem.fails,
         "system": problem.system,
-    } | {key: value for key, value in optional.items() if value != _USUAL[key]}
+        "noise": problem.noise,
+        "correlation_kind": joint.correlation_kind,
+        "copula": [*map(repr, joint.copula)],
+        "arrays": {name: data for part in parts for name, data in part.arrays.items()},
+    }
 
 
 def side_by_side(old: Record, new: Record) -> dict[str, tuple[Any, Any]]:
     """Each part of two problems with the same inputs, by its name in a message."""
-    old, new = _USUAL | old, _USUAL | new
     laws = zip(old["inputs"], new["inputs"], strict=True)
     pairs = {f"Input {was['name']!r}": (was["law"], now["law"]) for was, now in laws}
     pairs["copula"] = ", ".join(old["copula"]) or None, ", ".join(new["copula"]) or None
@@ -54,7 +49,6 @@ def side_by_side(old: Record, new: Record) -> dict[str, tuple[Any, Any]]:
 
 def rebuild_problem(described: Record, labels: Labels, gradient: str | None = None) -> Problem:
     """The problem without its simulator."""
-    described = _USUAL | described
     arrays = described["arrays"]
     laws = {
         e["name"]: _rebuilt(f"Input {e['name']!r}", e["law"], inputs, arrays) for e in described["inputs"]

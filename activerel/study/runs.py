@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from activerel import __version__, _limits
+from activerel import _limits
 from activerel._limits import LARGEST_VALUE
 from activerel._tensors import CPU, as_float64
 from activerel.data import Context, Dataset, Purpose, Query, is_remote, margins_of, match
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
-from activerel.storage.state import FORMAT, Record, Run, State
+from activerel.storage.state import Record, Run, State
 from activerel.study.crashes import crash_places, first_crashes, lasting_crashes
 from activerel.study.rounding import rounded
 
@@ -149,15 +149,12 @@ class RunStore:
             SimulatorError: For a crash under `on_crash="raise"`, which stays pending.
         """
         self.check([run.x for run in runs], label)
-        if replaced := {run.id for run in runs} & {run.id for run in self.state.runs}:
-            if replaced & {run.id for run in self.state.corrected}:
-                raise ValueError(
-                    "A correction cannot replace a run of the study that it checks. Replace it in that "
-                    "study, and correct the study anew. Nothing was recorded."
-                )
-            self.upgrade()
-        if any(run.gradient for run in runs) and self.state.header:
-            self.upgrade()
+        replaced = {run.id for run in runs} & {run.id for run in self.state.runs}
+        if replaced & {run.id for run in self.state.corrected}:
+            raise ValueError(
+                "A correction cannot replace a run of the study that it checks. Replace it in that "
+                "study, and correct the study anew. Nothing was recorded."
+            )
         if runs:
             with _uninterrupted():
                 self.receive(runs, replaced)
@@ -208,11 +205,6 @@ class RunStore:
         else:
             self.state.apply(record)
 
-    def upgrade(self) -> None:
-        """Before a record that format 1 lacks. A study that needs none stays readable by earlier releases."""
-        if self.state.format < FORMAT:
-            self.write({"type": "format", "format": FORMAT, "release": __version__})
-
     def expect(self, queries: Sequence[Query], digits: int | None = None) -> dict[int, tuple[float, ...]]:
         """Make the queries' points pending, with so many significant digits. Returns them by id."""
         if not any(queries):
@@ -226,7 +218,6 @@ class RunStore:
         ids = range(self.state.next_id, self.state.next_id + len(X))
         points: list[Record] = [{"id": id, "x": x} | why for id, x, why in zip(ids, X, reasons, strict=True)]
         if digits is not None:
-            self.upgrade()
             for point in points:
                 exact, x = point["x"], rounded(self.context.space, point["x"], digits)
                 # The repeat of a crash is of no use at another place.
@@ -267,7 +258,6 @@ class RunStore:
     def cancel(self, ids: Sequence[int]) -> None:
         """Withdraw pending points."""
         if ids:
-            self.upgrade()
             self.write({"type": "cancel", "ids": sorted(set(ids))})
             self.unclaimed = [id for id in self.unclaimed if id in self.state.pending]
 

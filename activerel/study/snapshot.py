@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import activerel
+from activerel._files import replacing
 from activerel._state import state_of
 from activerel.data import Dataset
 from activerel.methods.base import Learner
@@ -39,9 +40,8 @@ def save_snapshot(store: RunStore, learner: Learner[Any], latest: Assessment, co
     try:
         text = json.dumps({"key": key, "runs": count, "state": packer.pack([state_of(learner), latest])})
         arrays: dict[str, Any] = packer.arrays() | {"json": np.frombuffer(text.encode(), np.uint8)}
-        with path.with_suffix(".tmp").open("wb") as file:
+        with replacing(path) as file:
             np.savez(file, **arrays)
-        path.with_suffix(".tmp").replace(path)
     except (OSError, UnstorableError) as error:
         _log.info("%s was not written, so the study will take longer to open: %s", path, error)
 

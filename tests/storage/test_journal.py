@@ -45,14 +45,13 @@ def test_format_1_opens_whole_and_goes_on(stored):
     assert (stored / "journal.jsonl").read_bytes().startswith(CONTENT)
 
 
-def test_format_1_is_upgraded_by_appending_and_only_when_it_must_be(stored):
+def test_format_1_takes_the_records_of_later_formats_by_appending(stored):
     with ar.Study(PROBLEM, "bss", directory=stored) as study:
         study.tell([[301.0, 149.0]], [152.0])
-        assert read_study(stored).format == 1
         study.cancel(study.pending[:1])
         study.tell([[301.0, 149.0]], [151.0], replace=True)
     state = read_study(stored)
-    assert (state.format, len(state.cancelled), state.runs[-1].y) == (2, 1, (151,))
+    assert (len(state.cancelled), state.runs[-1].y) == (1, (151,))
     assert repr(state.runs[:15]) == repr(read_study(FORMAT_1).runs)
     assert (stored / "journal.jsonl").read_bytes().startswith(CONTENT)
 
@@ -83,15 +82,14 @@ def test_every_number_and_cause_comes_back_exactly(x, y, cause):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CONTENT.replace(b'"format": 1', b'"format": 3'), "format 3, which is newer than format 2"),
-        (CONTENT + b'{"type": "format", "format": 3}\n', "format 3, which is newer than format 2"),
-        (CONTENT + b'{"type": "sketch", "needs": ["sketches"]}\n', "holds sketches.*Upgrade"),
+        (CONTENT.replace(b'"format": 1', b'"format": 4'), "format 4, which is newer than format 3"),
+        (CONTENT + b'{"type": "sketch"}\n', "type 'sketch' cannot stand here"),
         (CONTENT.replace(b'"ask"', b'"ask', 1), "damaged at line 4: it is not JSON"),
         (CONTENT.replace(b'"y"', b'"z"', 1), "damaged at line 3: it lacks 'y'"),
         (CONTENT + CONTENT.splitlines(keepends=True)[2], "run 1 has already finished"),
         (b"someone's notes", "damaged at line 1"),
     ],
-    ids=["newer", "upgraded", "feature", "not JSON", "key", "twice", "foreign"],
+    ids=["newer", "unknown", "not JSON", "key", "twice", "foreign"],
 )
 def test_what_cannot_be_trusted_is_refused_and_left_alone(stored, content, message):
     (stored / "journal.jsonl").write_bytes(content)
