@@ -58,11 +58,16 @@ def failing_population(
 
 
 def find_regions(
-    log_likelihood: LogLikelihood, starts: Tensor, generator: Generator, clusters: int | None = None
+    log_likelihood: LogLikelihood,
+    starts: Tensor,
+    generator: Generator,
+    clusters: int | None = None,
+    components: int | None = None,
 ) -> Regions:
     """Cluster the `n x d` points `starts`, of positive likelihood, and run chains from each cluster.
 
     With no number of `clusters`, many are formed, and those with no safe gap between them are one region.
+    The mixture has so many `components`, by default one for each of the given `clusters`.
     """
     dim = starts.shape[-1]
     # Far points are many but hold little probability, so the likelier ones get more of the clusters.
@@ -84,7 +89,8 @@ def find_regions(
     labels = torch.arange(len(seeds), device=U.device) if clusters else _join(seeds, log_likelihood)
 
     # The paper weighs a region by its number of chains. Jumps between the regions give it its probability.
-    components = clusters or min(max(2 * (int(labels.max()) + 1), 8 if dim <= 4 else 3), _TRIAL_CLUSTERS)
+    usual = min(max(2 * (int(labels.max()) + 1), 8 if dim <= 4 else 3), _TRIAL_CLUSTERS)
+    components = components or clusters or usual
     everyone = Population(chains.U.flatten(end_dim=1), chains.log_likelihood.flatten())
     equal, components = torch.ones_like(everyone.U[:, 0]), min(components, len(everyone.U))
     mixture = unweighted = fit_mixture(everyone.U, equal, components, generator)
