@@ -373,14 +373,13 @@ class Result:
         return bool(self.asked_of) or self.method in (Auto.name, *QUESTIONS)
 
     def upper_bound(self, alpha: float = 0.1, beta: float = 0.1, seed: int | None = None) -> float:
-        """Perrin's bound, with no further simulator call. It holds given the Gaussian-process model.
+        """Perrin's bound or the interval's upper end, whichever is higher, with no further simulator call.
 
         With confidence `1 - beta`, the model gives `pf <= bound` a probability of at least `1 - alpha`. Above
         20 inputs, joint posterior draws take the place of the paper's paths and walks.
 
-        In two cases the interval allows for more than the model does, and the bound is then never below its
-        upper end: if the default method has not converged, and after checks against the simulator by
-        `correct` or `"metaal-ois"`.
+        It is never below the upper end of `interval`, whatever the risks. That end leaves a risk of only
+        2.5 %, and may allow for what the model lacks: untested modes, and checks against the simulator.
 
         Args:
             alpha: The risk that is left to the model's uncertainty.
@@ -415,8 +414,7 @@ class Result:
                 bound = bound_by_draws(posterior, failures, generator, alpha, beta)
             else:
                 bound = bound_of_posterior(posterior, failures, generator, alpha, beta, drop_early=False)
-            is_widened = self.is_by_default_method and self.status is not Status.CONVERGED
-            if (self.is_checked or is_widened) and bound.value < self.interval[1]:
+            if bound.value < self.interval[1]:
                 is_stricter = self.is_checked and alpha + beta - alpha * beta < 0.025
                 warnings = (*bound.warnings, _RISK_NOT_MET) if is_stricter else bound.warnings
                 bound = replace(bound, value=self.interval[1], warnings=warnings)
