@@ -143,7 +143,7 @@ class Command:
         return bound
 
     def __call__(self, X: Any) -> list[Any]:
-        return [self.run_point(row) for row in rows_of(X)]
+        return [self.run_point(row) for row in rows_of(X, self.input_names)]
 
     def run_point(self, x: Sequence[float]) -> Any:
         if not self.input_names:

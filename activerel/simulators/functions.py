@@ -55,10 +55,11 @@ def from_numpy(f: Callable[..., Any]) -> Callable[["Tensor"], Any]:
     return _FromNumpy(f)
 
 
-def rows_of(X: Any) -> list[list[float]]:
+def rows_of(X: Any, names: Sequence[str]) -> list[list[float]]:
     from activerel._tensors import as_float64
+    from activerel.inputs.named_runs import as_rows
 
-    return as_float64(X).tolist()
+    return as_float64(as_rows(X, names, "X")).tolist()
 
 
 class _Wrapper:
@@ -120,7 +121,7 @@ class _Pointwise(_Wrapper):
         return _Pointwise(self.function, names)
 
     def __call__(self, X: "Tensor") -> list[Any]:
-        return [self.run_point(row) for row in rows_of(X)]
+        return [self.run_point(row) for row in rows_of(X, self.names)]
 
     def run_point(self, x: Sequence[float]) -> Any:
         if not self.names:

@@ -97,7 +97,7 @@ class State:
         self.result: Record | None = None
         """The final answer, unless something has changed since."""
         self._runs: list[Run] = []
-        self._finished: set[int] = set()
+        self._rows: dict[int, int] = {}
         self._settled = self._first_told = 0
 
     @property
@@ -217,7 +217,7 @@ class State:
             self.simulators.append((count, checksums))
 
     def _claim(self, id: int) -> int:
-        if id in self._finished:
+        if id in self._rows:
             raise ValueError(f"run {id} has already finished")
         self.next_id = max(self.next_id, id + 1)
         return id
@@ -251,16 +251,16 @@ class State:
         return run.with_gradient(entry["gradient"])
 
     def _add(self, run: Run) -> None:
-        self._finished.add(self._claim(run.id))
+        self._rows[self._claim(run.id)] = len(self._runs)
         self._runs.append(run)
         self.pending.pop(run.id, None)
         self.cancelled.pop(run.id, None)
         self.is_assessed, self.result = False, None
 
     def _replace(self, run: Run) -> None:
-        if run.id not in self._finished:
+        if run.id not in self._rows:
             raise ValueError(f"run {run.id} is replaced before it has finished")
-        row = [old.id for old in self._runs].index(run.id)
+        row = self._rows[run.id]
         self.superseded.setdefault(run.id, []).append(self._runs[row])
         self._runs[row] = run
         self._void_from(row)
@@ -280,7 +280,7 @@ class State:
             self.pending[run.id] = run.x
         self.pending = dict(sorted(self.pending.items()))
         self._runs = [run for run in self._runs if run.id not in ids]
-        self._finished -= ids
+        self._rows = {run.id: row for row, run in enumerate(self._runs)}
         self._void_from(rows[0])
 
     def _void_from(self, row: int) -> None:
@@ -298,6 +298,7 @@ class State:
             raise ValueError(f"an update on {count} runs follows {len(self)} runs")
         # A run that ended while the update was being computed stands before it, but was no part of it.
         self._runs[self._settled : count] = sorted(self._runs[self._settled : count], key=attrgetter("id"))
+        self._rows |= {self._runs[row].id: row for row in range(self._settled, count)}
         self._settled, self.is_assessed = count, count == len(self)
         if self.updates[-1:] != [count]:
             self.updates.append(count)

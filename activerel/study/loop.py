@@ -57,6 +57,7 @@ def estimate(
         q: The number of points that are chosen, and run, at a time. With `workers`, one for each by default.
         seed: Repeats a study exactly. By default a fresh one is drawn, and kept in the result.
         data: `(X, Y)` or `(X, Y, gradients)`: runs that you already have. They are free of the budget.
+            A table is matched by name.
         directory: A folder in which each run is saved as it ends. The same call resumes from it.
         executor: Where the runs take place, one point a task: a `concurrent.futures` executor, a Dask client,
             or the address of a Dask scheduler.

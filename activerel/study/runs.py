@@ -17,11 +17,14 @@ from activerel import _limits
 from activerel._limits import LARGEST_VALUE
 from activerel._tensors import CPU, as_float64
 from activerel.data import Context, Dataset, Purpose, Query, is_remote, margins_of, match
+from activerel.inputs.by_name import by_name
+from activerel.inputs.named_runs import check_pairing
 from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import Record, Run, State
 from activerel.study.crashes import crash_places, first_crashes, lasting_crashes
 from activerel.study.rounding import rounded
+from activerel.study.subset import Subset
 
 _ROW_OF_X = "Row {} of X".format
 _TESTS = (Purpose.EXPLORE, Purpose.OUTLIER, Purpose.REPEAT)
@@ -35,6 +38,7 @@ class RunStore:
         self.state = State() if journal is None else journal.state
         self.unclaimed = list(self.state.pending)
         """The pending points that nobody is known to be running. They are handed out first."""
+        self.subset = Subset(context, self.state, self.table)
         self._arrived: deque[Record] = deque()
         self._width = self.state.width
         self._lock = threading.RLock()
@@ -77,7 +81,8 @@ class RunStore:
 
     def dataset(self, count: int) -> Dataset:
         """The first `count` runs in the methods' conventions."""
-        runs, space = self.state.runs[:count], self.context.space
+        runs = self.subset.seen(count)
+        space = self.context.space
         X, Y = (part.to(self.context.device) for part in self.table(runs))
         U, finished = space.to_standard(X), ~Y.isnan().any(-1)
         margins, margin = margins_of(Y[finished], self.problem)
@@ -110,16 +115,18 @@ class RunStore:
 
     def count_open_crashes(self) -> int:
         """The crashes at places where no run has given an output."""
-        runs = self.state.runs
+        runs = self.subset.seen(len(self))
+        unseen = sum(run.crashed for run in self.subset.left_out(len(self)))
         if not any(has_crashed := [run.crashed for run in runs]):
-            return 0
+            return unseen
         crashed = torch.tensor(has_crashed, device=self.context.device)
         places = crash_places(self.standard([run.x for run in runs]), self.as_asked(runs), crashed)
-        return int((match(places[crashed], places[~crashed]) < 0).sum())
+        return unseen + int((match(places[crashed], places[~crashed]) < 0).sum())
 
     def as_points(self, X: Any) -> Tensor:
         """The user's points as `n x d`, or an error about their shape."""
-        X, dim = as_float64(X, CPU).detach(), self.problem.inputs.dim
+        dim = self.problem.inputs.dim
+        X = as_float64(by_name(X, self.problem.inputs.layout, "X"), CPU).detach()
         if X.ndim == 1 and (dim == 1 or len(X) == dim):
             X = X.reshape(-1, dim)
         if X.ndim != 2 or X.shape[1] != dim:
@@ -128,6 +135,7 @@ class RunStore:
 
     def as_runs(self, X: Any, Y: Any, gradients: Any = None) -> list[Run]:
         """The user's points, each with its outputs and any gradients, and no id yet."""
+        check_pairing(X, Y, gradients, self.problem.inputs.layout, self.problem.labels.outputs)
         X = self.as_points(X)
         Y = self.problem.as_outputs(Y, len(X)) if len(X) else X
         runs = [Run(0, tuple(x), tuple(y)) for x, y in zip(X.tolist(), Y.tolist(), strict=True)]

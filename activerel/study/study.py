@@ -197,7 +197,7 @@ class Study:
         """Record the outputs of runs.
 
         Args:
-            X: `n x d` physical points.
+            X: `n x d` physical points. A table is matched by name.
             Y: Their `n` outputs, or `n x m` for a system. NaN marks a run that crashed.
             gradients: `dY/dX`, of shape `n x d`, or `n x m x d` for a system. NaN marks one that is unknown.
             cause: Why a run crashed: one text for all the crashes in `Y`, or one for each row.
