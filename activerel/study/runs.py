@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ class RunStore:
         self.state = State() if journal is None else journal.state
         self.unclaimed = list(self.state.pending)
         """The pending points that nobody is known to be running. They are handed out first."""
-        self.subset = Subset(context, self.state, self.table)
+        # Not the bound method: a store that referred to itself would keep its lock after it was dropped.
+        self.subset = Subset(context, self.state, partial(_table, self.state, self.problem.inputs.dim))
         self._arrived: deque[Record] = deque()
         self._width = self.state.width
         self._lock = threading.RLock()
@@ -51,9 +53,7 @@ class RunStore:
 
     def table(self, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
         """`n x d` points and `n x m` outputs. Crashes say nothing of how many outputs a system has."""
-        width = self.state.width or 1
-        Y = [run.y if len(run.y) == width else (math.nan,) * width for run in runs]
-        return self.points([run.x for run in runs]), as_float64(Y).reshape(len(runs), width)
+        return _table(self.state, self.problem.inputs.dim, runs)
 
     def gradients(self, runs: Sequence[Run]) -> Tensor | None:
         """`n x m x d`, with NaN where a run has none. None if no run has any."""
@@ -274,6 +274,14 @@ class RunStore:
         if ids:
             self.write({"type": "retry", "ids": list(ids)})
             self.unclaimed = sorted({*self.unclaimed, *ids})
+
+
+def _table(state: State, dim: int, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
+    width = state.width or 1
+    Y = [run.y if len(run.y) == width else (math.nan,) * width for run in runs]
+    return as_float64([run.x for run in runs]).reshape(len(runs), dim), as_float64(Y).reshape(
+        len(runs), width
+    )
 
 
 @contextmanager
