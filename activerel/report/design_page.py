@@ -4,11 +4,13 @@ from functools import partial
 
 from activerel.design import DesignResult
 from activerel.report import plots, wording
+from activerel.report.disclosure import Disclosed
 from activerel.report.frame import picture, render
 from activerel.study import Status
 
 _OUTCOMES = {
     Status.CONVERGED: "This design meets every limit. No notably cheaper one was found that does.",
+    Status.UNRELIABLE: "The intervals meet the limits, but a warning says that pf may lie outside them.",
     Status.INFEASIBLE: "No design within the bounds was found to be safe enough. This one is the nearest.",
     Status.LIMITED_BY_CRASHES: "The best design depends on what the crashed runs mean. They count as failed.",
 }
@@ -18,7 +20,7 @@ _SEARCH = (
 )
 
 
-def design_page(result: DesignResult, title: str) -> str:
+def design_page(result: DesignResult, title: str, shown: Disclosed) -> str:
     design_problem, space = result.problem, result.problem.space
     problem = design_problem.at(result.design or space.design(space.allowed))
     others = " The other variables are the design's own." if space.dim > 2 else ""
@@ -53,8 +55,10 @@ def design_page(result: DesignResult, title: str) -> str:
         problem,
         title=title,
         pictures=pictures,
-        assumptions=[rule, *wording.of_the_model(problem, is_noisy), _SEARCH],
-        record=[*design_problem.statement.items(), *wording.record(result, problem, method)],
+        assumptions=[rule, *wording.of_the_model(problem, is_noisy), *wording.subset(result), _SEARCH],
+        record=[*design_problem.statement.items(), *wording.record(result, problem, method, shown.simulator)],
+        summary=result.summary(),
+        disclosed=shown,
         outcome=_OUTCOMES.get(result.status, _UNFINISHED),
         variables=[("Variable", "Value", "Bounds"), *variables],
     )

@@ -3,7 +3,8 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jinja2
@@ -19,6 +20,9 @@ from activerel.report.canvas import NothingToPlot
 from activerel.study import Result
 
 _MOST_PAIRS = 30
+_MOST_ROWS_NAMED = 100
+# A browser stalls on a larger table of runs.
+_MOST_CELLS = 250_000
 # The browser sets the text, so any script shows. A fixed salt makes the same result give the same page.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "activerel"}
 
@@ -31,7 +35,11 @@ class Picture(NamedTuple):
 
 
 def render(template: str, result: Result | DesignResult, problem: Problem, **parts: Any) -> str:
-    """The `parts` are the `title`, `pictures`, `assumptions` and `record`, and the template's own."""
+    """The page's text.
+
+    Args:
+        parts: The `title`, `pictures`, `assumptions`, `record`, `summary`, `disclosed` and any others.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("activerel.report", "."),
         autoescape=True,
@@ -41,7 +49,10 @@ def render(template: str, result: Result | DesignResult, problem: Problem, **par
     )
     environment.filters["number"] = "{:.5g}".format
     environment.filters["of_input"] = _of_input
-    inputs, labels = problem.inputs, problem.labels
+    environment.filters["listed"] = _listed
+    inputs = problem.inputs
+    labels = problem.labels
+    Y = result.Y[:, None] if result.Y.ndim == 1 else result.Y
     return environment.get_template(template).render(
         result=result,
         problem=problem,
@@ -52,7 +63,7 @@ def render(template: str, result: Result | DesignResult, problem: Problem, **par
         correlations=_correlations(inputs),
         most_pairs=_MOST_PAIRS,
         spans=inputs.layout.spans,
-        outputs=(result.Y[:, None] if result.Y.ndim == 1 else result.Y).tolist(),
+        outputs=Y[: _MOST_CELLS // (len(inputs.marginals) + Y.shape[-1])].tolist(),
         **parts,
     )
 
@@ -66,6 +77,11 @@ def _of_input(point: Iterable[float], span: range, digits: int) -> str:
     """An input's value in a point; for a field, its range."""
     values = [*point][span.start : span.stop]
     return " to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in (min(values), max(values))))
+
+
+def _listed(rows: Collection[int]) -> str:
+    more = len(rows) - _MOST_ROWS_NAMED
+    return ", ".join(map(str, islice(rows, _MOST_ROWS_NAMED))) + (f" and {more} more" if more > 0 else "")
 
 
 def _correlations(inputs: Inputs) -> list[tuple[str, str, float]]:

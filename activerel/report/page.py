@@ -10,7 +10,8 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from activerel._checks import check_between
+from activerel._checks import check_between, check_flag
+from activerel._files import replacing
 from activerel._tensors import make_generator, no_autograd
 from activerel.analysis.quantiles import thresholds_for
 from activerel.design import DesignResult
@@ -18,10 +19,11 @@ from activerel.estimators import Bound
 from activerel.methods import QUESTIONS, Correction
 from activerel.methods.questions import check_one_threshold
 from activerel.models import Kriging
-from activerel.report import plots, wording
+from activerel.report import headline, plots, wording
 from activerel.report.answer_plots import draw_bound
 from activerel.report.canvas import check_result, models_of
 from activerel.report.design_page import design_page
+from activerel.report.disclosure import Disclosed, disclosed
 from activerel.report.frame import Picture, picture, render
 from activerel.study import Curve, Result
 from activerel.study.factor_tables import factor_rows, sensitivity_rows, usual_characteristic
@@ -42,19 +44,22 @@ def save_report(
     thresholds: Sequence[float] | None = None,
     characteristic: Mapping[str, float] | None = None,
     progress: bool | None = None,
+    include_logs: bool = False,
 ) -> None:
     """Write one self-contained HTML page: the answer, what it rests on, plots, tables and room to sign.
 
     It calls no simulator.
 
     Args:
-        result: A study's result. That of a design takes only a `title`.
-        path: The file to write. Its folder is made if need be.
+        result: A study's result. That of a design takes only a `title` and `include_logs`.
+        path: The file to write. Its folder is made if need be. An old file stays until the new one is whole.
         title: The page's heading.
         max_pf: A target to give a verdict on. By default the study's own, if any.
         thresholds: Those of the exceedance curve. By default the study's own, or a few around its threshold.
         characteristic: As for `Result.partial_factors`. By default 5 % for resistances and 95 % for loads.
         progress: Whether to show a progress bar. By default on a terminal and in a notebook.
+        include_logs: Add the causes of crashes, the text of exceptions and the simulator's `repr`. They may
+            hold a solver's log, with licence keys and local paths.
 
     Raises:
         ValueError: An option is out of range, or names an input that there is not.
@@ -70,6 +75,7 @@ def save_report(
         raise ValueError("A design's report takes no max_pf, thresholds or characteristic. Leave them out.")
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a file, such as 'report.html'; got {path!r}.")
+    check_flag("include_logs", include_logs)
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name the file, such as {path / 'report.html'}.")
@@ -81,19 +87,22 @@ def save_report(
                 "what_if(threshold=...), or give a config that has neither thresholds nor quantile."
             )
         result = replace(result, max_pf=max_pf)
+    shown = disclosed(result, include_logs)
     if isinstance(result, DesignResult):
-        page = design_page(result, title)
+        page = design_page(result, title, shown)
     else:
         with tqdm(total=_STAGES, leave=False, disable=None if progress is None else not progress) as bar:
-            page = _render(result, title, thresholds, characteristic, bar)
+            page = _render(result, title, shown, thresholds, characteristic, bar)
     path.parent.mkdir(parents=True, exist_ok=True)
-    # A solver's log, quoted in the cause of a crash, may hold bytes that are not text.
-    path.write_text(page, encoding="utf-8", errors="replace")
+    with replacing(path) as file:
+        # A solver's log, quoted in the cause of a crash, may hold bytes that are not text.
+        file.write(page.encode(errors="replace"))
 
 
 def _render(
     result: Result,
     title: str,
+    shown: Disclosed,
     thresholds: Sequence[float] | None,
     characteristic: Mapping[str, float] | None,
     bar: tqdm,
@@ -110,6 +119,7 @@ def _render(
         bound = _bound(result)
     with _stage(bar, "plots"):
         pictures = _pictures(result, bound, curve)
+    found = bound if isinstance(bound, Bound) else None
     return render(
         "page.html",
         result,
@@ -117,8 +127,11 @@ def _render(
         title=title,
         pictures=pictures,
         assumptions=wording.assumptions(result),
-        record=wording.record(result, result.problem, result.method),
-        bound=bound if isinstance(bound, Bound) else None,
+        record=wording.record(result, result.problem, result.method, shown.simulator),
+        summary=headline.summary(result, found),
+        disclosed=shown,
+        headline=headline,
+        bound=found,
         curve=curve.rows() if isinstance(curve, Curve) else [],
         sensitivities=sensitivities,
         factors=factors,

@@ -29,6 +29,7 @@ from activerel.report.canvas import (
     surrogate_of,
 )
 from activerel.study import Result
+from activerel.study.subset import MOST_GIVEN
 from activerel.surrogates.base import Output
 
 _LINE_POINTS, _GRID_POINTS = 600, 160
@@ -253,9 +254,12 @@ def _draw_runs(result: Result, points: Tensor, ax: Axes) -> None:
         (margins <= 0, "^", "#9C2F00", "failed run"),
         (margins.isnan(), "x", "black", "crashed run"),
     )
+    # The runs of a large table would hide the boundary, and swell the page.
+    is_crowded = len(points) > MOST_GIVEN
+    style: dict[str, Any] = {"markersize": 1, "rasterized": True} if is_crowded else {"markersize": 4.5}
     for which, marker, colour, label in kinds:
         if which.any():
-            ax.plot(*to_numpy(points[which]).T, marker, color=colour, markersize=4.5, label=label)
+            ax.plot(*to_numpy(points[which]).T, marker, color=colour, label=label, **style)
 
 
 @torch.no_grad()

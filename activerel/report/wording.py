@@ -12,9 +12,9 @@ from activerel.inputs.copulas.vine import Vine
 from activerel.methods import Correction, MetaALOIS
 from activerel.problem import Problem
 from activerel.simulators.checksums import of_text
-from activerel.stopping.base import MET, UNDECIDED
 from activerel.study import Result, Status
 from activerel.study.record import today, versions
+from activerel.study.subset import MOST_GIVEN
 
 _THE_OUTPUT = "the simulator's output"
 _MOST_OUTPUTS = 12
@@ -24,6 +24,7 @@ _BY_THE_MODEL = (
 )
 _STATUS_SENTENCES = {
     Status.CONVERGED: "The study converged: the interval is as narrow as was asked.",
+    Status.UNRELIABLE: "The study has finished, but a warning says that pf may lie outside the interval.",
     Status.BUDGET_EXHAUSTED: "The study stopped before the answer was settled. Do not rely on it yet.",
     Status.NO_FAILURE_FOUND: "No run failed, so these figures are an extrapolation and no proof of safety.",
     Status.LIMITED_BY_CRASHES: "The answer depends on what the crashed runs mean.",
@@ -50,22 +51,6 @@ def answer(result: Result) -> str:
     )
 
 
-def verdict(result: Result) -> str:
-    """Nothing if there is no target."""
-    target = f"The target, a failure probability of at most {result.max_pf or 0:g},"
-    if result.verdict == UNDECIDED:
-        is_inside = result.interval[1] > (result.max_pf or 0)
-        why = (
-            "the interval reaches both sides of it"
-            if is_inside
-            else f"the interval lies below it, but a study that is {result.status} may have missed a failure "
-            "mode. To settle it, go on with the study, with this target as its max_pf"
-        )
-        return f"{target} is undecided: {why}."
-    side = "at or below" if result.verdict == MET else "above"
-    return f"{target} is {result.verdict}: the whole interval lies {side} it." if result.verdict else ""
-
-
 def quantile(result: Result) -> str:
     if (found := result.quantile) is None:
         return ""
@@ -79,26 +64,26 @@ def quantile(result: Result) -> str:
 def what_to_quote(result: Result) -> str:
     if math.isnan(result.pf):
         return "There is nothing to quote yet."
-    high = result.interval[1]
     if result.status is Status.CONVERGED and result.quantile:
         return (
             "Quote the threshold with its interval. For a limit that errs on the safe side, take the end "
             "that fails less often."
         )
     if result.status is Status.CONVERGED:
-        return (
-            f"Quote {result.pf:.2e} with its interval. Where one cautious figure is wanted, quote the "
-            f"interval's upper end, {high:.2e}: it is the one that a verdict rests on."
-        )
+        return f"Quote {result.pf:.2e} with its interval."
     if result.status is Status.DECIDED:
         return "Quote the verdict and the interval. The estimate itself was not refined."
+    if result.status is Status.UNRELIABLE:
+        return "Quote the interval only together with the warnings: it leaves out what they name."
     words = "Quote only the interval, together with the status. The estimate itself may be several times off."
     if result.status is Status.LIMITED_BY_CRASHES:
         words += " It and the upper end count each crash as a failure, and the lower end counts it as safe."
     return words
 
 
-def record(result: Result | DesignResult, problem: Problem, method: str) -> list[tuple[str, str]]:
+def record(
+    result: Result | DesignResult, problem: Problem, method: str, simulator: str | None
+) -> list[tuple[str, str]]:
     """What was simulated, when and with what."""
     kept, unknown = result.record, "not recorded"
     outputs = range(len(problem.labels.outputs) or 1)[:_MOST_OUTPUTS]
@@ -106,8 +91,7 @@ def record(result: Result | DesignResult, problem: Problem, method: str) -> list
     settings = "".join(f", {key}={value}" for key, value in kept.settings.items() if key != "description")
     now = "the same" if kept.versions == versions() else _versions(versions())
     rows = {
-        "Simulator": kept.simulator
-        or ("run outside this program" if not kept.checksums else "a Python function"),
+        "Simulator": simulator or ("run outside this program" if not kept.checksums else "a Python function"),
         "Its checksums": "; ".join(f"{part}: {text}" for part, text in kept.checksums.items()) or unknown,
         "Output": "; ".join(
             problem.labels.with_unit(_described(problem, k, "not named"), problem.labels.output(k))
@@ -148,19 +132,16 @@ def bound_statement(result: Result, bound: Bound) -> str:
         f"{100 * (1 - bound.alpha) * (1 - bound.beta):.4g} % in all (alpha = {bound.alpha:g}, beta = "
         f"{bound.beta:g}). It holds only as far as the surrogate does."
     )
-    if bound.value != result.interval[1]:
-        words += " It is a cross-check on the interval, by another algorithm."
+    if bound.value > result.interval[1]:
+        words += (
+            " It is a cross-check on the interval, by another algorithm. Its own sampling error can put it "
+            "about 10 % above the estimate. A far larger gap means that the surrogate leaves room for "
+            "failure which the estimate discounts."
+        )
     elif result.is_checked:
         words += " The checks against the simulator have raised it to the upper end of the interval."
     else:
-        words += " The study has not converged, so it is raised to the upper end of the interval."
-    if bound.value < result.interval[1]:
-        words += " The upper end of the interval is the more cautious figure."
-    elif bound.value > result.interval[1]:
-        words += (
-            " Its own sampling error can put it about 10 % above the estimate. A far larger gap means that "
-            "the surrogate leaves room for failure which the estimate discounts."
-        )
+        words += " The sample paths give less, so it is raised to the upper end of the interval."
     return " ".join([words, *bound.warnings])
 
 
@@ -267,7 +248,19 @@ def assumptions(result: Result) -> list[str]:
         )
     else:
         interval = _BY_THE_MODEL
-    return [failure_rule(result.problem), *of_the_model(result.problem, any(result.noise_std), interval)]
+    of_model = of_the_model(result.problem, any(result.noise_std), interval)
+    return [failure_rule(result.problem), *of_model, *subset(result.asked_of or result)]
+
+
+def subset(result: Result | DesignResult) -> list[str]:
+    """A sentence if the surrogate rests on only some of a large table's runs."""
+    finished = int((~result.Y.reshape(len(result.X), -1).isnan().any(-1)).sum()) if len(result.X) else 0
+    if result.surrogate is None or finished <= MOST_GIVEN or len(result.surrogate.data.U) >= finished:
+        return []
+    return [
+        f"Of the {finished} runs that gave an output, the surrogate rests on {len(result.surrogate.data.U)}: "
+        "a spread, those near failure, and those that the rest do not predict."
+    ]
 
 
 def of_the_model(problem: Problem, is_noisy: bool, interval: str = _BY_THE_MODEL) -> list[str]:

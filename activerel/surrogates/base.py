@@ -85,7 +85,7 @@ class MarginFit:
     Attributes:
         posterior: Of the margin, over `Output.space`. For a BoTorch model, see `as_predictor`.
         model: A BoTorch model of the output over physical inputs, or a function that makes it when wanted.
-        trusted: False when the runs show that this kind of model cannot describe the output.
+        trusted: False when one of the `warnings` says that pf may lie outside the interval.
         inflation: The factor by which the deviations were inflated.
         outliers: Lists the runs that may be all that shows of another failure mode.
         has_pieces: Whether the margin is modelled as several smooth pieces.

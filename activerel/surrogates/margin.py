@@ -131,7 +131,8 @@ class AveragedModel(StatefulModel):
         cautions = {_JUMPS: jumps, _THIN_PIECE: bool(pieces.best.thin_pieces(U.shape[-1], in_parallel=True))}
         warnings = tuple(text.format(self._output.label) for text, applies in cautions.items() if applies)
         posterior = pieces.posterior(U, level)
-        fit = MarginFit(posterior, selection.model, warnings, inflation=inflation, has_pieces=True)
+        trusted = not cautions[_THIN_PIECE]
+        fit = MarginFit(posterior, selection.model, warnings, trusted, inflation=inflation, has_pieces=True)
         return replace(fit, outliers=partial(of_thin_pieces, pieces.best, pieces.parts))
 
     def _fit_smooth(self, U: Tensor, y: Tensor, level: float) -> MarginFit:
@@ -176,5 +177,7 @@ class AveragedModel(StatefulModel):
             return fit
         scale = "" if best.warp.kind == "identity" else f" once the output is transformed by {best.warp.kind}"
         warnings = [_INTRINSIC.format(label, test.size, scale)]
-        warnings += [] if looks_normal(best) else [_NOT_NORMAL.format(label.lower())]
-        return replace(fit, noise_std=test.size, warnings=(*fit.warnings, *warnings))
+        is_normal = looks_normal(best)
+        warnings += [] if is_normal else [_NOT_NORMAL.format(label.lower())]
+        trusted = fit.trusted and is_normal
+        return replace(fit, noise_std=test.size, warnings=(*fit.warnings, *warnings), trusted=trusted)

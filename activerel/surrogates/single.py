@@ -56,4 +56,5 @@ class NeighbourModel(StatefulModel):
     """The side of the nearest run. Both sides must have been seen."""
 
     def current(self, data: Dataset, y: Tensor) -> MarginFit:
-        return MarginFit(NearestNeighbour(safe=data.U[y > 0], failed=data.U[y <= 0]), None, (_RULE_OF_THUMB,))
+        posterior = NearestNeighbour(safe=data.U[y > 0], failed=data.U[y <= 0])
+        return MarginFit(posterior, None, (_RULE_OF_THUMB,), trusted=False)

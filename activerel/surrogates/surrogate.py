@@ -84,7 +84,7 @@ class Surrogate:
         fits: One for each of the `m` `outputs`, over their own space.
             A published method models only a system's combined margin.
         build_model: Makes the user's view: a BoTorch model of the output over physical inputs.
-        trusted: False when the runs show that the kind of model cannot describe some output.
+        trusted: False when one of the `warnings` says that pf may lie outside the interval.
     """
 
     context: Context

@@ -9,8 +9,8 @@ import activerel as ar
 from activerel.report import wording
 
 
-def saved(result, folder):
-    ar.save_report(result, folder / "new" / "report.html")
+def saved(result, folder, **options):
+    ar.save_report(result, folder / "new" / "report.html", **options)
     return (folder / "new" / "report.html").read_text(encoding="utf-8")
 
 
@@ -27,7 +27,7 @@ def test_the_page_stands_alone_and_neither_reads_nor_changes_the_users_style(sys
 
 
 def test_a_study_with_no_estimate_still_gets_an_honest_page(unstarted, tmp_path):
-    page = saved(unstarted, tmp_path)
+    page = saved(unstarted, tmp_path, include_logs=True)
     assert "There is no estimate of the failure probability from 1 simulator run." in page
     assert "&lt;i&gt;mesh&lt;/i&gt; tangled" in page
     assert "<i>" not in page
@@ -71,13 +71,39 @@ def test_the_bound_of_an_unfinished_study_allows_for_a_mode_that_no_run_has_met(
     X[:3, 0] = X.new_tensor([2.8, 3.2, 3.5])
     result = ar.estimate(two_modes, data=(X, two_modes.limit_state(X)), budget=0, seed=0)
     assert result.pf < 1.2 * norm.sf(3) < norm.sf(3) + norm.sf(3.1) < result.upper_bound()
-    assert "has not converged, so it is raised" in saved(result, tmp_path)
+    assert "give less, so it is raised" in saved(result, tmp_path)
 
 
-@pytest.mark.parametrize(("factor", "words"), [(0.9, "more cautious figure"), (1.1, "own sampling error")])
-def test_the_bound_is_set_against_the_interval(plane, factor, words):
-    bound = ar.estimators.upper_bound(plane.model, plane.problem, seed=0)
-    assert words in wording.bound_statement(plane, replace(bound, value=factor * plane.interval[1]))
+def headline(result, folder, **options):
+    box = re.search('<section id="answer".*?</section>', saved(result, folder, **options), re.DOTALL)[0]
+    return " ".join(box.split())
+
+
+@pytest.fixture(scope="module")
+def converged():
+    return ar.estimate(ar.Problem([ar.Normal(mean=0, std=1)], lambda X: 3 - X[:, 0]), seed=0)
+
+
+def test_the_headline_offers_one_cautious_figure(converged, tmp_path):
+    box = headline(converged, tmp_path, max_pf=2 * norm.sf(3))
+    assert "is met" in box
+    assert "one cautious figure is wanted, quote the upper bound." in box
+    assert re.findall(r"Upper bound: (\S+)\. ", box) == [f"{converged.upper_bound():.2e}"]
+
+
+def test_a_target_between_the_interval_and_the_upper_bound_is_not_called_met(converged, tmp_path):
+    assert converged.interval[1] < converged.upper_bound()
+    target = (converged.interval[1] + converged.upper_bound()) / 2
+    assert "is undecided: the interval lies below it, but the upper" in headline(
+        converged, tmp_path, max_pf=target
+    )
+    page = (tmp_path / "new" / "report.html").read_text(encoding="utf-8")
+    assert not re.search(r"\bmet:|answer settled\">", page)
+
+
+@pytest.mark.parametrize("status", sorted({*ar.Status} - {"infeasible", "no_design_point"}))
+def test_every_status_of_a_study_has_its_words(converged, status):
+    assert wording.status_sentence(replace(converged, status=status)).endswith(".")
 
 
 def test_a_folder_is_refused_as_the_path(unstarted, tmp_path):

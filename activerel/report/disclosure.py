@@ -1,0 +1,72 @@
+"""What a report, which people send on, may say of the simulator.
+
+A crash's cause, an exception and an object's `repr` are the solver's or the user's own text, and may hold a
+licence key or a local path. They are left out whole, unless they are asked for. A journal keeps its warnings
+as text, so those that quote are known by the words with which every release has opened them.
+"""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+from activerel.design import DesignResult
+from activerel.study import Result
+
+_OF_CRASHES = re.compile(r"\d+ of the \d+ runs crashed; their outputs are NaN\.")
+_OF_A_MODEL = re.compile(r"Your model could not be fitted to \d+ runs")
+_READINGS = {"fail": "as failed", "safe": "as safe"}
+# A command's title is made of its program's name and its files'. Its fingerprint follows that.
+_COMMAND = re.compile(r"([^/\\]*; )?a command whose [a-z ,']+ checksum [0-9a-f]+")
+_NAME = r"(?:\w|\.|<locals>|<lambda>)+"
+_FUNCTION = re.compile(
+    rf"([^/\\=(]+\.py:)?{_NAME}|(pointwise|from_numpy)\({_NAME}\)|an unnamed Python function"
+)
+
+
+class Disclosed(NamedTuple):
+    """The parts of a result that can hold such text.
+
+    Attributes:
+        simulator: What the page calls it. None if that was not recorded.
+        causes: The rows of the crashed runs, by their cause. Empty if the causes are left out.
+    """
+
+    simulator: str | None
+    warnings: list[str]
+    causes: dict[str, list[int]]
+
+
+def disclosed(result: Result | DesignResult, include_logs: bool) -> Disclosed:
+    simulator = result.record.simulator
+    if not include_logs:
+        warnings = [_without_quotes(warning, result) for warning in result.warnings]
+        return Disclosed(simulator and _names_in(simulator), warnings, {})
+    causes = defaultdict(list)
+    for row, cause in result.crashes.items():
+        causes[cause].append(row)
+    return Disclosed(simulator, [*result.warnings], causes)
+
+
+def _names_in(simulator: str) -> str:
+    if _COMMAND.fullmatch(simulator) or all(map(_FUNCTION.fullmatch, simulator.split("; "))):
+        return simulator
+    return "a Python object"
+
+
+def _without_quotes(warning: str, result: Result | DesignResult) -> str:
+    if opening := _OF_CRASHES.match(warning):
+        return opening[0] + _how_crashes_count(result)
+    if opening := _OF_A_MODEL.match(warning):
+        return f"{opening[0]}. The built-in kriging model stood in at every step where that happened."
+    return warning
+
+
+def _how_crashes_count(result: Result | DesignResult) -> str:
+    if result.surrogate is None:
+        return ""
+    if not len(result.surrogate.data.crashed):
+        return " None counts: each gave an output when run again, or has yet to be run again."
+    reading = _READINGS.get(
+        result.surrogate.context.on_crash, "as failed in pf, and both ways in the interval"
+    )
+    return f" The places where the simulator crashes count {reading}."
