@@ -29,18 +29,21 @@ class Slip(NamedTuple):
 @no_autograd()
 def far_from_the_others(store: RunStore, new: Sequence[Run]) -> list[Slip]:
     """Among runs that the store holds already. The model is a plain one, so that no update is needed."""
-    runs = [run for run in store.state.runs if all(abs(y) < LARGEST_VALUE for y in run.y)]
-    new, fewest = [run for run in new if run in runs], store.context.dim + 4
-    if len(runs) <= fewest or sum(len(run.y) for run in new) > _MOST_OUTPUTS:
+    new = [run for run in new if _is_usable(run)]
+    if not new or sum(len(run.y) for run in new) > _MOST_OUTPUTS:
+        return []
+    ids = {run.id for run in new}
+    runs = [run for run in store.subset.seen(len(store)) if _is_usable(run) and run.id not in ids] + new
+    fewest = store.context.dim + 4
+    if len(runs) <= fewest:
         return []
     # Judged together, two slips cannot hide each other.
     groups = [new] if len(runs) - len(new) >= fewest else [[run] for run in new]
-    return [
-        slip
-        for group in groups
-        if group
-        for slip in _slips(store, group, [r for r in runs if r not in group])
-    ]
+    return [slip for group in groups for slip in _slips(store, group, [r for r in runs if r not in group])]
+
+
+def _is_usable(run: Run) -> bool:
+    return all(abs(y) < LARGEST_VALUE for y in run.y)
 
 
 def _slips(store: RunStore, runs: list[Run], others: list[Run]) -> Iterator[Slip]:

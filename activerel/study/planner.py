@@ -1,6 +1,7 @@
 """Keeping a method up to date with the runs, and choosing the next points."""
 
 import math
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
@@ -75,13 +76,16 @@ class Planner:
 
         A resumed study starts from its snapshot, and first repeats any updates which that lacks.
         """
-        state = self.store.state
-        if self._revisions != state.revisions:
+        state, subset = self.store.state, self.store.subset
+        since = subset.since
+        if self._revisions != state.revisions or 0 < self._learnt < since:
             self._restart()
-        if self.learner is None and state.updates and self.method.remembers:
-            self._restore()
+        earlier = self.latest
+        updates = [count for count in state.updates if count >= since]
+        if self.learner is None and updates and self.method.remembers:
+            self._restore(since)
         before = self._learnt
-        for count in [len(state.corrected), *state.updates, len(state)]:
+        for count in [len(state.corrected), *updates, len(state)]:
             is_needed = self.method.remembers or self.learner is None or count == len(state)
             if count > self._learnt and is_needed:
                 self._learn(count)
@@ -91,6 +95,9 @@ class Planner:
             self._record(self.latest)
         if self._learnt > before or is_new:
             save_snapshot(self.store, self.learner, self.latest, self._learnt)
+        # Checks against the simulator hold whatever the model.
+        if since and self.latest is not earlier and not self.latest.is_checked:
+            self.latest = replace(self.latest, surrogate=subset.checked(self.latest.surrogate, self._learnt))
         return is_new
 
     def _record(self, latest: Assessment) -> None:
@@ -101,9 +108,9 @@ class Planner:
         self.store.note({"type": "update", **counts, **figures, "diagnostics": diagnostics})
 
     @no_autograd()
-    def _restore(self) -> None:
+    def _restore(self, since: int) -> None:
         learner = self.method.start(self.context, self.generator(Stream.UPDATE))
-        if (loaded := load_snapshot(self.store, learner)) is not None:
+        if (loaded := load_snapshot(self.store, learner)) is not None and loaded[1] >= since:
             self.learner, (self.latest, self._learnt) = learner, loaded
             self.data = self.store.dataset(self._learnt)
 
@@ -140,16 +147,21 @@ class Planner:
         return int(is_first(self.store.standard([run.x for run in runs])).sum()) >= count
 
     @property
+    def crashes_counted(self) -> int:
+        """The crashes that the method was shown, and those of a large table that they stand for."""
+        return len(self.data.crashed) + sum(run.crashed for run in self.store.subset.left_out(self._learnt))
+
+    @property
     def has_runs_due(self) -> bool:
         """Whether part of the design is missing, or a crash is kept from the method until it is repeated."""
-        is_kept_back = self.store.count_open_crashes() > len(self.data.crashed)
+        is_kept_back = self.store.count_open_crashes() > self.crashes_counted
         return len(self._missing_design()) > 0 or is_kept_back or len(self._untested_cells()) > 0
 
     def _untested_cells(self) -> Tensor:
         """Where all inputs are discrete, one crash may hold much of pf. So each is run again."""
         if math.isinf(self.context.space.count):
             return self.data.U[:0]
-        runs = self.store.state.runs
+        runs = self.store.subset.seen(len(self.store))
         U = self.store.standard([run.x for run in runs])
         return untested_crashes(U, U.new_tensor([run.crashed for run in runs]).bool())
 
@@ -196,11 +208,12 @@ class Planner:
     @no_autograd()
     def queries(self, q: int) -> list[Query]:
         """`q` new points, if there are so many: repeats of crashes, the initial design, the method's own."""
-        runs, pending = self.store.state.runs, self._pending()
+        runs = self.store.subset.seen(len(self.store))
+        pending = self._pending()
         # `data` leaves out the crashes that are yet to be repeated.
         visited, asked = self.store.standard([run.x for run in runs]), self.store.as_asked(runs)
         taken = torch.cat([visited, pending])
-        generator = self.generator(Stream.PROPOSE, len(runs), len(pending))
+        generator = self.generator(Stream.PROPOSE, len(self.store), len(pending))
         if self.learner is None or self.latest is None:
             design = self._design[self.data.is_new(self._design, torch.cat([asked, pending]))]
             queries = [Query(farthest_points(design, taken, q), Purpose.DESIGN)]
