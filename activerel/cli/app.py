@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from activerel import __version__
+from activerel._files import replacing
 from activerel.cli.errors import ConfigError, blamed_on, reported
+from activerel.cli.keeping import runs_kept
 from activerel.cli.questions import add_questions, assignments
 from activerel.cli.streams import stdout_to_stderr
 from activerel.cli.targets import (
@@ -20,18 +22,22 @@ from activerel.cli.targets import (
     Seed,
     Table,
     Target,
+    answer_at,
+    answer_of,
+    changed_reading,
+    check_simulator,
     config_at,
-    config_note,
-    design_at,
+    config_of,
     directory_of,
-    folder_of,
     is_directory,
     show_result,
     stored_at,
 )
-from activerel.storage.journal import CORRECTION, JOURNAL, read_study
+from activerel.storage.journal import CORRECTION, FORM, read_study
+from activerel.storage.state import State
 
 if TYPE_CHECKING:
+    from activerel.cli.schema import Config
     from activerel.study import Study
 
 app = typer.Typer(
@@ -86,9 +92,10 @@ def run(
             directory_of(config)
         from activerel.cli.build import run_config
 
-        with stdout_to_stderr():
-            result = run_config(config, path.parent, False if as_json else None, retry_crashes)
-    show_result(result, as_json)
+        with runs_kept(config, path) as folder:
+            with stdout_to_stderr():
+                result = run_config(config, path.parent, False if as_json else None, retry_crashes, folder)
+            show_result(result, as_json)
 
 
 @app.command()
@@ -101,19 +108,19 @@ def correct(
 ) -> None:
     """Check a study's answer against the simulator, for an estimate that holds even if its model is wrong."""
     with reported(target):
-        config = None if is_directory(target, directory) else config_at(target, directory)
+        config = config_of(target, directory)
         folder = target if config is None else directory_of(config)
         from activerel.cli.correction import run_correction, set_up_correction
 
         if config is not None and config.has_simulator:
             with stdout_to_stderr():
                 result = run_correction(config, target.parent, checks, cov, quiet=as_json)
-        elif (finished := set_up_correction(folder, checks, cov)) is not None:
+        elif (finished := set_up_correction(folder, config, target.parent, checks, cov)) is not None:
             result = finished
         else:
             typer.echo(f"Get the checks with: activerel ask {folder / CORRECTION} checks.csv", err=as_json)
             return
-    show_result(result, as_json)
+        show_result(result, as_json)
     typer.echo(f"For its report: activerel report {folder / CORRECTION}", err=True)
 
 
@@ -141,7 +148,9 @@ def init(path: ConfigPath = Path("study.yaml"), seed: Seed = None, directory: Di
         text = (Path(__file__).parent / "starter.yaml").read_text(encoding="utf-8")
         text += f"directory: {json.dumps(folder.as_posix(), ensure_ascii=False)}\n"
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text + ("" if seed is None else f"seed: {seed}\n"), encoding="utf-8")
+        text += "" if seed is None else f"seed: {seed}\n"
+        with replacing(path) as file:
+            file.write(text.encode())
         typer.echo(f"Wrote {path}. Describe your problem in it, then: activerel run {path}")
         typer.echo(f"To run the simulator yourself, get points with: activerel ask {path}")
 
@@ -158,10 +167,13 @@ def ask(
     directory: Directory = None,
 ) -> None:
     """Write the points to run next to a .csv or .xlsx table, the pending ones first."""
-    with reported(target), _opened(target, directory, seed) as study, reported(table):
+    with reported(target), _opened(target, directory, seed) as study:
         from activerel.cli import by_hand
 
-        typer.echo(by_hand.ask(study, table, q, digits))
+        with reported(table):
+            typer.echo(by_hand.ask(study, table, q, digits))
+        if not len(study.pending):
+            _show_final(study, target, directory)
 
 
 @app.command()
@@ -192,9 +204,20 @@ def tell(
             typer.echo(by_hand.tell(study, content, ran_as, replace))
         if not len(study.pending):
             if study.done:
-                show_result(study.result(), as_json=False)
+                _show_final(study, target, directory)
             else:
                 typer.echo(f"Get more points with: activerel ask {target}")
+
+
+def _show_final(study: "Study", target: Path, directory: Path | None) -> None:
+    """The answer of a study that has ended, unless it is of another simulator than the config's."""
+    try:
+        if (config := config_of(target, directory)) is not None:
+            check_simulator(config, target.parent, study.store.state)
+    except ConfigError as error:
+        typer.echo(f"There is no answer: {error}", err=True)
+    else:
+        show_result(study.result(), as_json=False)
 
 
 @app.command()
@@ -219,24 +242,39 @@ def status(
     directory: Directory = None,
 ) -> None:
     """Show how far a study is. It changes nothing, and works while the study runs."""
-    from activerel.cli.status import correction_note, describe, export_runs
+    from activerel.cli.status import export_runs
 
     with reported(target):
-        folder = folder_of(target, directory)
+        config = config_of(target, directory)
+        folder = target if config is None else directory_of(config)
         state = read_study(folder)
-        # Comparing loads torch, for which a plain status does not wait unless the config is the newer file.
-        is_due = as_json or target.stat().st_mtime > (folder / JOURNAL).stat().st_mtime
-        for note in (*(config_note(target, directory, folder) if is_due else ()), *correction_note(folder)):
-            typer.echo(note, err=True)
         if runs is not None:
             with reported(runs):
                 export_runs(state, runs)
         if as_json:
-            from activerel.study.stored import load_result
-
-            show_result(design_at(target, directory) or load_result(folder), as_json)
+            show_result(answer_at(target, directory), as_json)
         else:
-            typer.echo(describe(state))
+            _show_status(config, target.parent, folder, state)
+
+
+def _show_status(config: "Config | None", home: Path, folder: Path, state: State) -> None:
+    """The journal's own figures, which need no torch, unless the config has changed."""
+    from activerel.cli.status import correction_note, describe, describe_runs
+
+    if config is not None and state.options["method"]["name"] != FORM:
+        try:
+            reading = changed_reading(config, home, state)
+        except ConfigError as error:
+            typer.echo(describe_runs(state))
+            typer.echo(f"There is no answer: {error}", err=True)
+            return
+        if reading is not None:
+            show_result(answer_of(reading, folder), as_json=False)
+            typer.echo(describe_runs(state))
+            return
+    for note in correction_note(folder):
+        typer.echo(note, err=True)
+    typer.echo(describe(state))
 
 
 @app.command()
@@ -249,15 +287,19 @@ def report(
         list[str] | None, typer.Option(metavar="NAME=PROBABILITY", help="For a partial factor; repeat it.")
     ] = None,
     threshold: Annotated[list[float] | None, typer.Option(help="A point of the curve; repeat it.")] = None,
+    include_logs: Annotated[
+        bool, typer.Option("--include-logs", help="Add the causes of crashes. They may hold keys and paths.")
+    ] = False,
     directory: Directory = None,
 ) -> None:
     """Write one HTML page with the answer, its assumptions and plots. It works while the study runs."""
     with reported(target):
         probabilities = assignments("--characteristic", characteristic)
-        design = design_at(target, directory)
-        if design is not None and (max_pf is not None or characteristic or threshold):
+        config = config_of(target, directory)
+        is_design = config is not None and config.design is not None
+        if is_design and (max_pf is not None or characteristic or threshold):
             raise ConfigError("a design's report takes no --max-pf, --characteristic or --threshold.")
-        result = design or stored_at(target, directory)
+        result = (answer_at if is_design else stored_at)(target, directory)
         from activerel._checks import check_between
         from activerel.report import save_report
 
@@ -274,6 +316,7 @@ def report(
             max_pf=max_pf,
             characteristic=probabilities or None,
             thresholds=threshold or None,
+            include_logs=include_logs,
         )
     typer.echo(f"Wrote {output}.")
 

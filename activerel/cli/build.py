@@ -1,7 +1,6 @@
 """From a config to a problem, a method and a run."""
 
 import inspect
-import logging
 import os
 import shutil
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import activerel
 from activerel import inputs, simulators, test_functions
 from activerel._checks import check_choice
+from activerel.cli.config_memo import write_memo
 from activerel.cli.errors import ConfigError, blamed_on
 from activerel.cli.laws import build_copula, build_input, matrix_from_pairs
 from activerel.cli.schema import CommandSection, Config
@@ -30,12 +30,18 @@ _OPTIONS = ("budget", "rtol", "q", "seed", "device", "directory", "on_crash")
 
 
 def run_config(
-    config: Config, directory: Path, progress: bool | None, retry_crashes: bool = False
+    config: Config,
+    directory: Path,
+    progress: bool | None,
+    retry_crashes: bool = False,
+    folder: Path | None = None,
 ) -> "Result | DesignResult":
-    problem, method, options = build_question(config, directory), build_method(config), _options(config)
-    if config.command is not None and config.directory is None:
-        logging.getLogger("activerel").warning("No directory is given, so the runs will not be saved.")
+    """Run the config's study. `folder` keeps its runs, if the config names no directory."""
+    problem = build_question(config, directory)
+    method = build_method(config)
+    options: dict[str, Any] = {"directory": folder} | _options(config)
     with executing(config, directory, config.directory) as where:
+        _write_memo(config, directory, read_only_study(problem, method, **options))
         if retry_crashes:
             with activerel.Study(problem, method, **options) as study:
                 study.retry_crashes()
@@ -69,7 +75,28 @@ def build_study(config: Config, directory: Path) -> "Study":
     """For runs made by hand, so the simulator is not loaded."""
     problem, method = build_question(config, directory, load=False), build_method(config)
     with blamed_on():
-        return activerel.Study(problem, method, **_options(config))
+        study = activerel.Study(problem, method, **_options(config))
+    _write_memo(config, directory, study)
+    return study
+
+
+def read_only_study(question: Any, method: Any, **options: Any) -> "Study":
+    """The study of a `Problem` or a `DesignProblem`, with no lock taken and nothing written."""
+    from activerel.cli.design import ReadOnlyDesignStudy
+    from activerel.study.stored import ReadOnlyStudy
+
+    with blamed_on():
+        kind = ReadOnlyStudy if isinstance(question, Problem) else ReadOnlyDesignStudy
+        return kind(question, method, **options)
+
+
+def _write_memo(config: Config, directory: Path, study: "Study") -> None:
+    from activerel.study.problem_record import describe_problem
+    from activerel.study.stored import options_of
+
+    if (journal := study.store.journal) is not None:
+        problem = journal.state.header.get("problem") or describe_problem(study.problem)
+        write_memo(journal.directory, config, directory, problem, options_of(study))
 
 
 def build_problem(config: Config, directory: Path, load: bool = True) -> Problem:

@@ -25,7 +25,7 @@ def ask(study: Study, path: Path, q: int | None, digits: int | None = None) -> s
     if len(state.pending) < q and not study.done:
         study.ask_rounded(q, digits)
     if not state.pending:
-        return f"The study has ended, so nothing was written.\n{study.result()}"
+        return "The study has ended, so nothing was written."
     width = _width(study)
     rows = [(id, x, [""] * width) for id, x in state.pending.items()]
     write_table(path, state, width, rows, ids=True)

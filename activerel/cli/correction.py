@@ -8,6 +8,7 @@ from typing import Any
 from activerel._tensors import CPU
 from activerel.cli.build import build_problem, executing
 from activerel.cli.errors import ConfigError, blamed_on
+from activerel.cli.reading import Reading
 from activerel.cli.schema import Config
 from activerel.data import Context
 from activerel.methods import Correction
@@ -16,7 +17,7 @@ from activerel.storage.journal import CORRECTION, Journal, read_study
 from activerel.study import Result, Study, correct
 from activerel.study.persistence import matching_journal, record_simulator
 from activerel.study.runs import RunStore
-from activerel.study.stored import load_result
+from activerel.study.stored import load_result, refusal_of_design
 
 
 def run_correction(config: Config, home: Path, checks: int, cov: float | None, quiet: bool) -> Result:
@@ -24,7 +25,7 @@ def run_correction(config: Config, home: Path, checks: int, cov: float | None, q
     assert config.directory is not None
     problem = build_problem(config, home)
     journal = matching_journal(config.directory, problem, None)
-    result, options = _to_correct(config.directory)
+    result, options = _to_correct(config.directory, config, home)
     assert journal is not None
     if any(checksums != parts_of(problem.limit_state) for _, checksums in journal.state.simulators[-1:]):
         with closing(journal):
@@ -32,7 +33,7 @@ def run_correction(config: Config, home: Path, checks: int, cov: float | None, q
             record_simulator(
                 RunStore(Context(problem, options["rtol"], options["on_crash"], CPU), journal, 0)
             )
-    options |= config.given("rtol", "q", "on_crash")
+    options |= config.given("q")
     with executing(config, home, options["directory"]) as where:
         progress = False if quiet else None
         return correct(
@@ -44,9 +45,13 @@ def run_correction(config: Config, home: Path, checks: int, cov: float | None, q
         )
 
 
-def set_up_correction(directory: Path, checks: int, cov: float | None) -> Result | None:
+def set_up_correction(
+    directory: Path, config: Config | None, home: Path, checks: int, cov: float | None
+) -> Result | None:
     """For runs made by hand. Returns its result if it needs no more."""
-    result, options = _to_correct(directory)
+    if config is not None:
+        matching_journal(directory, build_problem(config, home, load=False), None)
+    result, options = _to_correct(directory, config, home)
     options |= {"budget": checks, "data": (result.X, result.Y), "device": CPU, "q": checks}
     with (
         blamed_on(),
@@ -55,8 +60,8 @@ def set_up_correction(directory: Path, checks: int, cov: float | None) -> Result
         return study.result() if study.n_calls and study.done else None
 
 
-def _to_correct(directory: Path) -> tuple[Result, dict[str, Any]]:
-    """The study's result, and the options that its correction takes over."""
+def _to_correct(directory: Path, config: Config | None, home: Path) -> tuple[Result, dict[str, Any]]:
+    """The study's answer, to the config if there is one, and the options that its correction takes over."""
     state, folder = read_study(directory), directory / CORRECTION
     if state.options["method"]["name"] == Correction.name:
         raise ConfigError(
@@ -68,5 +73,8 @@ def _to_correct(directory: Path) -> tuple[Result, dict[str, Any]]:
             f"the study has changed since {folder} was begun. Rename that folder to begin a new correction; "
             "it can still be read there."
         )
-    options = {key: state.options[key] for key in ("rtol", "on_crash")}
-    return load_result(directory), options | {"directory": folder, "seed": state.header["seed"]}
+    result = load_result(directory) if config is None else Reading(config, home).result()
+    if not isinstance(result, Result):
+        raise refusal_of_design(directory)
+    options = {"rtol": result.record.rtol, "on_crash": result.on_crash, "max_pf": result.max_pf}
+    return result, options | {"directory": folder, "seed": state.header["seed"]}

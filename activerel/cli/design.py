@@ -1,22 +1,21 @@
-"""From a config with a `design` section to its problem, and to its stored result."""
+"""From a config with a `design` section to its problem."""
 
 from collections.abc import Mapping
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from pydantic import TypeAdapter
 
-from activerel._tensors import CPU
-from activerel.cli.errors import ConfigError, blamed_on
+from activerel.cli.config_memo import files_named
+from activerel.cli.errors import blamed_on
 from activerel.cli.formulas import formula, inequalities
 from activerel.cli.input_schema import Input
 from activerel.cli.laws import build_input
 from activerel.cli.schema import Config
-from activerel.design import DesignProblem, DesignResult
+from activerel.design import DesignProblem
 from activerel.design.study import DesignStudy
-from activerel.storage.journal import DESIGN, read_study
+from activerel.storage.journal import DESIGN
 from activerel.storage.state import State
-from activerel.study.persistence import differences
 
 _INPUT: TypeAdapter[Any] = TypeAdapter(Input)
 
@@ -51,13 +50,16 @@ def design_problem(
     problem.statement = {
         "Cost": section.cost,
         "Plain constraints": "; ".join(section.constraints) or "none",
-        **{f"Input {name}": text for name, (_, text) in config.formulas.items()},
+        **{
+            f"Input {name}": _without_folders(text, config.inputs)
+            for name, (_, text) in config.formulas.items()
+        },
     }
     return problem
 
 
 def design_changes(state: State, problem: DesignProblem) -> list[str]:
-    """A sentence for each way in which the stored study is not of this problem."""
+    """A sentence for each change to the variables, the limits and the formulas since the study last ran."""
     if (method := state.options["method"])["name"] != DESIGN:
         return ["It is no design study."]
     was, now = method["settings"]["description"], problem.description()
@@ -67,20 +69,17 @@ def design_changes(state: State, problem: DesignProblem) -> list[str]:
         if was[key] != now[key]
     ]
     others = ["The cost, the constraints or the inputs have changed."] * (was["checksum"] != now["checksum"])
-    return changes or others or differences(state, problem.envelope)
+    return changes or others
 
 
-class _ReadOnlyStudy(DesignStudy):
+class ReadOnlyDesignStudy(DesignStudy):
+    """A design study that takes no lock and writes nothing."""
+
     writes = False
 
 
-def stored_design(problem: DesignProblem, method: Any, folder: Path) -> DesignResult:
-    """The result so far. It takes no lock and writes nothing, so the study may be running."""
-    options = (state := read_study(folder)).options
-    if changes := design_changes(state, problem):
-        raise ConfigError(
-            f"it has changed since the study last ran. {' '.join(changes[:10])} Go on with 'activerel run' "
-            "or 'activerel ask', which keep the runs if they still can."
-        )
-    kept = {key: options[key] for key in ("budget", "rtol", "q", "on_crash")}
-    return _ReadOnlyStudy(problem, method, directory=folder, device=CPU, **kept).result()
+def _without_folders(text: str, entry: Any) -> str:
+    """An input's entry for a report, which names no local path."""
+    for file in files_named(entry):
+        text = text.replace(repr(file)[1:-1].replace("'", ""), PureWindowsPath(file).name)
+    return text

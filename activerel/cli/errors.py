@@ -32,7 +32,7 @@ def reported(path: Path, outcome: str = "") -> Iterator[None]:
     try:
         yield
     except (ConfigError, TableError, StudyError, OSError) as error:
-        for line in str(error).splitlines():
+        for line in _message(error, path).splitlines():
             typer.echo(f"{path}: {line}", err=True)
         for line in filter(None, [*_notes(error), outcome]):
             typer.echo(line, err=True)
@@ -42,11 +42,27 @@ def reported(path: Path, outcome: str = "") -> Iterator[None]:
         raise typer.Exit(130) from None
 
 
-def _notes(error: BaseException | None) -> list[str]:
-    """What the library added to an error or to its cause, in the command line's terms."""
-    if error is None:
-        return []
-    notes = [note for note in getattr(error, "__notes__", ()) if not note.startswith("In the worker")]
-    unsaved = "The runs were not saved. With --directory they are, and the same command goes on from them."
-    notes = [unsaved if "error.runs" in note else note.replace("same call", "same command") for note in notes]
-    return notes or _notes(error.__cause__)
+def _message(error: Exception, path: Path) -> str:
+    """A system's error is given by its cause, such as a full disk, and not by its number."""
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    return (
+        f"{error.strerror}."
+        if error.filename in (None, str(path))
+        else f"{error.filename}: {error.strerror}."
+    )
+
+
+def causes_of(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, its cause, and so on."""
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def _notes(error: BaseException) -> list[str]:
+    """What was added to an error and to its causes, in the command line's terms."""
+    notes = [note for one in reversed([*causes_of(error)]) for note in getattr(one, "__notes__", ())]
+    return [
+        note.replace("same call", "same command") for note in notes if not note.startswith("In the worker")
+    ]

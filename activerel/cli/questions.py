@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from activerel.cli.errors import ConfigError, blamed_on, reported
+from activerel.cli.keeping import runs_kept
 from activerel.cli.streams import stdout_to_stderr
-from activerel.cli.targets import AsJson, Directory, Target, config_at, is_directory, show, stored_at
+from activerel.cli.targets import AsJson, Directory, Target, config_at, config_of, show, stored_at
 from activerel.storage.journal import FORM, JOURNAL
 
 if TYPE_CHECKING:
@@ -57,10 +58,10 @@ def bound(
 
         with blamed_on():
             found = result.bound_details(alpha, beta, None)
-    entries = {key: getattr(found, key) for key in ("value", "alpha", "beta", "capped", "warnings")}
-    typer.echo(
-        json.dumps(entries, indent=2) if as_json else textwrap.fill(bound_statement(result, found), 100)
-    )
+        entries = {key: getattr(found, key) for key in ("value", "alpha", "beta", "capped", "warnings")}
+        typer.echo(
+            json.dumps(entries, indent=2) if as_json else textwrap.fill(bound_statement(result, found), 100)
+        )
 
 
 def curve(
@@ -175,7 +176,7 @@ def form(
 ) -> None:
     """Find the design point, by FORM and SORM: with a config's simulator, or on a study's surrogate."""
     with reported(target):
-        config = None if is_directory(target, directory) else config_at(target, directory)
+        config = config_of(target, directory)
         options: dict[str, Any] = {
             "start": assignments("--start", start) or None,
             "sorm": not no_sorm,
@@ -193,11 +194,15 @@ def form(
         folder = config.directory and config.directory / FORM
         problem = build_problem(config.model_copy(update={"directory": folder}), target.parent)
         if config.directory and (config.directory / JOURNAL).exists():
-            options["compare"] = stored_at(target, directory)
-        options |= config.given("budget", "q") | {"directory": folder, "progress": False if as_json else None}
+            try:
+                options["compare"] = stored_at(target, directory)
+            except ConfigError as error:
+                typer.echo(f"FORM is compared with no study: {error}", err=True)
+        options |= config.given("budget", "q") | {"progress": False if as_json else None}
         if config.slurm is not None and folder is None:
             raise ConfigError("directory: say where the runs are kept, with this key or with --directory.")
-        with stdout_to_stderr(), executing(config, target.parent, folder) as where:
-            where.pop("asynchronous", None)
-            found = activerel.form(problem, **options, **where)
-    return show(found, as_json)
+        with runs_kept(config, target) as kept:
+            with stdout_to_stderr(), executing(config, target.parent, folder) as where:
+                where.pop("asynchronous", None)
+                found = activerel.form(problem, directory=kept / FORM, **options, **where)
+            return show(found, as_json)

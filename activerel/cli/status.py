@@ -11,17 +11,11 @@ from activerel.storage.state import Record, State
 
 
 def describe(state: State) -> str:
-    options, runs = state.options, state.runs
-    causes = Counter((run.cause or "").split(". ")[0].partition("\n")[0] for run in runs if run.crashed)
-    earlier = f", and {len(runs) - state.n_calls} earlier runs" if len(runs) > state.n_calls else ""
-    replaced = [f"run-{id}" for id, old in state.superseded.items() if not all(run.crashed for run in old)]
+    options = state.options
     rows = [
-        ("Simulator calls", f"{state.n_calls} of {options['budget']}{earlier}"),
+        ("Simulator calls", f"{state.n_calls} of {options['budget']}{_earlier_runs(state)}"),
         ("Method", f"{options['method']['name']}, seed {state.header['seed']}"),
-        ("Pending", str(len(state.pending))),
-        *((("Cancelled", str(len(state.cancelled))),) if state.cancelled else ()),
-        *((("Replaced", ", ".join(replaced)),) if replaced else ()),
-        *(("Crashed", f"{count}: {cause}") for cause, count in causes.most_common(5)),
+        *_run_rows(state),
     ]
     if options["method"]["name"] == FORM:
         return labelled(rows)
@@ -38,9 +32,30 @@ def describe(state: State) -> str:
     rows.append(("Status", state.result["status"] if state.result else "running: the study is not finished"))
     warnings = [*state.simulator_warnings, *(state.result or {}).get("warnings", ())]
     rows += [("Warning", warning) for warning in warnings]
-    if causes and not state.result and state.steps and options["on_crash"] == "unknown":
+    has_crashes = any(run.crashed for run in state.runs)
+    if has_crashes and not state.result and state.steps and options["on_crash"] == "unknown":
         rows.append(("Warning", "The provisional figures count crashes as failures."))
     return labelled(rows)
+
+
+def describe_runs(state: State) -> str:
+    """The runs alone, for a config to which the journal's own answer does not apply."""
+    return labelled([("Stored runs", f"{state.n_calls}{_earlier_runs(state)}"), *_run_rows(state)])
+
+
+def _earlier_runs(state: State) -> str:
+    return f", and {len(state) - state.n_calls} earlier runs" if len(state) > state.n_calls else ""
+
+
+def _run_rows(state: State) -> list[tuple[str, str]]:
+    causes = Counter((run.cause or "").split(". ")[0].partition("\n")[0] for run in state.runs if run.crashed)
+    replaced = [f"run-{id}" for id, old in state.superseded.items() if not all(run.crashed for run in old)]
+    return [
+        ("Pending", str(len(state.pending))),
+        *((("Cancelled", str(len(state.cancelled))),) if state.cancelled else ()),
+        *((("Replaced", ", ".join(replaced)),) if replaced else ()),
+        *(("Crashed", f"{count}: {cause}") for cause, count in causes.most_common(5)),
+    ]
 
 
 def _design_rows(state: State) -> list[tuple[str, str]]:
@@ -60,15 +75,17 @@ def _latest_answer(state: State) -> Record | None:
     return state.result or (state.steps[-1] if state.steps else None)
 
 
-def correction_note(folder: Path) -> tuple[str, ...]:
+def correction_note(folder: Path, is_of_its_pf: bool = True) -> tuple[str, ...]:
     """What the study's correction says, if it has one. That may contradict the study's own answer."""
     correction = Journal(folder / CORRECTION).state
     if not correction.n_calls or (answer := _latest_answer(correction)) is None:
         return ()
+    if not is_of_its_pf:
+        return (f"The correction in the folder {CORRECTION!r} is of the config as it was.",)
     is_current = Journal(folder).state.has_just(correction.corrected)
     which = "This is the answer before its correction" if is_current else "An earlier state was corrected"
     interval = "{:.2e} to {:.2e}".format(*answer["interval"])
-    return (f"{which}, in {folder / CORRECTION}. That gives {answer['pf']:.2e}, within {interval}.",)
+    return (f"{which}, in the folder {CORRECTION!r}. That gives {answer['pf']:.2e}, within {interval}.",)
 
 
 def export_runs(state: State, path: Path) -> None:

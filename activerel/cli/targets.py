@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from activerel.cli.errors import ConfigError, blamed_on
+from activerel.cli.errors import ConfigError
 from activerel.storage.journal import read_study
+from activerel.storage.state import State
 
 if TYPE_CHECKING:
+    from activerel.cli.reading import Reading
     from activerel.cli.schema import Config
     from activerel.design import DesignResult
     from activerel.study import Result
@@ -39,22 +41,9 @@ def config_at(path: Path, directory: Path | None, seed: int | None = None) -> "C
     return config
 
 
-def config_note(target: Path, directory: Path | None, folder: Path) -> tuple[str, ...]:
-    """How a config has changed since its study began, if the target is one."""
-    if target.is_dir():
-        return ()
-    from activerel.cli.build import build_question
-    from activerel.cli.design import design_changes
-    from activerel.study.persistence import differences
-
-    try:
-        config = config_at(target, directory)
-        question = build_question(config, target.parent, load=False)
-        changes = (design_changes if config.design else differences)(read_study(folder), question)
-    except ConfigError as error:
-        changes = [f"It can no longer be built: {error}"]
-    lead = f"This is the study as it was stored, and {target.name} now says otherwise."
-    return (" ".join([lead, *changes[:10]]),) if changes else ()
+def config_of(target: Path, directory: Path | None) -> "Config | None":
+    """None if the target is a study's directory."""
+    return None if is_directory(target, directory) else config_at(target, directory)
 
 
 def directory_of(config: "Config") -> Path:
@@ -63,50 +52,88 @@ def directory_of(config: "Config") -> Path:
     return config.directory
 
 
-def folder_of(target: Path, directory: Path | None) -> Path:
-    return target if is_directory(target, directory) else directory_of(config_at(target, directory))
-
-
 def is_directory(target: Path, *replacements: object) -> bool:
     if target.is_dir() and any(option is not None for option in replacements):
         raise ConfigError("is a directory, but --seed and --directory apply to a config.")
     return target.is_dir()
 
 
-def stored_at(target: Path, directory: Path | None) -> "Result":
-    """The stored study's result. It warns if the config has changed since, or a correction says otherwise.
+def other_study(reasons: list[str], folder: Path) -> ConfigError:
+    """The refusal of a config that the stored runs cannot answer."""
+    return ConfigError(
+        f"the runs in {folder} are of another study, and do not answer this config. {' '.join(reasons[:10])} "
+        f"Undo the change, or use a new directory. To see that study, give {folder} in place of the config. "
+        "Its 'what-if --like' takes a config with other laws."
+    )
 
-    That of a curve or a quantile is moved to the config's threshold, if that no longer asks for either.
+
+def check_simulator(config: "Config", home: Path, state: State) -> None:
+    """Refuse a config whose simulator is not the one that made the runs. None of the user's code is run."""
+    stored = state.options.get("simulator")
+    if stored and state.width and config.limit_state and (now := Path(config.limit_state).name) != stored:
+        raise other_study([f"The simulator was {stored} and is now {now}."], directory_of(config))
+
+
+def answer_at(target: Path, directory: Path | None) -> "Result | DesignResult":
+    """What the stored runs say: to the config as it stands, if the target is one.
+
+    It warns if a correction says otherwise.
     """
-    folder = folder_of(target, directory)
-    from activerel.cli.status import correction_note
-    from activerel.methods import QUESTIONS
+    if (config := config_of(target, directory)) is not None:
+        folder = directory_of(config)
+        check_simulator(config, target.parent, read_study(folder))
+        from activerel.cli.reading import Reading
+
+        return answer_of(Reading(config, target.parent), folder)
     from activerel.study.stored import load_result
 
-    result = load_result(folder)
-    notes = config_note(target, directory, folder) + correction_note(folder)
-    if result.method in QUESTIONS and result.surrogate is not None:
-        config = None if target.is_dir() else config_at(target, directory)
-        if config is None or config.given("thresholds", "quantile"):
-            which = "the rarest of the curve" if result.quantile is None else "the quantile"
-            typer.echo(f"The study's own threshold is {which}, {result.problem.threshold:.6g}.", err=True)
-        else:
-            with blamed_on():
-                result = result.what_if(threshold=read_study(folder).header["problem"]["threshold"])
+    return _with_correction(load_result(target), target, True)
+
+
+def changed_reading(config: "Config", home: Path, state: State) -> "Reading | None":
+    """None if the config asks just what the study's journal answers. To tell that seldom takes torch."""
+    from activerel.cli.config_memo import is_as_stored
+
+    check_simulator(config, home, state)
+    if is_as_stored(directory_of(config), config, home, state):
+        return None
+    from activerel.cli.reading import Reading
+
+    reading = Reading(config, home)
+    return reading if reading.changes else None
+
+
+def answer_of(reading: "Reading", folder: Path) -> "Result | DesignResult":
+    """The reading's result, with a word on how the config has changed."""
+    if reading.changes:
+        lead = "The config has changed since its study last ran."
+        how = "This is the answer to it as it stands, from the stored runs."
+        typer.echo(" ".join([lead, *reading.changes[:10], how]), err=True)
+    return _with_correction(reading.result(), folder, reading.has_the_same_pf)
+
+
+def _with_correction(result: "Result | DesignResult", folder: Path, is_of_its_pf: bool) -> Any:
+    from activerel.cli.status import correction_note
+
+    notes = correction_note(folder, is_of_its_pf)
     for note in notes:
         typer.echo(note, err=True)
     return dataclasses.replace(result, warnings=notes + result.warnings)
 
 
-def design_at(target: Path, directory: Path | None) -> "DesignResult | None":
-    """The stored result, if the target is a config with a design section."""
-    if target.is_dir() or (config := config_at(target, directory)).design is None:
-        return None
-    from activerel.cli.build import build_method, build_question
-    from activerel.cli.design import stored_design
+def stored_at(target: Path, directory: Path | None) -> "Result":
+    """`answer_at`, for a question that needs one failure probability."""
+    from activerel.methods import QUESTIONS
+    from activerel.study import Result
+    from activerel.study.stored import refusal_of_design
 
-    problem = build_question(config, target.parent, load=False)
-    return stored_design(problem, build_method(config), directory_of(config))
+    result = answer_at(target, directory)
+    if not isinstance(result, Result):
+        raise refusal_of_design(directory_of(config_at(target, directory)))
+    if result.method in QUESTIONS and result.surrogate is not None and result.asked_of is None:
+        which = "the rarest of the curve" if result.quantile is None else "the quantile"
+        typer.echo(f"The study's own threshold is {which}, {result.problem.threshold:.6g}.", err=True)
+    return result
 
 
 def show(answer: Any, as_json: bool) -> None:
@@ -119,7 +146,8 @@ def show_result(result: "Result | DesignResult", as_json: bool) -> None:
 
     if not isinstance(result, Result):
         return show(result, as_json)
-    curve = result.curve(levels) if (levels := result.record.settings.get("thresholds")) else None
+    levels = None if result.asked_of else result.record.settings.get("thresholds")
+    curve = result.curve(levels) if levels else None
     if as_json:
         found = {key: one.to_dict() for key, one in (("curve", curve), ("quantile", result.quantile)) if one}
         typer.echo(json.dumps(result.to_dict() | found, indent=2))

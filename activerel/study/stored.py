@@ -9,14 +9,16 @@ from activerel.methods import Auto, Correction
 from activerel.methods.base import Method
 from activerel.problem import Problem
 from activerel.storage.journal import DESIGN, FORM, StudyError, read_study
-from activerel.storage.state import State
-from activerel.study.persistence import rebuild_method
+from activerel.storage.state import Record, State
+from activerel.study.persistence import describe_method, rebuild_method
 from activerel.study.problem_record import rebuild_problem
 from activerel.study.result import Result
 from activerel.study.study import Study
 
 
-class _ReadOnlyStudy(Study):
+class ReadOnlyStudy(Study):
+    """A study that takes no lock and writes nothing."""
+
     writes = False
 
 
@@ -29,25 +31,54 @@ def open_study(directory: str | os.PathLike[str], *, read_only: bool = False) ->
     options = {key: state.options[key] for key in ("budget", "rtol", "q", "on_crash")}
     options["max_pf"] = state.options.get("max_pf")
     problem = rebuild_problem(state.header["problem"], state.labels, state.options.get("gradient"))
+    method = stored_method(directory, state, problem)
+    return (ReadOnlyStudy if read_only else Study)(
+        problem, method, directory=directory, device=CPU, **options
+    )
+
+
+def stored_method(directory: str | os.PathLike[str], state: State, problem: Problem) -> Method:
+    """The method that the study in this directory last had."""
     described = state.options["method"]
     if described["name"] == FORM:
         raise StudyError(
             f"{directory} holds the runs of FORM, and no study. Repeat that call to see its result."
         )
     if described["name"] == DESIGN:
-        raise StudyError(
-            f"{directory} holds a design study. Give its config to run, ask, tell, cancel, status or report. "
-            "For any other command, copy the config, remove its design section, write the design's numbers "
-            "for the formulas, and run that in a new directory."
-        )
+        raise refusal_of_design(directory)
     if described["name"] == Correction.name:
         result = _corrected_result(Path(directory).expanduser().resolve().parent, problem, state)
-        method: Method = Correction(result=result, **described["settings"])
-    else:
-        method = rebuild_method(described)
-    return (_ReadOnlyStudy if read_only else Study)(
-        problem, method, directory=directory, device=CPU, **options
+        return Correction(result=result, **described["settings"])
+    return rebuild_method(described)
+
+
+def refusal_of_design(directory: str | os.PathLike[str]) -> StudyError:
+    return StudyError(
+        f"{directory} holds a design study. Give its config to run, ask, tell, cancel, status or report. "
+        "For any other command, copy the config, remove its design section, write the design's numbers "
+        "for the formulas, and run that in a new directory."
     )
+
+
+def options_of(study: Study) -> Record:
+    """The study's options that bear on its answer, as a journal states them."""
+    context = study.store.context
+    return {
+        "method": describe_method(study.method),
+        "budget": study.budget,
+        "rtol": context.rtol,
+        "on_crash": context.on_crash,
+        "max_pf": context.max_pf,
+        "gradient": study.problem.gradient,
+    }
+
+
+def take_up_options(study: Study) -> None:
+    """Have a read-only study answer to its own options and not to its journal's, as one that writes does."""
+    stored = study.store.state.options
+    options = options_of(study)
+    if any(value != stored.get(key) for key, value in options.items()):
+        study.store.note({"type": "options"} | stored | options)
 
 
 def load_result(directory: str | os.PathLike[str]) -> Result:
@@ -77,8 +108,10 @@ def _corrected_result(above: Path, problem: Problem, correction: State) -> Resul
     runs = correction.corrected
     with suppress(StudyError):
         state = read_study(above)
-        if state.header["problem"] == correction.header["problem"] and state.has_just(runs):
-            return load_result(above)
+        is_the_one = state.header["problem"] == correction.header["problem"] and state.has_just(runs)
+        # The result of a curve or a quantile is at a threshold of its own.
+        if is_the_one and (result := load_result(above)).problem.threshold == problem.threshold:
+            return result
     options = {"seed": correction.header["seed"], "on_crash": correction.options["on_crash"], "device": CPU}
     study = Study(problem, Auto(initial_points=3), **options)
     study.store.tell(runs)

@@ -31,7 +31,7 @@ def answer(*arguments):
 
 
 def figures(result):
-    return [result[key] for key in ("pf", "interval", "status", "warnings", "n_calls", "X")]
+    return [result[key] for key in ("pf", "interval", "status", "n_calls", "X")]
 
 
 @pytest.fixture

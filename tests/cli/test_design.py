@@ -48,7 +48,9 @@ def test_a_config_is_run_shown_and_reported(tmp_path):
         assert "holds a design study" in activerel(*command, code=2).output
     changed = written(tmp_path, "10 * t", "11 * t")
     assert "r + 10 * t" in page.read_text()
-    assert "have changed" in activerel("report", changed, code=2).output
+    assert "have changed" in activerel("report", changed, "--output", page).output
+    assert "r + 11 * t" in page.read_text()
+    assert "This design meets every limit" not in page.read_text()
     assert (
         "max_pf was 0.001 and is now 1e-05" in activerel("status", written(tmp_path, "1e-3", "1e-5")).output
     )
