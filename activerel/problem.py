@@ -281,7 +281,8 @@ def joined_inputs(inputs: Any, correlation: Any, kind: str, copula: Any) -> Inpu
     if not has_correlation:
         if copula is None:
             return inputs
-        correlation, kind = inputs.correlation, inputs.correlation_kind
+        correlation = inputs.recipe.as_given("correlation")
+        kind = inputs.recipe.as_given("correlation_kind")
     return Inputs(inputs.marginals, correlation, correlation_kind=kind, copula=inputs.copula or copula)
 
 

@@ -3,28 +3,32 @@
 import math
 from functools import partial
 
-from torch import Tensor
+import torch
+from torch import Generator, Tensor
 
 from activerel._autograd import not_differentiable, values_and_gradients
 from activerel._checks import check_count
-from activerel._tensors import CPU, no_autograd
+from activerel._tensors import CPU, as_float64, no_autograd
 from activerel.estimators.proposal import cover
 from activerel.estimators.subset import run_levels
 from activerel.estimators.target import Margin, seeded
-from activerel.inputs.trainable import with_parameters
+from activerel.inputs.trainable import TrainableNumber, trainable_numbers
 from activerel.problem import Problem
 from activerel.sampling.crossings import boundary_nodes
 from activerel.sampling.mixture import Nodes, draw_nodes
 
 _PARTICLES, _MOVES = 500, 5
 _LOG_FLOOR = math.log(1e-20)
+# In deviations: many times the error of the bisection that finds the boundary.
+_NEAR_ZERO = 0.05
 
 
 def log_pf(problem: Problem, *, samples: int = 4000, seed: int | None = None) -> Tensor:
     """`log pf` as a scalar tensor, through which `backward` reaches all that it depends on.
 
     That is whatever the limit state uses, such as a module's weights, and the tensors that were given as
-    the threshold or to the inputs' laws. Make the problem anew after a step on those.
+    the threshold, as a correlation, or to a law or a copula at any depth. Make the problem anew after a step
+    on those.
 
     The value is by importance sampling. The gradient is an integral of how fast the boundary moves.
     Below 1e-20 the value is that floor, and the gradient is zero.
@@ -40,7 +44,7 @@ def log_pf(problem: Problem, *, samples: int = 4000, seed: int | None = None) ->
 
     Raises:
         TypeError: The limit state is not differentiable.
-        ValueError: It returns NaN.
+        ValueError: It returns NaN, or there is no gradient by one of those tensors.
 
     Examples:
         >>> strength = torch.tensor(4.0, requires_grad=True)
@@ -50,53 +54,109 @@ def log_pf(problem: Problem, *, samples: int = 4000, seed: int | None = None) ->
         -4
     """
     check_count("samples", samples, minimum=2)
-    margin, generator = Margin(problem), seeded(seed, CPU, None)
+    margin = Margin(problem)
+    generator = seeded(seed, CPU, None)
+    numbers = trainable_numbers(problem.inputs) if torch.is_grad_enabled() else []
+    _check_threshold(problem)
     with no_autograd():
-        last, failed = run_levels(margin, generator, _PARTICLES, moves=_MOVES)
-        # A first call, so that a function with no gradient is refused whether or not anything fails.
-        start = last.U[failed] if failed.any() else last.U
-        _slopes(problem, start[:1])
-        value, boundary = start.new_tensor(_LOG_FLOOR), Nodes(start[:0], start[:0, 0])
-        if failed.any():
-            proposal = cover(margin.log_failure, start, start[:0], generator, partial(_slopes, problem))
-            nodes = draw_nodes(proposal, samples, generator)
-            nodes = Nodes(nodes.U, nodes.log_weights + margin.log_failure(nodes.U))
-            if (total := nodes.log_weights.logsumexp(0)) > _LOG_FLOOR:
-                value = total.clamp_max(0)
-                boundary = boundary_nodes(
-                    lambda U: margin.log_failure(U) == 0, nodes, problem.inputs.space, 2 * samples, generator
-                )
-        if not len(boundary.U):
-            boundary = Nodes(start[:1], start.new_full((1,), -math.inf))
-        sizes = _slopes(problem, boundary.U).norm(dim=-1)
-        weights = ((boundary.log_weights - value).exp() / sizes).where(sizes > 0, 0.0)
-    margins = _margins(problem, boundary.U, with_inputs=True)
+        value, failing, boundary = _sample(margin, samples, generator)
+        weights = _boundary_weights(problem, boundary, value)
+        derivatives = _by_numbers(problem, numbers, failing, boundary.U, weights)
+    margins = _margins(problem, problem.inputs.space.from_standard(boundary.U))
     if (threshold := problem.trainable_threshold) is not None:
-        margins = margins + (threshold - threshold.detach()).to(margins) * (
-            -1 if problem.fails == "below" else 1
-        )
-    margins = problem.system_margin(margins)
-    return value - weights @ (margins - margins.detach())
+        margins = margins + _change(threshold).to(margins) * (-1 if problem.fails == "below" else 1)
+    by_inputs = sum(
+        derivative * _change(number.tensor).to(value)
+        for number, derivative in zip(numbers, derivatives, strict=True)
+    )
+    return value - weights @ _change(problem.system_margin(margins)) + by_inputs
 
 
-def _margins(problem: Problem, U: Tensor, with_inputs: bool) -> Tensor:
+def _change(tensor: Tensor) -> Tensor:
+    """Zeros, with the tensor's gradient."""
+    return tensor - tensor.detach()
+
+
+def _check_threshold(problem: Problem) -> None:
+    tensor = problem.trainable_threshold
+    if tensor is not None and (as_float64(tensor.detach(), CPU) != as_float64(problem.threshold)).any():
+        raise ValueError("The threshold has changed since. Make the problem anew after each step.")
+
+
+def _sample(margin: Margin, samples: int, generator: Generator) -> tuple[Tensor, Nodes, Nodes]:
+    """`log pf`; failing points whose weights add to one; and points on the boundary, at least one."""
+    problem = margin.problem
+    last, failed = run_levels(margin, generator, _PARTICLES, moves=_MOVES)
+    start = last.U[failed] if failed.any() else last.U
+    # A first call, so that a function with no gradient is refused whether or not anything fails.
+    _slopes(problem, start[:1])
+    weightless = Nodes(start[:1], start.new_full((1,), -math.inf))
+    floor = start.new_tensor(_LOG_FLOOR), weightless, weightless
+    if not failed.any():
+        return floor
+    proposal = cover(margin.log_failure, start, start[:0], generator, lambda U: _slopes(problem, U)[1])
+    nodes = draw_nodes(proposal, samples, generator)
+    nodes = Nodes(nodes.U, nodes.log_weights + margin.log_failure(nodes.U))
+    total = nodes.log_weights.logsumexp(0)
+    if total <= _LOG_FLOOR:
+        return floor
+    space = problem.inputs.space
+    boundary = boundary_nodes(lambda U: margin.log_failure(U) == 0, nodes, space, 2 * samples, generator)
+    failing = Nodes(nodes.U, nodes.log_weights - total)
+    return total.clamp_max(0), failing, boundary if len(boundary.U) else weightless
+
+
+def _boundary_weights(problem: Problem, boundary: Nodes, value: Tensor) -> Tensor:
+    """How much `log pf` falls as the margin rises at each point."""
+    margins, slopes = _slopes(problem, boundary.U)
+    sizes = slopes.norm(dim=-1)
+    # Where the margin jumps across zero, as over a gap in a law, a small change of it moves nothing.
+    is_crossing = margins.abs() < _NEAR_ZERO * sizes
+    return ((boundary.log_weights - value).exp() / sizes).where(is_crossing, 0.0)
+
+
+def _by_numbers(
+    problem: Problem, numbers: list[TrainableNumber], failing: Nodes, U: Tensor, weights: Tensor
+) -> list[Tensor]:
+    """The derivative of `log pf` by each number of the inputs. `U` and `weights` are the boundary's."""
+    if not numbers:
+        return []
+    space = problem.inputs.space
+    Z = space.scores(U)
+    _, slopes = values_and_gradients(partial(_system_margin, problem), space.from_standard(U))
+    failures = space.from_standard(failing.U)
+
+    def derivative(number: TrainableNumber) -> Tensor:
+        if number.is_chance:
+            return failing.log_weights.exp() @ number.score(failures)
+        columns, movement = number.movement(U, Z)
+        return -weights @ (slopes[:, columns] * movement).sum(-1)
+
+    return [*map(derivative, numbers)]
+
+
+def _margins(problem: Problem, X: Tensor) -> Tensor:
     """`n x m`, with autograd as the caller has it."""
-    inputs = problem.inputs
-    X = inputs.space.from_standard(U)
-    if with_inputs:
-        X = with_parameters(X, inputs.space.scores(U), inputs.space.laws)
+    limit_state = problem.required_limit_state()
     if problem.gradient == "returned":
-        Y, gradients = problem.evaluate_with_gradients(X)
-        return problem.margins(Y + (gradients.nan_to_num() * (X - X.detach())[:, None]).sum(-1))
-    if getattr(limit_state := problem.required_limit_state(), "leaves_torch", False):
+        returned, gradients = problem.split(limit_state(X.detach().clone()))
+        Y = problem.as_outputs(returned, len(X))
+        gradients = problem.as_gradients(gradients, *Y.shape).nan_to_num()
+        if isinstance(returned, Tensor):
+            Y = returned.reshape(Y.shape).to(Y)
+        return problem.margins(Y + (gradients * _change(X)[:, None]).sum(-1))
+    if getattr(limit_state, "leaves_torch", False):
         raise not_differentiable(f"{limit_state!r} does not work on tensors", "log_pf needs gradients")
-    Y = limit_state(X.clone())
-    if not isinstance(Y, Tensor) or (U.requires_grad and not Y.requires_grad):
+    Y = problem.outputs_in_order(limit_state(X.clone()))
+    if not isinstance(Y, Tensor) or (X.requires_grad and not Y.requires_grad):
         raise not_differentiable("its output is no tensor, or is detached from X", "log_pf needs gradients")
     return problem.margins(Y.reshape(len(X), -1).to(X))
 
 
-def _slopes(problem: Problem, U: Tensor) -> Tensor:
-    return values_and_gradients(lambda V: problem.system_margin(_margins(problem, V, with_inputs=False)), U)[
-        1
-    ]
+def _system_margin(problem: Problem, X: Tensor) -> Tensor:
+    return problem.system_margin(_margins(problem, X))
+
+
+def _slopes(problem: Problem, U: Tensor) -> tuple[Tensor, Tensor]:
+    """The margin at standard points, and its gradient by them."""
+    return values_and_gradients(lambda V: _system_margin(problem, problem.inputs.space.from_standard(V)), U)

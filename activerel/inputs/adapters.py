@@ -24,6 +24,7 @@ from activerel.inputs.families import (
     UniformFamily,
     WeibullFamily,
 )
+from activerel.inputs.recipe import Recipe
 from activerel.inputs.scipy_marginal import ScipyMarginal
 
 SCIPY_LAWS = (stats.rv_continuous, stats.rv_discrete)
@@ -121,6 +122,11 @@ def _from_frozen(law: Any, description: str | None = None) -> Marginal:
     generator = law.dist
     names = parameter_names(generator)
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
+    if any(isinstance(value, Tensor) and value.requires_grad for value in given.values()):
+        raise TypeError(
+            f"scipy.stats.{generator.name} passes no gradient to its parameters. Use a law of activerel's or "
+            "of torch's, or give plain numbers."
+        )
     if any(np.ndim(value) for value in given.values()):
         raise TypeError(f"scipy.stats.{generator.name} with array parameters {_BATCHED}")
     parameters = {name: float(given[name]) for name in names}
@@ -186,8 +192,8 @@ def _from_torch(law: Distribution) -> Marginal:
                 name: _as_typed(getattr(law, name)) for name in TORCH_LAWS[base.__name__][0].split()
             }
             marginal = _restated(base.__name__, **parameters)
-            tensors = {name: getattr(law, name) for name in parameters}
-            marginal.note_tensors(partial(_restated, base.__name__), tensors)
+            tensors = {name: getattr(law, name).reshape(()) for name in parameters}
+            marginal.recipe = Recipe(partial(_restated, base.__name__), tensors)
             return marginal
     if getattr(law.support, "is_discrete", False):
         raise TypeError(f"{title} is not supported. Use the same law from scipy.stats, or Discrete.")
@@ -203,7 +209,7 @@ def _restated(name: str, /, **parameters: float) -> Marginal:
 
 def _constant(value: Any) -> Marginal:
     constant = Constant(as_number(value))
-    constant.note_tensors(_constant, {"value": value})
+    constant.recipe = Recipe(_constant, {"value": value})
     return constant
 
 

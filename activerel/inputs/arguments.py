@@ -11,6 +11,7 @@ from activerel._checks import check_between
 from activerel._tensors import to_numpy
 from activerel.inputs.base import Transform, as_number
 from activerel.inputs.quantiles import Quantiles
+from activerel.inputs.recipe import plain
 
 Given = float | None
 GivenQuantiles = Mapping[float, float] | None
@@ -78,7 +79,7 @@ def as_array(given: Any) -> np.ndarray | None:
     try:
         if np.ma.is_masked(given):
             return np.ma.filled(given.astype(np.float64), np.nan)
-        array = np.array(to_numpy(given) if isinstance(given, Tensor) else given)
+        array = np.array(to_numpy(given) if isinstance(given, Tensor) else plain(given))
         return None if given is None or isinstance(given, str) else array.astype(np.float64)
     except (TypeError, ValueError):
         return None

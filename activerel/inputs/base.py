@@ -6,7 +6,6 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import Any, Protocol, TypeVar, cast
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from activerel._tensors import as_float64
 from activerel.inputs.descriptions import Described
+from activerel.inputs.recipe import Recipe
 
 Init = TypeVar("Init", bound=Callable[..., None])
 
@@ -37,36 +37,16 @@ class Marginal(Described, ABC):
         is_constant: Whether one value has it all.
         is_whole: Whether a solver is to get its values as integers.
         sample_size: How many measurements it rests on; zero if none.
-        arguments: The keywords that it was made with, if they are known.
     """
 
     support: tuple[float, float] = (-math.inf, math.inf)
     is_irregular = has_atoms = is_constant = is_whole = False
     sample_size = 0
-    arguments: Mapping[str, Any] = {}
-    _make: Callable[..., "Marginal"] | None = None
-    _tensors: Mapping[str, Tensor] = {}
-
-    def note_tensors(self, make: Callable[..., "Marginal"], arguments: dict[str, Any]) -> None:
-        """Keep the arguments from which `make` made it, and those whose gradients are wanted."""
-        self._make, self._tensors = make, {name: v for name, v in arguments.items() if _is_trainable(v)}
-        self.arguments = {
-            name: v.item() if isinstance(v, Tensor) and v.numel() == 1 else v for name, v in arguments.items()
-        }
 
     @property
-    def trainable(self) -> dict[str, tuple[Tensor, float]]:
-        """Those arguments, each with the value that it had."""
-        return {name: (tensor, self.arguments[name]) for name, tensor in self._tensors.items()}
-
-    def remade(self, name: str, value: float) -> "Marginal":
-        assert self._make is not None
-        return self._make(**{**self.arguments, name: value})
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the tensors, or a law that may hold any: one in a graph cannot be copied."""
-        is_plain = all(value is None or isinstance(value, Real | dict) for value in self.arguments.values())
-        return self.__dict__ | {"_tensors": {}} | ({} if is_plain else {"_make": None, "arguments": {}})
+    def arguments(self) -> Mapping[str, Any]:
+        """The keywords that it was made with, if they are known."""
+        return {} if self.recipe is None else self.recipe.arguments
 
     @abstractmethod
     def from_standard(self, u: Tensor) -> Tensor: ...
@@ -96,16 +76,12 @@ class Marginal(Described, ABC):
         )
 
 
-def _is_trainable(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.requires_grad and value.numel() == 1
-
-
 def explains_keywords(init: Init) -> Init:
-    """For a constructor: a wrong call is told the arguments that it takes."""
+    """For a constructor: a wrong call is told the arguments that it takes; a right one is the `recipe`."""
     names = list(inspect.signature(init).parameters)[1:]
 
     @functools.wraps(init)
-    def checked(self: object, *values: object, **keywords: object) -> None:
+    def checked(self: Described, *values: object, **keywords: object) -> None:
         unknown = [name for name in keywords if name not in names]
         if values or unknown:
             family = type(self).__name__
@@ -115,8 +91,7 @@ def explains_keywords(init: Init) -> Init:
                 f"its arguments are {', '.join(names)}."
             )
         init(self, **keywords)
-        if isinstance(self, Marginal):
-            self.note_tensors(type(self), keywords)
+        self.recipe = self.recipe or Recipe(type(self), keywords)
 
     return cast(Init, checked)
 

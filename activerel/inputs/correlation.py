@@ -8,7 +8,6 @@ from scipy.sparse.csgraph import connected_components
 
 from activerel.inputs.arguments import as_array
 from activerel.inputs.base import Marginal
-from activerel.inputs.by_name import square_by_name
 from activerel.inputs.dependence import Correlated, Dependence, Principal, falling_spectrum
 from activerel.inputs.nataf import normal_correlation
 
@@ -24,7 +23,7 @@ _LARGEST_REPAIR = 0.005
 def checked_correlation(correlation: Any, names: list[str]) -> np.ndarray:
     """`correlation` as an exactly symmetric array, once its entries are seen to be correlations."""
     dim = len(names)
-    matrix = as_array(square_by_name(correlation, names, "correlation"))
+    matrix = as_array(correlation)
     if matrix is None or matrix.shape != (dim, dim):
         got = f"{correlation!r:.60}" if matrix is None else f"shape {matrix.shape}"
         raise ValueError(

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from activerel.inputs.recipe import Recipe
+
 _LONGEST_SHOWN = 12
 
 
@@ -19,10 +21,12 @@ class Described:
 
     Attributes:
         arrays: The data that the description names and does not show, as JSON values.
+        recipe: The call that made it, if that is known.
     """
 
     description: str
     arrays: Mapping[str, Any] = {}
+    recipe: Recipe | None = None
 
     def describe(self, name: str, /, **arguments: Any) -> None:
         """Set the description, as the call that makes this object. Arguments of None are left out."""

@@ -121,7 +121,7 @@ class GEV(ClosedForm):
                 "GEV needs shape too: above 0 for a heavy upper tail, below 0 for an upper limit."
             )
         check_between("GEV: shape", as_number(shape), -_LARGEST_SHAPE, _LARGEST_SHAPE)
-        shape = float(shape)
+        shape = float(as_number(shape))
         if "mean" in given and shape >= 0.5:
             raise ValueError(
                 f"GEV: with shape={shape:g} the variance is infinite. Give loc and scale, or quantiles."

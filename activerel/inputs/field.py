@@ -13,6 +13,7 @@ from activerel.inputs.adapters import as_marginal
 from activerel.inputs.arguments import finite_array
 from activerel.inputs.dependence import Principal, falling_spectrum
 from activerel.inputs.descriptions import Described
+from activerel.inputs.recipe import Recipe
 
 # The correlation at a distance of `r` lengths.
 KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -90,6 +91,8 @@ class RandomField(Described):
         shown = self.points[:, 0] if self.points.shape[1] == 1 else self.points
         self._given: dict[str, Any] = {"length": lengths, "kernel": kernel, "keep": float(keep)}
         self.describe("RandomField", marginal=self.marginal, points=shown, **self._given)
+        as_given = {"marginal": self.marginal, "points": points, "length": length}
+        self.recipe = Recipe(RandomField, self._given | as_given)
 
     def with_marginal(self, marginal: Any) -> "RandomField":
         """Not public."""

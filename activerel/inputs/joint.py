@@ -16,12 +16,13 @@ from activerel._text import counted
 from activerel.inputs.adapters import as_marginal
 from activerel.inputs.base import Marginal
 from activerel.inputs.blocks import Law, as_copulas, dependent_blocks
-from activerel.inputs.by_name import by_name
+from activerel.inputs.by_name import by_name, square_by_name
 from activerel.inputs.correlation import checked_correlation
 from activerel.inputs.dependence import Conditional, Correlated, Principal
 from activerel.inputs.field import RandomField
 from activerel.inputs.model_space import ModelSpace
 from activerel.inputs.nataf import KINDS
+from activerel.inputs.recipe import Recipe
 from activerel.inputs.space import Block, StandardSpace, take
 
 # In deviations: how far rounding may take a run off a singular correlation, and what counts as beyond chance.
@@ -81,6 +82,9 @@ class Inputs:
         self.dim = len(self.names)
         self.correlation: Tensor | None = None
         self.correlation_kind, matrix = "pearson", np.eye(len(self.marginals))
+        correlation = square_by_name(correlation, list(self.marginals), "correlation")
+        dependence = {"correlation": correlation, "correlation_kind": correlation_kind, "copula": self.copula}
+        self.recipe = Recipe(Inputs, {"marginals": self.marginals, **dependence})  # not public
         if correlation is not None:
             matrix = checked_correlation(correlation, list(self.marginals))
             if np.triu(matrix, 1).any():

@@ -14,6 +14,7 @@ from activerel.inputs.adapters import as_marginal
 from activerel.inputs.arguments import numbers, shares
 from activerel.inputs.atoms import WithAtoms
 from activerel.inputs.base import Marginal, explains_keywords
+from activerel.inputs.recipe import Recipe
 from activerel.inputs.table import Tabulated
 from activerel.inputs.tails import from_log_tails
 
@@ -54,6 +55,7 @@ class Mixture(WithAtoms):
         super().__init__(np.concatenate(values), np.concatenate(probabilities), continuous, weight)
         self.sample_size = min((law.sample_size for law in laws if law.sample_size), default=0)
         self.describe("Mixture", components=laws, weights=given)
+        self.recipe = Recipe(Mixture, {"components": laws, "weights": weights})
 
 
 class _ContinuousMixture(Tabulated):

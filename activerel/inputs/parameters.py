@@ -34,8 +34,8 @@ def with_parameter(law: Law, name: str, value: float) -> Marginal:
     """Of the same kind. The other arguments stay as they were given; failing that, the other moment does."""
     law = law.marginal if isinstance(law, RandomField) else law
     given = {key: entry for key, entry in law.arguments.items() if entry is not None}
-    if name in given:
-        return law.remade(name, value)
+    if law.recipe is not None and name in given:
+        return law.recipe.with_value((name,), value)
     if has_moments_as_arguments(law) and name in (*MOMENTS, "cov"):
         moments = moments_of(law)
         return with_moments(

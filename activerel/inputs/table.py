@@ -55,7 +55,7 @@ class Tabulated(Marginal):
         return self._on(x.device).to_standard(x[..., None])[..., 0]
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_tables": {}}
+        return self.__dict__ | {"_tables": {}}
 
 
 class Table:

@@ -1,35 +1,164 @@
-"""Gradients with respect to the arguments of the inputs' laws."""
+"""Derivatives by the tensors that the inputs' laws and their dependence were made of.
 
-from collections.abc import Sequence
+A law holds plain numbers, so each derivative is a difference between two laws of the same kind. Most
+parameters move the physical point that stands for a standard one. The weights of a mixture and the
+probabilities of discrete values leave the points where they are, and change their chances instead.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from activerel._tensors import as_float64
 from activerel.inputs.base import Marginal
+from activerel.inputs.dependence import Correlated, Principal
+from activerel.inputs.empirical import Empirical
+from activerel.inputs.joint import Inputs
+from activerel.inputs.recipe import Parameter
+from activerel.inputs.space import StandardSpace, put, take
 
-_STEP = 1e-6
-# Arguments that may lie near zero by chance, so that their size says nothing of a sensible step.
-_PLACES = ("mean", "loc", "location", "mode", "lower", "upper", "low", "high")
+# Within what the checks of a correlation's symmetry and of the weights' sum take for rounding.
+_STEP = 5e-7
+# Arguments in the input's own unit. They may lie near zero, so their size says nothing of a sensible step.
+_PLACES = {"mean", "loc", "mode", "lower", "upper", "low", "high", "quantiles", "value", "values"}
+_PURE_NUMBERS = {"correlation", "theta", "shape", "concentration"}
+_CHANCES = {"weights", "probabilities", "probs", "total_count"}
+# In deviations. Scores that differ by less are the same but for rounding.
+_SAME_SCORE = 1e-11
 
 
-def with_parameters(X: Tensor, Z: Tensor, laws: Sequence[Marginal]) -> Tensor:
-    """The `n x d` physical points of normal scores `Z`, joined to the tensors that their laws were made of.
+class TrainableNumber:
+    """One number of the inputs whose gradient is wanted.
 
-    A law holds plain numbers, so each derivative is a difference between two laws of the same kind.
+    Attributes:
+        tensor: The number, in the user's graph.
+        is_chance: Whether `score` gives its effect, and not `movement`.
+
+    Raises:
+        ValueError: It has changed since the inputs were made, or there is no derivative by it.
     """
-    changes = []
-    for column, law in enumerate(laws):
-        change = torch.zeros_like(X[:, column])
-        for name, (tensor, value) in law.trainable.items():
-            if float(tensor.detach()) != value:
-                raise ValueError(
-                    f"{name} of {law!r} has changed since. Make the problem anew after each step."
-                )
-            if law.has_atoms and not law.is_constant:
-                raise ValueError(f"{law!r} has values with a probability of their own, and so no gradient.")
-            spread = float(X[:, column].std(correction=0)) if name in _PLACES else 0.0
-            step = _STEP * (max(abs(value), spread) or 1.0)
-            low, high = (law.remade(name, value + k * step).from_standard(Z[:, column]) for k in (-1, 1))
-            change = change + (high - low) / (2 * step) * (tensor - tensor.detach()).to(X).reshape(())
-        changes.append(change)
-    return X + torch.stack(changes, -1)
+
+    def __init__(self, inputs: Inputs, parameter: Parameter) -> None:
+        self._inputs = inputs
+        self._parameter = parameter
+        self.tensor = parameter.tensor
+        owner = parameter.owner
+        is_rate_of_counts = parameter.argument == "rate" and owner.has_atoms
+        self.is_chance = parameter.argument in _CHANCES or is_rate_of_counts
+
+        # Only a parameter of a marginal has columns of its own, and a path within that law.
+        self._columns: list[int] = []
+        if isinstance(owner, Marginal):
+            name = parameter.path[1]
+            self._columns = [*inputs.layout.spans[name]]
+            self._path_in_law = parameter.path[3 if name in inputs.layout.fields else 2 :]
+        blocks = [block for block in inputs.space.blocks if len(block.columns) > 1]
+        self._block = next((block for block in blocks if {*block.columns} & {*self._columns}), None)
+
+        if float(self.tensor.detach()) != parameter.value:
+            raise ValueError(f"{self} has changed since. Make the problem anew after each step.")
+        if isinstance(owner, Empirical):
+            raise self._refusal("the law is not smooth in its samples")
+        if self.is_chance and self._block is not None:
+            raise self._refusal("the input is not independent")
+
+    def __str__(self) -> str:
+        path, _, _, argument, owner = self._parameter
+        if owner is self._inputs:
+            return f"correlation[{path[1]}][{path[2]}]"
+        return f"{argument} of {owner!r:.100}" + (f" in {path[1]!r}" if path[0] == "marginals" else "")
+
+    def score(self, X: Tensor) -> Tensor:
+        """The derivative of the log density at each of `n x d` physical points."""
+        x = X[:, self._columns[0]]
+        return self._difference(lambda value: self._law(value).log_prob(x), may_be_one_sided=False)
+
+    def movement(self, U: Tensor, Z: Tensor) -> tuple[list[int], Tensor]:
+        """Some columns, and the derivatives of the physical points in them. `Z` are the scores of `U`."""
+        if self._columns and not self._changes_dependence:
+            scores = take(Z, self._columns)
+            return self._columns, self._difference(lambda value: self._law(value).from_standard(scores))
+        return [*range(self._inputs.dim)], self._difference(partial(self._points, U, Z))
+
+    @property
+    def _changes_dependence(self) -> bool:
+        """Whether it is of a marginal whose stated Pearson correlation must hold as its shape changes."""
+        if self._block is None or self._parameter.path[1] in self._inputs.layout.fields:
+            return False
+        is_correlated = isinstance(self._block.dependence, Correlated | Principal)
+        return is_correlated and self._inputs.correlation_kind == "pearson"
+
+    def _law(self, value: float) -> Marginal:
+        recipe = self._inputs.space.laws[self._columns[0]].recipe
+        assert recipe is not None
+        return recipe.with_value(self._path_in_law, value)
+
+    def _points(self, U: Tensor, Z: Tensor, value: float) -> Tensor:
+        old = self._inputs.space
+        new = self._inputs.recipe.with_value(self._parameter.path, value).space
+        if new.places != old.places:
+            raise ValueError("the number of random variables changes with it")
+        scores = new.scores(_turned(U, old, new))
+        for column in ((scores - Z).abs().amax(0) > _SAME_SCORE).nonzero()[:, 0].tolist():
+            if old.laws[column].is_irregular:
+                raise ValueError(f"it moves the steps in the law of {self._inputs.names[column]!r}")
+        return new.columns(U.device).from_standard(scores)
+
+    @cached_property
+    def _step(self) -> float:
+        _, _, value, argument, _ = self._parameter
+        size = max(abs(value), 1.0) if argument in _PURE_NUMBERS else abs(value)
+        if argument in _PLACES:
+            law = self._inputs.space.laws[self._columns[0]]
+            spread = float(law.from_standard(as_float64([-4, 4])).diff()) / 8
+            # The second term keeps the step above the rounding of a value that is far from zero.
+            size = max(spread, 1e-4 * size) if spread else size
+        return _STEP * (size or 1.0)
+
+    def _difference(self, function: Callable[[float], Tensor], may_be_one_sided: bool = True) -> Tensor:
+        """A central difference, or a one-sided one at the end of the parameter's range."""
+        value = self._parameter.value
+        ends: dict[float, Tensor] = {}
+        for end in (value - self._step, value + self._step):
+            try:
+                ends[end] = function(end)
+            except ValueError as error:
+                if not may_be_one_sided or value in ends:
+                    raise self._refusal(str(error)) from None
+                ends[value] = function(value)
+        (low, before), (high, after) = ends.items()
+        return (after - before) / (high - low)
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"There is no gradient by {self}: {reason.rstrip('.')}. Give it as a plain number, with tensors "
+            "only for the numbers that are trained."
+        )
+
+
+def trainable_numbers(inputs: Inputs) -> list[TrainableNumber]:
+    """All but the entries of a correlation matrix that nothing depends on: its diagonal, and a constant's."""
+    constants = [inputs.space.laws[span.start].is_constant for span in inputs.layout.spans.values()]
+
+    def is_idle(parameter: Parameter) -> bool:
+        if parameter.owner is not inputs:
+            return False
+        row, column = parameter.path[1:]
+        return row == column or constants[row] or constants[column]
+
+    return [TrainableNumber(inputs, one) for one in inputs.recipe.parameters(inputs) if not is_idle(one)]
+
+
+def _turned(U: Tensor, old: StandardSpace, new: StandardSpace) -> Tensor:
+    """The same points in `new`. Where eigenvalues tie, the least change can turn an expansion's terms."""
+    V = old.spread_out(U)
+    before = {tuple(block.columns): block.dependence for block in old.blocks}
+    for block in new.blocks:
+        former = before.get(tuple(block.columns))
+        if isinstance(former, Principal) and former is not block.dependence:
+            unit = torch.eye(former.dim, dtype=U.dtype, device=U.device)
+            left, _, right = torch.linalg.svd(former.scores(unit) @ block.dependence.scores(unit).T)
+            V = put(V, block.places, take(V, block.places) @ left @ right)
+    return take(V, old.places)

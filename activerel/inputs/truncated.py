@@ -12,6 +12,7 @@ from activerel._checks import check_between
 from activerel._tensors import as_float64, to_numpy
 from activerel.inputs.adapters import as_marginal
 from activerel.inputs.base import as_number, explains_keywords
+from activerel.inputs.recipe import Recipe
 from activerel.inputs.table import Tabulated
 from activerel.inputs.tails import from_log_tails, log_mass
 
@@ -46,6 +47,7 @@ class Truncated(Tabulated):
         self.is_irregular, self.sample_size = parent.is_irregular, parent.sample_size
         if lower is None and upper is None:
             raise ValueError("Truncated needs lower, upper or both.")
+        self.recipe = Recipe(Truncated, {"marginal": parent, "lower": lower, "upper": upper})
         lower, upper = _limit("lower", lower, -math.inf), _limit("upper", upper, math.inf)
         if lower >= upper:
             raise ValueError(f"Truncated: lower={lower:g} must be below upper={upper:g}.")
