@@ -13,6 +13,7 @@ from torch import Generator
 from activerel._checks import checked_numbers, named_errors
 from activerel._tensors import as_float64, make_generator
 from activerel.analysis.input_limits import input_warnings
+from activerel.data import Dataset
 from activerel.inputs import Inputs
 from activerel.inputs.parameters import with_parameter
 from activerel.methods import Auto, CurveMethod, Estimation
@@ -37,6 +38,7 @@ _SOME_NEED_RUNS = (
 _ON_WITH_A_CURVE = "give them as data to estimate_curve, or add the key thresholds to the config"
 _ON_WITH_A_LAW = "ask what_if for one point, and follow its advice"
 _CUT_SHORT = "The study stopped before it had tested its model, so the interval is widened as its own was."
+_UNRELIABLE = "A warning of the study says that its pf may lie outside its interval, so this one is widened."
 _WITHOUT_JUMP = (
     "The study took the output to jump at its own threshold. At any other, pf is from a model with no jump "
     "that no run has tested, so the interval is widened."
@@ -79,7 +81,7 @@ def what_if(result: "Result", laws: Mapping[str, Any] | None, threshold: Any) ->
     inputs, studied = result.problem.inputs, (result.asked_of or result).problem.inputs
     surrogate = _changed(result, inputs.changed(laws, studied) if laws else inputs, threshold)
     answer, problem = _answer(result, surrogate), surrogate.context.problem
-    warnings = answer.warnings + input_warnings(surrogate, _generator(result, surrogate))
+    warnings = answer.warnings
     study = result.asked_of or result
     kept = study.X.new_tensor([problem.inputs.first_impossible(x[None]) is None for x in study.X]).bool()
     if not kept.all():
@@ -181,21 +183,36 @@ def _answer(result: "Result", surrogate: Surrogate) -> Answer:
         1 if problem.fails == "below" else -1
     )
     if is_settled and not np.any(rarer_by):
-        return Answer(study.status, study.pf, study.interval, study.warnings, study.is_checked)
+        return Answer(
+            study.status,
+            study.pf,
+            study.interval,
+            study.warnings,
+            study.is_checked,
+            is_explored=study.is_explored,
+        )
     generator, factors = _generator(result, surrogate), (1.0, 1.0)
     if study.is_checked and (own := Estimation().afresh(study.calibrated, generator).pf) > 0:
         factors = study.interval[0] / own, study.interval[1] / own
     is_cut_short = study.status in _UNFINISHED or (study.status is Status.DECIDED and not study.is_explored)
     untested = _CUT_SHORT if is_cut_short else ""
+    if study.status is Status.UNRELIABLE:
+        untested = _UNRELIABLE
     if surrogate.fitted is not study.calibrated.fitted:
         untested = _WITHOUT_JUMP
+    explorers: Dataset | None
     if np.any(rarer_by > 0):
-        return answer_without_runs(surrogate, generator, surrogate.data, factors, untested)
-    # A run that is safe at the study's threshold also rules out a steep mode at a likelier one. And if the
-    # default method has converged, its exploration went farther out than this threshold needs.
-    explorers = surrogate.data.judged_by(study.problem)
-    is_explored = is_settled and study.surrogate is study.calibrated
-    return answer_without_runs(surrogate, generator, None if is_explored else explorers, factors, untested)
+        explorers = surrogate.data
+    elif is_settled and study.is_explored and study.surrogate is study.calibrated:
+        explorers = None  # the default method's exploration went farther out than this threshold needs
+    else:
+        # A run that is safe at the study's threshold also rules out a steep mode at a likelier one.
+        explorers = surrogate.data.judged_by(study.problem)
+    answer = answer_without_runs(surrogate, generator, explorers, factors, untested)
+    answer = answer.with_doubts(input_warnings(surrogate, _generator(result, surrogate)))
+    # A published method that did not explore meets no target, whatever is asked of its runs.
+    may_meet = study.is_explored or study.is_by_default_method
+    return replace(answer, is_explored=answer.is_explored and may_meet)
 
 
 def _generator(result: "Result", surrogate: Surrogate) -> Generator:

@@ -176,14 +176,14 @@ class Result:
     def verdict(self) -> str | None:
         """Against `max_pf`: `"met"`, `"not met"` or `"undecided"`. None if there is no target.
 
-        It is met only once a run has failed, and no further failure mode could change the verdict.
+        It is met only once a run has failed, exploration has ruled out a mode that could change the verdict,
+        and no warning doubts the interval.
         """
         if self.max_pf is None:
             return None
         if self.interval[0] > self.max_pf:
             return NOT_MET
-        is_explored = self.is_explored or self.status is Status.CONVERGED
-        return MET if is_explored and self.interval[1] <= self.max_pf else UNDECIDED
+        return MET if self.is_explored and self.interval[1] <= self.max_pf else UNDECIDED
 
     @property
     def noise_std(self) -> tuple[float, ...]:
