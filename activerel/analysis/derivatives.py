@@ -17,7 +17,8 @@ from torch.nn.functional import normalize
 from activerel._autograd import values_and_gradients
 from activerel._systems import join_cut_sets
 from activerel._tensors import no_autograd, to_numpy
-from activerel.analysis.sensitivity import by_scores
+from activerel.analysis.sensitivity import by_scores, drawn_slopes
+from activerel.analysis.unresolved import judged
 from activerel.estimators.posterior import integrate_model
 from activerel.inputs import Inputs
 from activerel.inputs.base import Marginal
@@ -25,7 +26,6 @@ from activerel.inputs.dependence import Correlated
 from activerel.inputs.nataf import normal_correlation
 from activerel.inputs.parameters import MOMENTS, has_moments_as_arguments, moments_of, with_moments
 from activerel.models.interfaces import Predictor
-from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.system import SystemPredictor
 from activerel.models.transforms import Coordinates, MappedPredictor
 from activerel.sampling.crossings import boundary_nodes
@@ -37,7 +37,7 @@ from activerel.surrogates.surrogate import Surrogate
 Table = dict[str, dict[str, float]]
 
 _COV, _ARCS, _MOST_VALUES = 0.01, 40_000, 10_000_000
-_PATHS, _POINTS_ON_PATHS = 24, 150
+_POINTS_ON_PATHS = 150
 # The sampling error that is aimed at: a share of each derivative, or of the largest per deviation.
 _SAMPLING_ERROR, _LEAST_ERROR, _MOST_SAMPLES = 0.02, 0.008, 10
 # In deviations: the distance to the zero of a part that is flat.
@@ -72,8 +72,9 @@ def index_derivatives(surrogate: Surrogate, generator: Generator) -> Derivatives
     for name, moment in samples[0]:
         values, sampling, model, _ = np.array([sample[name, moment] for sample in samples if sample]).T
         sampling = max(sampling.mean(), values.var(ddof=1) if len(values) > 1 else 0.0) / len(values)
-        found.values.setdefault(name, {})[moment] = float(values.mean())
-        found.errors.setdefault(name, {})[moment] = math.sqrt(sampling + model.mean())
+        error = math.sqrt(sampling + model.mean())
+        found.values.setdefault(name, {})[moment] = judged(float(values.mean()), error)
+        found.errors.setdefault(name, {})[moment] = error
     return found
 
 
@@ -113,8 +114,7 @@ def _from_one_sample(surrogate: Surrogate, generator: Generator) -> dict[tuple[s
     # Many arcs start from each node, so both counts bear on the sampling error.
     sampling_share = 1 / len(U) + 1 / effective_size(rare.log_weights)
     on_edges = is_edge.to(U).mean()
-    paths = select_paths(draw_paths(posterior, few, _PATHS, generator), torch.arange(_PATHS, device=U.device))
-    slopes = values_and_gradients(paths, few.expand(_PATHS, -1, -1))[1]
+    slopes = drawn_slopes(posterior, few, generator)
     drawn, found = torch.stack([_normals(one, few, inputs) for one in slopes]), {}
     for name, moments in _changeable(inputs).items():
         for moment in MOMENTS:

@@ -22,7 +22,7 @@ from activerel.inputs.tails import FARTHEST
 from activerel.models.interfaces import Predictor
 from activerel.models.transforms import gradients
 from activerel.sampling.designs import farthest_points
-from activerel.sampling.resampling import systematic
+from activerel.sampling.resampling import effective_size, systematic
 from activerel.surrogates.surrogate import Surrogate
 
 _COV = 0.015
@@ -74,9 +74,9 @@ def analyse_failures(surrogate: Surrogate, generator: Generator) -> Analysis:
     failing = nodes.U[drawn]
     likely = failing[log_failure[drawn] > -math.log(2)]
     regions = _regions(posterior.members[0], likely, failing, inputs)
-    return Analysis(
-        regions, input_importance(failing, posterior.members[0], inputs), output_shares(failing, surrogate)
-    )
+    worth = 1 / (1 / effective_size(nodes.log_weights + log_failure) + 1 / _DRAWS)
+    importance = input_importance(failing, worth, posterior.members[0], inputs)
+    return Analysis(regions, importance, output_shares(failing, surrogate))
 
 
 def _regions(margin: Predictor, likely: Tensor, failing: Tensor, inputs: Inputs) -> tuple[Region, ...]:

@@ -1,23 +1,31 @@
 """How much failure depends on each input, and on each output."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
+from activerel._autograd import values_and_gradients
+from activerel.analysis.unresolved import ERRORS, Unresolved
 from activerel.data import pulled_back
 from activerel.inputs import Inputs
 from activerel.inputs.dependence import Principal
 from activerel.inputs.space import StandardSpace, put
-from activerel.models.interfaces import Predictor
+from activerel.models.interfaces import Posterior, Predictor
+from activerel.models.pathwise.dispatch import draw_paths, select_paths
 from activerel.models.transforms import gradients
 from activerel.surrogates.surrogate import Surrogate
 
+# A smaller share of an input is shown as none, and that holds whatever its error.
+LEAST_SHOWN = 0.005
 _LEAST_SHARE = 0.001
+# Some thousand normal draws lie at a squared distance of about this, over their number, from their own law.
+_DISTANCE_OF_ONE_DRAW = 3.0
+_PATHS = 24
 # Slopes are taken at one in so many of the failing points.
 _EVERY = 8
 
 
-def input_importance(failing: Tensor, margin: Predictor, inputs: Inputs) -> dict[str, float]:
+def input_importance(failing: Tensor, worth: float, margin: Predictor, inputs: Inputs) -> dict[str, float]:
     """Shares of the squared Wasserstein distance from each input's law to its law given failure.
 
     Both are taken in normal scores. For a plane far from the origin these are FORM's importance factors, but
@@ -25,6 +33,9 @@ def input_importance(failing: Tensor, margin: Predictor, inputs: Inputs) -> dict
 
     An input that merely depends on an important one would shift too. So dependent inputs share out the
     distance of their variables by the margin's slopes, as FORM's gamma factors do.
+
+    The `failing` points are `worth` so many independent draws. Those lie some way from any law by chance, so
+    a share is unresolved if its distance is not well above that.
     """
     space, scores, spread = inputs.space, inputs.space.scores(failing), inputs.space.spread_out(failing)
     dependent = [
@@ -47,7 +58,15 @@ def input_importance(failing: Tensor, margin: Predictor, inputs: Inputs) -> dict
         for block in dependent:
             if (total := alphas[block.columns].sum()) > 0:
                 distances[block.columns] = distances[block.columns].sum() * gammas[block.columns] / total
-    return _by_input(distances, inputs)
+    by_chance = scores.any(0).to(distances) * _DISTANCE_OF_ONE_DRAW / worth
+    shares = _by_input(distances, inputs)
+    for name, span in inputs.layout.spans.items():
+        own, noise = (
+            float((part[[*span]].sum() / distances.sum()).sqrt()) for part in (distances, by_chance)
+        )
+        if shares[name] >= LEAST_SHOWN and own < ERRORS * noise and inputs.space.dim > 1:
+            shares[name] = Unresolved(shares[name], "lost in the sampling error")
+    return shares
 
 
 def gamma_factors(u: Tensor, gradient: Tensor, inputs: Inputs) -> dict[str, float]:
@@ -62,6 +81,12 @@ def gamma_factors(u: Tensor, gradient: Tensor, inputs: Inputs) -> dict[str, floa
 def by_scores(slopes: Tensor, U: Tensor, space: StandardSpace) -> Tensor:
     """From `n x d` gradients at standard points to those by each column's normal score."""
     return pulled_back(slopes[:, None], space.independent, space.scores(U))[:, 0].nan_to_num()
+
+
+def drawn_slopes(posterior: Posterior, U: Tensor, generator: Generator) -> Tensor:
+    """`k x n x d`: the gradients of some sample paths at `n x d` points."""
+    paths = select_paths(draw_paths(posterior, U, _PATHS, generator), torch.arange(_PATHS, device=U.device))
+    return values_and_gradients(paths, U.expand(_PATHS, -1, -1))[1]
 
 
 def _by_input(weights: Tensor, inputs: Inputs) -> dict[str, float]:

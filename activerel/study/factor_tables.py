@@ -5,28 +5,31 @@ from dataclasses import dataclass
 from typing import Any
 
 from activerel._text import aligned, labelled, with_error
-from activerel.analysis.partial_factors import resistances
+from activerel.analysis.partial_factors import PartialFactor
+from activerel.analysis.unresolved import Unresolved, for_json
+from activerel.inputs import RandomField
 from activerel.storage.journal import strict_json
 from activerel.study.answer import MEANINGS, Status
 from activerel.study.result import Result
+from activerel.study.summaries import percent
 
 Rows = list[tuple[str, ...]]
 
 # The probability below the characteristic value where none is given: of a load, and of a resistance.
 _USUAL = {False: 0.95, True: 0.05}
 _LEAST_IMPORTANCE = 0.01
+_ROLES = {False: "load", True: "resistance", None: "neither"}
 
 
 def usual_characteristic(result: Result) -> dict[str, float]:
     """For the inputs that matter. Empty if there is no design point."""
     if result.surrogate is None or not result.regions or result.pf >= 0.5:
         return {}
-    roles = resistances(result.surrogate, result.regions[0])
-    return {
-        n: _USUAL[roles[n]]
-        for n, share in result.importance.items()
-        if n in roles and share >= _LEAST_IMPORTANCE
-    }
+    laws = result.problem.inputs.marginals
+    notable = [name for name, share in result.importance.items() if share >= _LEAST_IMPORTANCE]
+    medians = {name: 0.5 for name in notable if not isinstance(laws[name], RandomField)}
+    factors = result.factor_details(medians)
+    return {name: _USUAL[one.is_resistance] for name, one in factors.items() if one.is_resistance is not None}
 
 
 def sensitivity_rows(result: Result) -> Rows:
@@ -35,12 +38,16 @@ def sensitivity_rows(result: Result) -> Rows:
     body = [
         (
             labels.with_unit(name),
-            f"{result.importance.get(name, 0):.0%}",
-            *(with_error(values[name][m], errors[name][m]) for m in values[name]),
+            percent(result.importance.get(name, 0)),
+            *(_sensitivity(values[name][m], errors[name][m]) for m in values[name]),
         )
         for name in sorted(values, key=lambda name: -result.importance.get(name, 0))
     ]
     return [("Input", "Importance", "Index per unit of mean", "Per unit of deviation"), *body] if body else []
+
+
+def _sensitivity(value: float, error: float) -> str:
+    return repr(value) if isinstance(value, Unresolved) else with_error(value, error)
 
 
 def factor_rows(result: Result, characteristic: Mapping[str, float]) -> Rows:
@@ -49,14 +56,20 @@ def factor_rows(result: Result, characteristic: Mapping[str, float]) -> Rows:
     body = [
         (
             result.problem.labels.with_unit(name),
-            "resistance" if one.is_resistance else "load",
+            _ROLES[one.is_resistance],
             f"{one.characteristic:.4g} ({100 * characteristic[name]:g} %)",
             f"{one.design:.4g}",
-            f"{one.value:.3f}" if one.is_defined else "none: the signs differ",
+            _factor(one),
         )
         for name, one in result.factor_details(characteristic).items()
     ]
     return [("Input", "Acts as", "Characteristic value", "Design value", "Partial factor"), *body]
+
+
+def _factor(factor: PartialFactor) -> str:
+    if not factor.is_defined:
+        return "none: the signs differ"
+    return "unresolved" if factor.is_resistance is None else f"{factor.value:.3f}"
 
 
 @dataclass(frozen=True)
@@ -82,7 +95,7 @@ class Factors:
             "partial_factors": {name: one.value if one.is_defined else None for name, one in factors.items()},
             "status": str(result.status),
         }
-        return strict_json(entries, lambda _: None)
+        return strict_json(for_json(entries), lambda _: None)
 
     def __str__(self) -> str:
         result, status = self.result, self.result.status

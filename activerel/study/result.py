@@ -17,6 +17,7 @@ from activerel._text import as_html, labelled
 from activerel.analysis.derivatives import Derivatives, index_derivatives
 from activerel.analysis.design_points import Analysis, Region, analyse_failures
 from activerel.analysis.partial_factors import PartialFactor, partial_factors
+from activerel.analysis.unresolved import for_json
 from activerel.data import HIGH_DIMENSION, Dataset
 from activerel.estimators.bound import Bound, bound_by_draws, bound_of_posterior
 from activerel.methods import QUESTIONS, Auto
@@ -197,7 +198,10 @@ class Result:
 
     @property
     def importance(self) -> dict[str, float]:
-        """Each input's share in bringing failure about; they sum to one. Empty until a run has failed."""
+        """Each input's share in bringing failure about; they sum to one. Empty until a run has failed.
+
+        A share that is within its own error prints as unresolved.
+        """
         return dict(self._analysis.importance)
 
     @property
@@ -222,6 +226,7 @@ class Result:
         """`{name: {"mean": ..., "std": ...}}`: the reliability index's derivatives by those.
 
         Constants, discrete inputs and those with no variance are left out. Empty until a run has failed.
+        A derivative within two standard errors of zero prints as unresolved, since even its sign is open.
         """
         return copy.deepcopy(self._derivatives.values)
 
@@ -246,7 +251,7 @@ class Result:
             region: Whose design point to take, by its place in `regions`.
 
         Returns:
-            The factors, by name.
+            The factors, by name. That of an input which acts neither way prints as unresolved.
 
         Raises:
             ValueError: No run has failed, pf is a half or more, or the two values differ in sign.
@@ -277,7 +282,8 @@ class Result:
             raise ValueError("Partial factors need a design point: a failed run, and a pf below a half.")
         if region >= len(self.regions):
             raise ValueError(f"region={region}, but there are {len(self.regions)}, counted from zero.")
-        return partial_factors(self.surrogate, self.regions[region], characteristic)
+        generator = make_generator(self.seed, device=self.surrogate.context.device)
+        return partial_factors(self.surrogate, self.regions[region], characteristic, generator)
 
     @no_autograd()
     def curve(self, thresholds: Sequence[float]) -> Curve:
@@ -428,7 +434,7 @@ class Result:
         entries = {name: getattr(self, name) for name in scalars} | {
             "status": self.status.value,
             "regions": [vars(region) for region in self.regions],
-            "importance": self.importance,
+            **for_json({"importance": self.importance}),
             "governing_outputs": {str(output): share for output, share in self.governing_outputs.items()},
             "noise_std": self.noise_std,
             **({} if self.max_pf is None else {"max_pf": self.max_pf, "verdict": self.verdict}),

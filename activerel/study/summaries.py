@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 from scipy.special import ndtr
 
+from activerel.analysis.sensitivity import LEAST_SHOWN
+from activerel.analysis.unresolved import Unresolved
 from activerel.methods import QUESTIONS, CurveMethod
 from activerel.stopping.base import MET, NOT_MET
 from activerel.study.answer import MEANINGS
@@ -14,7 +16,6 @@ if TYPE_CHECKING:
     from activerel.study.result import Result
 
 _MOST_SHARES, _MOST_VALUES, _MOST_REGIONS, _MOST_POINTS = 4, 6, 8, 3
-_LEAST_SHARE = 0.005
 
 
 def rows_of(result: "Result") -> list[tuple[str, str]]:
@@ -84,7 +85,11 @@ def _regions(result: "Result") -> dict[str, str]:
 
 def shares(by_name: Mapping[str, float]) -> str:
     ranked = sorted(by_name.items(), key=lambda item: -item[1])[:_MOST_SHARES]
-    return ", ".join(f"{name} {share:.0%}" for name, share in ranked if share >= _LEAST_SHARE)
+    return ", ".join(f"{name} {percent(share)}" for name, share in ranked if share >= LEAST_SHOWN)
+
+
+def percent(share: float) -> str:
+    return "unresolved" if isinstance(share, Unresolved) else f"{share:.0%}"
 
 
 def point(values: Mapping[str, float], importance: Mapping[str, float]) -> str:
