@@ -73,7 +73,7 @@ def trial(method: str, kills: int, budget: int, seed: int, seconds: float = 0.05
             saved = {run.x for run in Journal(folder / "study").state.runs}
             lost += len(set(_events(folder, "ended")) - saved)
             mid_run += bool(set(_events(folder, "began")) - saved)
-        resumed = _study(folder, method, budget, 0.0)
+        resumed = _study(folder, method, budget, seconds)
         repeated = sum(count - 1 for count in Counter(_events(folder, "ended")).values())
     figures = {"kills": killed, "with a run out": mid_run, "lost": lost, "repeated": repeated}
     return figures | {"calls": resumed["n_calls"], "same result": resumed == unbroken}

@@ -1,19 +1,25 @@
 """Loads the function that a config names as `file.py:function`."""
 
 import functools
-import importlib.util
 import re
-import sys
 import traceback
-from collections.abc import Callable, Iterator
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from activerel._checks import suggestion
 from activerel.cli.errors import ConfigError
-from activerel.simulators.checksums import of_code
+from activerel.cli.neighbours import import_file
+from activerel.simulators.checksums import Wrapper, fingerprint_of
 from activerel.simulators.command import Command
+from activerel.simulators.sources import source_parts, with_imports
+
+
+def names_a_file(reference: str) -> bool:
+    return ":" in reference or reference.endswith(".py")
 
 
 def locate(reference: str, directory: Path) -> tuple[Path, str]:
@@ -24,20 +30,46 @@ def locate(reference: str, directory: Path) -> tuple[Path, str]:
     return (directory / Path(file.strip()).expanduser()).resolve(), name.strip()
 
 
-class Named:
+class Named(Wrapper):
     """A function with the name that the config gives it, by which a study knows its simulator.
 
     One from a file reaches a worker as its path, since the worker could not import it by itself.
     """
 
-    def __init__(self, function: Callable[..., Any], name: str, path: Path | None = None) -> None:
-        self.__wrapped__, self.__qualname__, self._path = function, name, path
-        self.fingerprint = name if path is None else f"{path.name}:{name}"
-        self.checksums = {} if path is None else {f"the file {path.name}": of_code(path.read_bytes())}
-        self.checksums |= function.checksums if isinstance(function, Command) else {}
-        for hook in ("bind_input_names", "run_point"):  # if the file has wrapped it already
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        path: Path | None = None,
+        layout: Sequence[str] | None = None,
+    ) -> None:
+        self.__wrapped__ = function
+        self.__qualname__ = name
+        self._path = path
+        self._layout = layout
+        self._files = {} if path is None else file_parts(path)
+        # A worker that outlives this process must load the file again for the next.
+        self._loading = uuid.uuid4().hex
+        # The file may have wrapped its function already.
+        for hook in ("run_point", "as_written", "title"):
             if hasattr(function, hook):
                 setattr(self, hook, getattr(function, hook))
+        if bind := getattr(function, "bind_input_names", None):
+            self.bind_input_names = lambda layout: Named(bind(layout), name, path, layout)
+
+    @property
+    def fingerprint(self) -> str:
+        own = self.__qualname__ if self._path is None else f"{self._path.name}:{self.__qualname__}"
+        return fingerprint_of(self.__wrapped__) or own
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        own = dict(islice(self._files.items(), 1))
+        return own | (self.__wrapped__.checksums if isinstance(self.__wrapped__, Command) else {})
+
+    def unwrapped(self) -> tuple[dict[str, str], Any]:
+        """A test function is known by its name alone."""
+        return self._files, None if self._path is None else self.__wrapped__
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         return self.__wrapped__(*args, **kwargs)
@@ -45,32 +77,30 @@ class Named:
     def __reduce__(self) -> tuple[Any, ...]:
         if self._path is None:
             return Named, (self.__wrapped__, self.__qualname__)
-        return _loaded_once, (self._path, self.__qualname__)
+        return _in_worker, (self._path, self.__qualname__, self._loading, self._layout)
 
 
-@functools.cache
-def _loaded_once(path: Path, name: str) -> Named:
-    return Named(load_function(path, name), name, path)
+def file_parts(path: Path) -> dict[str, str]:
+    """The checksum of a Python file, and then those of the files beside it that it imports."""
+    return source_parts(with_imports([path], path.parent), path.parent)
+
+
+def _in_worker(path: Path, name: str, loading: str, layout: Sequence[str] | None) -> Callable[..., Any]:
+    function: Any = _loaded_once(path, name, loading)
+    return function if layout is None else function.bind_input_names(layout)
+
+
+@functools.lru_cache(maxsize=8)
+def _loaded_once(path: Path, name: str, loading: str) -> Callable[..., Any]:
+    return load_function(path, name)
 
 
 def load_function(path: Path, name: str) -> Callable[..., Any]:
     if not path.is_file():
         raise ConfigError(f"limit_state: there is no file {path}. The path is relative to the config.")
-    # The module keeps its own name if that is free, so that pickle and its neighbours can import it.
-    # The folder goes last, so that a user's `random.py` cannot hide a module that torch has yet to import.
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    module_name = path.stem.replace(".", "_")
-    found = None if module_name in sys.modules else importlib.util.find_spec(module_name)
-    if found is None or found.origin != str(path):
-        module_name = f"_activerel_user_{module_name}"
-    spec = importlib.util.spec_from_file_location(module_name, path)
-    assert spec is not None
-    assert spec.loader is not None
-    sys.modules[module_name] = module = importlib.util.module_from_spec(spec)
     try:
         with faults_in(path):
-            spec.loader.exec_module(module)
+            module = import_file(path)
     except (OSError, SyntaxError) as error:
         raise ConfigError(f"limit_state: {path.name} cannot be loaded: {error}") from error
     function = getattr(module, name, None)

@@ -4,10 +4,25 @@ import ast
 import hashlib
 import inspect
 import textwrap
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
+FILE = "the file "
 _LENGTH = 12
+
+
+class Wrapper(ABC):
+    """One of our own simulators, which says what it is made of."""
+
+    @property
+    @abstractmethod
+    def fingerprint(self) -> str | None:
+        """See `fingerprint_of`."""
+
+    @abstractmethod
+    def unwrapped(self) -> tuple[dict[str, str], Any]:
+        """The checksums of its own parts, and the user's function inside it, if there is one."""
 
 
 def fingerprint_of(simulator: Any) -> str | None:
@@ -26,7 +41,7 @@ def title_of(simulator: Any) -> str | None:
 
 
 def parts_of(simulator: Any) -> dict[str, str]:
-    """A checksum for each part that can be seen, under a name that a warning can give."""
+    """The checksums of the parts that the user declared, which no call changes. `trace` finds them all."""
     if isinstance(parts := getattr(simulator, "checksums", None), dict):
         return parts
     # The source of a lambda is its whole line, which changes for other reasons.

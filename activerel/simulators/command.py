@@ -17,12 +17,13 @@ from typing import Any
 from activerel._checks import check_between, check_count
 from activerel._layout import Layout, Value
 from activerel._text import counted
-from activerel.simulators.checksums import of_path, of_text, parts_of
+from activerel.simulators.checksums import FILE, Wrapper, of_path, of_text, parts_of
 from activerel.simulators.functions import rows_of
 from activerel.simulators.job import KilledError, MissingGradient, SimulatorError
+from activerel.simulators.named_files import PROGRAM, content_parts, program_parts
 from activerel.simulators.outputs import OutputReader
 from activerel.simulators.process import STDERR, STDOUT, last_lines, run_program, was_killed
-from activerel.simulators.template import fill, names_in
+from activerel.simulators.template import as_written, fill, formats_in
 from activerel.simulators.vectors import Column, read_rows
 
 PathLike = str | os.PathLike[str]
@@ -30,7 +31,7 @@ PathLike = str | os.PathLike[str]
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 2.0
 
 
-class Command:
+class Command(Wrapper):
     r"""Runs a solver once for each point, in a folder of its own.
 
     Args:
@@ -99,6 +100,7 @@ class Command:
         self._workdir = None if workdir is None else Path(workdir).expanduser().resolve()
         self._env = {name: str(value) for name, value in (env or {}).items()}
         self.input_names = Layout()
+        self._formats: list[tuple[int, str]] = []
 
     @property
     def fingerprint(self) -> str:
@@ -126,13 +128,25 @@ class Command:
             "parse": of_text(repr([self._read.parse is None, *parts_of(self._read.parse).values()])),
         }
         scripts = [program] if program.is_absolute() and _is_script(program) else []
-        return parts | {f"the file {path.name}": of_path(path) for path in [*scripts, *self._files]}
+        return parts | {FILE + path.name: of_path(path) for path in [*scripts, *self._files]}
+
+    def unwrapped(self) -> tuple[dict[str, str], Any]:
+        """With every program that the arguments or a shell script name, and the files named by full paths."""
+        declared = {part: checksum for part, checksum in self.checksums.items() if part != "parse"}
+        # A script that is copied into the run's folder may be what starts the solver.
+        texts = [*self._args, *map(str, self._files)]
+        programs = program_parts(texts, self._env.get("PATH"))
+        programs = {
+            part: one for part, one in programs.items() if part.replace(PROGRAM, FILE) not in declared
+        }
+        return content_parts([*self._args[1:], *self._env.values()]) | programs | declared, self._read.parse
 
     def bind_input_names(self, names: Sequence[str]) -> "Command":
         """Called by `Problem`. The result is a new object, since several problems may share this one."""
         layout = Layout.of(names)
         texts = [*self._templates.items(), *(("args", argument) for argument in self._args)]
-        used = {name for where, text in texts for name in names_in(text, layout, where)}
+        formats = [found for where, text in texts for found in formats_in(text, layout, where)]
+        used = {layout.owners[column] for column, _ in formats}
         if unused := [name for name in layout if name not in used]:
             raise ValueError(
                 f"The solver would never see {', '.join(map(repr, unused))}. Write {{{{{unused[0]}}}}} where "
@@ -140,7 +154,12 @@ class Command:
             )
         bound = copy.copy(self)
         bound.input_names = layout
+        bound._formats = sorted(set(formats))  # noqa: SLF001
         return bound
+
+    def as_written(self, x: Sequence[float]) -> list[float]:
+        """The point as the solver will read it."""
+        return as_written(x, self._formats)
 
     def __call__(self, X: Any) -> list[Any]:
         return [self.run_point(row) for row in rows_of(X, self.input_names)]

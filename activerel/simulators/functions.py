@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from activerel._checks import suggestion
 from activerel._layout import Layout
-from activerel.simulators.checksums import parts_of
+from activerel.simulators.checksums import Wrapper, parts_of
 
 if TYPE_CHECKING:  # a worker that runs a pointwise function should not wait for torch
     from torch import Tensor
@@ -62,7 +62,7 @@ def rows_of(X: Any, names: Sequence[str]) -> list[list[float]]:
     return as_float64(as_rows(X, names, "X")).tolist()
 
 
-class _Wrapper:
+class _Wrapper(Wrapper):
     leaves_torch = True
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -81,6 +81,9 @@ class _Wrapper:
     @property
     def checksums(self) -> dict[str, str]:
         return parts_of(self.function)
+
+    def unwrapped(self) -> tuple[dict[str, str], Any]:
+        return {}, self.function
 
     def __getstate__(self) -> dict[str, Any]:
         # Used as a decorator, a wrapper takes over the name by which pickle would find the function.

@@ -4,8 +4,9 @@ For a field `E`, `{{E}}` is all its values and `{{E[3]}}` is one. A line with `{
 each point, and in that line `{{#}}` or `{{#+1}}` is the point's number.
 """
 
+import math
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from activerel._checks import suggestion
@@ -17,6 +18,9 @@ _LIKE_A_NAME = re.compile(r"[^\W\d][\w.-]*(:\S*)?")
 _INDEXED = re.compile(r"(.+?)\s*\[\s*([^][]*?)\s*\]")
 _NUMBER = re.compile(r"#(?:\s*\+\s*(\d+))?")
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
+# CalculiX and Abaqus read so many characters of a number, and drop the rest in silence.
+_WIDEST = 20
+_SETS_THE_DIGITS = re.compile(r".*(\.\d+|[a-zA-Z%])")
 
 
 class _Placeholder(NamedTuple):
@@ -32,9 +36,10 @@ class _Placeholder(NamedTuple):
         return cls(indexed[1], indexed[2], spec) if indexed else cls(name, None, spec)
 
 
-def names_in(text: str, layout: Layout, where: str) -> set[str]:
-    """The inputs that the text uses, or an error for a placeholder that cannot be filled."""
-    used, names = set(), set(layout)
+def formats_in(text: str, layout: Layout, where: str) -> set[tuple[int, str]]:
+    """Each column that the text writes, with its format. A placeholder that cannot be filled is refused."""
+    used: set[tuple[int, str]] = set()
+    names = set(layout)
     for number, line in enumerate(_LINE.findall(text), start=1):
         found = {match[0]: _Placeholder.of(match[1], names) for match in _PLACEHOLDER.finditer(line)}
         sizes = {layout.fields[p.name] for p in found.values() if p.at == "*" and p.name in layout.fields}
@@ -44,11 +49,10 @@ def names_in(text: str, layout: Layout, where: str) -> set[str]:
             if fault := _fault(written, placeholder, layout, bool(sizes)):
                 place = f" This is line {number}." if line != text else ""
                 raise ValueError(f"{where}: {written} {fault}{place}")
-            used |= (
-                {placeholder.name} & names
-                if placeholder.at is None or placeholder.name in layout.fields
-                else set()
-            )
+            name, at, spec = placeholder
+            if name in names and (at is None or name in layout.fields):
+                span = layout.spans[name]
+                used |= {(column, spec) for column in (span if at in (None, "*") else [span[int(at)]])}
     return used
 
 
@@ -71,8 +75,30 @@ def _fault(written: str, placeholder: _Placeholder, layout: Layout, is_repeated:
     return None
 
 
+def _written(value: float, spec: str) -> str:
+    """Unless the format sets the digits, they are all those that fit into 20 characters."""
+    if isinstance(value, float) and not _SETS_THE_DIGITS.fullmatch(spec):
+        shortened = (float(f"{value:.{digits}g}") for digits in range(17, 0, -1))
+        value = next(
+            one for one in shortened if len(repr(one)) <= _WIDEST and math.isinf(one) == math.isinf(value)
+        )
+    return format(value, spec)
+
+
+def as_written(x: Sequence[float], formats: Iterable[tuple[int, str]]) -> list[float]:
+    """The point that its texts read back as. A column that is written in several formats has the finest."""
+    read: dict[int, list[float]] = {}
+    for column, spec in formats:
+        try:
+            value = float(_written(x[column], spec))
+        except ValueError:  # a format for integers, or one such as '%' that leaves no plain number
+            value = x[column]
+        read.setdefault(column, []).append(value)
+    return [min(read.get(k, [exact]), key=lambda value: abs(value - exact)) for k, exact in enumerate(x)]
+
+
 def fill(text: str, point: Mapping[str, Value]) -> str:
-    """With no format, a value is the shortest text that reads back as the same number."""
+    """The text with the point's values in place of its placeholders."""
     if not any(isinstance(value, list) for value in point.values()):
         return _filled(text, point, None)
     return "".join(_repeated(line, point) for line in _LINE.findall(text))
@@ -93,9 +119,9 @@ def _filled(text: str, point: Mapping[str, Value], row: int | None) -> str:
         if row is not None and (number := _NUMBER.fullmatch(name)):
             return format(row + int(number[1] or 0), spec)
         if not isinstance(value := point.get(name), list):
-            return match[0] if value is None or at is not None else format(value, spec)
+            return match[0] if value is None or at is not None else _written(value, spec)
         if at is None:
-            return " ".join(format(entry, spec) for entry in value)
-        return format(value[row if at == "*" and row is not None else int(at)], spec)
+            return " ".join(_written(entry, spec) for entry in value)
+        return _written(value[row if at == "*" and row is not None else int(at)], spec)
 
     return _PLACEHOLDER.sub(filled, text)

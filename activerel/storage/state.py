@@ -4,13 +4,14 @@ import json
 import math
 from array import array
 from dataclasses import dataclass, replace
-from itertools import chain, pairwise
+from itertools import chain
 from operator import attrgetter
 from typing import Any
 
 from activerel import _limits
 from activerel._labels import Labels
 from activerel._layout import Layout
+from activerel.storage.versions import Versions
 
 FORMAT = 3
 # Formats 1 and 2 leave these out of a header's problem.
@@ -53,6 +54,10 @@ class Run:
     def crashed(self) -> bool:
         return any(map(math.isnan, self.y))
 
+    @property
+    def is_output_of_a_call(self) -> bool:
+        return not (self.crashed or self.is_data)
+
     def as_entry(self) -> Record:
         entry: Record = {"id": self.id, "x": self.x, "y": self.y}
         if self.crashed:
@@ -81,9 +86,7 @@ class State:
         """By id, what was told of a run before it was replaced or tried again."""
         self.revisions = 0
         """How often finished runs were changed, which voids all that was learnt from them."""
-        self.simulators: list[tuple[int, dict[str, str]]] = []
-        """The checksums of each version of the simulator, after the count of outputs that came before it."""
-        self.simulator_title: str | None = None
+        self.versions = Versions()
         self.next_id = 1
         self.width: int | None = None
         """The number of outputs of a run, once one has given any."""
@@ -137,14 +140,11 @@ class State:
 
     @property
     def simulator_warnings(self) -> tuple[str, ...]:
-        warnings = []
-        for (_, old), (count, new) in pairwise(self.simulators):
-            changed = [part for part in old | new if old.get(part) != new.get(part)]
-            warnings.append(
-                f"The simulator was changed after {count} of its runs: {', '.join(changed)}. Those runs "
-                "still count. If the change alters the outputs, this answer is wrong: use a new directory."
-            )
-        return tuple(warnings)
+        return self.versions.warnings
+
+    @property
+    def simulators(self) -> list[tuple[int, dict[str, str]]]:
+        return [(len(one.earlier), dict(one.checksums)) for one in [self.versions.latest] if one]
 
     def has_just(self, runs: list[Run]) -> bool:
         """Whether these are all its runs, under whatever ids."""
@@ -160,6 +160,8 @@ class State:
             case "study" if not self.header:
                 self.header = record | {"problem": _USUAL_PROBLEM | record["problem"]}
                 self.layout = _layout(record["problem"]["inputs"])
+                if record["format"] < 3:
+                    self.versions.begin_unknown()
             case "labels":
                 self.labels = Labels.checked(self.layout, *(record[key] for key in Labels().as_record()))
             case "format":
@@ -167,9 +169,11 @@ class State:
             case "options":
                 self._set_options(record)
             case "simulator":
-                self._set_simulator(dict(record["checksums"]))
-                self.simulator_title = str(record.get("title") or "") or None
+                self.versions.meet(record, (run.id for run in self._runs if run.is_output_of_a_call))
+            case "repeat" | "verdict" | "drift" | "written":
+                self.versions.apply(record)
             case "ask":
+                self.versions.count_call(gave_output=False)
                 for point in record["points"]:
                     id = self._claim(point["id"])
                     self.pending[id] = self.handed_out[id] = self._point(point["x"])
@@ -208,14 +212,6 @@ class State:
             self.is_assessed = False
         self.options, self.result = options, None
 
-    def _set_simulator(self, checksums: dict[str, str]) -> None:
-        """A version that gave no output does not count, so a change can be undone."""
-        count = sum(not run.crashed and not run.is_data for run in self._runs)
-        if not count or (len(self.simulators) > 1 and self.simulators[-1][0] == count):
-            del self.simulators[-1:]
-        if not self.simulators or self.simulators[-1][1] != checksums:
-            self.simulators.append((count, checksums))
-
     def _claim(self, id: int) -> int:
         if id in self._rows:
             raise ValueError(f"run {id} has already finished")
@@ -253,6 +249,7 @@ class State:
     def _add(self, run: Run) -> None:
         self._rows[self._claim(run.id)] = len(self._runs)
         self._runs.append(run)
+        self.versions.count_call(run.is_output_of_a_call)
         self.pending.pop(run.id, None)
         self.cancelled.pop(run.id, None)
         self.is_assessed, self.result = False, None
@@ -263,6 +260,7 @@ class State:
         row = self._rows[run.id]
         self.superseded.setdefault(run.id, []).append(self._runs[row])
         self._runs[row] = run
+        self.versions.reopen()
         self._void_from(row)
 
     def _cancel(self, ids: list[int]) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -12,6 +11,7 @@ from activerel._autograd import values_and_gradients
 from activerel.data import Purpose, Query, pulled_back
 from activerel.estimators.form import OutOfCalls, SmoothMargin
 from activerel.storage.state import Point, Run
+from activerel.study.rounding import significant_digits
 from activerel.study.runs import RunStore
 from activerel.surrogates.surrogate import Surrogate
 
@@ -19,7 +19,6 @@ from activerel.surrogates.surrogate import Surrogate
 _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 0.1
 # An output is taken to be at least so many times its change over one deviation.
 _SIZE_OVER_SLOPE = 10.0
-_FLOAT32_DIGITS = 8
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # Of the slope in a typical direction.
 _GRADIENT_ERROR = 0.02
@@ -129,32 +128,27 @@ class SimulatorMargin(SmoothMargin):
         Y = self._store.table(runs)[1]
         return self._store.problem.margins(Y).where(Y.isfinite(), math.nan) if self._store.state.width else Y
 
+    def _finished(self) -> dict[Point, Run]:
+        """The runs by the points that were asked for, which a solver's template may have rounded."""
+        state = self._store.state
+        return {state.asked.get(run.id, run.x): run for run in state.runs}
+
     def _runs(self, U: Tensor) -> list[Run]:
         store = self._store
         points = [*map(tuple, store.context.space.from_standard(U).tolist())]
-        finished, pending = (
-            {run.x for run in store.state.runs},
-            {x: id for id, x in store.state.pending.items()},
-        )
+        finished = self._finished()
+        pending = {store.state.asked[id]: id for id in store.state.pending}
         rows = {x: row for row, x in enumerate(points) if x not in finished}
         if len(rows) > store.budget - store.state.n_calls:
             raise OutOfCalls
         if rows:
             new = Query(U[[row for x, row in rows.items() if x not in pending]], Purpose.FORM)
-            self._run({pending[x]: x for x in rows if x in pending} | store.expect([new]))
-        by_point = {run.x: run for run in store.state.runs}
+            ids = [pending[x] for x in rows if x in pending]
+            self._run({id: store.state.pending[id] for id in ids} | store.expect([new]))
+        by_point = self._finished()
         runs = [by_point[x] for x in points]
-        self._digits = max(self._digits, *(_digits(y) for run in runs for y in run.y))
+        self._digits = max(self._digits, *(significant_digits(y) for run in runs for y in run.y))
         if self._is_automatic:
             error = self._size_over_slope * 10.0 ** (1 - self._digits)
             self.step = min(max(2 * math.sqrt(error), _SHORTEST_STEP), _LONGEST_STEP)
         return runs
-
-
-def _digits(value: float) -> int:
-    """The significant digits that it was written with."""
-    if not math.isfinite(value):
-        return 1
-    digits = len(np.format_float_scientific(abs(value), trim="-").partition("e")[0].replace(".", ""))
-    is_single = abs(value) < 1e38 and float(np.float32(value)) == value
-    return min(digits, _FLOAT32_DIGITS) if is_single else digits

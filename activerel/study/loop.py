@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NoReturn
 
@@ -21,6 +22,7 @@ from activerel.stopping.correction_sample import DEFENSIVE_SHARE
 from activerel.storage.state import Run
 from activerel.study.crashes import control_point, crash_streak
 from activerel.study.planner import Stream
+from activerel.study.repeating import rechecked
 from activerel.study.result import Result
 from activerel.study.runs import RunStore
 from activerel.study.study import Callback, Study
@@ -114,6 +116,7 @@ def run_study(
     with (
         opened(executor, workers, job) as pool,
         start() as study,
+        rechecked(study.recheck, job, pool, workers or q) if budget else nullcontext(),
         tqdm(total=budget, initial=study.n_calls, unit="call", leave=False, disable=is_quiet) as bar,
     ):
         dispatcher = Dispatcher(problem, study.store.receive, job, pool, workers or q)
@@ -134,8 +137,7 @@ class _Loop:
             self._run_to_the_end()
             if stored and journal is not None:
                 logging.getLogger("activerel").warning(
-                    "Resumed %d runs from %s, and made %d more. If the simulator has changed since, use a "
-                    "new directory.",
+                    "Resumed %d runs from %s, and made %d more.",
                     *(stored, journal.directory, self.study.n_calls - stored),
                 )
             return self.study.result()
@@ -159,6 +161,7 @@ class _Loop:
                     store.unclaimed[:0] = dispatcher.withdraw()
                     dispatcher.send(store.reclaim(len(store.unclaimed)))
                 store.absorb()
+                study.recheck.note_written_files()
                 self._show_progress()
                 if dispatcher.errors and study.store.context.on_crash == "raise":
                     dispatcher.drain()

@@ -1,6 +1,5 @@
 """Beginning a journal and checking one: its problem, method, options and simulator."""
 
-import logging
 import os
 from numbers import Integral, Real
 from typing import Any
@@ -10,10 +9,11 @@ from activerel._options import Options
 from activerel.methods import QUESTIONS, as_method
 from activerel.methods.base import Method
 from activerel.problem import Problem
-from activerel.simulators.checksums import fingerprint_of, parts_of, title_of
+from activerel.simulators.checksums import fingerprint_of
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.problem_record import describe_problem, side_by_side
+from activerel.study.recheck import Recheck
 from activerel.study.record import today, versions
 from activerel.study.runs import RunStore
 
@@ -57,23 +57,10 @@ def begin_journal(store: RunStore, method: Options, q: int, seed: int) -> None:
         store.write({"type": "options"} | options)
     if store.problem.labels != store.state.labels:
         store.write({"type": "labels"} | store.problem.labels.as_record())
-    if store.journal is not None:
-        record_simulator(store)
 
 
 def record_simulator(store: RunStore) -> None:
-    """Write its checksums if they are new, and warn of a change."""
-    state, checksums = store.state, parts_of(store.problem.limit_state)
-    # A finished study that never had any has nothing to compare, and is left as it is.
-    is_due = checksums != state.simulators[-1][1] if state.simulators else state.result is None
-    if checksums and is_due:
-        earlier = state.simulator_warnings
-        store.write(
-            {"type": "simulator", "checksums": checksums, "title": title_of(store.problem.limit_state)}
-        )
-        for warning in state.simulator_warnings:
-            if warning not in earlier:
-                logging.getLogger("activerel").warning(warning)
+    Recheck(store).begin()
 
 
 def describe_method(method: Options) -> Record:

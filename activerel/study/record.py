@@ -9,7 +9,8 @@ from importlib.metadata import version
 from typing import Any
 
 from activerel import __version__
-from activerel.simulators.checksums import parts_of, title_of
+from activerel.simulators.checksums import of_text, parts_of, title_of
+from activerel.simulators.tracing import VALUE
 from activerel.study.runs import RunStore
 
 _LIBRARIES = ("torch", "botorch", "gpytorch", "pyro-ppl", "numpy", "scipy")
@@ -41,10 +42,11 @@ class StudyRecord:
     @classmethod
     def of(cls, store: RunStore) -> "StudyRecord":
         state, limit_state = store.state, store.problem.limit_state
-        title = state.simulator_title or title_of(limit_state)
+        title = state.versions.title or title_of(limit_state)
+        version = state.versions.accepted or state.versions.latest
         return cls(
             "; ".join(dict.fromkeys(filter(None, (title, state.options.get("simulator"))))) or None,
-            state.simulators[-1][1] if state.simulators else parts_of(limit_state),
+            parts_of(limit_state) if version is None else _abridged(version.checksums),
             state.header.get("date"),
             (state.result or {}).get("date"),
             state.header.get("versions") or {"activerel": state.header.get("release", __version__)},
@@ -53,6 +55,15 @@ class StudyRecord:
             store.budget,
             state.simulator_warnings,
         )
+
+
+def _abridged(checksums: Mapping[str, str]) -> dict[str, str]:
+    """With one checksum for all the variables, of which there may be hundreds."""
+    values = sorted(pair for pair in checksums.items() if pair[0].startswith(VALUE))
+    others = {
+        part: checksum or "unknown" for part, checksum in checksums.items() if not part.startswith(VALUE)
+    }
+    return others | ({"the values that it reads": of_text(repr(values))} if values else {})
 
 
 def today() -> str:

@@ -24,7 +24,7 @@ from activerel.simulators.job import SimulatorError
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import Record, Run, State
 from activerel.study.crashes import crash_places, first_crashes, lasting_crashes
-from activerel.study.rounding import rounded
+from activerel.study.rounding import first_possible, rounded
 from activerel.study.subset import Subset
 
 _ROW_OF_X = "Row {} of X".format
@@ -214,7 +214,7 @@ class RunStore:
             self.state.apply(record)
 
     def expect(self, queries: Sequence[Query], digits: int | None = None) -> dict[int, tuple[float, ...]]:
-        """Make the queries' points pending, with so many significant digits. Returns them by id."""
+        """Make the queries' points pending, as a command writes them or with so many digits, by id."""
         if not any(queries):
             return {}
         X = self.context.space.from_standard(torch.cat([query.U for query in queries])).tolist()
@@ -225,7 +225,11 @@ class RunStore:
         ]
         ids = range(self.state.next_id, self.state.next_id + len(X))
         points: list[Record] = [{"id": id, "x": x} | why for id, x, why in zip(ids, X, reasons, strict=True)]
-        if digits is not None:
+        if as_written := getattr(self.problem.limit_state, "as_written", None):
+            for point, exact in zip(points, X, strict=True):
+                if (x := first_possible(self.context.space, [as_written(exact), exact])) != exact:
+                    point |= {"x": x, "wanted": exact}
+        elif digits is not None:
             for point in points:
                 exact, x = point["x"], rounded(self.context.space, point["x"], digits)
                 # The repeat of a crash is of no use at another place.
@@ -251,10 +255,14 @@ class RunStore:
                     width = len(run.y)
                     _limits.check_limit("The number of outputs", width, _limits.OUTPUTS)
             entries = [run.as_entry() | ({"replaces": True} if run.id in replaced else {}) for run in runs]
-            record = {"type": "tell", "runs": entries}
+            self.receive_record({"type": "tell", "runs": entries})
+            self._width = width
+
+    def receive_record(self, record: Record) -> None:
+        """Save a record from any thread. It counts once the study's thread calls `absorb`."""
+        with _uninterrupted(), self._lock:
             if self.journal is not None:
                 self.journal.append(record)
-            self._width = width
             self._arrived.append(record)
 
     def absorb(self) -> None:

@@ -1,5 +1,6 @@
 """The ask-and-tell loop."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
@@ -21,6 +22,7 @@ from activerel.study.answer import Status
 from activerel.study.identify import finished_runs, pending_ids, told_ids
 from activerel.study.persistence import begin_journal, describe_method, matching_journal
 from activerel.study.planner import Planner
+from activerel.study.recheck import Recheck
 from activerel.study.record import StudyRecord, today
 from activerel.study.result import Result, Step
 from activerel.study.runs import RunStore
@@ -33,7 +35,9 @@ ON_CRASH = ("unknown", "fail", "safe", "raise")
 class Study:
     """A reliability study that you drive: `ask` for points, run them anywhere, and `tell` the outputs.
 
-    Points may be told in any order, late, or without being asked for.
+    Points may be told in any order, late, or without being asked for. If the problem's limit state has
+    changed since the runs in `directory`, `ask` first gives some of them again, and `tell` refuses outputs
+    that differ.
 
     Args:
         problem: It needs no limit state. Given a `DesignProblem`, this is the study of `optimize`, and its
@@ -101,9 +105,15 @@ class Study:
         self.planner = Planner(self.method, self.store, self.seed)
         new_data = [] if data is None else self.store.new_data(data)
         self._check_start(new_data)
+        self.recheck = Recheck(self.store)
         if self.writes:
-            begin_journal(self.store, self.method, self.q, self.seed)
-            self.store.tell(new_data)
+            try:
+                begin_journal(self.store, self.method, self.q, self.seed)
+                self.recheck.begin()
+                self.store.tell(new_data)
+            except BaseException:
+                self.close()
+                raise
 
     @wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, problem: Any = None, *arguments: Any, **options: Any) -> Self:
@@ -153,7 +163,8 @@ class Study:
     @property
     def pending(self) -> Tensor:
         """The `p x d` points that were asked for and not yet told."""
-        return self.store.points(list(self.store.state.pending.values()))
+        repeats = [run.x for run in self.recheck.handed_out]
+        return self.store.points([*repeats, *self.store.state.pending.values()])
 
     @property
     def history(self) -> tuple[Step, ...]:
@@ -165,6 +176,8 @@ class Study:
     @property
     def done(self) -> bool:
         """Whether the method is satisfied, the budget is spent, or a callback asked to stop."""
+        if self.recheck.due():
+            return False
         self._update()
         return self.planner.has_ended or self._stopped
 
@@ -179,6 +192,8 @@ class Study:
         """`ask`, with the new points rounded to so many significant digits. Not public."""
         q = self.q if q is None else q
         check_count("q", q)
+        if self.recheck.due():
+            return self.store.points(self.recheck.hand_out(q))
         points = self.store.reclaim(q)
         if (count := min(q - len(points), self.store.spare_budget)) > 0:
             self._update()
@@ -214,25 +229,29 @@ class Study:
             raise ValueError(f"cause must be one text, or a list with one for each of the {len(rows)} rows.")
         if not isinstance(replace, bool):
             raise TypeError(f"replace must be True or False, got {replace!r}.")
+        rows = [
+            dataclasses.replace(run, cause=str(why) if why else None)
+            for run, why in zip(rows, causes, strict=True)
+        ]
+        rows = rows if replace else self.recheck.take_repeats(rows)
         points = [run.x for run in rows]
         if replace:
             keys = [(run.id, run.x, run.is_data) for run in finished_runs(self.store, points)]
         else:
             keys = [(id, x, False) for id, x in zip(told_ids(self.store, points), points, strict=True)]
-        told = zip(keys, rows, causes, strict=True)
+        told = zip(keys, rows, strict=True)
         self.store.tell(
-            [
-                Run(id, x, run.y, str(why) if why else None, is_data, run.gradient)
-                for (id, x, is_data), run, why in told
-            ]
+            [Run(id, x, run.y, run.cause, is_data, run.gradient) for (id, x, is_data), run in told]
         )
+        self.recheck.due()  # which raises if the repeats differ
 
     def cancel(self, X: Any) -> None:
         """Withdraw pending points, which frees their share of the budget. They can still be told later.
 
         The method asks for such a point again if it needs it. Where the simulator cannot run, tell a crash.
         """
-        self.store.cancel(pending_ids(self.store, list(map(tuple, self.store.as_points(X).tolist()))))
+        points = self.recheck.withdraw(list(map(tuple, self.store.as_points(X).tolist())))
+        self.store.cancel(pending_ids(self.store, points))
 
     def retry_crashes(self) -> None:
         """Make the crashed runs pending again, once the simulator has been repaired."""
@@ -246,6 +265,7 @@ class Study:
         answer, (X, Y) = final_answer(self.planner), store.table(store.state.runs)
         if answer.status is not Status.RUNNING and store.state.result is None:
             store.note({"type": "result", "runs": len(store), "date": today()} | answer.as_record())
+        answer = answer.with_doubts(store.state.versions.doubts)
         gradients = store.gradients(store.state.runs)
         surrogate, record = None if latest is None else latest.surrogate, StudyRecord.of(store)
         if surrogate is not None and answer.quantile:
@@ -254,7 +274,7 @@ class Study:
             pf=answer.pf,
             interval=answer.interval,
             status=answer.status,
-            warnings=record.warnings + answer.warnings,
+            warnings=tuple(dict.fromkeys(record.warnings + answer.warnings)),
             is_checked=answer.is_checked,
             learnt_curve=answer.curve,
             learnt_quantile=answer.quantile,

@@ -8,11 +8,13 @@ import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import activerel as ar
 from activerel.simulators import Command
 from activerel.simulators.job import SimulatorError
 from activerel.simulators.template import fill
+from tests.helpers import assert_right
 
 INPUTS = {"a": ar.Normal(mean=0, std=1)}
 
@@ -40,8 +42,44 @@ def has_ended(pid):
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))
-def test_a_placeholder_keeps_every_digit(x):
-    assert float(fill("{{ a }}", {"a": x})) == x
+def test_a_placeholder_keeps_the_digits_that_fit_into_20_characters(x):
+    text = fill("{{ a }}", {"a": x})
+    assert len(text) <= 20
+    assert float(text) == (x if len(repr(x)) <= 20 else pytest.approx(x, rel=1e-12, abs=0))
+    assert fill("{{a}}", {"a": float(text)}) == text
+    assert fill("{{a:>20}}|{{E}}|{{E[0]}}", {"a": x, "E": [x]}) == f"{text:>20}|{text}|{text}"
+
+
+LOGGER = "import sys; print(*sys.argv[2:], file=open(sys.argv[1], 'a')); print(3 + float(sys.argv[2]) / 1e-5)"
+
+
+@pytest.mark.parametrize("placeholders", [["{{a}}"], ["{{a:.2e}}"], ["{{a:12.8f}}", "{{a:.1e}}"]])
+def test_the_runs_hold_the_very_values_that_the_solver_was_given(tmp_path, placeholders):
+    command = Command(python(LOGGER, tmp_path / "log", *placeholders))
+    problem = ar.Problem({"a": ar.Normal(mean=0, std=1e-5)}, command)
+    result = ar.estimate(problem, seed=0, directory=tmp_path / "study")
+    given = [line.split()[0] for line in (tmp_path / "log").read_text().splitlines()]
+    assert max(map(len, given)) <= 20
+    assert ar.load_result(tmp_path / "study").X[:, 0].tolist() == [*map(float, given)]
+    assert_right(result, norm.sf(3))
+
+
+def test_form_knows_its_runs_although_they_were_rounded(tmp_path):
+    problem = ar.Problem(
+        {"a": ar.Normal(mean=0, std=1e-5)}, Command(python(LOGGER, tmp_path / "log", "{{a}}"))
+    )
+    first, again = (ar.form(problem, directory=tmp_path / "form") for _ in range(2))
+    assert first.reliability_index == again.reliability_index == pytest.approx(3)
+    assert len((tmp_path / "log").read_text().splitlines()) == first.n_calls
+
+
+def test_a_value_that_its_format_would_make_impossible_stays_as_it_was_asked():
+    inputs = {"a": ar.LogNormal(mean=1e-6, cov=0.1), "b": 1e-5 / 3, "c": ar.Normal(mean=0, std=1)}
+    command = Command(["solver", "{{a:.2f}}", "{{b}}", "{{c:.0%}}"])
+    a, b, c = ar.Study(ar.Problem(inputs, command), seed=0).ask(4).T
+    assert (a > 0).all()
+    assert (b == 1e-5 / 3).all()
+    assert (c != c.round(decimals=2)).any()
 
 
 def test_the_template_reaches_the_solver_byte_for_byte(tmp_path):
@@ -185,7 +223,7 @@ def last_word(text):
         ({"timeout": 9, "keep": True}, None),
         ({"args": ["solver", "--fine", "{{a}}"]}, "the command's arguments"),
         ({"output_file": "other"}, "output_file"),
-        ({"parse": last_word}, "parse"),
+        ({"parse": last_word}, "the Python code or an object's state"),
         ({"env": {"MESH": "fine"}}, "env"),
         ({"files": []}, "the file mesh"),
         ({}, "the file mesh"),

@@ -1,0 +1,76 @@
+"""Checksums of the programs and the files that a simulator names in its texts."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from activerel.simulators.checksums import of_path, of_text
+from activerel.simulators.sources import source_parts, with_imports
+
+PROGRAM = "the program "
+CONTENT = "the content of "
+# A larger file counts by its size and its date, which take no time to read.
+_MOST_BYTES = 2**28
+_WORD = re.compile(r"[\w./+~-]+")
+
+
+def program_parts(texts: Iterable[str], path: str | None, folders: Iterable[Path] = ()) -> dict[str, str]:
+    """A checksum for each program that the texts name, and for those that a shell script among them names.
+
+    Args:
+        path: The `PATH` that the programs are started with, if it is not this process's.
+        folders: Where else they may lie.
+    """
+    places = [*(os.get_exec_path() if path is None else path.split(os.pathsep)), *map(str, folders)]
+    words = [word for text in texts for word in (text, *_WORD.findall(text))]
+    programs: list[Path] = []
+    seen: set[str] = set()
+    for word in words:
+        name = word if os.path.isabs(word) else os.path.basename(word)
+        found = None if name in seen else shutil.which(name, path=os.pathsep.join(places))
+        seen.add(name)
+        if found and Path(found) not in programs:
+            programs.append(Path(found))
+            places.append(os.path.dirname(found))
+            words += _words_of_script(Path(found))
+    return _parts(PROGRAM, programs)
+
+
+def content_parts(texts: Iterable[str], folders: Iterable[Path] = ()) -> dict[str, str]:
+    """A checksum for each file that a text is the path of: in full, or from one of the folders."""
+    names = [os.path.expanduser(text) for text in texts if "." in text or os.sep in text]
+    paths = {Path(name) for name in names if os.path.isabs(name)}
+    paths |= {folder / name for folder in folders for name in names}
+    files = sorted({path.resolve() for path in paths if os.path.isfile(path)})
+    parts = _parts(CONTENT, [file for file in files if file.suffix != ".py"])
+    for script in (file for file in files if file.suffix == ".py"):
+        parts |= source_parts(with_imports([script], script.parent), script.parent)
+    return parts
+
+
+def _parts(kind: str, files: list[Path]) -> dict[str, str]:
+    """Files go by their names alone, since a journal is sent on and folders are moved."""
+    parts: dict[str, str] = {}
+    for file in files:
+        name = kind + file.name
+        parts[name] = of_text(parts.get(name, "") + _of_file(file))
+    return parts
+
+
+def _of_file(file: Path) -> str:
+    facts = file.stat()
+    if facts.st_size > _MOST_BYTES or not os.access(file, os.R_OK):
+        return f"{facts.st_size} {facts.st_mtime_ns}"
+    return of_path(file)
+
+
+def _words_of_script(program: Path) -> list[str]:
+    if not os.access(program, os.R_OK):
+        return []
+    with program.open("rb") as file:
+        if not re.match(rb"#!.*sh\b", file.readline(200)):
+            return []
+        script = file.read(2**16).decode(errors="replace")
+    return _WORD.findall(re.sub(r"(?m)(^|\s)#.*", "", script))

@@ -1,0 +1,197 @@
+"""Which finished runs to repeat after the simulator has changed, and what the repeats show.
+
+A simulator that gives one output twice is deterministic, and is held to rounding. One that does not is held
+to its scatter, which the repeats themselves measure.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import t as student
+
+from activerel._limits import LARGEST_VALUE
+from activerel._tensors import as_float64, to_numpy
+from activerel._text import counted
+from activerel.data import Purpose
+from activerel.storage.state import Run
+from activerel.study.rounding import significant_digits
+from activerel.study.runs import RunStore
+
+_MOST_RUNS = 5
+# Under scatter: the runs whose mean change is tested, and the repeats of the one that changed most.
+_RUNS_FOR_THE_MEAN = 12
+_MOST_REPEATS = 6
+# The chance that either test refuses a simulator whose normal scatter is all that differs.
+_FALSE_REFUSALS = 1e-4
+# In changes of the output over one deviation of the inputs. The first covers float32 and iterative solvers.
+_ROUNDING = 1e-5
+_NEGLIGIBLE_SCATTER = 1e-3
+_COARSEST_DIGIT = 0.02
+# Scattered values with fewer digits may be equal by chance.
+_FINE_DIGITS = 6
+
+Repeats = Mapping[int, Sequence[tuple[float, ...]]]
+"""By a run's id, the outputs of its repeats."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    agrees: bool
+    words: str
+
+
+class RepeatPlan:
+    """For the `n` runs that gave an output before the change.
+
+    Attributes:
+        chosen: The runs that are repeated in any case, the one nearest to failure first.
+    """
+
+    def __init__(self, store: RunStore, runs: list[Run]) -> None:
+        self._problem = store.problem
+        self._runs = runs
+        self._rows = {run.id: row for row, run in enumerate(runs)}
+        self._Y = _clipped([run.y for run in runs])
+        U = to_numpy(store.standard([run.x for run in runs]))
+        margins = self._margins(store)
+        rows = _spread_rows(U, np.abs(margins).min(0), margins[0])
+        self.chosen = [runs[row] for row in rows]
+        self._slopes = _slopes(U, self._Y, rows[0])
+        last_digit = np.minimum([*map(_last_digit, self._Y[-50:].T)], _COARSEST_DIGIT * self._slopes)
+        self._rounding = _ROUNDING * self._slopes + last_digit + 1e-9 * np.abs(self._Y[rows[0]])
+
+    def _margins(self, store: RunStore) -> np.ndarray:
+        """`k x n`: the system's margins at each threshold that the study is about."""
+        method = store.state.options["method"]
+        levels = method["settings"].get("thresholds", [self._problem.threshold])
+        if method["name"] == "quantile":
+            # Its threshold moves, and the runs that it learns from follow that.
+            learnt = [run for run in self._runs if store.state.purposes.get(run.id) == Purpose.LEARN]
+            levels = [_clipped([run.y for run in learnt or self._runs])[-1, 0].item()]
+        # A system's outputs may have any units.
+        units = as_float64(np.abs(self._Y - np.median(self._Y, axis=0)).mean(0)).clamp_min(1e-100)
+        margins = [self._problem.changed(level).margins(as_float64(self._Y)) / units for level in levels]
+        return np.array([to_numpy(self._problem.system_margin(one)) for one in margins])
+
+    def next_step(self, repeats: Repeats) -> list[Run] | Finding:
+        """The runs to repeat next, which may go side by side, or else the verdict."""
+        repeated = [self._runs[self._rows[id]] for id in repeats]
+        for run in repeated:
+            if any(len(y) != len(run.y) for y in repeats[run.id]):
+                return self._differs(
+                    run, f"{counted(len(run.y), 'output')}, and gives {len(repeats[run.id][-1])}"
+                )
+        new = {run.id: _clipped(repeats[run.id]) for run in repeated}
+        gaps = {run.id: new[run.id][0] - self._Y[self._rows[run.id]] for run in repeated}
+        differing = [run for run in repeated if (np.abs(gaps[run.id]) > self._rounding).any()]
+        missing = [run for run in self.chosen if run.id not in new]
+        if not differing:
+            return missing or _agree(len(new), "")
+
+        scatters = np.any([np.ptp(values, axis=0) > 0 for values in new.values()], axis=0)
+        for run in differing:
+            if finding := self._beyond_scatter(run, new[run.id], scatters):
+                return finding
+        first = differing[0]
+        if len(new[first.id]) < (3 if scatters.any() else _MOST_REPEATS):
+            return [first]
+        if all(
+            (np.abs(gap) <= self._rounding + _NEGLIGIBLE_SCATTER * self._slopes).all()
+            for gap in gaps.values()
+        ):
+            return missing or _agree(len(new), " within its scatter")
+
+        # The runs nearest to failure owe that to their scatter in part, which would bias their mean change.
+        latest = self._runs[-_RUNS_FOR_THE_MEAN:]
+        if missing := missing + [run for run in latest if run.id not in new and run not in missing]:
+            return missing
+        if finding := self._shifted(np.array([gaps[run.id] for run in latest])):
+            return finding
+        usual = np.median(np.abs([*gaps.values()]), axis=0) + self._rounding + 1e-300
+        worst = max(differing, key=lambda run: (np.abs(gaps[run.id]) / usual).max())
+        return [worst] if len(new[worst.id]) < _MOST_REPEATS else _agree(len(new), " within its scatter")
+
+    def _beyond_scatter(self, run: Run, values: np.ndarray, scatters: np.ndarray) -> Finding | None:
+        """Whether the stored outputs lie outside Student's prediction interval from the `r x m` repeats."""
+        count, width = values.shape
+        if count < 2:
+            return None
+        is_steady = np.ptp(values, axis=0) == 0
+        factor = student.isf(_FALSE_REFUSALS / (2 * width * _RUNS_FOR_THE_MEAN), count - 1)
+        scatter = np.where(is_steady, 0.0, values.std(0, ddof=1)) * math.sqrt(1 + 1 / count)
+        gaps = np.abs(values.mean(0) - self._Y[self._rows[run.id]])
+        for column in np.flatnonzero(gaps > self._rounding + factor * scatter).tolist():
+            value = values[0, column]
+            # A count, a cap or a code for failure can recur although the output scatters.
+            may_recur = significant_digits(value) < _FINE_DIGITS or value in self._Y[:, column]
+            is_random = scatters[column] or self._problem.noise == "intrinsic"
+            if is_steady[column] and may_recur and (is_random or count < _MOST_REPEATS):
+                continue
+            now = ", then ".join(
+                f"{value:.9g}" for value in values[: 1 if is_steady[column] else None, column]
+            )
+            return self._differs(run, f"{run.y[column]:.9g}{self._which(column)}, and gives {now}")
+        return None
+
+    def _shifted(self, gaps: np.ndarray) -> Finding | None:
+        """Student's test of the mean of `k x m` changes."""
+        count, width = gaps.shape
+        if count < 2:
+            return None
+        error = gaps.std(0, ddof=1) / math.sqrt(count)
+        limit = self._rounding + student.isf(_FALSE_REFUSALS / (2 * width), count - 1) * error
+        for column in np.flatnonzero(np.abs(gaps.mean(0)) > limit).tolist():
+            change = f"{gaps[:, column].mean():.3g} ± {error[column]:.2g}{self._which(column)}"
+            return Finding(False, f"The repeats of {count} runs differ from them by {change}, on average.")
+        return None
+
+    def _which(self, column: int) -> str:
+        names = self._problem.labels.outputs
+        return "" if self._Y.shape[1] == 1 else f" for {names[column] if names else f'output {column}'}"
+
+    def _differs(self, run: Run, outputs: str) -> Finding:
+        point = self._problem.inputs.layout.text(run.x)
+        return Finding(False, f"Run {run.id}, at {point:.300}, gave {outputs} when it is repeated.")
+
+
+def _agree(count: int, how: str) -> Finding:
+    return Finding(True, f"It gave the same outputs{how} in repeats of {counted(count, 'run')}.")
+
+
+def _clipped(outputs: Sequence[tuple[float, ...]]) -> np.ndarray:
+    return np.clip(outputs, -LARGEST_VALUE, LARGEST_VALUE)
+
+
+def _spread_rows(U: np.ndarray, distance: np.ndarray, margin: np.ndarray) -> list[int]:
+    """The run nearest to failure, the nearest in each other direction, the safest, and the most remote.
+
+    Another direction may be another mode. A mode that was added or made weaker lowers the safest run first.
+    """
+    most = min(_MOST_RUNS, max(len(U) // 3, 2), len(U))
+    order = np.argsort(distance, kind="stable").tolist()
+    directions = U / np.linalg.norm(U, axis=1, keepdims=True).clip(1e-300)
+    rows = order[:1]
+    for row in order[1 : len(U) // 2]:
+        if len(rows) < most - 1 and (directions[rows] @ directions[row]).max() < 0.5:
+            rows.append(row)
+    rows = list(dict.fromkeys([*rows, int(margin.argmax())]))
+    for _ in range(most - len(rows)):
+        rows.append(int(np.min([np.linalg.norm(U - U[row], axis=1) for row in rows], axis=0).argmax()))
+    return list(dict.fromkeys(rows))
+
+
+def _slopes(U: np.ndarray, Y: np.ndarray, centre: int) -> np.ndarray:
+    """`m`: how much each output changes over one deviation, away from the run in this row."""
+    distances = np.linalg.norm(U - U[centre], axis=1)
+    if not distances.any():
+        return np.zeros(Y.shape[1])
+    changes = np.where(np.abs(Y) < LARGEST_VALUE, np.abs(Y - Y[centre]), 0.0)[distances > 0]
+    return np.quantile(changes / distances[distances > 0, None], 0.75, axis=0)
+
+
+def _last_digit(outputs: np.ndarray) -> float:
+    """One unit of the last digit that the largest of these was written with."""
+    largest = np.abs(outputs).max(initial=1e-300, where=np.abs(outputs) < LARGEST_VALUE)
+    return 10.0 ** (math.floor(math.log10(largest)) + 1 - max(map(significant_digits, outputs)))
