@@ -1,6 +1,5 @@
 """The correction of a stored study, which is kept in a folder inside the study's own."""
 
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,11 @@ from activerel.cli.build import build_problem, executing
 from activerel.cli.errors import ConfigError, blamed_on
 from activerel.cli.reading import Reading
 from activerel.cli.schema import Config
-from activerel.data import Context
 from activerel.methods import Correction
-from activerel.simulators.checksums import parts_of
 from activerel.storage.journal import CORRECTION, Journal, read_study
 from activerel.study import Result, Study, correct
-from activerel.study.persistence import matching_journal, record_simulator
-from activerel.study.runs import RunStore
+from activerel.study.persistence import matching_journal
+from activerel.study.repeating import recheck_stored
 from activerel.study.stored import load_result, refusal_of_design
 
 
@@ -27,14 +24,9 @@ def run_correction(config: Config, home: Path, checks: int, cov: float | None, q
     journal = matching_journal(config.directory, problem, None)
     result, options = _to_correct(config.directory, config, home)
     assert journal is not None
-    if any(checksums != parts_of(problem.limit_state) for _, checksums in journal.state.simulators[-1:]):
-        with closing(journal):
-            journal.open()
-            record_simulator(
-                RunStore(Context(problem, options["rtol"], options["on_crash"], CPU), journal, 0)
-            )
     options |= config.given("q")
     with executing(config, home, options["directory"]) as where:
+        recheck_stored(journal, problem, config.q or 1, **where)
         progress = False if quiet else None
         return correct(
             replace(result, problem=problem.changed(result.problem.threshold)),

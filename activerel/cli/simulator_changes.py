@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from activerel.cli.errors import ConfigError
-from activerel.cli.schema import Config
+from activerel.cli.schema import CommandSection, Config
 from activerel.cli.solver import build_command
 from activerel.cli.user_code import file_parts, locate, names_a_file
+from activerel.simulators.command import Command
 from activerel.simulators.named_files import CONTENT, PROGRAM
 from activerel.storage.state import State
 
@@ -14,44 +15,46 @@ _OF_A_COMMAND = "a command whose"
 _OF_A_MACHINE = (PROGRAM, CONTENT)
 
 
-def simulator_changes(config: Config, home: Path, state: State) -> list[str]:
-    """A sentence for each way in which it differs. A file or a program that is not here counts as unknown."""
-    version = state.versions.accepted
-    if version is None or not config.has_simulator:
-        return []
-    try:
-        fingerprint, checksums = _on_disk(config, home)
-    except ConfigError:  # as in a study that was sent on without its solver
-        return []
+def other_name(config: Config, home: Path, state: State) -> str | None:
+    """A sentence, if the config names another function, or has other templates or rules for the outputs."""
     stored = state.options["simulator"]
-    # A Python file may hold a Command, which only running the file would show.
-    if stored and stored != fingerprint and not (stored.startswith(_OF_A_COMMAND) and config.command is None):
-        return [f"The simulator was {stored} and is now {fingerprint}."]
-    changed = [
+    if not stored or state.width is None:
+        return None
+    if config.command is not None:
+        command = _command(config.command, home)
+        now = command and command.fingerprint
+    else:
+        # A Python file may hold a Command, which only running the file would show.
+        now = None if stored.startswith(_OF_A_COMMAND) else Path(config.limit_state or "").name
+    return f"The simulator was {stored} and is now {now}." if now and now != stored else None
+
+
+def changed_files(config: Config, home: Path, state: State) -> list[str]:
+    """The parts that differ, of those that lie on the disk. One that is missing here counts as unknown."""
+    if (version := state.versions.accepted) is None:
+        return []
+    checksums = _of_function(config.limit_state, home)
+    if config.command is not None and (command := _command(config.command, home)):
+        checksums = command.unwrapped()[0] | _of_function(config.command.parse, home)
+    # Another study's calls may have written to the simulator's log since.
+    logs = version.written.union(*version.drifts)
+    return [
         part
         for part in version.differing(checksums)
-        if part in checksums
+        if part in checksums.keys() - logs
         and (part in version.checksums or (version.is_traced and not part.startswith(_OF_A_MACHINE)))
     ]
-    if not changed:
-        return []
-    return [
-        f"The simulator has changed since its runs: {', '.join(changed)}. 'activerel run' repeats some of "
-        "them, to see whether this answer still holds."
-    ]
 
 
-def _on_disk(config: Config, home: Path) -> tuple[str | None, dict[str, str]]:
-    """The simulator's fingerprint, and the checksums of those parts that are files."""
-    if config.command is not None:
-        command = build_command(config.command.model_copy(update={"parse": None}), home, None)
-        checksums, _ = command.unwrapped()
-        parse = config.command.parse
-        return command.fingerprint, checksums | (_of_function(parse, home)[1] if parse else {})
-    reference = config.limit_state or ""
-    return _of_function(reference, home) if names_a_file(reference) else (reference, {})
+def _command(section: CommandSection, home: Path) -> Command | None:
+    try:
+        return build_command(section.model_copy(update={"parse": None}), home, None)
+    except ConfigError:  # as in a study that was sent on without its solver's files
+        return None
 
 
-def _of_function(reference: str, home: Path) -> tuple[str, dict[str, str]]:
-    path, name = locate(reference, home)
-    return f"{path.name}:{name}", file_parts(path) if path.is_file() else {}
+def _of_function(reference: str | None, home: Path) -> dict[str, str]:
+    if reference is None or not names_a_file(reference):
+        return {}
+    path, _ = locate(reference, home)
+    return file_parts(path) if path.is_file() else {}

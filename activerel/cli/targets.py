@@ -69,9 +69,17 @@ def other_study(reasons: list[str], folder: Path) -> ConfigError:
 
 def check_simulator(config: "Config", home: Path, state: State) -> None:
     """Refuse a config whose simulator is not the one that made the runs. None of the user's code is run."""
-    stored = state.options.get("simulator")
-    if stored and state.width and config.limit_state and (now := Path(config.limit_state).name) != stored:
-        raise other_study([f"The simulator was {stored} and is now {now}."], directory_of(config))
+    from activerel.cli.simulator_changes import changed_files, other_name
+
+    folder = directory_of(config)
+    if reason := other_name(config, home, state):
+        raise other_study([reason], folder)
+    if parts := changed_files(config, home, state):
+        raise ConfigError(
+            f"the simulator has changed since its runs: {', '.join(parts)}. 'activerel run' repeats some of "
+            f"them, to see whether their answer still holds. To see that answer, give {folder} in place of "
+            "the config."
+        )
 
 
 def answer_at(target: Path, directory: Path | None) -> "Result | DesignResult":

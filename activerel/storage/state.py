@@ -142,10 +142,6 @@ class State:
     def simulator_warnings(self) -> tuple[str, ...]:
         return self.versions.warnings
 
-    @property
-    def simulators(self) -> list[tuple[int, dict[str, str]]]:
-        return [(len(one.earlier), dict(one.checksums)) for one in [self.versions.latest] if one]
-
     def has_just(self, runs: list[Run]) -> bool:
         """Whether these are all its runs, under whatever ids."""
         ours, theirs = ([(run.x, run.crashed or run.y) for run in part] for part in (self.runs, runs))

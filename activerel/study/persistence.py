@@ -13,7 +13,6 @@ from activerel.simulators.checksums import fingerprint_of
 from activerel.storage.journal import Journal, StudyError
 from activerel.storage.state import FORMAT, Record, State
 from activerel.study.problem_record import describe_problem, side_by_side
-from activerel.study.recheck import Recheck
 from activerel.study.record import today, versions
 from activerel.study.runs import RunStore
 
@@ -57,10 +56,6 @@ def begin_journal(store: RunStore, method: Options, q: int, seed: int) -> None:
         store.write({"type": "options"} | options)
     if store.problem.labels != store.state.labels:
         store.write({"type": "labels"} | store.problem.labels.as_record())
-
-
-def record_simulator(store: RunStore) -> None:
-    Recheck(store).begin()
 
 
 def describe_method(method: Options) -> Record:

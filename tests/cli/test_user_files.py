@@ -136,17 +136,25 @@ def test_an_edit_of_any_of_the_simulators_files_is_refused_until_it_is_undone(tm
 
 
 @pytest.mark.parametrize(("files", "edited"), EDITS)
-def test_an_edited_file_is_seen_without_running_any_of_the_users_code(tmp_path, files, edited):
-    from activerel.cli.schema import read_config
-    from activerel.cli.simulator_changes import simulator_changes
-    from activerel.storage.journal import read_study
-
-    def changes():
-        return simulator_changes(read_config(config), tmp_path, read_study(tmp_path / "study"))
+def test_status_and_report_see_an_edited_file_without_running_it(tmp_path, files, edited):
+    def shown(*arguments):
+        return " ".join(CliRunner().invoke(app, [*arguments, str(config)]).output.split())
 
     config = write(tmp_path, files)
     run(config)
     write(tmp_path, {"beam.py": files["beam.py"] + "\n# in MPa"})
-    assert changes() == []
-    write(tmp_path, {edited: "raise SystemExit"})
-    assert f"since its runs: the file {edited}." in changes()[0]
+    assert "converged" in shown("status")
+    write(tmp_path, {edited: f"open({str(tmp_path / 'ran')!r}, 'w')"})
+    for output in (shown("status"), shown("report", "--output", str(tmp_path / "report.html"))):
+        assert f"has changed since its runs: the file {edited}." in output
+        assert "converged" not in output
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_correction_is_refused_after_an_edit_and_goes_on_after_a_harmless_one(tmp_path):
+    config = write(tmp_path, LAZY)
+    run(config)
+    for text, code in (("k = 2", 2), ("k = 2 + 2", 0)):
+        write(tmp_path, {"steel.py": text})
+        corrected = CliRunner().invoke(app, ["correct", str(config), "--checks", "8"])
+        assert (corrected.exit_code, (tmp_path / "study" / "correction").exists()) == (code, not code)
