@@ -16,11 +16,26 @@ PAPER = {
     "rastrigin": (151, 351),
     "oscillator": (70, 298),
 }
+# Where section 4 departs from Table 1. Its 151 runs for rastrigin are beyond that table's `max_design`.
+TUNING = {
+    "single_region": {"initial_points": 10},
+    "two_regions_c4": {"radius": 7.0, "box": 6.0},
+    "two_regions_c5": {"spread": 2.0, "radius": 8.0, "box": 7.0},
+    "rastrigin": {"clusters": 50, "spread": 1.0, "max_design": 200},
+}
+PAPER_BATCH = 20
 
 
-def run(problem: str, cov: float | None, seed: int, device: str) -> runner.Row:
+def run(problem: str, cov: float | None, paper: bool, seed: int, device: str) -> runner.Row:
     case = ar.test_functions.get(problem)
-    result = ar.estimate(case, MetaALOIS(cov=cov), budget=1200, seed=seed, device=device)
+    method = MetaALOIS.paper(**TUNING.get(problem, {})) if paper else MetaALOIS(cov=cov)
+    study = ar.Study(case, method, budget=1200, seed=seed, device=device)
+    while not study.done:
+        # The paper's settings take many checks. They do not depend on each other, so batches only save time.
+        is_checking = study.history and "design_size" in study.history[-1].diagnostics
+        X = study.ask(min(PAPER_BATCH if paper and is_checking else 1, 1200 - study.n_calls))
+        study.tell(X, case.evaluate(X))
+    result = study.result()
     # The surrogate is judged as it first stood, before any check could send it back to refinement.
     first = next(step.diagnostics for step in result.history if "design_size" in step.diagnostics)
     last = result.history[-1].diagnostics
@@ -35,10 +50,17 @@ def run(problem: str, cov: float | None, seed: int, device: str) -> runner.Row:
 def main() -> None:
     parser = runner.parser(__doc__)
     parser.add_argument("--cov", type=float, help="the wanted coefficient of variation; the paper's is 0.01")
+    parser.add_argument("--paper", action="store_true", help="the paper's own settings for each problem")
     parser.add_argument("--problems", nargs="+", choices=PAPER, default=list(PAPER))
     options = parser.parse_args()
     cases = [
-        {"problem": problem, "cov": options.cov, "seed": seed, "device": options.device}
+        {
+            "problem": problem,
+            "cov": options.cov,
+            "paper": options.paper,
+            "seed": seed,
+            "device": options.device,
+        }
         for seed in runner.seeds(options)
         for problem in options.problems
     ]

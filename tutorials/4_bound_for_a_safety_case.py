@@ -49,10 +49,15 @@ problem = ar.Problem(inputs, ar.simulators.pointwise(largest_displacement), thre
 # Many simulators would agree with the runs so far. Perrin's method draws such **sample paths** from the
 # surrogate, finds the failure probability of each, and takes one of the highest as the bound. It then runs
 # the simulator where that should tighten the bound most.
+#
+# A surrogate that has seen one way to fail is sure that there is no other, and so are all its paths. So
+# before it stops, the study **explores**: it runs the simulator far out, where another mode could hide. Give
+# it the case's target as `max_pf`, and it says "met" only once that is done. The paper does not explore, so
+# `Perrin.paper()` is for comparisons, and meets no target.
 
 # %%
 method = ar.methods.Perrin(initial_points=20, bound_every=4)
-result = ar.estimate(problem, method, budget=100, q=4, seed=0)
+result = ar.estimate(problem, method, budget=200, q=4, max_pf=1e-3, seed=0)
 print(result)
 
 bound = result.upper_bound(alpha=0.1, beta=0.1)
@@ -62,6 +67,7 @@ print(f"upper bound {bound:.2e}")
 # The bound has two risks. `alpha` is left to the surrogate: it gives a chance of at least 90 % that pf is
 # below the bound. `beta` is left to our sampling of it: that statement holds with 90 % confidence. Smaller
 # risks cost more paths and a higher bound, and no simulator call. `upper_bound` works after any method.
+# Quote it only from a study that has converged, and has met its target.
 #
 # Both risks are **given the surrogate**. So a safety case should also show that the surrogate knows its own
 # error: about 19 in 20 runs should lie within the interval that the other runs predict for them. The report
@@ -105,3 +111,4 @@ assert np.allclose(cheap.evaluate(result.X)[:, 0], result.Y, rtol=1e-5)
 low, high = result.interval
 assert abs(result.pf - reference.pf) <= high - low + 2 * reference.cov * reference.pf
 assert reference.interval[0] <= bound
+assert (result.status, result.verdict) == ("converged", "met")

@@ -90,6 +90,7 @@ class _BSSLearner(Learner[BSS]):
 
     Attributes:
         finished: The diagnostics of the pass that ended the paper's algorithm, once one has.
+        is_ending: Whether it explores, and is past the earlier stages. Only then does its rule apply.
     """
 
     def __init__(self, settings: BSS, context: Context, generator: Generator) -> None:
@@ -99,6 +100,7 @@ class _BSSLearner(Learner[BSS]):
         self.stage = self.stage_start = self.stage_updates = 0
         self.rule = settings.stopping_rule(OwnStop(), context, generator, gives_up=False, validates=True)
         self.finished: Mapping[str, float] | None = None
+        self.is_ending = False
 
     def update(self, data: Dataset, generator: Generator) -> Assessment:
         surrogate = self.builder.build(data, generator)
@@ -107,6 +109,12 @@ class _BSSLearner(Learner[BSS]):
             self.finished = state.diagnostics if state.done and self.settings.explore else None
         else:
             state = self._after_the_levels(surrogate, self.finished, generator)
+        self.is_ending = self.settings.explore and (state.done or self.level == 0)
+        if not self.is_ending:
+            return state
+        if self.level > 0:
+            # It gave up, and the particles know nothing of pf or of the boundary.
+            state = self.resampled(state, generator)
         return self.rule.apply(state, generator)
 
     def _after_the_levels(
@@ -197,7 +205,7 @@ class _BSSLearner(Learner[BSS]):
         return state if state.done and state.trusted else self.resampled(state, generator)
 
     def propose(self, state: Assessment, q: int, pending: Tensor, generator: Generator) -> Query:
-        if query := self.rule.queries(state, q, pending):
+        if self.is_ending and (query := self.rule.queries(state, q, pending)):
             return query
         if self.level == 0 and (query := first_failure(state, pending)):
             return query

@@ -53,6 +53,7 @@ class MetaALOIS(SingleModelMethod):
     Args:
         clusters: The number of k-means clusters that take turns, `K`.
         seed_clusters: The number that seed the importance density's chains, `K_init`. By default `clusters`.
+        components: The number of Gaussians in that density, `K_IS`. By default `seed_clusters`.
         spread: The deviation of the Gaussian population that finds the regions, `gamma`.
         radius: No point of the refinement lies farther from the origin, `r_max`.
         box: The initial design fills a cube of this half-width, `a_max`.
@@ -85,6 +86,7 @@ class MetaALOIS(SingleModelMethod):
     name: ClassVar[str] = "metaal-ois"
     clusters: int | None = count(None)
     seed_clusters: int | None = count(None)
+    components: int | None = count(None)
     spread: float | None = number(None)
     radius: float | None = number(None)
     box: float | None = number(None)
@@ -222,7 +224,7 @@ class _MetaALLearner(CheckingLearner[MetaALOIS]):
             if len(starts) < _FEWEST_STARTS:
                 starts = torch.cat([starts, temper(log_failure, dim, generator)])
             seeds = settings.seed_clusters or settings.clusters
-            self.regions = find_regions(log_failure, starts, generator, seeds)
+            self.regions = find_regions(log_failure, starts, generator, seeds, settings.components)
             self.round_end = len(data) + max(len(self.regions) + 1, 3, len(data) // 10)
         estimate = estimate_pf(surrogate.posterior, self.regions.mixture, _STEP_COV, generator)
         self.u_score = surrogate.predictor.u_score(estimate.nodes.U)  # once, for all the points of a batch

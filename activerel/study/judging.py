@@ -72,7 +72,7 @@ def judge(
         # A model can claim 1e-50, but no search went that far.
         status, low, high = Status.NO_FAILURE_FOUND, 0.0, max(high, NEGLIGIBLE_PF)
         warnings.append(
-            f"None of the {len(data)} runs failed. That does not show that failure is impossible. Check the "
+            "None of the runs failed. That does not show that failure is impossible. Check the "
             "threshold and the side that fails; if you know of a failing point, pass its run as data."
         )
         if state.surrogate.context.problem.noise == "intrinsic":

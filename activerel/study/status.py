@@ -70,7 +70,7 @@ def _had_explored(planner: Planner, answer: Answer) -> bool:
 def run_warnings(planner: Planner) -> tuple[str, ...]:
     """Of crashes, and of missing gradients."""
     data = planner.data
-    return _crash_warnings(planner.store, len(data.crashed)) + _gradient_warnings(
+    return _crash_warnings(planner.store, planner.crashes_counted) + _gradient_warnings(
         data, planner.context.problem
     )
 

@@ -84,3 +84,47 @@ def test_exploration_reaches_a_second_mode_inside_the_radius(seed):
     stop = [lambda study: "design_size" in study.history[-1].diagnostics or study.n_calls >= 40]
     added = ar.estimate(problem, MetaALOIS(radius=5.0, box=3.0), seed=seed, callbacks=stop).X[10:]
     assert ((added[:, 1] < -4.3) & (added.norm(dim=-1) <= 5)).any()
+
+
+def refined(problem, method, **options):
+    """The study at the end of its refinement."""
+    has_ended = [lambda study: "design_size" in study.history[-1].diagnostics]
+    return ar.estimate(problem, method, seed=0, callbacks=has_ended, **options)
+
+
+def test_where_no_draw_of_the_papers_population_fails_the_least_sure_of_them_is_run():
+    """Step 2. The likeliest failure lies 9 deviations out, six times the population's own."""
+    result = ar.estimate(standard(lambda X: 9 - X[:, 0]), MetaALOIS.paper(), budget=19, seed=0)
+    assert result.X[15:].norm(dim=-1).max() < 1.5 * 5.5
+    assert result.X[15:].norm(dim=-1).min() > 1.5 * 2
+
+
+def test_a_round_of_the_paper_has_a_global_point_and_at_most_one_for_each_cluster():
+    result = refined(ar.test_functions.get("four_branch"), MetaALOIS.paper(clusters=1, seed_clusters=5))
+    rounds = torch.tensor([step.diagnostics["rounds"] for step in result.history[:-1]])
+    assert rounds.bincount().max() == 2
+    assert result.history[-1].diagnostics["regions"] == 5
+
+
+def test_the_papers_clusters_are_of_the_model_that_has_seen_the_global_point():
+    """Step 5. The model's failure set changes sides with every run."""
+    problem = standard(lambda X: 2 - X[:, 0].abs())
+
+    def model(X, Y):
+        side = 1 if len(X) % 2 else -1
+        return Kriging(X, 2 - side * X[:, :1] + 0.3 * torch.sin(3 * X[:, 1:]))
+
+    method = MetaALOIS.paper(model=model, clusters=1, max_u=1e9, max_distance=None)
+    first, second = ar.estimate(problem, method, budget=17, seed=0).X[15:, 0]
+    assert first > 1
+    assert second < -1
+    assert ar.estimate(problem, method, budget=16, seed=0).history[-1].diagnostics["rounds"] == 1
+
+
+def test_the_papers_rounds_fill_a_batch_and_resume(tmp_path):
+    problem, options = ar.test_functions.get("four_branch"), {"q": 3, "seed": 0}
+    ar.estimate(problem, MetaALOIS.paper(), budget=21, directory=tmp_path, **options)
+    resumed = ar.estimate(problem, MetaALOIS.paper(), budget=27, directory=tmp_path, **options)
+    assert torch.equal(resumed.X, ar.estimate(problem, MetaALOIS.paper(), budget=27, **options).X)
+    assert set(resumed.purposes[15:]) == {"learn"}
+    assert torch.cdist(resumed.X[15:], resumed.X).sort().values[:, 1].min() >= 0.5

@@ -10,6 +10,7 @@ from botorch.models.transforms import Normalize
 from scipy.stats import norm
 
 import activerel as ar
+from activerel.methods import perrin
 from activerel.methods.perrin import CRITERIA, Perrin
 
 QUICK = {"alpha": 0.5, "beta": 0.3, "walks": 40}
@@ -39,7 +40,7 @@ def test_each_criterion_converges_in_any_units(criterion, scale):
 
 
 def test_it_can_spend_the_budget_and_skip_bounds():
-    method = Perrin(stop_early=False, bound_every=2, **QUICK)
+    method = Perrin.paper(bound_every=2, **QUICK)
     result = ar.estimate(line(lambda x: 2 - x), method, budget=14, seed=0)
     assert (result.n_calls, result.status) == (14, "converged")
     assert [step.n_calls for step in result.history if "bound" in step.diagnostics] == [10, 12, 14]
@@ -116,3 +117,19 @@ def test_crashes_and_a_model_of_the_users():
 def test_bad_settings_are_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         Perrin(**settings)
+
+
+def test_at_the_papers_settings_every_run_is_a_state_of_a_walk(monkeypatch):
+    """Eq. 27. No run has failed here, so the default settings would run the likeliest failure."""
+    bounds, bound_of_posterior = [], perrin.bound_of_posterior
+
+    def recorded(*arguments, **options):
+        bounds.append(bound_of_posterior(*arguments, **options))
+        return bounds[-1]
+
+    monkeypatch.setattr(perrin, "bound_of_posterior", recorded)
+    problem = ar.Problem([ar.Normal(mean=0, std=1)] * 2, lambda X: 5.5 - X[:, 0] + 0.1 * X[:, 1].sin())
+    result = ar.estimate(problem, Perrin.paper(**QUICK), budget=26, seed=0)
+    assert result.n_calls == 26
+    for run, bound in zip(result.X[20:], bounds, strict=False):
+        assert (bound.visited - run).norm(dim=-1).min() < 1e-9

@@ -21,7 +21,7 @@ def assert_within_its_interval(result, pf):
 
 
 def test_bss_levels_and_variance_follow_the_paper():
-    result = ar.estimate(plane(5.0), BSS(particles=4000), seed=0, rtol=0.5)
+    result = ar.estimate(plane(5.0), BSS.paper(particles=4000), seed=0, rtol=0.5)
     last_of_stage = {step.diagnostics["stage"]: step for step in result.history}
     assert list(last_of_stage) == [1, 2, 3, 4, 5, 6, 7]
     for stage in range(1, 7):

@@ -23,7 +23,7 @@ def two_modes(U, distance=4.0):
 class Followed:
     """The criterion, after runs that know one mode well and then a stray one."""
 
-    def __init__(self, margin, stray):
+    def __init__(self, margin, stray, **settings):
         self.U = torch.cat([randn(40, DIM, generator=make_generator(1)) + 2 * KNOWN, stray[None]])
         self.problem, generator = ar.Problem(INPUTS, margin), make_generator(2)
         surrogates = builder(self.problem, ar.methods.Averaging(pieces=False))
@@ -31,7 +31,7 @@ class Followed:
         after = surrogates.build(dataset(self.problem, self.U), generator)
         estimate = replace(before.estimate, pf=norm.sf(4))
         self.state = Assessment(replace(after, posterior=before.posterior), estimate, done=True)
-        self.criterion = ar.methods.Outliers().start(after.context, generator)
+        self.criterion = ar.methods.Outliers(**settings).start(after.context, generator)
         self.criterion.update(self.state, make_generator(2))
 
     def due(self, pending=None):
@@ -104,3 +104,15 @@ def test_a_study_finds_a_steep_mode_in_many_inputs(q):
     result = ar.estimate(ar.Problem(INPUTS, two_modes), q=q, seed=0)
     assert result.status == "converged"
     assert abs(result.pf - (1 - norm.cdf(4) ** 2)) < result.interval[1] - result.interval[0]
+
+
+@pytest.mark.parametrize("fruitless_steps", [1, 30])
+def test_a_search_that_found_a_mode_is_not_trusted_if_it_ends_with_outliers_left(fruitless_steps):
+    case = Followed(two_modes, STRAY, fruitless_steps=fruitless_steps, at_once=1)
+    case.follow()
+    for _ in range(4):
+        case.criterion.update(replace(case.state, done=True), make_generator(4))
+        is_trusted, warnings = case.criterion.trusted, case.criterion.warnings
+        case.follow()
+    assert is_trusted == (fruitless_steps > 1)
+    assert ("ended at its limit" in " ".join(warnings)) != is_trusted
