@@ -5,7 +5,6 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +14,9 @@ from activerel._checks import check_choice
 from activerel.cli.config_memo import write_memo
 from activerel.cli.errors import ConfigError, blamed_on
 from activerel.cli.laws import build_copula, build_input, matrix_from_pairs
-from activerel.cli.schema import CommandSection, Config
-from activerel.cli.user_code import Named, faults_in, load_function, locate
+from activerel.cli.schema import Config
+from activerel.cli.solver import build_command, located
+from activerel.cli.user_code import Named, faults_in, load_function, locate, names_a_file
 from activerel.execution.slurm import SlurmError, SlurmExecutor
 from activerel.problem import Problem
 from activerel.simulators.job import SimulatorError
@@ -57,7 +57,7 @@ def _options(config: Config) -> dict[str, Any]:
 def executing(config: Config, directory: Path, study: Path | None) -> Iterator[dict[str, Any]]:
     """Gives the options that say where the runs take place, and reports faults by the config's keys."""
     reference = config.limit_state or ""
-    source = locate(reference, directory)[0] if _names_a_file(reference) else None
+    source = locate(reference, directory)[0] if names_a_file(reference) else None
     try:
         with blamed_on(), faults_in(source), ExitStack() as stack:
             executor: Any = config.scheduler
@@ -114,8 +114,8 @@ def build_question(config: Config, directory: Path, load: bool = True) -> Any:
     limit_state: Any = None
     if config.limit_state is None:
         if load and config.command is not None:
-            limit_state = _command(config.command, directory, config.directory)
-    elif _names_a_file(config.limit_state):
+            limit_state = build_command(config.command, directory, config.directory)
+    elif names_a_file(config.limit_state):
         if not marginals:
             raise ConfigError("inputs: this key is required, unless limit_state names a test function.")
         limit_state = _user_limit_state(config.limit_state, config.call, directory) if load else None
@@ -161,7 +161,7 @@ def command_fault(config: Config, directory: Path) -> str | None:
     if config.slurm is not None or "{{" in program:
         return None
     if os.path.dirname(program):
-        is_found = shutil.which(_located(program, directory))
+        is_found = shutil.which(located(program, directory))
         return None if is_found else f"command.args: {program} does not exist, or is not executable."
     if shutil.which(program, path=config.command.env.get("PATH")):
         return None
@@ -183,32 +183,6 @@ def build_method(config: Config) -> Any:
         with blamed_on("quantile"):
             return QuantileMethod(pf=config.quantile, **default_settings(method, "quantile"))
     return method
-
-
-def _names_a_file(reference: str) -> bool:
-    return ":" in reference or reference.endswith(".py")
-
-
-def _located(path: str, directory: Path) -> Path:
-    """A config's paths are relative to its own directory."""
-    return directory.resolve() / Path(path).expanduser()
-
-
-def _command(section: CommandSection, directory: Path, study: Path | None) -> simulators.Command:
-    located = partial(_located, directory=directory)
-    settings = section.model_dump()
-    settings |= {key: [located(path) for path in settings[key]] for key in ("template", "files")}
-    if section.args and os.path.dirname(section.args[0]):
-        settings["args"][0] = located(section.args[0])
-    if section.parse is not None:
-        try:
-            path, name = locate(section.parse, directory)
-            settings["parse"] = Named(load_function(path, name), name, path)
-        except ConfigError as error:
-            raise ConfigError(str(error).replace("limit_state:", "command.parse:", 1)) from error
-    settings["workdir"] = located(section.workdir) if section.workdir else study and study / "solver"
-    with blamed_on("command"):
-        return simulators.Command(**settings)
 
 
 def _user_limit_state(reference: str, call: str, directory: Path) -> Any:

@@ -29,13 +29,20 @@ def describe(state: State) -> str:
         note = "" if state.result else f"  (provisional, from {answer['runs']} runs)"
         rows.append(("Failure probability", f"{answer['pf']:.3e}{note}"))
         rows.append(("95 % interval", "{:.3e} to {:.3e}".format(*answer["interval"]) + note))
-    rows.append(("Status", state.result["status"] if state.result else "running: the study is not finished"))
+    rows.append(("Status", _status(state)))
     warnings = [*state.simulator_warnings, *(state.result or {}).get("warnings", ())]
     rows += [("Warning", warning) for warning in warnings]
     has_crashes = any(run.crashed for run in state.runs)
     if has_crashes and not state.result and state.steps and options["on_crash"] == "unknown":
         rows.append(("Warning", "The provisional figures count crashes as failures."))
     return labelled(rows)
+
+
+def _status(state: State) -> str:
+    if state.result is None:
+        return "running: the study is not finished"
+    is_in_doubt = state.versions.doubts and state.result["status"] in ("converged", "decided")
+    return "unreliable" if is_in_doubt else state.result["status"]
 
 
 def describe_runs(state: State) -> str:

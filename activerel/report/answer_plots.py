@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from activerel._tensors import to_numpy
+from activerel.analysis.unresolved import Unresolved
 from activerel.estimators import Bound
 from activerel.report.canvas import (
     BLUE,
@@ -21,6 +22,7 @@ from activerel.report.canvas import (
     surrogate_of,
 )
 from activerel.study import Result
+from activerel.study.summaries import percent
 
 _MOST_BARS = 12
 # Early guesses can be off by dozens of decades, which would flatten the part that matters.
@@ -100,10 +102,13 @@ def importance(result: Result, *, ax: Axes | None = None) -> Axes:
     names, shares = zip(*bars, strict=True)
 
     ax = axes_or_new(ax)
-    drawn = ax.barh(range(len(bars)), shares, height=0.6, color=BLUE)
-    ax.bar_label(drawn, [f"{share:.0%}" if share >= 0.005 else "<1%" for share in shares], padding=3)
+    colours = [GREY if isinstance(share, Unresolved) else BLUE for share in shares]
+    drawn = ax.barh(range(len(bars)), shares, height=0.6, color=colours)
+    ax.bar_label(drawn, [percent(share) if share >= 0.005 else "<1%" for share in shares], padding=3)
     ax.set_yticks(range(len(bars)), [literal(textwrap.fill(name, 24)) for name in names])
-    ax.set(xlabel="Share in bringing failure about", xlim=(0, 1.15 * max(shares)))
+    ax.set(
+        xlabel="Share in bringing failure about", xlim=(0, (1.3 if GREY in colours else 1.15) * max(shares))
+    )
     room = 0.6 + max(5 - len(bars), 0) / 2  # so that a few bars do not grow into slabs
     ax.set_ylim(len(bars) - 1 + room, -room)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))

@@ -97,10 +97,10 @@ def test_what_cannot_be_corrected_is_refused_before_any_run(config, tmp_path):
     assert (folder / "journal.jsonl").read_bytes() == journal
 
 
-def test_a_simulator_that_was_edited_before_the_correction_is_noticed(config, tmp_path, caplog):
+def test_a_simulator_that_was_edited_before_the_correction_is_refused(config, tmp_path):
     (tmp_path / "model.py").write_text("def margin(X): return 1.9 - X[:, 0]")
-    assert "More of them would narrow it" in activerel("correct", config, "--checks", 5).stdout.replace(
-        "\n" + " " * 21, " "
-    )
-    assert "The simulator was changed" in caplog.text
-    assert "The simulator was changed" in activerel("status", config).stdout
+    assert "do not hold for this simulator" in activerel("correct", config, "--checks", 5, code=2).output
+    assert "The simulator was changed" in activerel("status", tmp_path / "study").stdout
+    (tmp_path / "model.py").write_text("def margin(X): return -X[:, 0] + 2")
+    output = activerel("correct", config, "--checks", 5).stdout
+    assert "More of them would narrow it" in " ".join(output.split())

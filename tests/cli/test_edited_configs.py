@@ -167,6 +167,17 @@ def test_no_command_answers_a_config_that_the_runs_are_not_of(edited, old, new, 
     assert (tmp_path / "runs.csv").exists()
 
 
+def test_an_edited_simulator_gets_no_answer_from_the_runs_of_the_old_one(edited, tmp_path):
+    config = edited(MET, MET)
+    (tmp_path / "model.py").write_text(MODEL.replace("3 - X", "1 - X"))
+    assert "model.py" in activerel("status", config, "--json", code=2).stderr
+    for outcome in (activerel("status", config), activerel("ask", config, tmp_path / "points.csv")):
+        assert "model.py" in outcome.stderr
+        assert "Failure probability" not in outcome.output
+    activerel("run", config, code=2)
+    assert "Status unreliable" in words(activerel("status", tmp_path / "study"))
+
+
 def test_an_edited_table_of_samples_is_noticed(tmp_path):
     config = tmp_path / "study.yaml"
     config.write_text(

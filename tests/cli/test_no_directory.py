@@ -70,6 +70,7 @@ def calls(config):
 def test_a_command_that_is_cut_short_says_how_to_go_on_from_its_runs(written, command, text, ending, code):
     config = written(ending, text)
     stderr = activerel(command, config, code=code).stderr
+    assert len([*config.parent.rglob("journal.jsonl")]) == 1
     assert "The 3 finished runs are saved" in stderr
     assert "Repeat the same" not in stderr
     found = answer(command, config, *advice(stderr))

@@ -94,9 +94,9 @@ def test_the_headline_offers_one_cautious_figure(converged, tmp_path):
 def test_a_target_between_the_interval_and_the_upper_bound_is_not_called_met(converged, tmp_path):
     assert converged.interval[1] < converged.upper_bound()
     target = (converged.interval[1] + converged.upper_bound()) / 2
-    assert "is undecided: the interval lies below it, but the upper" in headline(
-        converged, tmp_path, max_pf=target
-    )
+    box = headline(converged, tmp_path, max_pf=target)
+    assert "is met" not in box
+    assert "is undecided: the interval lies below it, but the upper bound does not" in box
     page = (tmp_path / "new" / "report.html").read_text(encoding="utf-8")
     assert not re.search(r"\bmet:|answer settled\">", page)
 

@@ -76,6 +76,7 @@ def test_a_study_converges_on_both_modes_and_can_be_corrected():
     assert ar.correct(result, 100, q=100, seed=0).pf == pytest.approx(TWO_MODES_PF, rel=0.1)
 
 
+@pytest.mark.slow
 def test_choosing_the_runs_near_failure_does_not_pick_out_the_scatters_tail():
     generator = torch.Generator().manual_seed(0)
     problem = ar.Problem(
@@ -88,6 +89,7 @@ def test_choosing_the_runs_near_failure_does_not_pick_out_the_scatters_tail():
     assert result.pf == pytest.approx(norm.sf(3 / math.hypot(1, 0.5)), rel=0.35)
 
 
+@pytest.mark.slow
 def test_a_region_of_crashes_keeps_its_size():
     problem = ar.Problem([NORMAL] * 2, lambda X: (4 - X[:, 0]).where(X[:, 1] < 1, math.nan))
     result = ar.Study(problem, data=table(problem), on_crash="fail", seed=0).result()
@@ -120,6 +122,7 @@ def test_tables_told_one_after_another_reopen_to_the_same_answer(tmp_path):
     assert ar.load_result(tmp_path).pf == result.pf
 
 
+@pytest.mark.slow
 def test_a_thousand_given_runs_are_all_used():
     problem = ar.Problem([NORMAL] * 2, lambda X: 2.5 - X[:, 0])
     assert len(ar.Study(problem, "ak-mcs", data=table(problem, 1_000), seed=0).result().data) == 1_000
