@@ -109,7 +109,9 @@ def _sample(margin: Margin, samples: int, generator: Generator) -> tuple[Tensor,
 def _boundary_weights(problem: Problem, boundary: Nodes, value: Tensor) -> Tensor:
     """How much `log pf` falls as the margin rises at each point."""
     margins, slopes = _slopes(problem, boundary.U)
-    sizes = slopes.norm(dim=-1)
+    # The square of a slope may be out of float64's range.
+    largest = slopes.abs().amax(-1)
+    sizes = largest * (slopes / largest[:, None]).norm(dim=-1)
     # Where the margin jumps across zero, as over a gap in a law, a small change of it moves nothing.
     is_crossing = margins.abs() < _NEAR_ZERO * sizes
     return ((boundary.log_weights - value).exp() / sizes).where(is_crossing, 0.0)

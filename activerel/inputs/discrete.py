@@ -1,5 +1,7 @@
 """Constants, and laws on a list of values."""
 
+import math
+import warnings
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +15,12 @@ from activerel.inputs.base import explains_keywords
 _MOST_VALUES = 1_000_000
 # A tail is listed until it holds less than about this.
 _NEGLIGIBLE = 1e-24
+# Beyond it, float64 skips whole numbers.
+_LARGEST_WHOLE = 2.0**53
+
+_TOO_MANY = (
+    f"it spreads over more than {_MOST_VALUES:,} values. Use a continuous law, and round in the limit state."
+)
 
 
 class Constant(WithAtoms):
@@ -57,14 +65,13 @@ def listed(law: Any) -> tuple[np.ndarray, np.ndarray]:
     """The values and probabilities of a discrete law of SciPy's, but for its negligible tails."""
     if hasattr(generator := getattr(law, "dist", None), "xk"):
         return generator.xk + (law.support()[0] - generator.xk[0]), generator.pk  # type: ignore[union-attr]
-    (lower, upper), median, reach = law.support(), float(law.median()), 32
+    lower, upper = law.support()
+    centre = _central_value(law)
+    reach = 32
     while True:
-        values = median + np.arange(np.ceil(max(lower - median, -reach)), min(upper - median, reach) + 1)
+        values = centre + np.arange(np.ceil(max(lower - centre, -reach)), min(upper - centre, reach) + 1)
         if len(values) > _MOST_VALUES:
-            raise ValueError(
-                f"it spreads over more than {_MOST_VALUES:,} values. Use a continuous law, and round in "
-                "the limit state."
-            )
+            raise ValueError(_TOO_MANY)
         p = np.asarray(law.pmf(values), dtype=np.float64)
         is_open = np.array([values[0] > lower, values[-1] < upper])
         if abs(p.sum() - 1) < 1e-6 and (reach * p[[0, -1]] * is_open < _NEGLIGIBLE).all():
@@ -73,3 +80,19 @@ def listed(law: Any) -> tuple[np.ndarray, np.ndarray]:
         if not is_open.any():
             raise ValueError(f"its probabilities add to {p.sum():.7g}, not to 1.")
         reach *= 2
+
+
+def _central_value(law: Any) -> float:
+    """A value near the law's mean. With huge parameters, SciPy's median is NaN or takes for ever."""
+    with warnings.catch_warnings(action="ignore"):
+        mean = float(law.mean())
+        std = float(law.std() if hasattr(law, "std") else law.standard_deviation())
+    if 2 * std > _MOST_VALUES:
+        raise ValueError(_TOO_MANY)
+    if abs(mean) + _MOST_VALUES > _LARGEST_WHOLE:
+        raise ValueError(
+            f"its values lie near {mean:.3g}, beyond the limit of {_LARGEST_WHOLE:.3g} for whole numbers. "
+            "Count from another origin, and add that in the limit state."
+        )
+    lower = float(law.support()[0])
+    return lower + round(mean - lower) if math.isfinite(mean - lower) else float(law.median())

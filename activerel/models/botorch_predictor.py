@@ -67,7 +67,7 @@ class PosteriorPredictor(Predictor):
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = over_points(self._moments, X, 8 * _BLOCK)
-        return mean, variance.maximum((1e-14 * mean.detach()).square() + 1e-200)
+        return mean, variance.maximum((1e-14 * mean.detach()).square() + 1e-300)
 
     def run_share(self, X: Tensor) -> Tensor | None:
         try:

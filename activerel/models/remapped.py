@@ -57,7 +57,7 @@ class KnownAtRuns(Predictor):
 
     def settled(self, values: Tensor, rows: Tensor) -> Tensor:
         """The margin's values, on the side of zero that the runs in these rows have shown."""
-        size = values.abs().clamp_min(1e-100)
+        size = values.abs().clamp_min(1e-150)
         return values.where(rows < 0, torch.where(self.failed[rows], -size, size))
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,7 @@ class SharedKriging:
         self.levels = kriging.level_weights @ Y
         self.coefficients = kriging.solve(Y - self.levels)
         variances = ((Y - self.levels) * self.coefficients).sum(0) / max(len(Y) - 1, 1)
-        self.stds = variances.maximum((1e-12 * Y.abs().amax(0)).square() + 1e-200).sqrt()
+        self.stds = variances.maximum((1e-12 * Y.abs().amax(0)).square() + 1e-300).sqrt()
 
     def log_evidences(self) -> Tensor:
         """Of each margin, in its warped units."""

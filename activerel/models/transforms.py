@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from activerel._autograd import values_and_gradients
+from activerel._limits import LARGEST_VALUE
 from activerel._state import stored
 from activerel._tensors import as_float64
 from activerel.models.interfaces import HiddenPiece, Predictor
@@ -130,7 +131,8 @@ class WarpedPredictor(MappedPredictor):
         noise: Noise | None = None,
     ) -> None:
         # A logarithm sends the levels past its pole to infinity.
-        super().__init__(predictor, transform, offset=float(warp(as_float64(level)).clamp(-1e100, 1e100)))
+        offset = warp(as_float64(level)).clamp(-LARGEST_VALUE, LARGEST_VALUE)
+        super().__init__(predictor, transform, offset=float(offset))
         self.warp, self.level, self.noise = warp, level, noise
 
     def inflated(self, factor: float) -> "WarpedPredictor":

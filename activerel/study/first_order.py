@@ -39,6 +39,7 @@ from activerel.study import summaries
 from activerel.study.answer import MEANINGS, Status
 from activerel.study.form_runs import SimulatorMargin, SurrogateMargin
 from activerel.study.loop import raise_crash, say_how_to_go_on
+from activerel.study.output_scale import check_scale
 from activerel.study.persistence import begin_journal, matching_journal
 from activerel.study.problem_record import describe_problem
 from activerel.study.result import Result
@@ -259,6 +260,7 @@ def _run(store: RunStore, dispatcher: Dispatcher, bar: tqdm, points: dict[int, P
             bar.update(store.state.n_calls - bar.n)
     if all(run.crashed for run in store.state.runs):
         raise_crash(store, dispatcher, store.state.runs, "FORM's first run crashed.")
+    check_scale(store.problem, store.table(store.state.runs)[1], flags=1)
 
 
 @no_autograd()

@@ -263,6 +263,11 @@ def _training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"The values reach {LARGEST_VALUE:g}, whose variance overflows; rescale them or take logarithms."
         )
+    if 0 < y.abs().max() < 1 / LARGEST_VALUE:
+        raise ValueError(
+            f"The values stay below {1 / LARGEST_VALUE:g}, whose variance underflows; rescale them or take "
+            "logarithms."
+        )
     return X, y.reshape(-1)
 
 
