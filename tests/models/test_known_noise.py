@@ -121,16 +121,12 @@ def test_paths_scatter_as_the_posterior_does():
         (-torch.ones(30), {}, "not negative"),
         (torch.full((30,), torch.nan), {}, "finite"),
         (torch.ones(30), {"noisy": True}, "leave out one"),
+        (None, {"noisy": 100.0}, "goes in train_Yvar"),
     ],
 )
 def test_bad_noise_is_refused(noise, options, words):
     with pytest.raises(ValueError, match=words):
         ar.models.Kriging(*runs()[:2], noise, **options)
-
-
-def test_a_size_given_as_the_flag_is_warned_of():
-    with pytest.warns(UserWarning, match="goes in train_Yvar"):
-        ar.models.Kriging(*runs()[:2], noisy=100.0)
 
 
 def test_inequalities_give_the_moments_of_rejection_sampling():

@@ -1,7 +1,6 @@
 """Ordinary kriging as a GPyTorch model with the BoTorch interface."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -78,8 +77,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin, NamedInputs):
         names = labels_of(train_X) or []
         check_same_rows({"train_X": train_X, "train_Y": train_Y, "train_Yvar": train_Yvar})
         X, y = _training_data(by_name(train_X, names, "train_X"), train_Y)
-        if isinstance(noisy, float):
-            warnings.warn(f"noisy={noisy} is read as a flag. A known noise goes in train_Yvar.", stacklevel=2)
+        if noisy not in (True, False):
+            raise ValueError(f"noisy must be True or False, got {noisy!r}. A known noise goes in train_Yvar.")
         if noisy and train_Yvar is not None:
             raise ValueError("train_Yvar gives the noise and noisy=True fits it; leave out one of them.")
         noise = None if train_Yvar is None else _known_noise(train_Yvar, y)
