@@ -42,6 +42,8 @@ from activerel.study.loop import raise_crash, say_how_to_go_on
 from activerel.study.output_scale import check_scale
 from activerel.study.persistence import begin_journal, matching_journal
 from activerel.study.problem_record import describe_problem
+from activerel.study.recheck import Recheck
+from activerel.study.repeating import rechecked
 from activerel.study.result import Result
 from activerel.study.runs import RunStore
 
@@ -195,6 +197,9 @@ def form(
         if journal is not None:
             stack.enter_context(closing(journal))
         begin_journal(store, _Form(), q, 0)
+        recheck = Recheck(store)
+        recheck.begin()
+        stack.enter_context(rechecked(recheck, job, pool, workers or q))
         is_quiet = None if progress is None else not progress
         bar = stack.enter_context(
             tqdm(initial=store.state.n_calls, unit="call", leave=False, disable=is_quiet)

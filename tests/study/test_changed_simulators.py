@@ -290,6 +290,7 @@ QUESTIONS = {
         standard(f), [-1, 1], directory=folder, **OPTIONS
     ).pf.tolist(),
     "quantile": lambda f, folder: ar.estimate_quantile(standard(f), 1e-3, directory=folder, **OPTIONS).value,
+    "form": lambda f, folder: ar.form(standard(f), directory=folder).pf,
     "design": design,
     "correction": correction,
 }
