@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Iterable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, NoReturn
 
@@ -54,13 +53,15 @@ def estimate(
     Args:
         problem: The inputs, the simulator and the failure rule.
         method: A method's name, or an object from `activerel.methods` with its own settings.
-        budget: A hard cap on simulator calls. At zero, the result is what `data` says.
+        budget: A hard cap on simulator calls, the repeats for `directory` aside. At zero, the result is what
+            `data` says.
         rtol: The wanted half-width of the 95 % interval, relative to pf.
         q: The number of points that are chosen, and run, at a time. With `workers`, one for each by default.
         seed: Repeats a study exactly. By default a fresh one is drawn, and kept in the result.
         data: `(X, Y)` or `(X, Y, gradients)`: runs that you already have. They are free of the budget.
             A table is matched by name.
-        directory: A folder in which each run is saved as it ends. The same call resumes from it.
+        directory: A folder in which each run is saved as it ends. The same call resumes from it. If the
+            simulator has changed, a few runs are repeated first, and the study is refused if they differ.
         executor: Where the runs take place, one point a task: a `concurrent.futures` executor, a Dask client,
             or the address of a Dask scheduler.
         workers: Instead of an executor, the number of processes to start on this machine.
@@ -116,7 +117,6 @@ def run_study(
     with (
         opened(executor, workers, job) as pool,
         start() as study,
-        rechecked(study.recheck, job, pool, workers or q) if budget else nullcontext(),
         tqdm(total=budget, initial=study.n_calls, unit="call", leave=False, disable=is_quiet) as bar,
     ):
         dispatcher = Dispatcher(problem, study.store.receive, job, pool, workers or q)
@@ -134,7 +134,9 @@ class _Loop:
             journal.is_busy = True
         try:
             stored = self.study.n_calls
-            self._run_to_the_end()
+            dispatcher = self.dispatcher
+            with rechecked(self.study.recheck, dispatcher.job, dispatcher.executor, dispatcher.capacity):
+                self._run_to_the_end()
             if stored and journal is not None:
                 logging.getLogger("activerel").warning(
                     "Resumed %d runs from %s, and made %d more.",

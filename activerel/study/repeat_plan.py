@@ -5,10 +5,12 @@ to its scatter, which the repeats themselves measure.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.stats import t as student
 
 from activerel._limits import LARGEST_VALUE
@@ -25,6 +27,8 @@ _RUNS_FOR_THE_MEAN = 12
 _MOST_REPEATS = 6
 # The chance that either test refuses a simulator whose normal scatter is all that differs.
 _FALSE_REFUSALS = 1e-4
+# In deviations of the scatter.
+_BEYOND_ANY_TAIL = 100
 # In changes of the output over one deviation of the inputs. The first covers float32 and iterative solvers.
 _ROUNDING = 1e-5
 _NEGLIGIBLE_SCATTER = 1e-3
@@ -40,6 +44,21 @@ Repeats = Mapping[int, Sequence[tuple[float, ...]]]
 class Finding:
     agrees: bool
     words: str
+
+
+@dataclass(frozen=True)
+class _Outlier:
+    """An output that its repeats do not explain.
+
+    Attributes:
+        scatters: Whether that output is known to scatter.
+        is_certain: Whether it shows a change by itself.
+    """
+
+    run: Run
+    finding: Finding
+    scatters: bool
+    is_certain: bool
 
 
 class RepeatPlan:
@@ -59,7 +78,8 @@ class RepeatPlan:
         rows = _spread_rows(U, np.abs(margins).min(0), margins[0])
         self.chosen = [runs[row] for row in rows]
         self._slopes = _slopes(U, self._Y, rows[0])
-        last_digit = np.minimum([*map(_last_digit, self._Y[-50:].T)], _COARSEST_DIGIT * self._slopes)
+        self._last_digits = np.array([*map(_last_digit, self._Y[-50:].T)])
+        last_digit = np.minimum(self._last_digits, _COARSEST_DIGIT * self._slopes)
         self._rounding = _ROUNDING * self._slopes + last_digit + 1e-9 * np.abs(self._Y[rows[0]])
 
     def _margins(self, store: RunStore) -> np.ndarray:
@@ -90,18 +110,37 @@ class RepeatPlan:
         if not differing:
             return missing or _agree(len(new), "")
 
+        return self._after_a_difference(new, gaps, differing, missing)
+
+    def _after_a_difference(
+        self,
+        new: dict[int, np.ndarray],
+        gaps: dict[int, np.ndarray],
+        differing: list[Run],
+        missing: list[Run],
+    ) -> list[Run] | Finding:
+        """Tell a change from scatter, with as few repeats as that takes.
+
+        Args:
+            new: By a run's id, the `r x m` outputs of its repeats.
+            gaps: Likewise, the `m` changes that its first repeat showed.
+            differing: The runs of which one of those is beyond rounding.
+            missing: The chosen runs that have no repeat yet.
+        """
         scatters = np.any([np.ptp(values, axis=0) > 0 for values in new.values()], axis=0)
-        for run in differing:
-            if finding := self._beyond_scatter(run, new[run.id], scatters):
-                return finding
+        scatters |= self._problem.noise == "intrinsic"
+        outliers = [one for run in differing for one in self._outliers(run, new[run.id], scatters)]
+        for one in outliers:
+            is_second = any(other.run is not one.run for other in outliers if other.scatters)
+            if one.is_certain or (one.scatters and is_second):
+                return one.finding
         first = differing[0]
         if len(new[first.id]) < (3 if scatters.any() else _MOST_REPEATS):
             return [first]
-        if all(
-            (np.abs(gap) <= self._rounding + _NEGLIGIBLE_SCATTER * self._slopes).all()
-            for gap in gaps.values()
-        ):
-            return missing or _agree(len(new), " within its scatter")
+        agreement = _agree(len(new), " within its scatter")
+        negligible = self._rounding + _NEGLIGIBLE_SCATTER * self._slopes
+        if scatters.any() and (np.abs([*gaps.values()]) <= negligible).all():
+            return missing or agreement
 
         # The runs nearest to failure owe that to their scatter in part, which would bias their mean change.
         latest = self._runs[-_RUNS_FOR_THE_MEAN:]
@@ -110,30 +149,44 @@ class RepeatPlan:
         if finding := self._shifted(np.array([gaps[run.id] for run in latest])):
             return finding
         usual = np.median(np.abs([*gaps.values()]), axis=0) + self._rounding + 1e-300
-        worst = max(differing, key=lambda run: (np.abs(gaps[run.id]) / usual).max())
-        return [worst] if len(new[worst.id]) < _MOST_REPEATS else _agree(len(new), " within its scatter")
+        worst = sorted(differing, key=lambda run: -(np.abs(gaps[run.id]) / usual).max())
+        # One outlier may be a long tail's. A second run tells, or shows that the output scatters after all.
+        for run in worst[: 2 if outliers else 1]:
+            if len(new[run.id]) < _MOST_REPEATS:
+                return [run]
+        steady = [one.finding for one in outliers if not one.scatters]
+        if not steady:
+            return agreement
+        # An output of few values may hide its scatter at any one point.
+        return [run for run in self.chosen if len(new[run.id]) < 4] or steady[0]
 
-    def _beyond_scatter(self, run: Run, values: np.ndarray, scatters: np.ndarray) -> Finding | None:
-        """Whether the stored outputs lie outside Student's prediction interval from the `r x m` repeats."""
+    def _outliers(self, run: Run, values: np.ndarray, scatters: np.ndarray) -> Iterator[_Outlier]:
+        """The run's outputs that lie outside Student's prediction interval from its `r x m` repeats."""
         count, width = values.shape
         if count < 2:
-            return None
+            return
+        stored = self._Y[self._rows[run.id]]
         is_steady = np.ptp(values, axis=0) == 0
         factor = student.isf(_FALSE_REFUSALS / (2 * width * _RUNS_FOR_THE_MEAN), count - 1)
         scatter = np.where(is_steady, 0.0, values.std(0, ddof=1)) * math.sqrt(1 + 1 / count)
-        gaps = np.abs(values.mean(0) - self._Y[self._rows[run.id]])
+        gaps = np.abs(values.mean(0) - stored)
         for column in np.flatnonzero(gaps > self._rounding + factor * scatter).tolist():
             value = values[0, column]
-            # A count, a cap or a code for failure can recur although the output scatters.
-            may_recur = significant_digits(value) < _FINE_DIGITS or value in self._Y[:, column]
-            is_random = scatters[column] or self._problem.noise == "intrinsic"
-            if is_steady[column] and may_recur and (is_random or count < _MOST_REPEATS):
-                continue
-            now = ", then ".join(
-                f"{value:.9g}" for value in values[: 1 if is_steady[column] else None, column]
-            )
-            return self._differs(run, f"{run.y[column]:.9g}{self._which(column)}, and gives {now}")
-        return None
+            # A count, a cap or a code for failure recurs although the output scatters.
+            recurs = value in self._Y[:, column] or gaps[column] < 1.5 * self._last_digits[column]
+            is_common = (self._Y[:, column] == stored[column]).sum() > 1
+            if not scatters[column]:
+                needed = 2 if significant_digits(value) >= _FINE_DIGITS else _MOST_REPEATS
+                is_certain = count >= needed and not recurs
+            elif is_steady[column] or is_common:
+                if count < _MOST_REPEATS or (is_steady[column] and is_common):
+                    continue
+                is_certain = False
+            else:
+                is_certain = gaps[column] > _BEYOND_ANY_TAIL * scatter[column]
+            now = ", then ".join(f"{y:.9g}" for y in values[: 1 if is_steady[column] else None, column])
+            finding = self._differs(run, f"{run.y[column]:.9g}{self._which(column)}, and gives {now}")
+            yield _Outlier(run, finding, bool(scatters[column]), bool(is_certain))
 
     def _shifted(self, gaps: np.ndarray) -> Finding | None:
         """Student's test of the mean of `k x m` changes."""
@@ -170,6 +223,9 @@ def _spread_rows(U: np.ndarray, distance: np.ndarray, margin: np.ndarray) -> lis
     Another direction may be another mode. A mode that was added or made weaker lowers the safest run first.
     """
     most = min(_MOST_RUNS, max(len(U) // 3, 2), len(U))
+    is_safe = margin > 0
+    if len(np.unique(margin)) == 2 and 0 < is_safe.sum() < len(U):
+        return _across_the_boundary(U, is_safe, most)
     order = np.argsort(distance, kind="stable").tolist()
     directions = U / np.linalg.norm(U, axis=1, keepdims=True).clip(1e-300)
     rows = order[:1]
@@ -180,6 +236,13 @@ def _spread_rows(U: np.ndarray, distance: np.ndarray, margin: np.ndarray) -> lis
     for _ in range(most - len(rows)):
         rows.append(int(np.min([np.linalg.norm(U - U[row], axis=1) for row in rows], axis=0).argmax()))
     return list(dict.fromkeys(rows))
+
+
+def _across_the_boundary(U: np.ndarray, is_safe: np.ndarray, most: int) -> list[int]:
+    """An output of two values shows a change only beside its boundary: the runs nearest to the other side."""
+    sides = np.flatnonzero(is_safe), np.flatnonzero(~is_safe)
+    orders = [own[np.argsort(KDTree(U[other]).query(U[own])[0])] for own, other in (sides, sides[::-1])]
+    return [int(row) for pair in zip_longest(*orders) for row in pair if row is not None][:most]
 
 
 def _slopes(U: np.ndarray, Y: np.ndarray, centre: int) -> np.ndarray:

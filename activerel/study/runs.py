@@ -89,7 +89,7 @@ class RunStore:
         if (gradients := self.gradients(runs)) is not None:
             is_constant = finished.new_tensor([law.is_constant for law in space.laws])
             gradients = gradients.to(X)[finished].masked_fill(is_constant, 0.0)
-            is_usable = (Y[finished].abs() < LARGEST_VALUE)[..., None] & (gradients.square() < LARGEST_VALUE)
+            is_usable = (Y[finished].abs() < LARGEST_VALUE)[..., None] & (gradients.abs() < LARGEST_VALUE)
             gradients = gradients.where(is_usable, math.nan)
             gradients = gradients if self.problem.fails == "below" else -gradients
         asked = self.as_asked(runs)

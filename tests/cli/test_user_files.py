@@ -47,8 +47,8 @@ def index_of(output):
         {"beam.py": "import math\ng = lambda X: math.e - X", "math.py": "e = 3"},
         {"beam.py": "def g(X):\n from math import e\n return e - X", "math.py": "e = 3"},
         {
-            "beam.py": "from steel import e\ng = lambda X: e - X",
-            "steel.py": "from math import e",
+            "beam.py": "from alloy import e\ng = lambda X: e - X",
+            "alloy.py": "from math import e",
             "math.py": "e = 3",
         },
         {

@@ -178,10 +178,22 @@ def test_an_edit_of_any_output_of_a_system_is_refused(tmp_path):
         ar.estimate(system(3, 9, 1), directory=tmp_path)
 
 
+def test_an_output_of_two_values_is_repeated_on_both_sides_of_its_boundary(tmp_path):
+    def problem(capacity):
+        return standard(lambda X: (capacity - X[:, 0]).sign(), dim=1)
+
+    with ar.Study(problem(3), "bss", seed=0, directory=tmp_path) as study:
+        study.tell(X := torch.linspace(-6, 6, 40)[:, None], study.problem.evaluate(X))
+    for capacity in (2.5, 3.5):
+        with pytest.raises(ValueError, match=REFUSED):
+            ar.estimate(problem(capacity), "bss", budget=40, directory=tmp_path)
+
+
 SCATTERS = {
     "slight": lambda y, rng: y + 1e-4 * rng.normal(size=len(y)),
     "wide": lambda y, rng: y + 0.3 * rng.normal(size=len(y)),
     "rounded": lambda y, rng: (y + 0.1 * rng.normal(size=len(y))).round(1),
+    "skewed": lambda y, rng: y + 0.05 * rng.exponential(size=len(y)),
     "capped": lambda y, rng: (y + 0.1 * rng.normal(size=len(y))).clip(0, None),
 }
 
@@ -228,8 +240,9 @@ def test_repeats_go_through_the_executor_and_survive_an_interruption(tmp_path, f
 
     problem = standard(ar.simulators.pointwise(margin))
     with ThreadPoolExecutor(1) as pool:
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(KeyboardInterrupt) as raised:
             ar.estimate(problem, directory=tmp_path, executor=pool)
+        assert torch.equal(raised.value.runs[0], finished.X)
         assert len(records(tmp_path, "repeat")) == 1
         assert ar.estimate(problem, directory=tmp_path, executor=pool).pf == finished.pf
     ids = [record["runs"][0]["id"] for record in records(tmp_path, "repeat")]
@@ -258,6 +271,14 @@ def test_ask_hands_out_the_repeats_and_tell_judges_them(tmp_path, finished):
         study.tell(X.float(), 4 - X[:, 0])
         result = drive(study)
     assert (result.status, result.pf, result.n_calls) == ("converged", finished.pf, finished.n_calls)
+
+
+def test_a_refusal_is_judged_again_once_the_runs_are_corrected(tmp_path, finished):
+    with pytest.raises(ValueError, match=REFUSED):
+        ar.estimate(standard(plane(3.5)), directory=tmp_path)
+    with ar.Study(standard(None), directory=tmp_path) as study:
+        study.tell(finished.X, 3.5 - finished.X[:, 0], replace=True)
+    assert_right(ar.estimate(standard(plane(3.5)), directory=tmp_path), norm.sf(3.5))
 
 
 def test_runs_that_were_made_by_hand_or_given_as_data_are_not_repeated(tmp_path):
