@@ -29,7 +29,7 @@ def runs_kept(config: "Config", path: Path) -> Iterator[Path]:
         return
     # Beside the config, since a node's temporary folder may not outlive its job.
     home = path.parent if os.access(path.parent, os.W_OK) else None
-    folder = Path(tempfile.mkdtemp(prefix=f"{path.stem}-runs-", dir=home))
+    folder = Path(tempfile.mkdtemp(prefix=f"{path.stem}-runs-", dir=home)).resolve()
     how = f"repeat the command with --directory {shlex.quote(str(folder))}"
     # A process that is killed has no later chance to say this.
     typer.echo(

@@ -52,6 +52,8 @@ class Reading:
         self._is_moved = is_plain and stored in QUESTIONS and self._method == Auto()
         if self._is_moved or (is_plain and stored in (Correction.name, DESIGN, FORM)):
             self._method = stored_method(self._folder, state, self._question)
+        if self._method.name == Correction.name:  # whose budget is its checks
+            self._options["budget"] = state.options["budget"]
         target = None if self._is_moved else self._max_pf
         self._study = read_only_study(self._question, self._method, **self._options, max_pf=target)
         options = options_of(self._study)

@@ -33,8 +33,8 @@ def verdict_sentence(result: Result, bound: Bound | None) -> str:
         return f"{target}: the whole interval lies {'at or below' if found == MET else 'above'} it."
     if result.verdict == MET:
         return (
-            f"{target}: the interval lies below it, but the upper bound does not. To settle it, go on with "
-            "the study, with no max_pf and a lower rtol."
+            f"{target}: the interval lies below it, but the upper bound does not. More runs, with no max_pf, "
+            "may settle it, unless the target lies within about 10 % of the estimate."
         )
     if result.interval[1] > (result.max_pf or 0):
         return f"{target}: the interval reaches both sides of it."

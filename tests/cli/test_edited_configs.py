@@ -74,6 +74,8 @@ def test_the_report_and_a_correction_take_the_new_target(edited, tmp_path):
     activerel("report", config, "--output", tmp_path / "page.html")
     assert "at most 1e-06, is not met" in (tmp_path / "page.html").read_text(encoding="utf-8")
     assert answer("correct", config, "--checks", 10)["max_pf"] == 1e-6
+    outcome = activerel("status", config, "--directory", tmp_path / "study" / "correction")
+    assert ("10 of 10" in outcome.stdout, outcome.stderr) == (True, "")
 
 
 def test_a_target_that_was_removed_gets_no_verdict(edited):
