@@ -16,6 +16,7 @@ from activerel.sampling.designs import farthest_points, gaps_to
 from activerel.stopping.base import Assessment
 from activerel.study.answer import Status
 from activerel.study.crashes import crash_places, due_repeats, untested_crashes
+from activerel.study.output_scale import check_scale
 from activerel.study.runs import RunStore
 from activerel.study.snapshot import load_snapshot, save_snapshot
 
@@ -119,6 +120,8 @@ class Planner:
         data = self.store.dataset(count)
         fewest = min(_FEWEST_RUNS, data.space.count - len(data.crashed.unique(dim=0)))
         if count >= self.design_size and len(data.U) and len(data.U.unique(dim=0)) >= fewest:
+            if not self.store.state.is_assessed:  # a stored answer opens whatever its outputs' size
+                check_scale(self.context.problem, data.Y)
             try:
                 generator = self.generator(Stream.UPDATE, count)
                 self.learner = self.learner or self.method.start(self.context, generator)
