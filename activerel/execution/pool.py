@@ -6,10 +6,10 @@ import re
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
 import loky
@@ -21,13 +21,46 @@ from activerel.simulators.process import GRACE_SECONDS, was_killed
 
 # A worker that is busy in compiled code cannot answer SIGTERM, and is killed after this long.
 _WORKER_GRACE_SECONDS = GRACE_SECONDS + 1
+# A new Python imports from the working directory unless this is set, and that may be a study's directory.
+_SAFE_PATH = "PYTHONSAFEPATH"
 
 
-@dataclass
 class _Worker:
-    executor: loky.ProcessPoolExecutor
-    pid: Future
-    task: Future
+    """An executor of one process, which loky replaces when its memory has grown."""
+
+    def __init__(self) -> None:
+        self._pids, self._pid_writer = Pipe(duplex=False)
+        self._pid: int | None = None
+        self._task: Future | None = None
+        arguments = (os.getpid(), self._pid_writer, os.environ.get(_SAFE_PATH))
+        with _safe_path():
+            self._executor = loky.ProcessPoolExecutor(
+                1, initializer=_follow, initargs=arguments, env={_SAFE_PATH: "1"}
+            )
+
+    @property
+    def is_busy(self) -> bool:
+        return self._task is not None and not self._task.done()
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        self._read_pids()  # or the pipe would fill up
+        with _safe_path():
+            self._task = self._executor.submit(function, *args, **kwargs)
+        return self._task
+
+    def terminate(self) -> Future | None:
+        """Ask a busy process to end. Returns its task, if it was asked."""
+        self._read_pids()
+        live = [child for child in psutil.Process().children() if self.is_busy and child.pid == self._pid]
+        _send(signal.SIGTERM, live)
+        return self._task if live else None
+
+    def close(self, wait: bool) -> None:
+        self._executor.shutdown(wait, kill_workers=self.is_busy)
+
+    def _read_pids(self) -> None:
+        while self._pids.poll():
+            self._pid = self._pids.recv()
 
 
 class LocalPool(Executor):
@@ -40,31 +73,44 @@ class LocalPool(Executor):
         self._workers: list[_Worker] = []
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
-        for worker in [worker for worker in self._workers if worker.task.done()]:
+        for worker in [worker for worker in self._workers if not worker.is_busy]:
             try:
-                worker.task = worker.executor.submit(function, *args, **kwargs)
-                return worker.task
+                return worker.submit(function, *args, **kwargs)
             except loky.BrokenProcessPool:
-                worker.executor.shutdown(wait=False)
+                worker.close(wait=False)
                 self._workers.remove(worker)
-        executor = loky.ProcessPoolExecutor(1, initializer=_follow, initargs=(os.getpid(),))
-        pid, task = executor.submit(os.getpid), executor.submit(function, *args, **kwargs)
-        self._workers.append(_Worker(executor, pid, task))
-        return task
+        self._workers.append(_Worker())
+        return self._workers[-1].submit(function, *args, **kwargs)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """End every process, and the programs that it started."""
-        workers, self._workers = self._workers, []
-        busy = [worker for worker in workers if worker.pid.done() and not worker.task.done()]
+        workers = self._workers
+        self._workers = []
         try:
             if os.name == "posix":
-                for worker in busy:
-                    with suppress(ProcessLookupError, loky.BrokenProcessPool):
-                        os.kill(worker.pid.result(), signal.SIGTERM)
-                concurrent.futures.wait([worker.task for worker in busy], _WORKER_GRACE_SECONDS)
+                tasks = [task for worker in workers if (task := worker.terminate())]
+                concurrent.futures.wait(tasks, _WORKER_GRACE_SECONDS)
         finally:
             for worker in workers:
-                worker.executor.shutdown(wait, kill_workers=not worker.task.done())
+                worker.close(wait)
+
+
+@contextmanager
+def _safe_path() -> Iterator[None]:
+    """Keep the helper processes that loky starts from importing files of the working directory."""
+    before = os.environ.get(_SAFE_PATH)
+    os.environ[_SAFE_PATH] = "1"
+    try:
+        yield
+    finally:
+        _restore_safe_path(before)
+
+
+def _restore_safe_path(value: str | None) -> None:
+    if value is None:
+        os.environ.pop(_SAFE_PATH, None)
+    else:
+        os.environ[_SAFE_PATH] = value
 
 
 def death_of_worker(error: BaseException) -> SimulatorError | None:
@@ -80,18 +126,21 @@ def death_of_worker(error: BaseException) -> SimulatorError | None:
     )
 
 
-def _follow(parent: int) -> None:
+def _follow(parent: int, pids: Connection, safe_path: str | None) -> None:
     """Tie a worker to the study's process: out of reach of Ctrl-C, which would look like a crash."""
+    _restore_safe_path(safe_path)  # a solver that is a Python script may import its neighbours
     if os.name == "posix":
         os.setsid()
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, _on_termination)
     threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
+    pids.send(os.getpid())
 
 
 def _on_termination(*_: object) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not leave the solver behind
-    children, deadline = psutil.Process().children(recursive=True), time.monotonic() + GRACE_SECONDS
+    children = psutil.Process().children(recursive=True)
+    deadline = time.monotonic() + GRACE_SECONDS
     _send(signal.SIGTERM, children)
     while any(map(_is_alive, children)) and time.monotonic() < deadline:
         time.sleep(0.02)

@@ -14,6 +14,7 @@ import torch
 from distributed import Client
 
 import activerel as ar
+from activerel.execution.pool import LocalPool
 from activerel.storage.journal import read_study
 from benchmarks.kills import local_cluster
 
@@ -180,6 +181,34 @@ def test_the_solvers_end_with_the_command_and_have_time_to_tidy_up(tmp_path, how
     if how != "SIGKILL":
         assert (process.returncode, "Traceback" in message) == (130, False)
         assert "Repeat the same command" in message
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals and sh")
+def test_the_solver_of_a_worker_that_replaced_a_bloated_one_has_time_to_tidy_up(tmp_path):
+    def grow():
+        sys.leak = b"x" * 400_000_000
+        time.sleep(1.1)  # loky looks at a worker's memory once a second
+        return os.getpid()
+
+    script = "trap 'touch tidied; exit 1' TERM; touch began; sleep 600 & wait"
+    with LocalPool() as pool:
+        pool.submit(int).result(PATIENCE)
+        bloated = pool.submit(grow).result(PATIENCE)
+        wait_for(lambda: not psutil.pid_exists(bloated))
+        pool.submit(subprocess.run, ["sh", "-c", script], cwd=tmp_path)
+        wait_for((tmp_path / "began").exists)
+    assert (tmp_path / "tidied").exists()
+
+
+def test_workers_import_nothing_from_the_working_directory_but_a_solver_may(tmp_path):
+    (tmp_path / "pickle.py").write_text("open('mark', 'w')")
+    program = (
+        "import os; from activerel.execution.pool import LocalPool\n"
+        "with LocalPool() as pool: print(pool.submit(os.getenv, 'PYTHONSAFEPATH').result())"
+    )
+    done = subprocess.run([sys.executable, "-P", "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    assert not (tmp_path / "mark").exists()
+    assert done.stdout == "None\n"
 
 
 def has_ended(process):
