@@ -75,7 +75,7 @@ def _results(problem: Problem, n: int, outcome: Outcome) -> list[_Result]:
         return [([y], None) for y in outcome.outputs]
     if outcome.error is not None:
         return [([math.nan], outcome.cause)]
-    array = as_array(outcome.outputs)
+    array = as_array(problem.outputs_in_order(outcome.outputs))
     if array.dtype.kind == "c":
         real, imaginary = (problem.as_outputs(part, n).tolist() for part in (array.real, array.imag))
         return list(map(_if_real, real, imaginary))
