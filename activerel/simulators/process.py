@@ -1,5 +1,6 @@
 """Running a program so that it, and everything that it starts, can be ended."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -7,6 +8,8 @@ import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+
+from activerel.simulators.notices import notice_in_log
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 # For a launcher such as mpirun to end its own processes and return its licence.
@@ -22,7 +25,10 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 def run_program(
     args: Sequence[str], folder: Path, env: Mapping[str, str], timeout: float | None
 ) -> int | None:
-    """The exit code, or None if time ran out. What the program prints goes to files in its folder."""
+    """The exit code, or None if time ran out. What the program prints goes to files in its folder.
+
+    If SLURM ended a step that it launched, it counts as killed, whatever srun or a script around it returns.
+    """
     with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
         process = subprocess.Popen(
             args,
@@ -38,6 +44,10 @@ def run_program(
         code = process.wait(timeout)
         if process not in _running and code != 0:
             raise KeyboardInterrupt  # ended from another thread, which is no crash
+        if notice := notice_in_log(folder / STDERR) or notice_in_log(folder / STDOUT):
+            # In a job, this reaches the log by which the study judges that job.
+            logging.getLogger("activerel").warning("SLURM ended a run: %s", notice.words)
+            return -signal.SIGTERM
         return code
     except subprocess.TimeoutExpired:
         return None

@@ -1,0 +1,258 @@
+"""The life of each run's job: submitted or found again, watched, and collected."""
+
+import logging
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import cloudpickle
+
+from activerel.execution.slurm import endings, node
+from activerel.execution.slurm.client import Client, Listed, Options, SlurmError, UnavailableError
+from activerel.execution.slurm.folder import JobFolder, read
+from activerel.execution.slurm.pacing import Pace, Reminders
+from activerel.execution.slurm.results import from_json, looks_crashed
+from activerel.simulators.checksums import fingerprint_of, of_text
+from activerel.simulators.job import Job, Outcome
+from activerel.simulators.tracing import trace
+
+_TICK = 0.2
+_MOST_CUT_OFFS = 3
+# Every job waits its turn, so these reasons are reported only after so many seconds.
+_ORDINARY = ("None", "Priority", "Resources", "Prolog", "Cleaning", "BeginTime", "WaitingForScheduling")
+_PATIENCE = 600.0
+_STALLED = ("PENDING", "SUSPENDED", "STOPPED", "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT")
+_OTHER_OPTIONS = "Job %s was submitted earlier, with other options. To have it submitted anew: scancel %s"
+_OTHER_SIMULATOR = (
+    "The simulator, or a file that it names, has changed since SLURM jobs were submitted. "
+    "Their points get new jobs, and the old ones may be cancelled."
+)
+_log = logging.getLogger("activerel")
+
+
+@dataclass(eq=False)
+class _Submission:
+    """A job that was, or may have been, submitted. Its id comes from sbatch or squeue, never from a file."""
+
+    folder: JobFolder
+    job: Listed = field(default_factory=lambda: Listed(id="", state="unseen"))
+    state_since: float = field(default_factory=time.monotonic)
+
+
+@dataclass(eq=False)
+class _Run:
+    """A point that is out. It has no submission while it waits for sbatch to take it."""
+
+    key: str
+    task: bytes
+    by_autograd: bool
+    submission: _Submission | None = None
+    future: Future = field(default_factory=Future)
+    cut_offs: int = 0
+
+    def commit(self) -> bool:
+        """Make a study that stops wait for this run. False if it has given the run up already."""
+        if self.future.cancelled():
+            return False
+        return self.future.running() or self.future.set_running_or_notify_cancel()
+
+
+class SlurmExecutor(Executor):
+    """Takes a study's `Job` and one point at a time. One thread makes all the calls to SLURM.
+
+    Args:
+        folder: For the jobs' files, on a file system that the nodes share.
+        options: The long options of `sbatch`, without the leading dashes. True stands for a flag.
+        setup: Shell lines that each job runs first.
+    """
+
+    def __init__(self, folder: Path, options: Options, setup: Sequence[str] = ()) -> None:
+        self._closing = threading.Event()
+        self._client = Client(options, self._closing)
+        self._folder = folder.parent.resolve() / folder.name
+        self._setup = list(setup)
+        self._settings = {"options": dict(options), "setup": self._setup}
+        self._runs: list[_Run] = []
+        self._simulators: dict[Job, str] = {}
+        self._known_folders: set[Path] = set()
+        self._pace = Pace()
+        self._reminders = Reminders()
+        self._watcher = threading.Thread(target=self._watch, daemon=True)
+        self._watcher.start()
+
+    def submit(self, job: Job, rows: Sequence[Sequence[float]]) -> Future:  # type: ignore[override]
+        """The job that an earlier process submitted for this point and simulator, or else a new one."""
+        if job not in self._simulators:
+            parts = sorted(trace(job.limit_state).items())
+            self._simulators[job] = of_text(repr([job.by_autograd, fingerprint_of(job.limit_state), parts]))
+        point = of_text(repr(rows))
+        run = _Run(f"{point}-{self._simulators[job]}", cloudpickle.dumps((job, rows)), job.by_autograd)
+        # A point that is out twice needs two jobs.
+        earlier = [f for f in JobFolder.uncollected(self._folder, point) if f.path not in self._known_folders]
+        if folder := next((f for f in earlier if f.path.name.startswith(run.key)), None):
+            self._known_folders.add(folder.path)
+            run.submission = _Submission(folder)
+            run.commit()
+        elif earlier:
+            self._warn(_OTHER_SIMULATOR)
+        self._runs.append(run)
+        return run.future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Collect nothing more. The jobs are left as they are."""
+        self._closing.set()
+        self._watcher.join()
+        ids = [submission.job.id for submission in self._submissions() if submission.job.id]
+        self._runs = []
+        if ids:
+            _log.warning(
+                "SLURM jobs go on, and the same command collects them. To end them: scancel %s", " ".join(ids)
+            )
+
+    def _submissions(self) -> list[_Submission]:
+        return [run.submission for run in self._runs.copy() if run.submission is not None]
+
+    def _watch(self) -> None:
+        while not self._closing.wait(_TICK):
+            try:
+                for run in self._runs.copy():
+                    self._advance(run)
+                if self._submissions() and self._pace.may_list():
+                    self._read_queue()
+            except Exception as error:  # the study would otherwise wait for a thread that has died
+                for run in self._runs.copy():
+                    self._fail(run, error)
+
+    def _advance(self, run: _Run) -> None:
+        if run.future.cancelled() or self._closing.is_set():
+            return
+        try:
+            if run.submission is not None:
+                self._collect(run, run.submission)
+            elif self._pace.may_submit():
+                self._submit(run)
+        except (SlurmError, OSError) as error:
+            if run.submission is not None:
+                run.submission.folder.retire()
+            self._fail(run, error)
+
+    def _fail(self, run: _Run, error: Exception) -> None:
+        self._runs.remove(run)
+        if run.commit():
+            run.future.set_exception(error)
+
+    def _submit(self, run: _Run) -> None:
+        folder = JobFolder.named(self._folder, run.key)
+        self._known_folders.add(folder.path)
+        folder.create(run.task, self._settings)
+        run.submission = _Submission(folder)
+        try:
+            id = self._client.submit(
+                node.script(folder, run.task, self._setup), folder.script_name, folder.log
+            )
+        except UnavailableError as error:
+            # The job may exist even so, which the next look at the queue shows.
+            self._pace.refused()
+            self._warn(f"sbatch takes no job for now. The study holds its points, and tries again.\n{error}")
+        except SlurmError:
+            folder.remove()
+            raise
+        else:
+            run.submission.job = Listed(id, "PENDING", reason="None")
+            run.commit()
+            self._pace.changed()
+
+    def _collect(self, run: _Run, submission: _Submission) -> None:
+        folder = submission.folder
+        job = submission.job
+        text = read(folder.result)
+        result = from_json(text, run.by_autograd)
+        is_out = bool(job.id) or result is not None or folder.started.exists()
+        if not is_out:
+            if job.state == endings.FORGOTTEN:
+                folder.remove()  # should the job turn up after all, it finds nothing to run
+                run.submission = None
+            return
+        if not run.commit():
+            return
+        if result is not None and not looks_crashed(result, text):
+            if not job.id and not folder.has_settings(self._settings):
+                _log.warning("The job in %s ran earlier, with other options. Its run counts.", folder.path)
+            self._deliver(run, result)
+            folder.remove()
+        elif endings.can_never_start(job):
+            self._client.cancel(job.id)
+            raise SlurmError(
+                f"job {job.id} can never start, and was cancelled. The queue's reason is {job.reason}. "
+                "Mend the options, and repeat the command."
+            )
+        elif job.state in endings.ENDED:
+            self._conclude(run, submission, result)
+        elif job.state != "PENDING" and (result is not None or folder.exit_code.exists()):
+            self._pace.expect_news()  # its state is needed before SLURM forgets it
+
+    def _conclude(self, run: _Run, submission: _Submission, result: Outcome | None) -> None:
+        may_be_late = time.monotonic() < submission.state_since + node.FILE_DELAY
+        try:
+            outcome = endings.outcome_of(submission.job, submission.folder, result, may_be_late)
+        except endings.CutOffError as how:
+            run.cut_offs += 1
+            if run.cut_offs >= _MOST_CUT_OFFS:
+                raise SlurmError(
+                    f"{how}, and is the last of {run.cut_offs} that were cut off at one point."
+                ) from None
+            _log.warning("SLURM %s. Its run is submitted again, since that is no crash.", how)
+            submission.folder.retire()
+            run.submission = None
+            return
+        if outcome is not None:
+            submission.folder.retire()  # the repeat of a crash must be a new job
+            self._deliver(run, outcome)
+
+    def _deliver(self, run: _Run, outcome: Outcome) -> None:
+        self._runs.remove(run)
+        self._pace.changed()
+        run.future.set_result(outcome)  # which saves the run
+
+    def _read_queue(self) -> None:
+        submissions = self._submissions()
+        try:
+            jobs = self._client.jobs()
+        except UnavailableError as error:
+            self._warn(f"SLURM does not answer ({error}). The study waits for it.")
+            return
+        finally:
+            self._pace.listed()
+        by_id = {job.id: job for job in jobs}
+        by_script = {Path(job.script).name: job for job in jobs}
+        for submission in submissions:
+            before = submission.job
+            job = by_id.get(before.id) if before.id else by_script.get(submission.folder.script_name)
+            submission.job = job or Listed(before.id, endings.FORGOTTEN)
+            if submission.job.state != before.state:
+                submission.state_since = time.monotonic()
+            if job and not before.id and not submission.folder.has_settings(self._settings):
+                _log.warning(_OTHER_OPTIONS, job.id, job.id)
+        self._report_waits(submissions)
+
+    def _report_waits(self, submissions: list[_Submission]) -> None:
+        waiting = defaultdict(list)
+        for submission in submissions:
+            job = submission.job
+            is_long = time.monotonic() > submission.state_since + _PATIENCE
+            is_ordinary = job.state == "PENDING" and job.reason in _ORDINARY
+            if job.state in _STALLED and (is_long or not is_ordinary) and not endings.can_never_start(job):
+                waiting[f"{job.state}, and the queue's reason is {job.reason}"].append(job.id)
+        for why, ids in waiting.items():
+            advice = f" To let them start: scontrol release {','.join(ids)}" if "JobHeldUser" in why else ""
+            self._reminders.warn(
+                why, f"The study waits for SLURM jobs {' '.join(ids)}: they are {why}.{advice}"
+            )
+
+    def _warn(self, message: str) -> None:
+        if not self._closing.is_set():
+            self._reminders.warn(message, message)

@@ -1,0 +1,57 @@
+"""How often SLURM is asked, and how often the user is told that the study waits for it."""
+
+import logging
+import math
+import time
+
+# In seconds. Each call loads the controller, which the whole cluster shares.
+SHORTEST_PAUSE = 5.0
+_LONGEST_POLL = 30.0
+_LONGEST_BACKOFF = 300.0
+_REMINDER = 3600.0
+
+
+class Pace:
+    """The times at which the queue may be listed, and a job submitted."""
+
+    def __init__(self) -> None:
+        self._listed_at = -math.inf
+        self._changed_at = time.monotonic()
+        self._refused_at = -math.inf
+        self._backoff = 0.0
+
+    def may_list(self) -> bool:
+        """The pause is a tenth of the time for which nothing has happened, within its limits."""
+        now = time.monotonic()
+        pause = max(SHORTEST_PAUSE, min((now - self._changed_at) / 10, _LONGEST_POLL))
+        return now >= self._listed_at + pause
+
+    def may_submit(self) -> bool:
+        return time.monotonic() >= self._refused_at + self._backoff
+
+    def listed(self) -> None:
+        self._listed_at = time.monotonic()
+
+    def refused(self) -> None:
+        self._refused_at = time.monotonic()
+        self._backoff = min(max(2 * self._backoff, SHORTEST_PAUSE), _LONGEST_BACKOFF)
+
+    def expect_news(self) -> None:
+        self._changed_at = time.monotonic()
+
+    def changed(self) -> None:
+        """A job was accepted or has ended, so there may be room for another."""
+        self.expect_news()
+        self._backoff = min(self._backoff, SHORTEST_PAUSE)
+
+
+class Reminders:
+    """Warnings about a lasting state, each of which is repeated once an hour at most."""
+
+    def __init__(self) -> None:
+        self._given_at: dict[str, float] = {}
+
+    def warn(self, topic: str, message: str) -> None:
+        if time.monotonic() >= self._given_at.get(topic, -math.inf) + _REMINDER:
+            self._given_at[topic] = time.monotonic()
+            logging.getLogger("activerel").warning(message)

@@ -1,0 +1,42 @@
+"""A run's outcome as JSON, so that reading one from a study's directory runs no code."""
+
+import json
+import traceback
+
+from activerel.execution.slurm.plain import as_plain, restored
+from activerel.simulators.job import KilledError, Outcome, SimulatorError
+
+
+def to_json(outcome: Outcome) -> str:
+    if outcome.error is not None:
+        trace = "".join(traceback.format_tb(outcome.error.__traceback__))
+        return json.dumps({"cause": outcome.cause, "killed": outcome.was_killed, "trace": trace})
+    try:
+        return json.dumps({"outputs": as_plain(outcome.outputs)})
+    except Exception as fault:
+        return json.dumps({"lost": str(fault)})
+
+
+def from_json(text: bytes, by_autograd: bool) -> Outcome | None:
+    """The outcome that `to_json` wrote, or None if the text is anything else."""
+    try:
+        entries = json.loads(text)
+        if "cause" in entries:
+            error = (KilledError if entries["killed"] else SimulatorError)(entries["cause"])
+            error.add_note(f"In the worker:\n{entries['trace']}")
+            return Outcome(error=error)
+        if "lost" in entries:
+            return Outcome(lost_because=str(entries["lost"]))
+        outputs = restored(entries["outputs"])
+        if by_autograd:
+            from activerel._autograd import Differentiated  # a job that runs a program needs no torch
+
+            outputs = Differentiated(*outputs)
+        return Outcome(outputs)
+    except (ArithmeticError, LookupError, MemoryError, RecursionError, TypeError, ValueError):
+        return None
+
+
+def looks_crashed(outcome: Outcome, text: bytes) -> bool:
+    """Whether the run that `text` tells of raised or gave NaN, either of which SLURM may have caused."""
+    return outcome.error is not None or b"NaN" in text
