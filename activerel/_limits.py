@@ -14,9 +14,12 @@ CONFIG_VALUES = 100_000
 TABLE_BYTES = 50_000_000
 TABLE_ROWS = 25_000
 TABLE_CELLS = 5_000_000
+TABLE_LINES = 1_100_000  # empty ones too: a spreadsheet may save all the rows that it has
+TABLE_LINE = 2_000_000
 CURVE_POINTS = 200
 DESIGN_VARIABLES = 100
 FORMULA_LENGTH = 1_000
+FORMULA_DEPTH = 100
 # An output beyond this counts as infinite: its square must leave room for a variance in float64.
 LARGEST_VALUE = 1e140
 

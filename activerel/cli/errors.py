@@ -7,14 +7,11 @@ from pathlib import Path
 import typer
 
 from activerel.storage.journal import StudyError
+from activerel.tables.errors import TableError
 
 
 class ConfigError(Exception):
     """One fault a line, each led by the key or the line that it concerns."""
-
-
-class TableError(Exception):
-    """A fault in a table of runs, led by its row if it has one."""
 
 
 @contextmanager

@@ -1,13 +1,16 @@
 """Arithmetic on a config's design variables. The text is parsed, and never run as Python."""
 
 import ast
+import itertools
 import math
 import operator
+import re
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 from activerel._checks import suggestion
-from activerel._limits import FORMULA_LENGTH, check_limit
+from activerel._limits import FORMULA_DEPTH, FORMULA_LENGTH, check_limit
 
 _FUNCTIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan")},
@@ -51,34 +54,60 @@ def inequalities(text: str, names: Collection[str]) -> list[Formula]:
 
 def _parsed(text: str) -> ast.expr:
     check_limit("The length of a formula", len(text), FORMULA_LENGTH)
+    if re.search(r"\b\d+,\d", text) and ", " in text:
+        raise ValueError(
+            f"{text!r:.80} may have a decimal comma. Write a point, or a blank after each comma."
+        )
+    depths = itertools.accumulate((character == "(") - (character == ")") for character in text)
+    check_limit("The depth of a formula's brackets", max(depths, default=0), FORMULA_DEPTH)
     try:
         return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         advice = "Put one that has a comma in quotes." if text.count("(") != text.count(")") else _ALLOWED
         raise ValueError(f"{text!r:.80} is not a formula. {advice}") from None
 
 
-def _compiled(node: ast.expr, names: Collection[str]) -> Formula:
-    def applied(function: Callable[..., float], *nodes: ast.expr) -> Formula:
-        parts = [_compiled(one, names) for one in nodes]
-        return lambda values: function(*(part(values) for part in parts))
+def _compiled(root: ast.expr, names: Collection[str]) -> Formula:
+    """As steps on a stack, since a long sum is nested deeper than Python's calls may be."""
+    steps = []
+    waiting = [root]
+    while waiting:
+        function, operands = _step(waiting.pop(), names)
+        steps.append((function, len(operands)))
+        waiting += operands
 
+    def evaluated(values: Values) -> float:
+        stack: list[float] = []
+        for function, count in reversed(steps):
+            if count:
+                stack[-count:] = [function(*stack[-count:])]
+            else:
+                stack.append(function(values))
+        return stack[0]
+
+    return evaluated
+
+
+def _step(node: ast.expr, names: Collection[str]) -> tuple[Callable[..., float], list[ast.expr]]:
+    """A function, and its operands. One that has none takes the variables' values."""
     match node:
         case ast.Constant(int() | float() as number) if not isinstance(number, bool):
-            return lambda _: float(number)
+            return lambda _: float(number), []
         case ast.Name(name) if name in names:
-            return operator.itemgetter(name)
+            return operator.itemgetter(name), []
         case ast.Name("pi"):
-            return lambda _: math.pi
+            return lambda _: math.pi, []
         case ast.Name(name):
             raise ValueError(f"{name!r} is not a design variable. {suggestion(name, names)}")
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            return applied(_OPERATORS[type(op)], left, right)
+            return _OPERATORS[type(op)], [left, right]
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            return applied(_OPERATORS[type(op)], operand)
-        case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
-            return applied(_FUNCTIONS[name], *arguments)
-    raise ValueError(f"{ast.unparse(node)!r:.80} cannot stand in a formula. {_ALLOWED}")
+            return _OPERATORS[type(op)], [operand]
+        case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS and arguments:
+            return _FUNCTIONS[name], arguments
+    with suppress(RecursionError):
+        raise ValueError(f"{ast.unparse(node)!r:.80} cannot stand in a formula. {_ALLOWED}")
+    raise ValueError(f"a part of the formula is no arithmetic. {_ALLOWED}")
 
 
 def with_formulas(entry: Any, names: Collection[str], key: str) -> Callable[[Values], Any] | None:

@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,12 @@ import scipy.stats
 from activerel import _limits, copulas, inputs
 from activerel._checks import suggestion
 from activerel.cli.columns import read_columns
-from activerel.cli.errors import ConfigError, TableError, blamed_on
+from activerel.cli.errors import ConfigError, blamed_on
 from activerel.cli.input_schema import SCIPY, CopulaSection, Law, TableSource, Variable
 from activerel.inputs.adapters import SCIPY_LAWS, as_marginal, parameter_names
+from activerel.tables.errors import TableError
+from activerel.tables.sheet import Choices
+from activerel.tables.text import open_text
 
 
 def build_input(name: str, variable: Variable, directory: Path) -> Any:
@@ -77,10 +79,9 @@ def _numbers(key: str, source: Any, directory: Path, unit: str | None = None) ->
         return source
     try:
         path = directory / Path(source.file).expanduser()
-        return read_columns(path, source.column, source.decimal_mark, source.sheet, unit)
+        return read_columns(path, source.column, Choices(source.decimal_mark, source.sheet, "'{}: {}'"), unit)
     except TableError as error:
-        words = str(error).replace("--decimal ", "decimal: ").replace("--sheet", "the key 'sheet'")
-        raise ConfigError(f"{key}: {source.file} {words}") from None
+        raise ConfigError(f"{key}: {source.file} {error}") from None
 
 
 def build_copula(section: CopulaSection, directory: Path) -> Any:
@@ -102,7 +103,7 @@ def _text_of(file: str, directory: Path) -> str:
         raw = _limits.read_within(directory / Path(file).expanduser(), _limits.TABLE_BYTES, ValueError)
     except ValueError as error:
         raise ValueError(f"{file} {error}") from None
-    return raw.decode(json.detect_encoding(raw), errors="replace")
+    return open_text(raw).read()
 
 
 def matrix_from_pairs(pairs: dict[str, dict[str, float]], names: list[str]) -> list[list[float]]:

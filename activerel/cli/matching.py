@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from activerel.cli.errors import TableError
-from activerel.cli.numbers import Written
 from activerel.cli.table import Row
 from activerel.storage.state import Point, Run, State
+from activerel.tables.numbers import Written
 
 _SINGLE_PRECISION = 2e-7
 # In deviations of an input: rounding that is finer than this cannot matter.

@@ -2,22 +2,35 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
-from activerel.cli.cells import Sheet, read_sheet
-from activerel.cli.errors import TableError
-from activerel.cli.headings import Headings, check_once, check_unit, listed
-from activerel.cli.numbers import Evidence, Written, read_number
+from activerel.cli.run_headings import RunHeadings
 from activerel.storage.state import State
+from activerel.tables import table as tables
+from activerel.tables.body import Body
+from activerel.tables.columns import Numbers
+from activerel.tables.errors import TableError
+from activerel.tables.headings import check_once
+from activerel.tables.numbers import Written
+from activerel.tables.sheet import Choices, Wanted, read_sheet
 
 _ID = re.compile(r"run[-_ ]?(\d{1,9})", re.IGNORECASE)
-_SUMMARY = re.compile(r"(grand |sub)?totale?|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne")
 _CRASH = re.compile(r"crash(?:ed)?\b[\s:,-]*(.*)", re.IGNORECASE | re.DOTALL)
-LIKE_A_NUMBER = re.compile(r"^\W*\d(\S|\s(?=\d))*\d|^\W*\d\W*$")
 _CONSTANT_ROUNDING = 5e-4
-_IF_NO_OUTPUT = " Write 'crash' for a run that gave no output, or leave it blank for now."
+_IF_NO_OUTPUT = " Write 'crash' as the output of a run that gave none, or leave it blank for now."
+_CRASHED = [Written(math.nan)]
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """The numbers of a table's inputs and outputs. An input that it leaves out has None."""
+
+    x: Sequence[Numbers | None]
+    y: Sequence[Numbers]
+    constants: Mapping[int, float]
 
 
 @dataclass(frozen=True)
@@ -26,11 +39,33 @@ class Row:
     id: int | None
     """Of the point that was asked for, if the row names one."""
     has_own_label: bool
-    x: list[Written | None]
-    y: list[Written] | None
-    """None while an output is blank. NaN marks a crash."""
     cause: str | None
-    is_partly_filled: bool
+    _columns: _Columns
+    _index: int
+
+    @cached_property
+    def x(self) -> list[Written | None]:
+        inputs = [None if column is None else column[self._index] for column in self._columns.x]
+        for place, value in self._columns.constants.items():
+            inputs[place] = _as_constant(inputs[place], value)
+        return inputs
+
+    @cached_property
+    def y(self) -> list[Written] | None:
+        """None while an output is blank. NaN marks a crash."""
+        outputs = self._filled_outputs()
+        if len(outputs) == len(self._columns.y):
+            return outputs
+        is_crash = self.cause is not None or any(math.isnan(output.value) for output in outputs)
+        return _CRASHED if is_crash else None
+
+    @property
+    def is_partly_filled(self) -> bool:
+        return self.y is None and bool(self._filled_outputs())
+
+    def _filled_outputs(self) -> list[Written]:
+        outputs = (column[self._index] for column in self._columns.y)
+        return [output for output in outputs if output is not None]
 
 
 def run_id(label: str) -> int | None:
@@ -46,130 +81,84 @@ def read_table(
     sheet_name: str | None = None,
 ) -> tuple[list[Row], list[str]]:
     """The rows, and the headings of the columns that were read as outputs."""
-    names, labels = state.names, state.labels
-    headings = Headings(names, outputs, labels.outputs, constants := state.constants)
-    sheet = read_sheet(path, headings.score, sheet_name)
-    meanings = headings.meanings(sheet.header)
-    if not sheet.is_recognised:
-        missing = listed([name for name in names if name not in (*meanings, *constants)] or ["output"])
-        raise TableError(
-            f"has no header with the columns {missing}. The nearest row is {listed(sheet.header)}."
-        )
+    constants = state.constants
+    headings = RunHeadings(state.names, outputs, state.labels.outputs, constants)
+    wanted = Wanted(headings.names, headings.needed, headings.is_header, [*state.labels.units.values()])
+    sheet = read_sheet(path, wanted, Choices(decimal, sheet_name))
+    meanings = headings.names.meanings(sheet.header)
     check_once(meanings, meanings)
-    y_columns = headings.output_columns(sheet, meanings)
-    x_columns = [meanings.index(name) if name in meanings else None for name in names]
-    id_column = meanings.index(headings.id) if headings.id in meanings else None
-    labelled = [*zip(x_columns, state.layout.owners, strict=True)]
-    if len(labels.outputs) in (0, len(y_columns)):
-        labelled += [(column, labels.output(k)) for k, column in enumerate(y_columns)]
-    for column, name in labelled:
-        if column is not None and name in labels.units:
-            check_unit(sheet.header[column], [*names, *labels.outputs], labels.units[name])
-    reader = _RowReader(sheet, id_column, x_columns, y_columns, decimal)
-    rows = [reader.read(*row) for row in reader.rows]
-    for column, name in enumerate(names):
-        for row in rows if name in constants else ():
-            row.x[column] = _as_constant(row.x[column], constants[name])
-    return rows, [sheet.header[k] for k in y_columns]
+    places = {name: place for place, name in enumerate(meanings)}
+    id_place = places.get(headings.id)
+    x_places = [places.get(name) for name in state.names]
+    y_places = headings.output_columns(sheet.header, meanings)
+    given = [place for place in x_places if place is not None]
+
+    def has_id(row: tables.Row) -> bool:
+        return run_id(row.cell(id_place)) is not None
+
+    # A word alone in the first column is a remark, even if that is the outputs'.
+    body = Body(sheet, [*given, *y_places], decimal, [place for place in y_places if place], has_id)
+    _check_units(body, state, x_places, y_places)
+    causes = [_cause(row, y_places) for row in body.table.rows]
+    table = _without_crashes(body.table, causes, y_places)
+    numbers = table.numbers([*given, *y_places], decimal, advice=_IF_NO_OUTPUT)
+    for place in given:
+        _check_finite(table, place, numbers[place])
+    columns = _Columns(
+        [None if place is None else numbers[place] for place in x_places],
+        [numbers[place] for place in y_places],
+        {place: constants[name] for place, name in enumerate(state.names) if name in constants},
+    )
+    rows = []
+    for index, (row, cause) in enumerate(zip(table.rows, causes, strict=True)):
+        label = row.cell(id_place)
+        asked = run_id(label)
+        rows.append(Row(row.number, asked, bool(label) and asked is None, cause, columns, index))
+    return rows, [sheet.header[place] for place in y_places]
+
+
+def _check_units(body: Body, state: State, x_places: list[int | None], y_places: list[int]) -> None:
+    labels = state.labels
+    columns = [*zip(x_places, state.names, state.layout.owners, strict=True)]
+    if len(labels.outputs) in (0, len(y_places)):
+        columns += [(place, labels.output(k), labels.output(k)) for k, place in enumerate(y_places)]
+    for place, name, owner in columns:
+        if place is not None and owner in labels.units:
+            body.check_unit(place, name, labels.units[owner])
+
+
+def _cause(row: tables.Row, y_places: list[int]) -> str | None:
+    # Letters sort after digits, which spares the numbers a search.
+    words = (cell for cell in map(row.cell, y_places) if cell > ":")
+    crash = next(filter(None, map(_CRASH.fullmatch, words)), None)
+    return None if crash is None else crash[1] or "marked as crashed in a table"
+
+
+def _without_crashes(table: tables.Table, causes: list[str | None], y_places: list[int]) -> tables.Table:
+    """The table with blank outputs in the rows that have a cause."""
+    blanked = set(y_places)
+    rows = list(table.rows)
+    for index, cause in enumerate(causes):
+        if cause is not None:
+            cells = ["" if place in blanked else cell for place, cell in enumerate(rows[index].cells)]
+            rows[index] = tables.Row(rows[index].number, cells)
+    return replace(table, rows=rows)
+
+
+def _check_finite(table: tables.Table, place: int, column: Numbers) -> None:
+    if math.isfinite(sum(column.values)):
+        return
+    for row, value in zip(table.rows, column.values, strict=True):
+        if row.cell(place) and not math.isfinite(value):
+            raise TableError(
+                f"{table.cell_place(row, place)}: an input cannot be {row.cell(place)!r}. If the run "
+                "crashed, put its inputs back, and write 'crash' as its output."
+            )
 
 
 def _as_constant(written: Written | None, value: float) -> Written:
-    """It may be left out or rounded."""
-    if written is None or abs(written.value - value) <= min(
-        written.unit / 2, _CONSTANT_ROUNDING * abs(value)
-    ):
-        return Written(value, 0.0, 0.0)
-    return written
-
-
-class Body:
-    """The rows under a header, less remarks and units, and how the numbers in columns `x` and `y` read."""
-
-    first_counts = False
-    """Whether lone words in the first column are a value, if that is among `y`, and so no remark."""
-
-    def __init__(
-        self, sheet: Sheet, id: int | None, x: list[int | None], y: list[int], decimal: str | None
-    ) -> None:
-        self.sheet, self.id, self.x, self.y = sheet, id, x, y
-        self.rows = [(number, cells) for number, cells in sheet.rows if not self._is_remark(cells)]
-        if self.rows and self._holds_units(self.rows[0][1]):
-            del self.rows[0]
-        used = {k: [cell_at(cells, k) for _, cells in self.rows] for k in (*x, *y) if k is not None}
-        self.columns = {k: Evidence.of(cells) for k, cells in used.items()}
-        marks = frozenset().union(*(evidence.marks for evidence in self.columns.values()))
-        # Where commas or spaces part the cells, the point is the decimal mark unless a cell shows otherwise.
-        marks = marks or frozenset("." if sheet.delimiter in (",", " ") else "")
-        self.table = Evidence(marks, any(evidence.has_groups for evidence in self.columns.values()))
-        self.decimal = decimal
-
-    def _is_remark(self, cells: list[str]) -> bool:
-        """A repeated header, a comment, or a line of words on its own."""
-        filled = [cell for cell in cells if cell]
-        is_words = len(filled) == 1 and not re.match(r"(run[-_ ]?)?[-+.,]?\d", filled[0], re.IGNORECASE)
-        is_words = is_words and not any(cell_at(cells, k) for k in self.y if k or self.first_counts)
-        is_comment = cells[0].startswith("#") and not re.fullmatch(r"#+|#\d+|#[A-Z/0]+[!?]?", cells[0])
-        return is_words or is_comment or filled == [cell for cell in self.sheet.header if cell]
-
-    def _holds_units(self, cells: list[str]) -> bool:
-        """Words where the numbers should be. A row with an id is a run, however odd."""
-        is_words = all(
-            k is not None and not LIKE_A_NUMBER.search(cell_at(cells, k)) for k in (*self.x, *self.y)
-        )
-        return is_words and not _ID.fullmatch(cell_at(cells, self.id))
-
-    def check_row(self, number: int, cells: list[str]) -> None:
-        header, delimiter = self.sheet.header, self.sheet.delimiter
-        last = max(k for k, heading in enumerate(header) if heading)
-        is_split = delimiter == "," and any(re.match(r"\d", cell) for cell in cells[last + 1 : last + 2])
-        if is_split or (delimiter and any(cells[len(header) :])):
-            raise TableError(
-                f"row {number} has more cells than the header. Does a decimal comma split a number? "
-                "Write a point, or give the extra column a heading."
-            )
-        is_summary = any(_SUMMARY.fullmatch(cell.casefold().rstrip(":")) for cell in cells)
-        if is_summary and run_id(cell_at(cells, self.id)) is None:
-            raise TableError(
-                f"row {number} looks like a total or a mean. Remove it, or relabel it if it is not one."
-            )
-
-    def number(self, number: int, cells: list[str], column: int, advice: str = "") -> Written:
-        try:
-            return read_number(cell_at(cells, column), self.columns[column], self.table, self.decimal)
-        except ValueError as error:
-            advice = "" if "--decimal" in str(error) else advice
-            raise TableError(f"row {number}, column {self.sheet.header[column]!r}: {error}{advice}") from None
-
-
-class _RowReader(Body):
-    def read(self, number: int, cells: list[str]) -> Row:
-        self.check_row(number, cells)
-        header, label = self.sheet.header, cell_at(cells, self.id)
-        asked = run_id(label)
-        x = [self.number(number, cells, k) if k is not None and cell_at(cells, k) else None for k in self.x]
-        for column, value in zip(self.x, x, strict=True):
-            if column is not None and value is not None and not math.isfinite(value.value):
-                raise TableError(
-                    f"row {number}, column {header[column]!r}: an input cannot be {cells[column]!r}. If the "
-                    "run crashed, put its inputs back, and write 'crash' as its output."
-                )
-        crash = next(filter(None, (_CRASH.fullmatch(cell_at(cells, k)) for k in self.y)), None)
-        y: list[Written] | None = [Written(math.nan, 0.0, 0.0)]
-        if not crash:
-            y = [self.number(number, cells, k, _IF_NO_OUTPUT) for k in self.y if cell_at(cells, k)]
-            if len(y) < len(self.y):
-                y = [Written(math.nan, 0.0, 0.0)] if any(math.isnan(v.value) for v in y) else None
-        cause = (crash[1] or "marked as crashed in a table") if crash else None
-        return Row(
-            number,
-            asked,
-            bool(label) and asked is None,
-            x,
-            y,
-            cause,
-            y is None and any(cell_at(cells, k) for k in self.y),
-        )
-
-
-def cell_at(cells: list[str], column: int | None) -> str:
-    return cells[column] if column is not None and column < len(cells) else ""
+    """A constant's cell may be left out or rounded."""
+    if written is None:
+        return Written(value)
+    is_rounded = abs(written.value - value) <= min(written.unit / 2, _CONSTANT_ROUNDING * abs(value))
+    return Written(value) if is_rounded else written

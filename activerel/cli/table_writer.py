@@ -6,9 +6,11 @@ import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from activerel.cli.errors import TableError
-from activerel.cli.headings import as_text, own_heading
+from activerel._files import replacing
+from activerel.cli.run_headings import own_heading
 from activerel.storage.state import Point, State
+from activerel.tables.errors import TableError
+from activerel.tables.headings import as_text
 
 TableRow = tuple[int, Point, Sequence[object]]
 
@@ -31,11 +33,12 @@ def write_table(path: Path, state: State, width: int, rows: Iterable[TableRow], 
             [f"run-{id}", *(round(v) if whole else v for v, whole in zip(x, is_whole, strict=True)), *y]
         )
     cells = [[as_text(c) if isinstance(c, str) else c for c in row[0 if ids else 1 :]] for row in table]
-    content = _as_workbook(cells) if path.suffix.lower() == ".xlsx" else _as_csv(cells)
     try:
-        path.write_bytes(content)
+        with replacing(path) as file:
+            file.write(_as_workbook(cells) if path.suffix.lower() == ".xlsx" else _as_csv(cells))
     except OSError as error:
-        raise TableError(f"cannot be written: {error.strerror}. Is it open in another program?") from None
+        advice = " Is it open in another program?" if isinstance(error, PermissionError) else ""
+        raise TableError(f"cannot be written: {error.strerror}.{advice}") from None
 
 
 def _as_csv(rows: list[list[object]]) -> bytes:

@@ -12,10 +12,13 @@ import yaml
 
 from activerel import _limits
 from activerel.cli.errors import ConfigError
+from activerel.tables.numbers import is_number
 
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _TAG = "tag:yaml.org,2002:"
 _DIGITS = "[0-9]+(_[0-9]+)*"
+# A list of one number makes sense for these keys, so their `[0,5]` could be one number or two.
+_ONE_OR_MORE = ("threshold", "thresholds", "max_pf", "length")
 _SCALARS = {
     "null": "~|null|Null|NULL|",
     "bool": "true|True|TRUE|false|False|FALSE",
@@ -50,16 +53,20 @@ class _Loader(yaml.SafeLoader):
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
-        self._depth = self._values = 0
+        self._values = 0
+        self._keys: list[str | None] = []
+        """For each level down to the node that is being read, its key if it has one."""
         self._extents: dict[yaml.Node, tuple[int, int]] = {}
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         """Counts an alias as all that it stands for, since a few lines of them can stand for billions."""
-        start, is_alias, before = self.peek_event(), self.check_event(yaml.AliasEvent), self._values
-        self._depth += 1
+        start = self.peek_event()
+        is_alias = self.check_event(yaml.AliasEvent)
+        before = self._values
+        self._keys.append(index.value if isinstance(index, yaml.ScalarNode) else None)
         self._check_size(start, 0)
         node: Any = super().compose_node(parent, index)
-        self._depth -= 1
+        self._keys.pop()
         if is_alias and node not in self._extents:
             raise _fault(start, "an alias refers to something that contains it")
         if not is_alias:
@@ -72,7 +79,7 @@ class _Loader(yaml.SafeLoader):
         return node
 
     def _check_size(self, place: Any, height: int) -> None:
-        if self._depth + height > _limits.CONFIG_DEPTH:
+        if len(self._keys) + height > _limits.CONFIG_DEPTH:
             raise _fault(place, f"the nesting is deeper than the limit of {_limits.CONFIG_DEPTH} levels")
         if self._values > _limits.CONFIG_VALUES:
             raise _fault(
@@ -83,6 +90,16 @@ class _Loader(yaml.SafeLoader):
         node = super().compose_scalar_node(anchor)
         if _UNDECODED in node.value:
             raise _fault(node, f"{node.value!r} is not valid Unicode. Save the file as UTF-8")
+        return node
+
+    def compose_sequence_node(self, anchor: Any) -> yaml.SequenceNode:
+        node = super().compose_sequence_node(anchor)
+        if split := _split_number(node, self._keys[-1] in _ONE_OR_MORE):
+            raise _fault(
+                node,
+                f"the comma in {split} would split it in two. If it is one number, write a decimal point and "
+                "no commas. If not, put a blank after each comma of the list",
+            )
         return node
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
@@ -99,6 +116,27 @@ class _Loader(yaml.SafeLoader):
             if key.tag != _TAG + "merge":
                 key.tag = _TAG + "str"  # an input may be called `null`, `true` or `1`
         return node
+
+
+def _split_number(node: yaml.SequenceNode, may_be_single: bool) -> str | None:
+    """Entries of a list that read as one number with a comma, as in `[31,5, 29,8]` and `[1,000]`.
+
+    A list with no blank after any comma, such as `[1,2,3]`, is how its author writes lists.
+    """
+    runs: list[list[str]] = []
+    end = None
+    for entry in node.value:
+        is_plain = isinstance(entry, yaml.ScalarNode) and entry.style is None
+        if not is_plain or end is None or entry.start_mark.index != end + 1:
+            runs.append([])
+        runs[-1].append(entry.value if is_plain else "")
+        end = entry.end_mark.index if is_plain else None
+    for run in (run for run in runs if len(run) > 1):
+        text = ",".join(run)
+        is_doubtful = len(runs) > 1 or (may_be_single and len(run) == 2)
+        if re.search(r"\d,0\d", text) or (is_doubtful and is_number(text.rpartition("=")[2])):
+            return text
+    return None
 
 
 def _fault(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:

@@ -1,14 +1,15 @@
 """Finding a run's outputs in what the solver wrote."""
 
-import difflib
 import json
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from activerel.simulators.job import SimulatorError
-from activerel.simulators.numbers import as_number
-from activerel.simulators.vectors import Column, as_text, is_array, read_array, read_columns
+from activerel.simulators.patterns import Pattern
+from activerel.simulators.vectors import Column, as_number, is_array, read_array, read_columns
+from activerel.tables.numbers import parted
+from activerel.tables.text import open_text
 
 
 class OutputReader:
@@ -25,14 +26,16 @@ class OutputReader:
             raise ValueError("Give only one of pattern, json_key, column and parse.")
         if parse is not None and not callable(parse):
             raise TypeError(f"parse must be a function of the solver's text, got {parse!r}.")
-        self.patterns = [_compiled(text) for text in _texts("pattern", pattern)]
-        self.keys, self.parse = _texts("json_key", json_key), parse
+        self.patterns = [Pattern(text) for text in _texts("pattern", pattern)]
+        self.keys = _texts("json_key", json_key)
+        self.parse = parse
         self.columns = _checked_columns(column)
 
     def __call__(self, raw: bytes) -> Any:
         if is_array(raw) and not (self.parse or self.keys or self.patterns or self.columns):
             return read_array(raw)
-        text = as_text(raw)
+        rules = [*(pattern.pattern for pattern in self.patterns), *self.keys, *map(str, self.columns)]
+        text = open_text(raw, re.findall(r"[^\x00-\x7f]+", " ".join(rules))).read()
         if self.columns:
             return read_columns(text, self.columns)
         if self.parse is not None:
@@ -41,8 +44,8 @@ class OutputReader:
             document = _json_in(text)
             return [as_number(value) for key in self.keys for value in _look_up(document, key)]
         if self.patterns:
-            return [as_number(found) for pattern in self.patterns for found in _last_match(pattern, text)]
-        return [as_number(word) for word in text.split() or [""]]
+            return [as_number(found) for pattern in self.patterns for found in pattern.last_groups(text)]
+        return [as_number(word) for word in parted(text).split() or [""]]
 
 
 def _texts(name: str, value: str | Sequence[str] | None) -> list[str]:
@@ -66,44 +69,6 @@ def _checked_columns(column: Column | Sequence[Column] | None) -> list[Column]:
             f"column must be a heading, a place counted from zero, or a list of them; got {column!r}."
         )
     return list(columns)
-
-
-def _compiled(text: str) -> re.Pattern[str]:
-    try:
-        pattern = re.compile(text, re.MULTILINE)
-    except re.error as error:
-        raise ValueError(f"pattern {text!r} is not a regular expression: {error}.") from None
-    if not pattern.groups:
-        raise ValueError(
-            rf"pattern {text!r} needs parentheses around the number, as in 'stress\s*=\s*(\S+)'."
-        )
-    return pattern
-
-
-def _last_match(pattern: re.Pattern[str], text: str) -> tuple[str, ...]:
-    """The last, since a solver prints its iterations before its answer."""
-    matches = list(pattern.finditer(text))
-    if not matches:
-        raise SimulatorError(f"nothing matches the pattern '{pattern.pattern}'{_nearest_line(pattern, text)}")
-    for group in range(1, pattern.groups + 1):
-        # `([\d.]+)` would silently take 1.5 from -1.5E-03.
-        start, end = matches[-1].span(group)
-        lacks_head = re.search(r"(\d|\d\.|(^|[^-])-|\d[eEdD]\+)[\d.]$", text[max(start - 3, 0) : start + 1])
-        if lacks_head or re.match(r"[eEdD][-+]?\d|\.?\d", text[end : end + 3]):
-            raise SimulatorError(rf"the pattern '{pattern.pattern}' takes only part of a number; try (\S+)")
-    return matches[-1].groups()
-
-
-def _nearest_line(pattern: re.Pattern[str], text: str) -> str:
-    """The last of the lines that are most like the pattern's words, with its spaces as they are."""
-    words = re.findall(r"[^\W\d]\w+", re.sub(r"\\.|\[.*?\]|\(\?P?(<\w+>|\w*)", " ", pattern.pattern).lower())
-    lines = text.splitlines()
-    known = {*re.findall(r"[^\W\d]\w+", text.lower())}
-    alike = [match for word in words for match in difflib.get_close_matches(word, known, 1, cutoff=0.7)]
-    if not alike:
-        return ""
-    nearest = max(reversed(lines), key=lambda line: sum(word in line.lower() for word in alike))
-    return f"; the nearest line is {nearest!r:.200}"
 
 
 def _json_in(text: str) -> Any:

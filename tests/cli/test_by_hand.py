@@ -22,10 +22,10 @@ import activerel as ar
 from activerel import _limits
 from activerel.cli import by_hand
 from activerel.cli.app import app
-from activerel.cli.numbers import Evidence, read_number
 from activerel.cli.table import read_table
 from activerel.data import Purpose, Query
 from activerel.storage.journal import read_study
+from activerel.tables.columns import Column
 
 CONFIG = """
 inputs:
@@ -183,8 +183,8 @@ def test_options_settle_what_is_ambiguous(table):
 @given(st.floats(allow_nan=False), st.sampled_from([".", ","]))
 def test_any_number_is_read_exactly_with_either_mark(value, mark):
     cell = repr(value).replace(".", mark)
-    evidence = Evidence.of([cell, f"0{mark}5"])
-    assert read_number(cell, evidence, evidence, None).value == value
+    column = Column([cell, f"0{mark}5"])
+    assert column.read(column.marks, None).values[0] == value
 
 
 def test_a_blank_stays_pending_and_a_crash_can_be_mended(table):

@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 import activerel as ar
 from activerel.cli.app import app
 from activerel.cli.columns import read_columns
-from activerel.cli.errors import TableError
 from activerel.study.stored import open_study
+from activerel.tables.errors import TableError
 from tests.helpers import vine_pair
 
 SAMPLES = [5, 7, *range(100, 2000, 300), *range(60, 65)]
@@ -160,7 +160,7 @@ def test_a_copula_reopens_from_the_directory_and_a_change_is_named(text, copula,
         ("fc\nNaN\n30\n", "row 2 has a value that is not finite"),
         ("no,fc\n1,lost\n2,30\n", "row 2, column 'fc'"),
         ("fc\nN/mm2\n30\n", [30]),
-        ("strength\n30\n", "no column 'fc'"),
+        ("strength\n30\n", "no header with the column 'fc'"),
         ("fc,fc\n1,2\n", "two columns"),
     ],
 )
