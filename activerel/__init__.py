@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     )
     from activerel.study.loop import correct
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GEV",

@@ -56,7 +56,7 @@ class Pattern:
                 )
         if self._miscounts_fields(match):
             raise SimulatorError(
-                f"two fields touch in {_lines_of(match)!r:.200}, so the pattern '{self.pattern}' counts them "
+                f"fields touch or overflow in {_lines_of(match)!r:.200}, so '{self.pattern}' may count them "
                 "wrongly. Count characters instead, as in '.{12}(.{12})'"
             )
         if later := self._loose.search(text, match.end()):
@@ -72,7 +72,11 @@ class Pattern:
         if not re.search(r"\\S|\[\^", self.pattern):
             return False
         skipped = match.string[match.start() : match.start(self._exact.groups)]
-        return any(parted(word) != word or _RUN_TOGETHER.fullmatch(word) for word in skipped.split())
+        # Stars may be one field that has overflowed, or several.
+        has_stars = "***" in skipped and r"\*" not in self.pattern
+        return has_stars or any(
+            parted(word) != word or _RUN_TOGETHER.fullmatch(word) for word in skipped.split()
+        )
 
     def _nearest_line(self, text: str) -> str:
         """The last of the lines that are most like the pattern's words, with its spaces as they are."""

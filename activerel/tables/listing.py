@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from activerel.tables.cells import as_headings, delimiter_of, is_rule, split
+from activerel.tables.cells import BLANKS, as_headings, delimiter_of, is_rule, split
 from activerel.tables.errors import TableError, listed
 from activerel.tables.headings import Names, check_once
 from activerel.tables.numbers import is_number, is_value, plain_number
@@ -12,6 +12,9 @@ from activerel.tables.table import Row, Table
 
 _ADVICE = "Have the solver write a decimal point and a heading for each column, or read the file with parse"
 _WIDEST_FIELD = 30
+# Padding, marks of a file's ends, and a terminal's colours.
+_UNSEEN = re.compile(r"[\0\x1a\ufeff]|\x1b\[[\d;]*m")
+_NUMERIC = re.compile(r"[-+*.,\d\sEeDd]+")
 _TWO_NUMBERS = re.compile(r"\d\s+[-+]?\.?\d|\..*\.|[.Ee].*\d[-+]|\*")
 
 
@@ -19,7 +22,7 @@ class Listing:
     """The rows are the lines that begin like a number. Those above them are titles and headings."""
 
     def __init__(self, text: str) -> None:
-        self._lines = [line.replace("\0", "").strip("\x1a\ufeff").rstrip(" ") for line in text.splitlines()]
+        self._lines = [line.rstrip(" ") for line in _UNSEEN.sub("", text).splitlines()]
         places = _row_places(self._lines)
         first = self._lines[places[0]]
         self._delimiter = delimiter_of(first.strip())
@@ -39,11 +42,16 @@ class Listing:
         return Row(place + 1, self._cells(line), line)
 
     def _headings(self, line: str) -> list[str]:
-        return as_headings(self._cells(line), self._delimiter)
+        headings = as_headings(self._cells(line), self._delimiter)
+        # The last columns may be empty in every row.
+        is_as_wide = (
+            self._delimiter != BLANKS and len(headings) == self._rows[0].line.count(self._delimiter) + 1
+        )
+        return headings[: self.width] if is_as_wide else headings
 
     def _check_whole(self, row: Row) -> None:
         first = next(filter(None, row.cells))
-        spoilt = [cell for cell in row.cells if _is_spoilt(cell)]
+        spoilt = [cell for cell in row.cells if self._is_spoilt(cell)]
         if spoilt or not is_number(first):
             cell = spoilt[0] if spoilt else first
             raise TableError(
@@ -51,6 +59,12 @@ class Listing:
             )
         if len(row.cells) != self.width:
             raise TableError(f"{row.place} does not have the {self.width} cells of {self._rows[0].place}")
+
+    def _is_spoilt(self, cell: str) -> bool:
+        """Whether a cell holds an overflow, or fields that have run together. Dates and words do no harm."""
+        if plain_number(cell) is not None or (self._delimiter == ";" and is_number(cell)):
+            return False
+        return _NUMERIC.fullmatch(cell) is not None and _TWO_NUMBERS.search(cell) is not None
 
     def _why(self, cell: str) -> str:
         if "*" in cell:
@@ -170,9 +184,3 @@ def _row_places(lines: list[str]) -> list[int]:
 
 def _begins_a_row(line: str) -> bool:
     return is_value(line.lstrip(" |"))
-
-
-def _is_spoilt(cell: str) -> bool:
-    """Whether a cell holds an overflow, or fields that have run together. Dates and words do no harm."""
-    is_numeric = re.fullmatch(r"[-+*.,\d\sEeDd]+", cell) is not None
-    return is_numeric and plain_number(cell) is None and _TWO_NUMBERS.search(cell) is not None

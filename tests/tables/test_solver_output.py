@@ -33,6 +33,8 @@ def test_the_row_that_governs_reaches_the_study_though_its_fields_touch(tmp_path
         ("t;u\n0;1,5\n1;1.250,5", "u", [1.5, 1250.5]),
         ("time stress\n0.0 250.5\n1.0 1,250.5", "stress", [250.5, 1250.5]),
         ("TIME (s)  STRESS (MPa)\n0 1.5", "stress", [1.5]),
+        ("t;u;note\n0;1 250,5;", "u", [1250.5]),
+        ("u\n1.0\n\x1b[31m-2.0\x1b[0m", "u", [1, -2]),
         ("t T\n0 300", "T", [300]),
         ("#t\tu\n0\t1.500", "u", [1.5]),
         ("| t | u |\n|---|---|\n| 0 | 2 |", "u", [2]),
@@ -97,7 +99,8 @@ def test_a_gradient_is_never_read_by_place_against_its_headings():
         (r"([\d.]+) MPa", f"{MINUS}250.5 MPa", "only part of a number"),
         (r"s = ([\d.]+)", "s = 1.#INF", "only part of a number"),
         (r"s = ([\d.]+)", "s = 12.5m", "only part of a number"),
-        (r"^21 +\S+ +(\S+)", "21 1.0E+00-2.0E+00 3.0E+00", "two fields touch"),
+        (r"^21 +\S+ +(\S+)", "21 1.0E+00-2.0E+00 3.0E+00", "fields touch"),
+        (r"^21\s+\S+\s+(\S+)", "21 ************ 3.0\n22 1.0 2.0 3.0", "fields touch or overflow"),
     ],
 )
 def test_a_pattern_takes_no_other_number(pattern, text, words):
