@@ -24,7 +24,7 @@ def read_columns(
     if unit:
         for place, name in zip(places, names, strict=True):
             body.check_unit(place, name, unit)
-    numbers = body.table.numbers(places, choices.decimal)
+    numbers = body.numbers(body.table)
     rows = []
     for index, row in enumerate(body.table.rows):
         if not any(map(row.cell, places)):

@@ -101,7 +101,7 @@ def read_table(
     _check_units(body, state, x_places, y_places)
     causes = [_cause(row, y_places) for row in body.table.rows]
     table = _without_crashes(body.table, causes, y_places)
-    numbers = table.numbers([*given, *y_places], decimal, advice=_IF_NO_OUTPUT)
+    numbers = body.numbers(table, _IF_NO_OUTPUT)
     for place in given:
         _check_finite(table, place, numbers[place])
     columns = _Columns(

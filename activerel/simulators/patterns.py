@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from itertools import groupby
 
 from activerel.simulators.job import SimulatorError
 from activerel.tables.numbers import NO_NUMBER, SIGNS, parted
@@ -10,6 +11,7 @@ _ATOM = r"\\N\{.*?\}|\\x..|\\u....|\\.|\[\^?\]?(?:\\.|[^\]])*\]|\(\?#.*?\)|\(\?P
 _PIECE = re.compile(rf"(?P<atom>{_ATOM})(?P<repeat>(?:[*+?]|\{{\d*,?\d*\}})[?+]?)?", re.DOTALL)
 _BLANK = re.compile(r"[ \t]|\\[st ]|\[( |\t|\\[st])+\]")
 _DIGITS = re.compile(r"\\d|\[(?!\^).*(\\d|0-9).*\]")
+_WITHIN_A_NUMBER = re.compile(r"\\[.+d]|[-eEdD]|\[[-+eEdD]+\]")
 # Where a full field leaves no blank: at a sign or stars, after = or a label, or in a word with two points.
 _TOUCHING = (
     rf"(?<!\d[eEdD])(?=[{SIGNS}]\.?\d)|(?=\*)|(?<=[*=:])|(?<=[^\W\d])(?=\d+\.\d)|(?<=\.\d)(?=[\dEeDd+-]*\.\d)"
@@ -19,7 +21,9 @@ _ANY_FIELD = rf"[ \t]*(?:[{SIGNS}]?\.?\d[-+.,\#\w]*|{_NO_ANSWER})"
 
 # What shows that a number goes on before or after the part that was taken.
 _HEAD = re.compile(rf"(\d|\d\.|(^|[^-])[-{SIGNS[2:]}\ufffd]|\d[eEdD]\+|\d\.\d+\+)[\d.]$")
-_TAIL = re.compile(r"[eEdD][-+ ]?\d|\.?\d|[-+]\d{3}|\.?#|\*{3}| ?[x*\N{MULTIPLICATION SIGN}] ?10")
+_TAIL = re.compile(
+    r"[eEdD][-+ ]?\d| [eE] [-+]?\d|\.?\d|[-+]\d{3}|\.?#|\*{3}| ?[x*\N{MULTIPLICATION SIGN}] ?10"
+)
 _COMMA_HEAD = re.compile(r"^\d,(\d+|\d{3}\.\d*)$")
 _COMMA_TAIL = re.compile(r",\d")
 # SPICE writes 1.5m for 0.0015.
@@ -119,9 +123,13 @@ def _is_part_of_a_number(match: re.Match[str], group: int) -> bool:
     return bool(head or tail or (end == match.end() and _SCALE.match(text, end)))
 
 
+class _Skipped(str):
+    """A piece of a pattern for a number that is not captured."""
+
+
 def _loosened(pattern: str, is_verbose: bool) -> str:
     """The pattern with the same words, but which takes any blanks, and any field for each of its numbers."""
-    pieces = []
+    pieces: list[str] = []
     # For each open bracket, whether it captures. What a group or a look-around holds is left as it is.
     opened: list[str] = []
     in_comment = False
@@ -129,6 +137,7 @@ def _loosened(pattern: str, is_verbose: bool) -> str:
         atom = piece["atom"]
         repeat = piece["repeat"] or ""
         is_free = all(bracket == "(?" for bracket in opened)
+        in_number = bool(pieces) and isinstance(pieces[-1], _Skipped)
         if is_verbose and (in_comment or atom == "#" or atom.isspace()):
             in_comment = (in_comment or atom == "#") and atom != "\n"
             pieces.append(piece[0])
@@ -141,11 +150,16 @@ def _loosened(pattern: str, is_verbose: bool) -> str:
             pieces.append(f"{piece[0]})" if is_wrapped else piece[0])
         elif is_free and _BLANK.fullmatch(atom):
             pieces.append(rf"(?:{piece[0]}|[ \t]++|(?<=[ \t])|{_TOUCHING})")
-        elif is_free and _DIGITS.fullmatch(atom):
-            pieces.append(rf"(?:{piece[0]}|\*++)" if repeat else piece[0])
+        elif (is_free and repeat and _DIGITS.fullmatch(atom)) or (
+            in_number and _WITHIN_A_NUMBER.fullmatch(atom)
+        ):
+            pieces.append(_Skipped(piece[0]))
         else:
             pieces.append(piece[0])
-    return "".join(pieces)
+    runs = groupby(pieces, key=lambda piece: isinstance(piece, _Skipped))
+    return "".join(
+        f"(?:{''.join(run)}|{_ANY_FIELD})" if is_number else "".join(run) for is_number, run in runs
+    )
 
 
 def _captures(bracket: str) -> bool:

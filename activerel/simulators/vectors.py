@@ -2,12 +2,14 @@
 
 import io
 import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from activerel.simulators.job import SimulatorError
 from activerel.tables.errors import TableError, listed
+from activerel.tables.headings import Names, name_and_unit
 from activerel.tables.listing import Listing
 from activerel.tables.numbers import plain_number
 from activerel.tables.text import open_text
@@ -45,6 +47,8 @@ def read_rows(raw: bytes, names: Sequence[str] = ()) -> list[list[float]]:
     text = open_text(raw, names).read()
     if text.lstrip().startswith("["):
         return [*map(_flat, json.loads(text))]
+    if text.lstrip().startswith("{"):
+        return _by_keys(json.loads(text), names)
     with _as_failed_run():
         listing = Listing(text)
         places = _named_places(listing, names) or range(listing.width)
@@ -57,7 +61,24 @@ def _named_places(listing: Listing, names: Sequence[str]) -> list[int]:
     missing = [name for name, place in zip(names, places, strict=True) if place is None]
     if 0 < len(missing) < len(names):
         raise TableError(f"its headings name some of the inputs, but not {listed(missing)}")
-    return [place for place in places if place is not None]
+    return [place for place in places if place is not None] or _derivative_places(listing.headings, names)
+
+
+def _derivative_places(headings: Sequence[str], names: Sequence[str]) -> list[int]:
+    """The places of headings such as `dR`, `dg/dR` and `grad_R`, if each name has one."""
+    ends = [re.split(r"[/_ ]", name_and_unit(heading)[0], maxsplit=1)[-1] for heading in headings]
+    for stems in (ends, [end[1:] for end in ends], [heading[1:] for heading in headings]):
+        meanings = Names(names).meanings(stems)
+        if names and sorted(filter(None, meanings)) == sorted(names):
+            return [meanings.index(name) for name in names]
+    return []
+
+
+def _by_keys(document: dict[str, Any], names: Sequence[str]) -> list[list[float]]:
+    """The rows of a JSON object that has a number, or a list with one for each row, under each name."""
+    if missing := [name for name in names if name not in document]:
+        raise SimulatorError(f"the JSON has no key {listed(missing)}")
+    return [list(row) for row in zip(*(_flat(document[name]) for name in names), strict=True)]
 
 
 def _flat(value: Any) -> list[float]:

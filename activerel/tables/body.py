@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from activerel.tables.cells import BLANKS, UNPARTED, is_rule
+from activerel.tables.columns import Numbers
 from activerel.tables.errors import TableError
 from activerel.tables.headings import check_unit
 from activerel.tables.numbers import is_in_place_of_a_number, is_number, is_value
 from activerel.tables.table import Row, Table
+from activerel.tables.totals import check_no_statistics
 from activerel.tables.workbook import Uncomputed
 
 _TOTAL = re.compile(r"(grand |sub)?totale?|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne")
@@ -38,6 +40,7 @@ class Body:
         is_record: Callable[[Row], bool] = lambda _: False,
     ) -> None:
         self._wanted = wanted
+        self._decimal = decimal
         self._lone = set(lone)
         self._is_record = is_record
         self._headings = [cell for cell in sheet.header if cell]
@@ -51,6 +54,12 @@ class Body:
 
     def check_unit(self, column: int, name: str, unit: str) -> None:
         check_unit(self.table.header[column], name, self._units.cell(column), unit)
+
+    def numbers(self, table: Table, advice: str = "") -> dict[int, Numbers]:
+        """The wanted columns of `self.table`, or of a copy of it in which some cells were blanked."""
+        numbers = table.numbers(self._wanted, self._decimal, advice=advice)
+        check_no_statistics(table, numbers[self._wanted[-1]], self._is_record)
+        return numbers
 
     def _is_remark(self, row: Row) -> bool:
         """A repeated header, a comment, a rule, or a line of words on its own."""
@@ -95,9 +104,9 @@ class Body:
             return
         is_split = delimiter == "," and row.cell(self._last + 1)[:1].isdigit()
         if is_split or any(row.cells[len(header) :]):
+            doubt = " If a decimal comma splits a number, write a point." if delimiter == "," else ""
             raise TableError(
-                f"row {row.number} has more cells than the header. Does a decimal comma split a number? "
-                "Write a point, or give the extra column a heading."
+                f"row {row.number} has more cells than the header. Give each column a heading.{doubt}"
             )
         if len(row.cells) > self._last:
             return

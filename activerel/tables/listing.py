@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from itertools import pairwise
+from statistics import mode
 
 from activerel.tables.cells import BLANKS, as_headings, delimiter_of, is_rule, split
 from activerel.tables.errors import TableError, listed
@@ -14,6 +15,7 @@ _ADVICE = "Have the solver write a decimal point and a heading for each column, 
 _WIDEST_FIELD = 30
 # Padding, marks of a file's ends, and a terminal's colours.
 _UNSEEN = re.compile(r"[\0\x1a\ufeff]|\x1b\[[\d;]*m")
+_DATE_OR_CLOCK = re.compile(r"\d{4}-\d\d-\d\d([T ][-+\d:.Z]+)?|\d+:\d\d[\d:.]*")
 _NUMERIC = re.compile(r"[-+*.,\d\sEeDd]+")
 _TWO_NUMBERS = re.compile(r"\d\s+[-+]?\.?\d|\..*\.|[.Ee].*\d[-+]|\*")
 
@@ -28,7 +30,8 @@ class Listing:
         self._delimiter = delimiter_of(first.strip())
         self._rows = [self._row(place) for place in places]
         self._above = [line for line in reversed(self._lines[: places[0]]) if line.strip()]
-        self.width = len(self._rows[0].cells)
+        self.width = mode(len(row.cells) for row in self._rows)
+        self._usual = next(row for row in self._rows if len(row.cells) == self.width)
         for row in self._rows:
             self._check_whole(row)
         self._check_other_lines(places)
@@ -42,23 +45,29 @@ class Listing:
         return Row(place + 1, self._cells(line), line)
 
     def _headings(self, line: str) -> list[str]:
+        # Spaces align headings over rows that tabs part.
+        if self._delimiter == "\t" and "\t" not in line:
+            return as_headings(next(split([line], BLANKS)), BLANKS)
         headings = as_headings(self._cells(line), self._delimiter)
         # The last columns may be empty in every row.
         is_as_wide = (
-            self._delimiter != BLANKS and len(headings) == self._rows[0].line.count(self._delimiter) + 1
+            self._delimiter != BLANKS and len(headings) == self._usual.line.count(self._delimiter) + 1
         )
         return headings[: self.width] if is_as_wide else headings
 
     def _check_whole(self, row: Row) -> None:
         first = next(filter(None, row.cells))
         spoilt = [cell for cell in row.cells if self._is_spoilt(cell)]
-        if spoilt or not is_number(first):
+        if spoilt or not (is_number(first) or _DATE_OR_CLOCK.fullmatch(first)):
             cell = spoilt[0] if spoilt else first
             raise TableError(
                 f"{row.place} cannot be read whole: {listed([cell])} is not a number{self._why(cell)}"
             )
         if len(row.cells) != self.width:
-            raise TableError(f"{row.place} does not have the {self.width} cells of {self._rows[0].place}")
+            raise TableError(
+                f"{row.place} begins like a number, but does not have the {self.width} cells of "
+                f"{self._usual.place}. If it is no row, read the file with pattern or parse"
+            )
 
     def _is_spoilt(self, cell: str) -> bool:
         """Whether a cell holds an overflow, or fields that have run together. Dates and words do no harm."""
@@ -78,8 +87,11 @@ class Listing:
         rows = set(places)
         filled = [place for place, line in enumerate(self._lines) if line.strip()]
         start = max((place for place in filled if place < places[0]), default=0)
+        # A footer, such as the table's maximum, stands under an empty line or a rule.
+        breaks = (place for place, line in enumerate(self._lines) if not line.strip() or is_rule(line))
+        end = next((place for place in breaks if place > places[-1]), len(self._lines))
         for place in filled:
-            if place >= start and place not in rows and self._is_like_a_row(row := self._row(place)):
+            if start <= place < end and place not in rows and self._is_like_a_row(row := self._row(place)):
                 raise TableError(f"{row.place} is like a row, but does not begin with a number")
         keys = [plain_number(row.cells[0].replace(",", ".")) or 0.0 for row in self._rows]
         for index, (above, below) in enumerate(pairwise(places), start=1):
@@ -124,14 +136,23 @@ class Listing:
             if not any(meanings) or (skips_titles and len(headings) != self.width and not all(meanings)):
                 continue
             if len(headings) != self.width:
+                doubt = (
+                    "a decimal comma split a number" if self._delimiter == "," else "a heading have a blank"
+                )
                 raise TableError(
                     f"the headings {line!r:.80} do not name each of the {self.width} cells of "
-                    f"{self._rows[0].place}. Does a decimal comma split a number, or do two fields touch? If "
-                    "not, give the column by its place"
+                    f"{self._usual.place}. Does {doubt}, or do two fields touch? If not, "
+                    "give the column by its place"
                 )
             check_once(names, meanings)
             return [meanings.index(name) if name in meanings else None for name in names]
         return [None] * len(names)
+
+    @property
+    def headings(self) -> list[str]:
+        """Those on the line above the rows, if it has one for each column."""
+        headings = self._headings(self._above[0]) if self._above else []
+        return headings if len(headings) == self.width else []
 
     def places(self, columns: Sequence[str | int]) -> list[int]:
         """Of columns that are each given by a heading, or by a place counted from zero."""
@@ -150,8 +171,7 @@ class Listing:
         return places
 
     def columns(self, places: Sequence[int]) -> list[list[float]]:
-        header = self._headings(self._above[0]) if self._above else []
-        table = Table(header if len(header) == self.width else [], self._rows, self._delimiter, _ADVICE)
+        table = Table(self.headings, self._rows, self._delimiter, _ADVICE)
         if table.may_be_one_column(places):
             raise table.refuse_split_numbers()
         numbers = table.numbers(places, None, usual_mark=".")

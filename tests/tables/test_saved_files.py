@@ -1,5 +1,6 @@
 """Measurements and runs, as people save them."""
 
+import random
 import re
 import subprocess
 import sys
@@ -105,6 +106,22 @@ def test_a_code_page_is_found_by_a_unit_or_by_spaced_thousands(tmp_path):
         measured(tmp_path, "no;fc" + "\r\n1;1\N{NO-BREAK SPACE}231,5" * 40, encoding="cp1252")
         == [1231.5] * 40
     )
+
+
+@pytest.mark.parametrize("foot", ["平均值;30.9", ";30.91\n;3.1", "x;30.9\ns;3.1\nn;9.9", "ИТОГО;309.05"])
+def test_statistics_under_the_measurements_are_refused_in_any_language(foot, tmp_path):
+    text = "no;fc\n" + "".join(f"{number};{value}\n" for number, value in enumerate(SAMPLES))
+    with pytest.raises(TableError, match="row 12 looks like a total"):
+        measured(tmp_path, text + foot)
+    assert measured(tmp_path, text + "10;30.9") == [*SAMPLES, 30.9]
+
+
+@pytest.mark.parametrize("centre", [0, 3, 30])
+def test_coarse_measurements_are_not_taken_for_statistics(centre, tmp_path):
+    rng = random.Random(centre)
+    for _ in range(100):
+        values = [round(rng.gauss(centre, 2)) for _ in range(rng.randint(10, 30))]
+        assert measured(tmp_path, "\n".join(map(str, ["fc", *values]))) == values
 
 
 def test_a_name_that_shows_in_no_code_page_is_refused_for_that(tmp_path):

@@ -35,6 +35,9 @@ def test_the_row_that_governs_reaches_the_study_though_its_fields_touch(tmp_path
         ("TIME (s)  STRESS (MPa)\n0 1.5", "stress", [1.5]),
         ("t;u;note\n0;1 250,5;", "u", [1250.5]),
         ("u\n1.0\n\x1b[31m-2.0\x1b[0m", "u", [1, -2]),
+        ("Index   v\n-----\n0\t1.5\t\n1\t2.5\t\n\nIndex   v\n-----\n2\t3.5\t", "v", [1.5, 2.5, 3.5]),
+        ("Node U1\n1 1.5\n2 2.5\n\nMaximum 2.5", "U1", [1.5, 2.5]),
+        ("t,u\n2024-01-01 01:00:00,1.5", "u", [1.5]),
         ("t T\n0 300", "T", [300]),
         ("#t\tu\n0\t1.500", "u", [1.5]),
         ("| t | u |\n|---|---|\n| 0 | 2 |", "u", [2]),
@@ -77,6 +80,20 @@ def test_words_are_found_in_any_code_page(encoding):
     assert output("Länge = 1.5\r\n", pattern=r"Länge = (\S+)$", encoding=encoding) == [1.5]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# dS dR\n-1.5 2",
+        "dg/dS,dg/dR\n-1.5,2.0",
+        "grad_S grad_R\n-1.5 2",
+        "dg_dS dg_dR\n-1.5 2",
+        '{"S": -1.5, "R": 2}',
+    ],
+)
+def test_a_gradient_follows_headings_that_name_derivatives(text):
+    assert read_rows(text.encode(), ["R", "S"]) == [[2, -1.5]]
+
+
 def test_a_gradient_is_never_read_by_place_against_its_headings():
     assert read_rows(b"Gradient by R\ns [1/kN];r [1/kN]\n-1,5;2", ["R", "S"]) == [[2, -1.5]]
     with pytest.raises(SimulatorError, match="some of the inputs, but not 'R'"):
@@ -92,6 +109,9 @@ def test_a_gradient_is_never_read_by_place_against_its_headings():
             (r"s =\s*([-\d.]+)", f"s = 1.5\ns = {last}\nEnd", "later line")
             for last in ("*******", "NaN", "Infinity", "+Inf", "undefined", f"{MINUS}2.5", "")
         ),
+        (r"mean [\d.]+ max ([\d.]+)", "mean 0.2 max 0.5\nmean nan max nan", "later line"),
+        (r"mean \d+\.\d+ max (\S+)", "mean 0.2 max 0.5\nmean -1e+05 max 3e+07", "later line"),
+        (r"Re = (\S+)", "Re = 1.500 e 6", "only part of a number"),
         (r"iteration\s+\d+: (\S+)", "iteration 99: 1.5\niteration **: 2.5", "later line"),
         (r"s = ([-+]?\d+\.\d+(?:E[-+]\d+)?)", "s = 1.2345-100", "only part of a number"),
         (r"s = ([\d.]+)", "s = 1,5", "only part of a number"),
