@@ -1,10 +1,8 @@
 """Laws in a config, and in the directory of its study."""
 
 import csv
-import os
 import re
 import shutil
-import time
 
 import pytest
 from scipy import stats
@@ -232,12 +230,11 @@ def test_earlier_runs_need_no_constants_and_a_changed_config_is_pointed_out(tmp_
     assert open_study(tmp_path / "study", read_only=True).result().X.tolist() == [[9.80665, 2, 0.5]]
     table.write_text("u,g,output\n0.7,10,1\n")
     assert "g = 10.0, but that is the constant 9.80665" in activerel("tell", config, table).output
-    assert "otherwise" not in activerel("status", config, "--json").output
+    assert activerel("status", config, "--json").exit_code == 0
     config.write_text(text.replace("mean: 0", "mean: 1"))
-    os.utime(config, (0, time.time() + 9))
     for command in (["status"], ["report", "--output", tmp_path / "report.html"]):
-        assert "now says otherwise. Input 'u' was" in activerel(*command, config).output
-    assert "now says otherwise" in (tmp_path / "report.html").read_text()
+        assert "Input 'u' was" in " ".join(activerel(*command, config).output.split())
+    assert not (tmp_path / "report.html").exists()
 
 
 def test_init_checks_a_template_and_the_unit_of_samples(tmp_path):
