@@ -87,7 +87,7 @@ def test_a_free_worker_does_not_wait_for_a_slow_one(tmp_path):
         options = {"seed": 0, "q": 2, "budget": 14, "directory": tmp_path}
         result = ar.estimate(problem(slow_at_first), "bss", executor=pool, asynchronous=True, **options)
     assert (result.n_calls, outputs_match(result)) == (14, True)
-    assert ar.Study(plane(), "bss", **options).result().to_dict() == result.to_dict()
+    assert ar.load_result(tmp_path).to_dict() == result.to_dict()
 
 
 def test_a_run_is_saved_while_the_study_is_busy_and_none_is_dropped_at_a_stop(tmp_path):
