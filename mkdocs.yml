@@ -107,6 +107,7 @@ nav:
       - reference/plots.md
       - Size limits: limits.md
       - study-format.md
+  - changelog.md
   - terms.md
   - bibliography.md
   - Development:
