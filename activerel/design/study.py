@@ -78,12 +78,15 @@ class DesignStudy(Study):
             store.note({"type": "result", "runs": len(store), "date": today()} | answer)
         (X, Y), gradients = store.table(store.state.runs), store.gradients(store.state.runs)
         is_single, record = Y.shape[-1] == 1, StudyRecord.of(store)
+        status = Status(answer["status"])
+        if status is Status.CONVERGED and store.state.versions.doubts:
+            status = Status.UNRELIABLE
         return DesignResult(
             design=dict(answer["design"]),
             cost=float(answer["cost"]),
             pf=tuple(float(row[0]) for row in answer["constraints"]),
             interval=tuple((float(row[1]), float(row[2])) for row in answer["constraints"]),
-            status=Status(answer["status"]),
+            status=status,
             warnings=(*self.design_problem.warnings, *record.warnings, *answer["warnings"]),
             n_calls=self.n_calls,
             X=X,

@@ -127,7 +127,7 @@ class _AKMCSLearner(Learner[AKMCS]):
             U = randn(_BLOCK, self.context.dim, generator=generator)[: self.size - start]
             mean, variance = surrogate.predictor.moments(U)
             if block == 0:
-                self.output_std = max(float(mean.std()), 1e-3 * float(mean.abs().max()), 1e-100)
+                self.output_std = max(float(mean.std()), 1e-3 * float(mean.abs().max()), 1e-150)
             failures += int((mean <= 0).sum())
             watched, u_score = torch.cat([watched, U]), torch.cat([u_score, mean * variance.rsqrt()])
             kept = u_score.abs().topk(min(_WATCHED, len(u_score)), largest=False).indices

@@ -206,7 +206,7 @@ def _tangents(surrogate: Surrogate, units: Tensor, U: Tensor) -> tuple[Tensor, T
     """At each point: how many deviations on the safe side it lies, the unit normal, and the slope."""
     margin, gradients = values_and_gradients(partial(_margin, surrogate, units), U)
     slopes = gradients.norm(dim=-1)
-    return margin / slopes.clamp_min(1e-100), gradients / slopes.clamp_min(1e-100)[:, None], slopes
+    return margin / slopes.clamp_min(1e-150), gradients / slopes.clamp_min(1e-150)[:, None], slopes
 
 
 def _are_far(surrogate: Surrogate, plan: _Plan, U: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class Validation(StoppingOptions):
     Args:
         distance: The probability between a run and the boundary, in units of `rtol * pf`.
         start_error: They are planned once the surrogate's error is at most this many `rtol`.
-        reset_error: They begin anew if it rises above this many.
+        reset_error: They begin anew if it rises above this many, or if pf moves by so many.
         choices: Of so many draws, the one farthest from the runs is taken.
         patience: When a run has not come back after so many others, a second is planned. Either will do.
 
@@ -66,6 +66,8 @@ class _ValidationCriterion(StoppingCriterion):
         self._options, self._rtol = options, rtol
         self._open: dict[bool, tuple[Tensor, int]] = {}
         self._passed: set[bool] = set()
+        self._tested = 0.0
+        """The probability of the rarer side when the runs were first planned."""
 
     def update(self, state: Assessment, generator: Generator) -> None:
         error, is_wrong = state.estimate.model_error / self._rtol, False
@@ -78,8 +80,13 @@ class _ValidationCriterion(StoppingCriterion):
                 self._passed.add(side)
                 del self._open[side]
         is_lost = error > self._options.reset_error or state.rules_out_failure or state.is_checked
-        if is_wrong or is_lost:
+        # A model can take in a new mode and stay sure of itself. The runs tested another boundary.
+        tails = state.estimate.tail, self._tested
+        has_moved = max(tails) > (1 + self._options.reset_error * self._rtol) * min(tails)
+        if is_wrong or is_lost or has_moved:
             self._open, self._passed = {}, set()
+        if not (self._open or self._passed):
+            self._tested = state.estimate.tail
         # With many inputs these runs would be wasted if the boundary sample ends the study.
         is_due = state.done if state.data.space.dim > HIGH_DIMENSION else error <= self._options.start_error
         if is_due and not is_lost:

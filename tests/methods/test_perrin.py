@@ -119,17 +119,23 @@ def test_bad_settings_are_named(settings):
         Perrin(**settings)
 
 
-def test_at_the_papers_settings_every_run_is_a_state_of_a_walk(monkeypatch):
-    """Eq. 27. No run has failed here, so the default settings would run the likeliest failure."""
-    bounds, bound_of_posterior = [], perrin.bound_of_posterior
+def test_at_the_papers_settings_eq_27_takes_the_states_of_the_walks_alone(monkeypatch):
+    """No run has failed here, so the default settings would run the likeliest failure."""
+    bounds, pairs_among = [], []
+    bound_of_posterior, criterion = perrin.bound_of_posterior, perrin.qMisclassification
 
-    def recorded(*arguments, **options):
+    def recorded_bound(*arguments, **options):
         bounds.append(bound_of_posterior(*arguments, **options))
         return bounds[-1]
 
-    monkeypatch.setattr(perrin, "bound_of_posterior", recorded)
+    def recorded_criterion(predictor, nodes):
+        pairs_among.append(nodes)
+        return criterion(predictor, nodes)
+
+    monkeypatch.setattr(perrin, "bound_of_posterior", recorded_bound)
+    monkeypatch.setattr(perrin, "qMisclassification", recorded_criterion)
     problem = ar.Problem([ar.Normal(mean=0, std=1)] * 2, lambda X: 5.5 - X[:, 0] + 0.1 * X[:, 1].sin())
-    result = ar.estimate(problem, Perrin.paper(**QUICK), budget=26, seed=0)
-    assert result.n_calls == 26
-    for run, bound in zip(result.X[20:], bounds, strict=False):
+    result = ar.estimate(problem, Perrin.paper(**QUICK), budget=23, seed=0)
+    for run, bound, nodes in zip(result.X[20:], bounds[:3], pairs_among, strict=True):
         assert (bound.visited - run).norm(dim=-1).min() < 1e-9
+        assert torch.isin(nodes[:, 0], bound.visited[:, 0]).all()

@@ -40,7 +40,7 @@ def test_a_curve_from_a_model_that_is_not_to_be_relied_on():
     result = ar.estimate(problem, BSS(particles=500), rtol=0.3, q=2, budget=80, seed=0)
     assert "do not rely on its interval" in " ".join(result.warnings)
     assert result.status != "converged"
-    assert result.curve([0.5, 1.0]).status != "converged"
+    assert result.curve([0.0]).status != "converged"
 
 
 def test_a_classifier_whose_interval_is_a_rule_of_thumb():
@@ -61,7 +61,7 @@ def test_failure_beyond_all_the_samples_of_an_input():
     assert_is_unreliable(result, "beyond all its")
 
 
-@pytest.mark.parametrize(("method", "status"), [(BSS(), "converged"), (BSS(explore=False), "unreliable")])
+@pytest.mark.parametrize(("method", "status"), [(BSS(), "converged"), (BSS.paper(), "unreliable")])
 def test_checks_that_could_have_missed_a_region_lean_on_exploration(method, status):
     result = ar.estimate(standard(lambda X: 2.5 - X.sum(-1) / 2, dim=4), method, q=4, seed=0)
     corrected = ar.correct(result, 100, q=100, seed=0)

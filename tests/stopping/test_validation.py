@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from scipy.stats import norm
@@ -72,3 +74,22 @@ def test_a_kink_or_a_jump_does_not_pass_for_smooth(name, seed):
     """If smooth models get neither validation nor the wide member, these converge 11 and 20 % too low."""
     case = rough.get(name, seed)
     assert_right(ar.estimate(case.as_one_output(), seed=seed), case.pf)
+
+
+@pytest.mark.parametrize(("factor", "still_counts"), [(1.05, True), (100, False)])
+def test_runs_that_came_out_right_count_only_while_pf_stays_where_it_was(factor, still_counts):
+    generator = make_generator(0)
+    state = assessed(surrogate_of(PLANE, generator))
+    criterion = Validation().start(state.surrogate.context, generator)
+    criterion.update(state, generator)
+    U = torch.cat([state.data.U, criterion.queries(state, 2, state.data.U[:0]).U])
+    state = replace(state, surrogate=replace(state.surrogate, data=dataset(PLANE, U)))
+    criterion.update(state, generator)
+    assert criterion.is_met
+
+    estimate = state.estimate
+    moved = replace(
+        estimate, pf=factor * estimate.pf, interval=tuple(factor * end for end in estimate.interval)
+    )
+    criterion.update(replace(state, estimate=moved), generator)
+    assert criterion.is_met == still_counts

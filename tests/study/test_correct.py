@@ -20,7 +20,8 @@ PF = norm.sf(3)
 
 @cache
 def finished(shift=0.0):
-    method = ar.methods.BSS(model=lambda X, Y: Kriging(X, Y + shift), particles=500)
+    """The default settings would test a shifted model's boundary, and never accept it."""
+    method = ar.methods.BSS(model=lambda X, Y: Kriging(X, Y + shift), particles=500, explore=not shift)
     return ar.estimate(standard(lambda X: 3 - X[:, 0]), method, seed=0, rtol=0.2)
 
 
