@@ -11,6 +11,7 @@ from scipy.stats import norm
 from typer.testing import CliRunner
 
 from activerel.cli.app import app
+from benchmarks.kills import local_cluster
 
 CONFIG = """
 inputs:
@@ -68,6 +69,7 @@ def test_a_neighbour_wins_over_an_installed_module(tmp_path, files):
     assert index_of(ran.stdout) == pytest.approx(3, abs=0.05)
 
 
+@pytest.mark.slow
 def test_neighbours_win_in_workers_and_do_not_reach_the_libraries(tmp_path):
     files = {
         "beam.py": "import random, statistics, fractions\ndef g(X): return statistics.k + random.k - X",
@@ -158,3 +160,13 @@ def test_a_correction_is_refused_after_an_edit_and_goes_on_after_a_harmless_one(
         write(tmp_path, {"steel.py": text})
         corrected = CliRunner().invoke(app, ["correct", str(config), "--checks", "8"])
         assert (corrected.exit_code, (tmp_path / "study" / "correction").exists()) == (code, not code)
+
+
+def test_a_dask_worker_that_outlives_a_command_loads_the_edited_file(tmp_path):
+    pytest.importorskip("distributed")
+    with local_cluster(tmp_path / "dask", workers=1, threads=1) as cluster:
+        settings = f"call: pointwise\nbudget: 8\nscheduler: {cluster.scheduler_address}"
+        config = write(tmp_path, {"beam.py": "g = lambda u: 4 - u", "study.yaml": PYTHON + settings})
+        assert run(config).exit_code == 0
+        write(tmp_path, {"beam.py": "g = lambda u: 2 - u"})
+        assert REFUSED in " ".join(run(config).stderr.split())
