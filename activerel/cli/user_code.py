@@ -17,6 +17,9 @@ from activerel.simulators.checksums import Wrapper, fingerprint_of
 from activerel.simulators.command import Command
 from activerel.simulators.sources import source_parts, with_imports
 
+_EDITED = " was edited while the study ran. Repeat the command."
+_Files = tuple[tuple[str, str], ...]
+
 
 def names_a_file(reference: str) -> bool:
     return ":" in reference or reference.endswith(".py")
@@ -77,7 +80,13 @@ class Named(Wrapper):
     def __reduce__(self) -> tuple[Any, ...]:
         if self._path is None:
             return Named, (self.__wrapped__, self.__qualname__)
-        return _in_worker, (self._path, self.__qualname__, self._loading, self._layout)
+        return _in_worker, (
+            self._path,
+            self.__qualname__,
+            self._loading,
+            (*self._files.items(),),
+            self._layout,
+        )
 
 
 def file_parts(path: Path) -> dict[str, str]:
@@ -85,13 +94,16 @@ def file_parts(path: Path) -> dict[str, str]:
     return source_parts(with_imports([path], path.parent), path.parent)
 
 
-def _in_worker(path: Path, name: str, loading: str, layout: Sequence[str] | None) -> Callable[..., Any]:
-    function: Any = _loaded_once(path, name, loading)
+def _in_worker(path: Path, name: str, loading: str, files: _Files, layout: Sequence[str] | None) -> Any:
+    function: Any = _loaded_once(path, name, loading, files)
     return function if layout is None else function.bind_input_names(layout)
 
 
 @functools.lru_cache(maxsize=8)
-def _loaded_once(path: Path, name: str, loading: str) -> Callable[..., Any]:
+def _loaded_once(path: Path, name: str, loading: str, files: _Files) -> Callable[..., Any]:
+    """A job may start hours after its study did, and must not run other code under the same checksums."""
+    if path.is_file() and (edited := sorted(dict(file_parts(path).items() - set(files)))):
+        raise ConfigError(f"limit_state: {edited[0]}{_EDITED}")
     return load_function(path, name)
 
 
@@ -117,6 +129,9 @@ def faults_in(path: Path | None) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
+        # A pool reports a task that it could not load as its own fault, with the worker's error as text.
+        if edit := re.search(f"limit_state: the file .*{_EDITED}", str(error.__cause__)):
+            raise ConfigError(edit[0]) from error
         # As text, which also holds the traceback that a worker sent.
         lines = re.findall(
             rf'File "{re.escape(str(path))}", line (\d+)',

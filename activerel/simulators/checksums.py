@@ -49,7 +49,7 @@ def parts_of(simulator: Any) -> dict[str, str]:
         return {}
     try:
         return {"the function's code": of_code(textwrap.dedent(inspect.getsource(simulator)))}
-    except (OSError, SyntaxError, TypeError):
+    except (OSError, RecursionError, SyntaxError, TypeError):
         return {}
 
 

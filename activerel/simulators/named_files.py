@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from activerel.simulators.checksums import of_path, of_text
-from activerel.simulators.sources import source_parts, with_imports
+from activerel.simulators.sources import is_own_file, source_parts, with_imports
 
 PROGRAM = "the program "
 CONTENT = "the content of "
@@ -39,11 +39,11 @@ def program_parts(texts: Iterable[str], path: str | None, folders: Iterable[Path
 
 
 def content_parts(texts: Iterable[str], folders: Iterable[Path] = ()) -> dict[str, str]:
-    """A checksum for each file that a text is the path of: in full, or from one of the folders."""
+    """A checksum for each of the user's files that a text names: in full, or from one of the folders."""
     names = [os.path.expanduser(text) for text in texts if "." in text or os.sep in text]
     paths = {Path(name) for name in names if os.path.isabs(name)}
     paths |= {folder / name for folder in folders for name in names}
-    files = sorted({path.resolve() for path in paths if os.path.isfile(path)})
+    files = sorted({path.resolve() for path in paths if os.path.isfile(path) and is_own_file(str(path))})
     parts = _parts(CONTENT, [file for file in files if file.suffix != ".py"])
     for script in (file for file in files if file.suffix == ".py"):
         parts |= source_parts(with_imports([script], script.parent), script.parent)

@@ -12,6 +12,9 @@ from types import ModuleType
 
 from activerel.simulators.checksums import FILE, of_code, of_path
 
+# A compiled module, a broken file, or a generated formula of thousands of terms.
+_UNPARSED = (OSError, SyntaxError, ValueError, RecursionError)
+
 
 @cache
 def _installed_folders() -> tuple[Path, ...]:
@@ -61,7 +64,9 @@ def with_imports(paths: list[Path], folder: Path) -> list[Path]:
         for name in _imported_names(path):
             if name not in seen:
                 seen.add(name)
-                found += [file for file in files_of(name, folder) if file not in found]
+                found += [
+                    file for file in files_of(name, folder) if file not in found and is_own_file(str(file))
+                ]
     return found
 
 
@@ -73,7 +78,7 @@ def source_parts(paths: list[Path], folder: Path) -> dict[str, str]:
 def _of_source(path: Path) -> str:
     try:
         return of_code(path.read_bytes())
-    except (OSError, SyntaxError, ValueError):  # a compiled module, or a broken file
+    except _UNPARSED:
         return of_path(path)
 
 
@@ -81,7 +86,7 @@ def syntax_of(path: Path) -> list[ast.AST]:
     """Every node of a Python file. One that cannot be parsed has none."""
     try:
         return list(ast.walk(ast.parse(path.read_bytes())))
-    except (OSError, SyntaxError, ValueError):
+    except _UNPARSED:
         return []
 
 

@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from importlib.machinery import EXTENSION_SUFFIXES
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -61,6 +61,8 @@ class _Trace:
         self._folders = {Path.cwd()}
         self._files: dict[str, str] = {}
         self._allowance = _MOST_OBJECTS
+        # How deep the trace is inside libraries' objects, whose inner texts name none of the user's files.
+        self._depth = 0
 
     def parts_of(self, simulator: Any) -> dict[str, str]:
         found: dict[str, list[str]] = {}
@@ -76,6 +78,7 @@ class _Trace:
 
     def _whole(self, value: Any) -> str:
         self._allowance = _MOST_OBJECTS
+        self._depth = 0
         try:
             return self._checksum(value)
         except Exception:  # too large, too deep, or an object that raises when it is looked at
@@ -86,7 +89,7 @@ class _Trace:
         if self._allowance < 0:
             raise TooLargeError
         if type(value) in ATOMS:
-            if type(value) is str:
+            if type(value) is str and self._depth <= 1:
                 self._texts.add(value)
             return of_atoms(value)
         if id(value) not in self._known:
@@ -114,7 +117,11 @@ class _Trace:
         state = state_of(value)
         if callable(value) and (state is None or isinstance(state, str)):
             self._add_compiled_modules()
-        return self._checksum(kind), self._checksum(state)
+        outer = self._depth
+        self._depth = 0 if is_own_class(kind) else outer + (not isinstance(value, PurePath))
+        checksums = self._checksum(kind), self._checksum(state)
+        self._depth = outer
+        return checksums
 
     def _function(self, function: FunctionType) -> Any:
         code = function.__code__
@@ -198,7 +205,8 @@ class _Trace:
     def _named_parts(self) -> dict[str, str]:
         """The files, programs and environment variables that the texts name."""
         texts = sorted(text for text in self._texts if 0 < len(text) < _LONGEST_PATH and "\0" not in text)
-        folders = sorted(self._folders | {Path(text) for text in texts if os.path.isdir(text)})
+        named = {Path(text) for text in texts if os.path.isdir(text) and is_own_file(text)}
+        folders = sorted(self._folders) + sorted(named)[:_FEW_ENTRIES]
         parts = content_parts(texts, folders)
         if self._names & _STARTS_PROGRAMS:
             parts |= program_parts(texts, None, folders)

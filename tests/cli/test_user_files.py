@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import norm
 from typer.testing import CliRunner
 
+import activerel as ar
 from activerel.cli.app import app
 from benchmarks.kills import local_cluster
 
@@ -170,3 +171,17 @@ def test_a_dask_worker_that_outlives_a_command_loads_the_edited_file(tmp_path):
         assert run(config).exit_code == 0
         write(tmp_path, {"beam.py": "g = lambda u: 2 - u"})
         assert REFUSED in " ".join(run(config).stderr.split())
+
+
+def test_a_worker_does_not_run_a_file_that_was_edited_after_the_study_began(tmp_path, monkeypatch):
+    estimate = ar.estimate
+
+    def after_an_edit(*arguments, **options):
+        write(tmp_path, {"steel.py": "k = 2"})
+        return estimate(*arguments, **options)
+
+    monkeypatch.setattr(ar, "estimate", after_an_edit)
+    ran = run(write(tmp_path, LAZY | {"study.yaml": PYTHON.replace("q: 4", "workers: 1")}))
+    assert ran.exit_code == 2
+    assert "steel.py was edited while the study ran" in " ".join(ran.stderr.split())
+    assert not len(ar.load_result(tmp_path / "study").X)

@@ -51,6 +51,8 @@ SIMULATORS = {
     "inner command": "c = ar.simulators.Command(['solver', '{{x}} @'])\ng = lambda X: c(X)",
     "data file": "open('k.txt', 'w').write('@')\ng = lambda X: np.loadtxt('k.txt') - X",
     "program": "open('fe', 'w').write('@')\nos.chmod('fe', 0o700)\ng = lambda X: subprocess.run('fe -v')",
+    "file in settings": "import pathlib, types\ns = types.SimpleNamespace(deck=pathlib.Path('deck.inp'))\n"
+    "s.deck.write_text('@')\ng = lambda X: s",
     "environment": "os.environ['CAPACITY'] = '@'\ng = lambda X: float(os.environ['CAPACITY'])",
 }
 
@@ -117,6 +119,23 @@ def test_the_users_own_modules_count_and_installed_ones_do_not(tmp_path, monkeyp
             sys.modules.pop(name, None)
     assert checksums[0] == checksums[1]
     assert (checksums[1] == checksums[2]) == (folder == "site-packages")
+
+
+def test_the_files_of_a_library_are_not_read_although_an_object_names_them(caplog):
+    paths = [np.__file__, os.path.dirname(np.__path__[0]), "torch/__init__.py"]
+    start = time.process_time()
+    checksums = trace(lambda X: (caplog, paths))
+    assert time.process_time() - start < 10
+    assert not {"the file __init__.py", "the file activerel/__init__.py"} & checksums.keys()
+
+
+def test_a_generated_formula_that_is_too_deep_to_parse_back_counts_by_its_bytes(tmp_path):
+    checksums = []
+    for term in ("1", "2"):
+        (tmp_path / "own_formula.py").write_text("y = " + " + ".join(term * 600))
+        checksums.append(traced("def g(X):\n import own_formula"))
+    assert all(checksums[0].values())
+    assert checksums[0] != checksums[1]
 
 
 def test_large_objects_take_little_time_and_what_is_too_large_is_unknown():
