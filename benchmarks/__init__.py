@@ -1,4 +1,4 @@
-"""Measurements behind the figures in the docs. Run each as `python -m benchmarks.<name>`."""
+"""Measurements behind the figures in the docs. `python -m benchmarks --help` lists them."""
 
 import os
 

@@ -1,71 +1,103 @@
-"""Runs independent cases in parallel, and keeps each result so that a benchmark can resume."""
+"""Runs independent cases in parallel. Results are kept by the code's version, so a benchmark can resume."""
 
 import argparse
+import hashlib
 import json
 import multiprocessing
 import os
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import activerel as ar
-from activerel.study import Result
+from tqdm import tqdm
 
-RESULTS = Path(__file__).parent / "results"
-EARLY_CALLS = 45
+import activerel as ar
+
+HERE = Path(__file__).parent
+RESULTS = HERE / "results"
 Row = dict[str, Any]
+
+_LIBRARIES = ("torch", "botorch", "gpytorch", "linear-operator", "pyro-ppl", "numpy", "scipy")
+_MEASURES = ("accuracy", "papers", "problems", "speed")
+
+
+def code_version() -> str:
+    """A checksum of all that can change a result: the package, problems, measures and libraries."""
+    folders = [Path(ar.__file__).parent, *(HERE / name for name in _MEASURES)]
+    files = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
+    files += [Path(__file__), *sorted(path for path in (HERE.parent / "configs").iterdir() if path.is_file())]
+    digest = hashlib.sha256(repr([version(name) for name in _LIBRARIES]).encode())
+    for path in files:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 def parser(description: str | None, seeds: int = 10) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--seeds", type=int, default=seeds, help="repeats of each case")
     options.add_argument("--first-seed", type=int, default=0)
-    options.add_argument("--workers", type=int, default=os.cpu_count())
-    options.add_argument("--device", default="cpu")
-    options.add_argument("--fresh", action="store_true", help="forget stored results, as after a code change")
+    add_machine(options)
     return options
 
 
-def add_suites(options: argparse.ArgumentParser, suites: Mapping[str, Sequence[str]]) -> None:
-    options.add_argument("names", nargs="*", default=[*suites], help="suites, or problems joined by commas")
-
-
-def problems_in(name: str, suites: Mapping[str, Sequence[str]]) -> Sequence[str]:
-    return suites.get(name, name.split(","))
+def add_machine(options: argparse.ArgumentParser) -> None:
+    options.add_argument("--workers", type=int, default=os.cpu_count())
+    options.add_argument("--device", default="cpu")
 
 
 def seeds(options: argparse.Namespace) -> range:
     return range(options.first_seed, options.first_seed + options.seeds)
 
 
+def key_of(case: Row) -> str:
+    return json.dumps(case, sort_keys=True)
+
+
+def results_file(name: str, of_version: str) -> Path:
+    return RESULTS / of_version / f"{name}.jsonl"
+
+
+def stored_rows(path: Path) -> dict[str, Row]:
+    """The rows of a file of results, by their cases' keys. A last line that a kill has torn is left out."""
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return {key_of(entry["case"]): entry["row"] for entry in map(json.loads, lines) if "case" in entry}
+
+
+def as_line(case: Row, row: Row) -> str:
+    return json.dumps({"case": case, "row": row}, separators=(",", ":")) + "\n"
+
+
 def run_cases(
     name: str, run: Callable[..., Row], cases: Sequence[Row], options: argparse.Namespace
 ) -> list[Row]:
-    """Call `run(**case)` for each case that is not yet in `results/<name>.jsonl`.
+    """Call `run(**case)` for each case that this version of the code has no result for.
 
     A row holds the case, what `run` returned, and the processor time as `seconds`.
     """
-    RESULTS.mkdir(exist_ok=True)
-    path = RESULTS / f"{name}.jsonl"
-    if options.fresh:
-        path.unlink(missing_ok=True)
-    with path.open("a+") as file:
-        file.seek(0)
-        rows = {_key(entry["case"]): entry["row"] for entry in map(json.loads, file)}
-        with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"), _warm_up) as pool:
-            futures = {pool.submit(_timed, run, case): case for case in cases if _key(case) not in rows}
-            for future in as_completed(futures):
-                rows[_key(futures[future])] = future.result()
-                print(json.dumps({"case": futures[future], "row": future.result()}), file=file, flush=True)
-    return [rows[_key(case)] for case in cases]
-
-
-def _key(case: Row) -> str:
-    return json.dumps(case, sort_keys=True)
+    begun_with = code_version()
+    path = results_file(name, begun_with)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    rows = {key: row for key, row in stored_rows(path).items() if "error" not in row}
+    path.write_text("".join(as_line(json.loads(key), row) for key, row in rows.items()))
+    due = {key_of(case): case for case in cases if key_of(case) not in rows}
+    pool = ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"), _warm_up)
+    try:
+        futures = {pool.submit(_timed, run, case): key for key, case in due.items()}
+        for future in tqdm(as_completed(futures), name, len(futures), leave=False, disable=None):
+            if code_version() != begun_with:
+                raise SystemExit("The code has changed during the benchmark. Run it in a copy of the clone.")
+            key = futures[future]
+            rows[key] = future.result()
+            with path.open("a") as file:
+                file.write(as_line(due[key], rows[key]))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return [case | rows[key_of(case)] for case in cases]
 
 
 def _warm_up() -> None:
@@ -75,10 +107,11 @@ def _warm_up() -> None:
 
 def _timed(run: Callable[..., Row], case: Row) -> Row:
     start = time.process_time()
-    return case | run(**case) | {"seconds": time.process_time() - start}
+    row = run(**case)
+    return row | {"seconds": round(time.process_time() - start, 3)}
 
 
-def score(result: Result, reference: float) -> Row:
+def score(result: ar.Result, reference: float) -> Row:
     low, high = result.interval
     return {
         "ratio": result.pf / reference,
@@ -90,12 +123,6 @@ def score(result: Result, reference: float) -> Row:
     }
 
 
-def score_forecast(result: Result) -> Row:
-    """The further runs that the study foresaw after `EARLY_CALLS`, if it went on."""
-    steps = [step for step in result.history[:-1] if step.n_calls == EARLY_CALLS]
-    return {"foreseen": steps[0].diagnostics.get("runs_needed") if steps else None}
-
-
 def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]:
     groups = defaultdict(list)
     for row in rows:
@@ -103,8 +130,12 @@ def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]
     return groups
 
 
+def markdown_line(cells: Sequence[Any]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
 def print_table(header: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
-    """In Markdown, ready for the docs."""
+    """In Markdown, and each line as soon as it is measured."""
     for line in chain([header, ["---"] * len(header)], lines):
-        print("| " + " | ".join(map(str, line)) + " |", flush=True)
+        print(markdown_line(line), flush=True)
     print()

@@ -7,9 +7,10 @@ import torch
 
 import activerel as ar
 from activerel._tensors import make_generator, randn
-from benchmarks import ablation, rough, wide
-from benchmarks.peers.cases import CASES, HARD
-from benchmarks.problems import generate
+from benchmarks.accuracy import ablation
+from benchmarks.problems import rough, wide
+from benchmarks.problems.generated import generate
+from benchmarks.speed.peers.cases import CASES, HARD
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -21,14 +22,8 @@ def test_the_peers_get_our_problems(name):
 
 
 def test_each_row_of_the_ablation_has_settings_of_its_own():
-    methods = [ar.methods.Auto(**settings) for settings in ablation.WITHOUT.values()]
-    assert methods[0] == ar.methods.Auto()
+    methods = [ar.methods.Auto(), *map(ablation.without_part, ablation.WITHOUT)]
     assert all(methods.count(method) == 1 for method in methods)
-
-
-def test_the_ablation_compares_studies_in_pairs():
-    rows, whole = ([{"calls": calls} for calls in pair] for pair in ((10, 400), (20, 200)))
-    assert ablation.change(rows, whole, "calls") == f"1.00 ± {math.log(2):.2f}"
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -17,7 +17,7 @@ from activerel._tensors import borrowed_global_rng, make_generator, randn
 from activerel.cli.app import app
 from activerel.methods import METHODS
 from activerel.study.snapshot import SNAPSHOT
-from benchmarks.noise import noisy_plane
+from benchmarks.problems.scatter import noisy_plane
 from tests.helpers import purposes, standard
 from tests.pretend_gpu import BlindFactories, pretend_gpu
 

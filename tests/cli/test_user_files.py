@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import activerel as ar
 from activerel.cli.app import app
-from benchmarks.kills import local_cluster
+from benchmarks.speed.kills import local_cluster
 
 CONFIG = """
 inputs:

@@ -13,7 +13,7 @@ from scipy.stats import lognorm, norm
 
 import activerel as ar
 from activerel.design.method import DesignLearner
-from benchmarks import design_problems
+from benchmarks.problems import design as design_problems
 
 LOAD, ROOT_2 = ar.Normal(mean=5, std=1), math.sqrt(2)
 LEAST = 5 + norm.isf(1e-3) * ROOT_2

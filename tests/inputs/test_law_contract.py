@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import activerel as ar
-from benchmarks.input_speed import KernelDensity
+from benchmarks.speed.input_speed import KernelDensity
 
 SCORES = -special.ndtri([1e-12, 1e-9, 1e-6, 1e-3, 0.1, 0.45])
 SCORES = np.concatenate([-SCORES, SCORES[::-1]])

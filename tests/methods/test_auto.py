@@ -10,7 +10,7 @@ from activerel.surrogates.averaging import Averaging
 from activerel.surrogates.base import Output
 from activerel.surrogates.discontinuity import has_jump
 from activerel.surrogates.smooth import SmoothAverage
-from benchmarks.problems import get
+from benchmarks.problems.generated import get
 from tests.helpers import assert_right, standard
 
 

@@ -14,7 +14,7 @@ from activerel.methods import Auto, Averaging, Calibration, Estimation, Explorat
 from activerel.study.stored import open_study
 from activerel.surrogates.base import Output
 from activerel.surrogates.calibration import Calibrator
-from benchmarks.problems import get
+from benchmarks.problems.generated import get
 from tests.extensions.stability import Stability
 from tests.extensions.trend_kriging import TrendKriging
 from tests.helpers import assert_right, builder, dataset, purposes, standard

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 import activerel as ar
-from benchmarks import calculix
+from benchmarks.problems import calculix
 
 pytestmark = pytest.mark.skipif(
     shutil.which("ccx") is None, reason="CalculiX's ccx is not installed (Debian: calculix-ccx)"

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks import plate
+from benchmarks.problems import plate
 
 needs_programs = pytest.mark.skipif(
     not (shutil.which("gmsh") and shutil.which("ccx")),

@@ -6,7 +6,7 @@ from scipy.stats import norm
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.methods import Auto, Exploration
-from benchmarks.exploration import missed_share
+from benchmarks.accuracy.hidden_modes import missed_share
 from tests.helpers import assert_right, assessed, builder, dataset, standard
 
 

@@ -7,7 +7,7 @@ from scipy.stats import norm
 import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.methods import Auto, Averaging, Calibration, Validation
-from benchmarks import rough
+from benchmarks.problems import rough
 from tests.helpers import assert_right, assessed, builder, dataset, purposes, standard
 
 PLANE = standard(lambda X: 3 - X[:, 0])

@@ -16,7 +16,7 @@ from activerel.execution.executors import opened
 from activerel.simulators import Command, pointwise
 from activerel.simulators.job import Job
 from activerel.storage.journal import read_study
-from benchmarks import kills
+from benchmarks.speed import kills
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and sh")
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import activerel as ar
 from activerel.methods import METHODS
-from benchmarks.input_cases import CASES
+from benchmarks.problems.input_kinds import CASES
 from tests.helpers import assert_right, vine_pair
 
 STANDARD = ar.Normal(mean=0, std=1)

@@ -13,7 +13,7 @@ from activerel.methods import METHODS
 from activerel.storage.journal import read_study
 from activerel.storage.state import Run
 from activerel.study.stored import load_result
-from benchmarks import kills
+from benchmarks.speed import kills
 
 INPUTS = {"a": ar.Normal(mean=0, std=1), "b": ar.Normal(mean=0, std=1)}
 

@@ -12,7 +12,7 @@ import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.estimators.posterior import integrate_model
 from activerel.models.transforms import Warp, shifted
-from benchmarks.problems import get
+from benchmarks.problems.generated import get
 from tests.helpers import builder, dataset, standard
 
 PATHS = 2000

@@ -17,7 +17,7 @@ from activerel.surrogates.pieces.evidence import ABOVE, BELOW, FREE, OWN, Eviden
 from activerel.surrogates.pieces.partition import Partition
 from activerel.surrogates.pieces.priors import grid_priors
 from activerel.surrogates.pieces.search import Search
-from benchmarks import problems, rough
+from benchmarks.problems import generated, rough
 from tests.helpers import assert_right, assessed, builder, dataset, standard
 
 SYSTEMS = st.lists(st.sets(st.integers(0, 4), min_size=1), min_size=1, max_size=4).map(logic.minimal)
@@ -151,7 +151,7 @@ def test_a_thin_mode_is_an_outlier_whatever_most_runs_show(rest):
 
 @pytest.mark.slow
 def test_a_steep_curved_mode_that_only_far_runs_show_is_followed_to_its_design_point():
-    problem, pf = problems.get("curved_7", 14)
+    problem, pf = generated.get("curved_7", 14)
     assert_right(ar.estimate(problem, seed=14, budget=150), pf)
 
 

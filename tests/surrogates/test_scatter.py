@@ -12,7 +12,7 @@ import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.report import wording
 from activerel.surrogates.noise import rounding_step
-from benchmarks.noise import noisy_plane
+from benchmarks.problems.scatter import noisy_plane
 from tests.helpers import assert_right, builder, dataset, purposes, standard
 
 

@@ -1,0 +1,1 @@
+"""Each published method against the tables of its own paper."""

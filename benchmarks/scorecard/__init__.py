@@ -1,0 +1,1 @@
+"""Which cases a tier runs, what their scores come to, and how that compares with the baseline."""
