@@ -8,7 +8,7 @@ from activerel.acquisition.optimize import select_batch
 from activerel.data import Query
 from activerel.estimators.posterior import integrate_model
 from activerel.methods.base import Learner, SingleModelMethod
-from activerel.stopping.base import Assessment, StoppingRule
+from activerel.stopping.base import Assessment
 from activerel.stopping.precision import Precision
 
 
@@ -22,15 +22,15 @@ class AKIS(SingleModelMethod):
         return self.initial_points or 5 * dim
 
     def start(self, context, generator):
-        return _AKISLearner(self, context)
+        return _AKISLearner(self, context, generator)
 
 
 class _AKISLearner(Learner):
-    def __init__(self, settings, context):
+    def __init__(self, settings, context, generator):
         super().__init__(settings, context)
         self.builder = settings.builder(context)
         precision = Precision(lambda state: state.estimate.half_width, context.rtol, runs=2)
-        self.rule = StoppingRule(precision, search_runs=settings.search_runs(context.dim))
+        self.rule = settings.stopping_rule(precision, context, generator)
 
     def update(self, data, generator):
         surrogate = self.builder.build(data, generator)

@@ -9,7 +9,7 @@ import activerel as ar
 from activerel._tensors import make_generator, randn
 from activerel.methods import Auto, Islands
 from activerel.stopping import islands
-from tests.helpers import assert_right, assessed, builder, dataset, standard
+from tests.helpers import assessed, builder, dataset, standard
 
 WIDTH, DEPTH = 0.45, 1.2
 FIRST, SECOND = torch.tensor([[1.3, 0.0], [-1.0, -1.2]], dtype=torch.float64)
@@ -122,7 +122,10 @@ def test_one_run_shows_no_dip():
 def test_a_second_island_is_found():
     problem, pf = wells(FIRST, SECOND)
     U = FIRST + 0.3 * randn(25, 2, generator=make_generator(1))
-    assert_right(ar.estimate(problem, seed=0, q=2, data=(U, problem.evaluate(U))), pf)
+    result = ar.estimate(problem, seed=0, q=2, data=(U, problem.evaluate(U)))
+    assert abs(result.pf - pf) < result.interval[1] - result.interval[0] <= 0.2 * result.pf
+    is_cut_short = "ended at its limit" in " ".join(result.warnings)
+    assert result.status == ("unreliable" if is_cut_short else "converged")
 
 
 def test_the_search_begins_where_an_island_would_add_most_to_pf():
