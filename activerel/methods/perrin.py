@@ -100,7 +100,7 @@ class Perrin(SingleModelMethod):
 
 
 class _PerrinLearner(Learner[Perrin]):
-    """Algorithm 2. If it explores, the runs after its first narrow interval go to the boundary."""
+    """Algorithm 2. If it explores, its runs go to the boundary once the walks have no more to teach."""
 
     def __init__(self, settings: Perrin, context: Context, generator: Generator) -> None:
         super().__init__(settings, context)
@@ -111,7 +111,7 @@ class _PerrinLearner(Learner[Perrin]):
             boundary_error if settings.explore else attrgetter("estimate.half_width"), context.rtol
         )
         self.rule = settings.stopping_rule(precision, context, generator, validates=True)
-        self.could_stop = self.was_narrow = False
+        self.could_stop = self.is_past_the_walks = False
         self.bound: Bound | None = None
         self.next_bound_at = 0
 
@@ -131,7 +131,9 @@ class _PerrinLearner(Learner[Perrin]):
         state = Assessment(surrogate, estimate, warnings=self.bound.warnings, diagnostics=diagnostics)
         state = self.rule.apply(replace(state, proposal=proposal), generator)
         self.could_stop = state.done
-        self.was_narrow |= estimate.half_width <= self.context.rtol
+        # Walks that stall at a safe minimum never reach a failure that a run has shown.
+        has_stalled = self.bound.capped and len(data.failures) > 0
+        self.is_past_the_walks |= has_stalled or estimate.half_width <= self.context.rtol
         return replace(state, done=state.done and settings.stop_early)
 
     def conclude(self, state: Assessment, generator: Generator) -> Assessment:
@@ -149,7 +151,7 @@ class _PerrinLearner(Learner[Perrin]):
             return query
         # Eq. 27 learns the order of the values along the walks, which seldom enter a steep region. And runs
         # reveal only the sign of the crash classifier, so the order of its values is never learnt.
-        is_finishing = self.settings.explore and self.was_narrow and not self.could_stop
+        is_finishing = self.settings.explore and self.is_past_the_walks and not self.could_stop
         if self.settings.criterion == "sur" or is_finishing or len(state.data.crashed):
             return sur_batch(
                 predictor, nodes, log_failure, _CANDIDATES, q, pending, generator, loss="variance"

@@ -196,7 +196,10 @@ def test_a_parallel_system_as_one_output(q):
 @pytest.mark.slow
 def test_a_bundle_of_like_wires():
     case = rough.get("bundle", 0)
-    assert_right(ar.estimate(case.as_one_output(), seed=0, budget=100), case.pf)
+    result = ar.estimate(case.as_one_output(), seed=0, budget=100)
+    assert abs(result.pf - case.pf) < result.interval[1] - result.interval[0] <= 0.2 * result.pf
+    has_thin_piece = "few runs have shown" in " ".join(result.warnings)
+    assert result.status == ("unreliable" if has_thin_piece else "converged")
 
 
 def test_a_small_jump_is_not_left_as_a_steep_piece_of_one_run():
