@@ -75,6 +75,13 @@ class PfEstimate:
             return math.inf
         return max(math.sqrt(max(self.half_width**2 - (Z_95 * self.cov) ** 2, 0.0)), self.misclassified)
 
+    def floored(self, least: float) -> "PfEstimate":
+        """With an interval that reaches the misclassified share on each side, and the share `least`."""
+        if self.pf == 0:
+            return self
+        reach = self.tail * max(math.hypot(self.misclassified, Z_95 * self.cov), least)
+        return self.including(self.pf - reach, self.pf + reach)
+
     def including(self, low: float, high: float) -> "PfEstimate":
         """With an interval that reaches at least from `low` to `high`, within 0 and 1."""
         ends = max(min(self.interval[0], low), 0.0), min(max(self.interval[1], high), 1.0)

@@ -32,6 +32,8 @@ from activerel.surrogates.single import SingleModel
 from activerel.surrogates.surrogate import Origin, Surrogate
 
 _ONE_MODEL = Selection(top_models=1, review_growth=1.2, restart_growth=1.2)
+PIECES_SHARE = 0.75
+"""Of `rtol`: the least reach of the interval on each side, for an output that is or may be in pieces."""
 _EXPLORATION_AT_THE_END = replace(LIGHT_EXPLORATION, start_misclassified=0)
 # The runs lie just beyond the probability that the model owns to misclassifying.
 _VALIDATION = Validation(distance=2 * MISCLASSIFIED_SHARE)
@@ -149,6 +151,12 @@ class SingleModelMethod(Method):
         """The paper's own settings, with any `changes`. They do not explore, so no target is ever met."""
         settings: dict[str, Any] = {"explore": False} | changes
         return cls(**settings)
+
+    def allowing_for_kinks(self, state: Assessment) -> Assessment:
+        """One smooth model rounds off the kink between two modes, and is too sure of the result."""
+        if not self.explore:
+            return state
+        return replace(state, estimate=state.estimate.floored(PIECES_SHARE * state.surrogate.context.rtol))
 
     def stopping_rule(
         self,

@@ -115,7 +115,7 @@ class _BSSLearner(Learner[BSS]):
         if self.level > 0:
             # It gave up, and the particles know nothing of pf or of the boundary.
             state = self.resampled(state, generator)
-        return self.rule.apply(state, generator)
+        return self.rule.apply(self.settings.allowing_for_kinks(state), generator)
 
     def _after_the_levels(
         self, surrogate: Surrogate, diagnostics: Mapping[str, float], generator: Generator

@@ -129,7 +129,7 @@ class _PerrinLearner(Learner[Perrin]):
             self.next_bound_at = len(data) + settings.bound_every
             diagnostics |= {"bound": bound.value, "walks": bound.walks, "capped": float(bound.capped)}
         state = Assessment(surrogate, estimate, warnings=self.bound.warnings, diagnostics=diagnostics)
-        state = self.rule.apply(replace(state, proposal=proposal), generator)
+        state = self.rule.apply(settings.allowing_for_kinks(replace(state, proposal=proposal)), generator)
         self.could_stop = state.done
         # Walks that stall at a safe minimum never reach a failure that a run has shown.
         has_stalled = self.bound.capped and len(data.failures) > 0

@@ -21,6 +21,7 @@ from activerel.estimators.posterior import (
     with_likely_failures,
 )
 from activerel.estimators.target import Z_95
+from activerel.methods.base import PIECES_SHARE
 from activerel.stopping.base import Assessment, StoppingOptions, StoppingRule
 from activerel.stopping.boundary import BoundarySample
 from activerel.stopping.precision import Precision
@@ -59,17 +60,15 @@ class Estimation(Options):
     search_growth: float = number(1.7)
     sur_nodes: int = count(250)
     interval_floor: bool = flag(True)
-    pieces_share: float = number(0.75, -math.inf, 0.95)
+    pieces_share: float = number(PIECES_SHARE, -math.inf, 0.95)
     model_share: float = number(0.97, 0, 1)
     crash_share: float = number(0.9, 0, 1)
 
     def floored(self, estimate: PfEstimate, surrogate: Surrogate) -> PfEstimate:
-        if estimate.pf == 0 or not self.interval_floor:
+        if not self.interval_floor:
             return estimate
         has_pieces = any(fit.has_pieces for fit in surrogate.fits)
-        least = self.pieces_share * surrogate.context.rtol if has_pieces else 0.0
-        reach = estimate.tail * max(math.hypot(estimate.misclassified, Z_95 * estimate.cov), least)
-        return estimate.including(estimate.pf - reach, estimate.pf + reach)
+        return estimate.floored(self.pieces_share * surrogate.context.rtol if has_pieces else 0.0)
 
     def afresh(self, surrogate: Surrogate, generator: Generator, cov: float | None = None) -> PfEstimate:
         """From a new search for the regions, by default at a negligible sampling error."""

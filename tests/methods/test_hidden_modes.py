@@ -31,7 +31,7 @@ def test_a_steep_mode_that_holds_nearly_all_of_pf_is_found_and_bounded(method):
     result = ar.estimate(problem, method, max_pf=1e-6, seed=0)
     assert (result.status, result.verdict) == ("converged", "not met")
     assert result.pf == pytest.approx(pf, rel=0.1)
-    assert result.upper_bound() > 0.9 * pf
+    assert result.interval[0] <= pf <= result.interval[1] <= result.upper_bound()
 
 
 @pytest.mark.slow

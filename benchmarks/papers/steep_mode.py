@@ -44,7 +44,3 @@ def main() -> None:
         ["Method", "Median calls", "Worst error", '"Not met"', "Interval holds pf", "Bound over pf"],
         [[*key, *line(rows)] for key, rows in groups.items()],
     )
-
-
-if __name__ == "__main__":
-    main()
