@@ -1,5 +1,6 @@
 """Whether a config's simulator is still the one that made a study's runs. None of the user's code is run."""
 
+import os
 from pathlib import Path
 
 from activerel.cli.errors import ConfigError
@@ -7,7 +8,8 @@ from activerel.cli.schema import CommandSection, Config
 from activerel.cli.solver import build_command
 from activerel.cli.user_code import file_parts, locate, names_a_file
 from activerel.simulators.command import Command
-from activerel.simulators.named_files import CONTENT, PROGRAM
+from activerel.simulators.named_files import CONTENT, PROGRAM, content_parts
+from activerel.simulators.sources import syntax_of, texts_in, with_imports
 from activerel.storage.state import State
 
 _OF_A_COMMAND = "a command whose"
@@ -57,4 +59,11 @@ def _of_function(reference: str | None, home: Path) -> dict[str, str]:
     if reference is None or not names_a_file(reference):
         return {}
     path, _ = locate(reference, home)
-    return file_parts(path) if path.is_file() else {}
+    if not path.is_file():
+        return {}
+    nodes = [node for file in with_imports([path], path.parent) for node in syntax_of(file)]
+    texts = [text for text in texts_in(nodes) if "\0" not in text]
+    folders = {Path.cwd(), path.parent}
+    folders |= {folder / text for folder in folders for text in texts if os.path.isdir(folder / text)}
+    data = {part: one for part, one in content_parts(texts, folders).items() if part.startswith(CONTENT)}
+    return file_parts(path) | data

@@ -20,7 +20,7 @@ from activerel._text import counted
 from activerel.simulators.checksums import FILE, Wrapper, of_path, of_text, parts_of
 from activerel.simulators.functions import rows_of
 from activerel.simulators.job import KilledError, MissingGradient, SimulatorError
-from activerel.simulators.named_files import PROGRAM, content_parts, program_parts
+from activerel.simulators.named_files import PROGRAM, content_parts, included_by, program_parts
 from activerel.simulators.outputs import OutputReader
 from activerel.simulators.process import STDERR, STDOUT, last_lines, run_program, was_killed
 from activerel.simulators.template import as_written, fill, formats_in
@@ -139,7 +139,9 @@ class Command(Wrapper):
         programs = {
             part: one for part, one in programs.items() if part.replace(PROGRAM, FILE) not in declared
         }
-        return content_parts([*self._args[1:], *self._env.values()]) | programs | declared, self._read.parse
+        includes = [line for file in self._files for line in included_by(file)]
+        contents = content_parts([*self._args[1:], *self._env.values(), *self._templates.values(), *includes])
+        return contents | programs | declared, self._read.parse
 
     def bind_input_names(self, names: Sequence[str]) -> "Command":
         """Called by `Problem`. The result is a new object, since several problems may share this one."""

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from activerel._tensors import to_numpy
 from activerel.simulators.sources import is_own_class
 
 ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
@@ -70,6 +71,9 @@ def state_of(value: Any) -> Any:
     if type(value) is np.ndarray:
         if value.dtype.hasobject:
             return value.tolist()
+        # The padding between a record's fields holds whatever was in memory.
+        if value.dtype.names:
+            return {name: value[name] for name in value.dtype.names}
         return (
             str(value.dtype),
             value.shape,
@@ -81,7 +85,7 @@ def state_of(value: Any) -> Any:
         return str(value)
     if isinstance(value, ctypes.CDLL):
         return vars(value)["_name"]
-    if isinstance(value, MappingProxyType):
+    if isinstance(value, MappingProxyType | np.lib.npyio.NpzFile):
         return dict(value)
     if isinstance(value, MethodType):
         return value.__func__, value.__self__
@@ -103,7 +107,7 @@ def _of_tensor(tensor: torch.Tensor) -> Any:
     if tensor.layout is not torch.strided:
         sparse = tensor.to_sparse().coalesce()
         return tuple(tensor.shape), sparse.indices(), sparse.values()
-    content = tensor.cpu().resolve_conj().reshape(-1).contiguous().view(torch.uint8).numpy()
+    content = to_numpy(tensor.resolve_conj().reshape(-1).contiguous().view(torch.uint8))
     return str(tensor.dtype), tuple(tensor.shape), _of_bytes(content)
 
 

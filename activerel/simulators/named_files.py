@@ -1,5 +1,6 @@
 """Checksums of the programs and the files that a simulator names in its texts."""
 
+import glob
 import os
 import re
 import shutil
@@ -14,6 +15,11 @@ CONTENT = "the content of "
 # A larger file counts by its size and its date, which take no time to read.
 _MOST_BYTES = 2**28
 _WORD = re.compile(r"[\w./+~-]+")
+_QUOTED = re.compile(r"""["']([^"'\n]+)["']""")
+# As SPICE, Abaqus, Nastran, ANSYS, gmsh, OpenFOAM and Tcl write it.
+_INCLUDE = re.compile(rb"(?im)^[ \t]*[.*#/]?(?:include|inc|lib|input|merge|source)\b[^\0\n]{1,500}$")
+_LARGEST_DECK = 2**24
+_MOST_LISTED = 1000
 
 
 def program_parts(texts: Iterable[str], path: str | None, folders: Iterable[Path] = ()) -> dict[str, str]:
@@ -39,15 +45,41 @@ def program_parts(texts: Iterable[str], path: str | None, folders: Iterable[Path
 
 
 def content_parts(texts: Iterable[str], folders: Iterable[Path] = ()) -> dict[str, str]:
-    """A checksum for each of the user's files that a text names: in full, or from one of the folders."""
-    names = [os.path.expanduser(text) for text in texts if "." in text or os.sep in text]
-    paths = {Path(name) for name in names if os.path.isabs(name)}
-    paths |= {folder / name for folder in folders for name in names}
-    files = sorted({path.resolve() for path in paths if os.path.isfile(path) and is_own_file(str(path))})
+    """A checksum for each of the user's files that a text names, and for those that such a file includes.
+
+    A name may be the whole text or a word of it. It is a full path, or one from any of the folders.
+    """
+    files = _files_named(texts, list(folders))
+    for file in files:
+        files += [other for other in _files_named(included_by(file), [file.parent]) if other not in files]
     parts = _parts(CONTENT, [file for file in files if file.suffix != ".py"])
     for script in (file for file in files if file.suffix == ".py"):
         parts |= source_parts(with_imports([script], script.parent), script.parent)
     return parts
+
+
+def _files_named(texts: Iterable[str], folders: list[Path]) -> list[Path]:
+    words = {word for text in texts for word in (text, *_WORD.findall(text), *_QUOTED.findall(text))}
+    names = [os.path.expanduser(word) for word in words if "." in word or os.sep in word]
+    paths = {Path(name) for name in names if os.path.isabs(name)}
+    paths |= {folder / name for folder in folders for name in names}
+    return sorted({path.resolve() for path in paths if os.path.isfile(path) and is_own_file(str(path))})
+
+
+def included_by(file: Path) -> list[str]:
+    """The lines by which a solver's deck reads other files."""
+    if not file.is_file() or file.stat().st_size > _LARGEST_DECK or not os.access(file, os.R_OK):
+        return []
+    return [line.decode(errors="surrogateescape") for line in _INCLUDE.findall(file.read_bytes())]
+
+
+def listed_files(texts: Iterable[str], folders: Iterable[Path]) -> list[str]:
+    """The data that code would find if it listed a folder that the texts name, or took one as a pattern."""
+    texts = [text for text in texts if text.strip("./") and "\n" not in text and "**" not in text]
+    places = {folder / text for folder in folders for text in texts}
+    patterns = [str(place if "*" in place.name else place / "*") for place in sorted(places)]
+    names = (name for pattern in patterns for name in sorted(glob.glob(pattern))[:_MOST_LISTED])
+    return [name for name in names if not name.endswith(".py")]
 
 
 def _parts(kind: str, files: list[Path]) -> dict[str, str]:

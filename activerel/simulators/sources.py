@@ -4,7 +4,8 @@ import ast
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -90,12 +91,38 @@ def syntax_of(path: Path) -> list[ast.AST]:
         return []
 
 
+def texts_in(nodes: Iterable[ast.AST]) -> set[str]:
+    return {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
+
+
+def texts_behind(path: Path, variables: Iterable[str]) -> set[str]:
+    """The texts from which a file makes these variables, such as the name of a database that one opens."""
+    values: dict[str, list[ast.AST]] = defaultdict(list)
+    statements = syntax_of(path)[:1]
+    for node in statements:
+        if not isinstance(node, ast.FunctionDef | ast.ClassDef | ast.expr):
+            statements += ast.iter_child_nodes(node)
+        match node:
+            case ast.Assign(targets, value):
+                bound = [(target, value) for target in targets]
+            case ast.AnnAssign(target, _, ast.expr() as value) | ast.withitem(value, ast.expr() as target):
+                bound = [(target, value)]
+            case _:
+                bound = []
+        for target, value in bound:
+            for name in (part.id for part in ast.walk(target) if isinstance(part, ast.Name)):
+                values[name] += ast.walk(value)
+    names = list(variables)
+    for name in names:
+        names += {node.id for node in values[name] if isinstance(node, ast.Name)} - set(names)
+    return texts_in(node for name in names for node in values[name])
+
+
 def names_for_import_module(nodes: list[ast.AST]) -> list[str]:
     """The top-level names that a file may give to `importlib.import_module`: its texts, if it calls that."""
     if not any("import_module" in (getattr(node, "id", None), getattr(node, "attr", None)) for node in nodes):
         return []
-    texts = (node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str))
-    return [name for text in texts if (name := text.partition(".")[0]).isidentifier()]
+    return [name for text in sorted(texts_in(nodes)) if (name := text.partition(".")[0]).isidentifier()]
 
 
 def _imported_names(path: Path) -> Iterator[str]:

@@ -19,13 +19,14 @@ from typing import Any
 from activerel.simulators.bytecode import Reading
 from activerel.simulators.checksums import Wrapper, of_text
 from activerel.simulators.contents import ATOMS, TooLargeError, of_atoms, of_table, state_of
-from activerel.simulators.named_files import content_parts, program_parts
+from activerel.simulators.named_files import content_parts, listed_files, program_parts
 from activerel.simulators.sources import (
     files_of,
     is_own_class,
     is_own_file,
     is_own_module,
     source_parts,
+    texts_behind,
     with_imports,
 )
 
@@ -35,7 +36,10 @@ _CODE = "the Python code or an object's state"
 _MOST_OBJECTS = 200_000
 # A longer list is data, whose texts name no file.
 _FEW_ENTRIES = 100
+_MOST_LINES = 1000
 _LONGEST_PATH = 1000
+_CODE_KINDS = (FunctionType, ModuleType, type)
+_LISTS_FOLDERS = {"iterdir", "glob", "iglob", "rglob", "listdir", "scandir", "walk"}
 _STARTS_PROGRAMS = {"subprocess", "Popen", "popen", "system", "run", "call", "check_call", "check_output"}
 
 
@@ -58,6 +62,7 @@ class _Trace:
         self._modules: list[ModuleType] = []
         self._names: set[str] = set()
         self._texts: set[str] = set()
+        self._made_in: dict[str, set[str]] = {}
         self._folders = {Path.cwd()}
         self._files: dict[str, str] = {}
         self._allowance = _MOST_OBJECTS
@@ -69,7 +74,7 @@ class _Trace:
         self._waiting.append(("", simulator))
         while self._waiting:
             name, value = self._waiting.popleft()
-            is_code = not name or isinstance(value, FunctionType | ModuleType | type)
+            is_code = not name or isinstance(value, _CODE_KINDS)
             found.setdefault(_CODE if is_code else VALUE + name, []).append(self._whole(value))
             if not self._waiting:
                 self._follow_modules()
@@ -174,6 +179,8 @@ class _Trace:
         if name in scope and not name.startswith("__") and (id(scope), name) not in self._variables:
             self._variables.add((id(scope), name))
             self._waiting.append((label, scope[name]))
+            if isinstance(file := scope.get("__file__"), str) and not isinstance(scope[name], _CODE_KINDS):
+                self._made_in.setdefault(file, set()).add(name)
 
     def _follow_modules(self) -> None:
         """Of each of the user's modules, the members whose names the code uses."""
@@ -204,10 +211,15 @@ class _Trace:
 
     def _named_parts(self) -> dict[str, str]:
         """The files, programs and environment variables that the texts name."""
-        texts = sorted(text for text in self._texts if 0 < len(text) < _LONGEST_PATH and "\0" not in text)
+        for file, variables in self._made_in.items():
+            self._texts |= texts_behind(Path(file), variables)
+        # A deck that the code writes may be one long text.
+        lines = {line for text in self._texts for line in text.split("\n", _MOST_LINES)}
+        texts = sorted(line for line in lines if 0 < len(line) < _LONGEST_PATH and "\0" not in line)
         named = {Path(text) for text in texts if os.path.isdir(text) and is_own_file(text)}
         folders = sorted(self._folders) + sorted(named)[:_FEW_ENTRIES]
-        parts = content_parts(texts, folders)
+        listed = listed_files(texts, sorted(self._folders)) if self._names & _LISTS_FOLDERS else []
+        parts = content_parts([*texts, *listed], folders)
         if self._names & _STARTS_PROGRAMS:
             parts |= program_parts(texts, None, folders)
         if self._names & {"environ", "getenv"}:

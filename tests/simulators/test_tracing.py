@@ -126,7 +126,9 @@ def test_the_files_of_a_library_are_not_read_although_an_object_names_them(caplo
     start = time.process_time()
     checksums = trace(lambda X: (caplog, paths))
     assert time.process_time() - start < 10
-    assert not {"the file __init__.py", "the file activerel/__init__.py"} & checksums.keys()
+    assert "the file activerel/__init__.py" not in checksums
+    # Without the fixture, which leads to whichever of our own packages the other tests have imported.
+    assert "the file __init__.py" not in trace(lambda X: paths)
 
 
 def test_a_generated_formula_that_is_too_deep_to_parse_back_counts_by_its_bytes(tmp_path):
