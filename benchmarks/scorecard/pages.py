@@ -1,7 +1,7 @@
 """The manual's tables of the baseline.
 
 Each stands between `<!-- scorecard: PARTS -->` and `<!-- end -->`. One part has a line for each problem.
-Several, parted by semicolons, have a line each, and so has every part under `all`.
+With a semicolon after or between them, each part has a line.
 """
 
 import re
@@ -17,11 +17,11 @@ _TABLE = re.compile(r"(<!-- scorecard: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL
 
 def with_tables(page: str, rows: Sequence[Row]) -> str:
     def filled(match: re.Match[str]) -> str:
-        parts = [name.strip() for name in match[2].split(";")]
-        if unknown := set(parts) - {"all", *(row["part"] for row in rows)}:
+        parts = [name.strip() for name in match[2].split(";") if name.strip()]
+        if unknown := set(parts) - {row["part"] for row in rows}:
             raise ValueError(f"The baseline has no part {min(unknown)!r}.")
-        chosen = [row for row in rows if parts == ["all"] or row["part"] in parts]
-        header, lines = summary(chosen, "problem" if len(parts) == 1 and parts != ["all"] else "part")
+        chosen = [row for row in rows if row["part"] in parts]
+        header, lines = summary(chosen, "part" if ";" in match[2] else "problem")
         used = [place for place in range(len(header)) if any(line[place] for line in lines)]
         table = [[line[place] for place in used] for line in (header, ["---"] * len(header), *lines)]
         return "\n".join([match[1], *map(runner.markdown_line, table), "", match[3]])
