@@ -7,7 +7,9 @@ from itertools import groupby
 from activerel.simulators.job import SimulatorError
 from activerel.tables.numbers import NO_NUMBER, SIGNS, parted
 
-_ATOM = r"\\N\{.*?\}|\\x..|\\u....|\\.|\[\^?\]?(?:\\.|[^\]])*\]|\(\?#.*?\)|\(\?P<\w+>|\(\?<?[=!]|\(\??|."
+_ESCAPE = r"\\N\{.*?\}|\\x..|\\u....|\\."
+_OPENING = r"\(\?P<\w+>|\(\?<?[=!]|\(\?\(\w+\)|\(\??"
+_ATOM = rf"{_ESCAPE}|\[\^?\]?(?:\\.|[^\]])*\]|\(\?#.*?\)|{_OPENING}|."
 _PIECE = re.compile(rf"(?P<atom>{_ATOM})(?P<repeat>(?:[*+?]|\{{\d*,?\d*\}})[?+]?)?", re.DOTALL)
 _BLANK = re.compile(r"[ \t]|\\[st ]|\[( |\t|\\[st])+\]")
 _DIGITS = re.compile(r"\\d|\[(?!\^).*(\\d|0-9).*\]")
@@ -141,7 +143,7 @@ def _loosened(pattern: str, is_verbose: bool) -> str:
         if is_verbose and (in_comment or atom == "#" or atom.isspace()):
             in_comment = (in_comment or atom == "#") and atom != "\n"
             pieces.append(piece[0])
-        elif atom.startswith("(") and not atom.endswith(")"):
+        elif atom.startswith("(") and not atom.startswith("(?#"):
             opened.append(atom)
             pieces.append(f"(?:{_ANY_FIELD}|{piece[0]}" if is_free and _captures(atom) else piece[0])
         elif atom == ")":

@@ -138,6 +138,7 @@ def test_a_pattern_takes_no_other_number(pattern, text, words):
         (r"s = ([\d.]+)m", "s = 2.5m", [2.5]),
         (r"^(\d+),(\d+)$", "1,5", [1, 5]),
         (r"^.{8}(.{8})(.{8})$", "   1.500-123.4561234.500", [-123.456, 1234.5]),
+        (r"(\d) (?(1)s|t)(?#label) (\S+)", "1 s 2", [1, 2]),
         (r"(?i)(?:max|peak) (?P<s>\S+)", "MAX 1\nPeak 2", [2]),
         ("(?x) s [ ] (\\S+)  # the (first) answer\n", "s 2", [2]),
     ],
