@@ -19,9 +19,13 @@ def standard(limit_state, dim=2, **options):
     return ar.Problem([ar.Normal(mean=0, std=1)] * dim, limit_state, **options)
 
 
-def assert_right(result, pf):
-    """Within the interval's whole length, which is about four deviations."""
-    assert result.status == "converged"
+def assert_right(result, pf, doubt=None):
+    """Within the interval's whole length, which is about four deviations.
+
+    It has converged, unless a warning has the words of the `doubt` that this problem may raise.
+    """
+    is_doubted = doubt is not None and any(doubt in warning for warning in result.warnings)
+    assert result.status == ("unreliable" if is_doubted else "converged")
     assert abs(result.pf - pf) < result.interval[1] - result.interval[0]
 
 

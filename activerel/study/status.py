@@ -87,6 +87,9 @@ def _concluded(planner: Planner, generator: Generator) -> Answer:
     else:
         state = replace(state, done=state.done and not planner.has_runs_due)
     state = replace(state, is_explored=state.is_explored or planner.has_run_all)
+    if planner.has_run_all and not state.surrogate.trusted:
+        # With a run at every point that there is, nothing rests on the model.
+        state = replace(state, surrogate=replace(state.surrogate, trusted=True, warnings=()))
     state = with_thin_slabs(state, generator)
     if_safe = learner.if_crashes_are_safe(state, generator)
     return judge(state, planner.has_ended, if_safe, _NOT_ENOUGH if has_no_budget else None)

@@ -409,7 +409,7 @@ def test_a_job_that_slurm_has_forgotten_counts_only_if_it_gave_an_output(case, h
     case.hold.unlink()
     with forgetful():
         wait_until(lambda: not any(map(state_of, ids)))
-    (case.folder / "mended").touch()
+    (case.folder / "mended").mkdir()  # a file that an argument names would be part of the simulator
     executor = case.executor(setup=gate)
     futures = [executor.submit(case.solver(*launcher), rows) for rows in points]
     assert [*map(outputs_of, futures)] == [[1.75], [1.5]]

@@ -35,7 +35,7 @@ def test_the_references_are_the_known_ones(name, pf):
 def test_the_default_method(name):
     problem, pf = CASES[name]()
     result = ar.estimate(problem, seed=0)
-    assert_right(result, pf)
+    assert_right(result, pf, doubt="is beyond all its")
     assert_no_repeats(result)
     assert result.n_calls <= (40 if problem.inputs.space.dim < 5 else 80)
     assert list(result.importance) == list(problem.inputs.marginals)

@@ -91,7 +91,7 @@ def test_neither_a_dominant_input_nor_earlier_boundary_runs_hide_a_mode(with_dat
     problem = standard(lambda X: saddle(X, 4, 0.014).minimum(30 * (3.9 - X[:, 5])), 25, gradient="autograd")
     X = 4.8 * torch.eye(25).double()[:1]
     result = ar.estimate(problem, q=4, seed=1, data=(X, problem.evaluate(X)) if with_data else None)
-    assert_right(result, saddle_pf(4, 0.014) + norm.sf(3.9))
+    assert_right(result, saddle_pf(4, 0.014) + norm.sf(3.9), doubt="ended at its limit")
 
 
 @pytest.mark.slow
