@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean, geometric_mean, median, stdev
 
+from scipy import stats
+
 from benchmarks.runner import Row, key_of
 from benchmarks.scorecard.running import case_of
 
 ALL = "All"
-# In standard errors. The table has some hundred figures, of which two errors would mark several by chance.
-_BEYOND_SCATTER = 3
+# That of three standard errors. With some hundred figures in the table, two would mark several by chance.
+_CHANCE = 0.00135
 # An unfinished study may be off by any factor, which must not decide a mean alone.
 _LARGEST_ERROR = 1.0
 Table = tuple[list[str], list[list[str]]]
@@ -67,19 +69,21 @@ def _typical(costs: Sequence[float | None]) -> str:
 
 @dataclass(frozen=True)
 class Change:
-    """A mean, and its standard error. Either is NaN if there are too few values."""
+    """The mean of `count` values, and its standard error. Either is NaN if they are too few."""
 
     mean: float
     error: float
+    count: int
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Change":
         mean = fmean(values) if values else math.nan
-        return cls(mean, stdev(values) / math.sqrt(len(values)) if len(values) > 1 else math.nan)
+        error = stdev(values) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+        return cls(mean, error, len(values))
 
     @property
     def is_a_rise(self) -> bool:
-        return self.mean > _BEYOND_SCATTER * self.error
+        return bool(self.mean > stats.t.isf(_CHANCE, self.count - 1) * self.error)
 
     def as_difference(self) -> str:
         return self._written(f"{self.mean:+.1%}", f"{self.error:.1%}")
