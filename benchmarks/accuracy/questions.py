@@ -68,7 +68,9 @@ def follow_up(problem: str, seed: int, **options: Any) -> Scores:
 def _what_ifs(result: ar.Result, name: str, rng: np.random.Generator) -> Score:
     """An input, drawn by its true influence, moves its mean by up to two deviations."""
     slopes = {key: abs(slope) for key, moment, slope in truth.true_sensitivities(name) if moment == "mean"}
-    shares = np.array([*slopes.values()]) / sum(slopes.values())
+    # No mean has a slope if failure is as likely at both ends of each input.
+    weights = [*slopes.values()] if any(slopes.values()) else [1.0] * len(slopes)
+    shares = np.array(weights) / sum(weights)
     answers = []
     total = 0.0
     for key in rng.choice([*slopes], _WHAT_IFS, p=shares).tolist():
