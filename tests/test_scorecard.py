@@ -12,7 +12,7 @@ from activerel.methods import METHODS
 from benchmarks import runner
 from benchmarks.accuracy import MEASURES
 from benchmarks.accuracy.scores import Answer, Score
-from benchmarks.scorecard import figures, pages, parts
+from benchmarks.scorecard import figures, pages, parts, running
 
 
 def rows(seed, count=200, bias=0.0, width=0.04, calls=1.0, slowness=1.0, yardstick=1.0):
@@ -109,3 +109,15 @@ def test_a_pages_table_is_written_between_its_marks():
     assert "\n| p | pf | 3 | 3 | " in page
     with pytest.raises(ValueError, match="no part 'b'"):
         pages.with_tables(page.replace(": a", ": a; b"), rows(0, count=3))
+
+
+def test_the_baseline_has_the_full_tier_and_the_manual_has_its_tables():
+    baseline = running.baseline_of(None)
+    assert {runner.key_of(running.case_of(row)) for row in baseline} == {
+        *map(runner.key_of, parts.tier("full"))
+    }
+    marked_pages = [
+        text for path in pages.DOCS.rglob("*.md") if "<!-- scorecard:" in (text := path.read_text())
+    ]
+    assert marked_pages
+    assert all(pages.with_tables(page, baseline) == page for page in marked_pages)

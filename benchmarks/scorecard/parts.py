@@ -51,6 +51,8 @@ _GRADIENTS = _under(
 _OUTPUTS = _under("wide", "first_passage", "truss_bars")
 _PLANES = [f"plane_{dim}" for dim in (2, 3, 5, 7, 10, 15, 25, 100)]
 _USUAL = ["single_region", "four_branch", "oscillator", "truss", "four_branch_rare"]
+# The samplers refuse the oscillator, which has no output for a negative stiffness.
+_SAMPLED = ["single_region", "four_branch", "cantilever", "truss", "four_branch_rare"]
 _ONE_REGION = [
     "cantilever",
     "oscillator",
@@ -122,7 +124,7 @@ PARTS: dict[str, Part] = {
     "design": Part(["youn_choi", "column", "truss"], 5, ["youn_choi", "column"], measure="design"),
     "random designs": Part(["random"], 5, [], measure="design", options={"q": 4}),
     **{
-        name.replace("_", " "): Part(_USUAL, 10, _USUAL, measure="sampler", options={"estimator": name})
+        name.replace("_", " "): Part(_SAMPLED, 10, _SAMPLED, measure="sampler", options={"estimator": name})
         for name in ("importance_sampling", "subset_simulation")
     },
 }
