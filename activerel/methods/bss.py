@@ -115,7 +115,10 @@ class _BSSLearner(Learner[BSS]):
         if self.level > 0:
             # It gave up, and the particles know nothing of pf or of the boundary.
             state = self.resampled(state, generator)
-        return self.rule.apply(self.settings.allowing_for_kinks(state), generator)
+        state = self.settings.allowing_for_kinks(state)
+        # The paper's stop knows nothing of the wider interval.
+        is_too_wide = state.trusted and state.estimate.half_width > self.context.rtol
+        return self.rule.apply(replace(state, done=state.done and not is_too_wide), generator)
 
     def _after_the_levels(
         self, surrogate: Surrogate, diagnostics: Mapping[str, float], generator: Generator
