@@ -5,7 +5,6 @@ from pathlib import Path
 
 from activerel._checks import check_count
 from activerel._text import counted
-from activerel.cli.errors import TableError
 from activerel.cli.matching import Matched, Matcher, outputs_of
 from activerel.cli.slips import far_from_the_others
 from activerel.cli.table import Row, read_table, run_id
@@ -13,6 +12,7 @@ from activerel.cli.table_writer import check_form, write_table
 from activerel.design.study import DesignStudy
 from activerel.inputs.atoms import WithAtoms
 from activerel.study import Study
+from activerel.tables.errors import TableError
 
 
 def ask(study: Study, path: Path, q: int | None, digits: int | None = None) -> str:

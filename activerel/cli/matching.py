@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from activerel.cli.errors import TableError
 from activerel.cli.table import Row
 from activerel.storage.state import Point, Run, State
+from activerel.tables.errors import TableError
 from activerel.tables.numbers import Written
 
 _SINGLE_PRECISION = 2e-7

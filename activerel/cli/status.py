@@ -4,10 +4,10 @@ from collections import Counter
 from pathlib import Path
 
 from activerel._text import assigned, best_so_far, labelled
-from activerel.cli.errors import TableError
 from activerel.cli.table_writer import write_table
 from activerel.storage.journal import CORRECTION, DESIGN, FORM, Journal
 from activerel.storage.state import Record, State
+from activerel.tables.errors import TableError
 
 
 def describe(state: State) -> str:
